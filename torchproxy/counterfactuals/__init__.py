@@ -1,0 +1,1 @@
+"""What to ask of a demand system: substitution, elasticities, welfare and prices."""

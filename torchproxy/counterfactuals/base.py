@@ -1,0 +1,109 @@
+"""What a counterfactual is: a differentiable function from ``Demand`` to values for each row."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.errors import InputError
+from torchproxy.limits import check_limit
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """A counterfactual's values in one chunk of rows.
+
+    Attributes:
+        values: ``[N, V]``.
+        labels: ``V`` labels. The names of an Index or MultiIndex become columns of the result's frame.
+        weights: ``[N, V]`` or ``[N, 1]``, if the estimate is to be ``sum(weights * values) / sum(weights)``
+            over rows. Booleans pick the rows where a value applies. Floats may be differentiable.
+    """
+
+    values: Tensor
+    labels: pd.Index | Sequence[Hashable]
+    weights: Tensor | None = None
+
+
+Output: TypeAlias = Tensor | Mapping[Hashable, Tensor] | Labelled
+Sample: TypeAlias = Callable[[], Iterator[tuple[Demand, Tensor]]]
+"""Gives every chunk of demand at the estimates, with its rows' sampling weights."""
+
+SINGLE = pd.RangeIndex(1)
+"""The label of a counterfactual with one value."""
+
+
+class Counterfactual:
+    """The built-in counterfactuals' base class. A plain function of ``Demand`` serves as well."""
+
+    def __call__(self, demand: Demand) -> Output:
+        raise NotImplementedError
+
+    def prepare(self, sample: Sample) -> Callable[[Demand], Output]:
+        """The function to average, for a counterfactual that must first see the whole sample."""
+        return self
+
+    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor | None:
+        """The nearest valid probabilities, if the values are probabilities."""
+        return None
+
+
+def as_labelled(output: Output, rows: int) -> Labelled:
+    """Check what a counterfactual returned, and put it in one form."""
+    if isinstance(output, Mapping) and output and all(map(torch.is_tensor, output.values())):
+        for label, value in output.items():
+            if value.shape != (rows,):
+                raise InputError(f"The counterfactual's {label!r} has the shape {tuple(value.shape)}, not ({rows},).")
+        output = Labelled(torch.stack(list(output.values()), 1), list(output))
+    elif torch.is_tensor(output) and output.dim() == 1:
+        output = Labelled(output[:, None], SINGLE)
+    elif torch.is_tensor(output):
+        output = Labelled(output, list(range(output.shape[-1] if output.dim() else 0)))
+    if not isinstance(output, Labelled):
+        raise InputError(
+            f"A counterfactual must return a tensor, a dict of tensors or tp.Labelled, not {type(output).__name__}."
+        )
+    labels, values, weights = output.labels, output.values, output.weights
+    if not isinstance(labels, pd.Index):
+        labels = pd.Index(list(labels), name="quantity", tupleize_cols=False)
+    elif labels is not SINGLE and labels.names == [None]:
+        labels = labels.rename("quantity")
+    check_limit("values in a counterfactual", len(labels), "Ask for fewer products at a time.")
+    if values.shape != (rows, len(labels)) or not len(labels):
+        raise InputError(
+            f"A counterfactual must give one value or vector for each of the {rows} consumers or markets passed to "
+            f"it, with a label for each column, but its shape is {tuple(values.shape)}. Do not average over rows."
+        )
+    if weights is not None and weights.shape not in ((rows, 1), values.shape):
+        raise InputError(f"The weights have the shape {tuple(weights.shape)}, not {tuple(values.shape)} or ({rows}, 1).")
+    return Labelled(values.double(), labels, weights)
+
+
+def in_market(output: Labelled, demand: Demand, market: Hashable | None) -> Labelled:
+    """Keep only one market's rows in the average, if a market is given."""
+    if market is None:
+        return output
+    rows = demand.in_market(market)[:, None]
+    return Labelled(output.values, output.labels, rows if output.weights is None else output.weights * rows)
+
+
+def product_labels(products: Sequence[Hashable], name: str = "product") -> pd.Index:
+    return pd.Index(list(products), name=name)
+
+
+def pair_labels(first: Sequence[Hashable], second: Sequence[Hashable], names: Sequence[str]) -> pd.MultiIndex:
+    """Every pair, with the second running fastest."""
+    codes = np.divmod(np.arange(len(first) * len(second)), len(second))
+    return pd.MultiIndex([list(first), list(second)], codes, names=names, verify_integrity=False)
+
+
+def simplex(values: Tensor) -> Tensor:
+    """The nearest vector that is non-negative and sums to one."""
+    ranked = values.sort(descending=True).values
+    thresholds = (ranked.cumsum(0) - 1) / torch.arange(1, len(values) + 1)
+    return (values - thresholds.max()).clamp(min=0)

@@ -1,0 +1,114 @@
+"""Where demand goes when products are removed."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import SINGLE, Counterfactual, Labelled, in_market, pair_labels, simplex
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.errors import InputError, listing
+from torchproxy.models.directions import Directions, indices
+from torchproxy.models.removal import Removal
+from torchproxy.models.system import ChoiceSystem
+
+
+@dataclass(frozen=True)
+class SecondChoice(Counterfactual):
+    """``mean_i (P_iB without A - P_iB) / P_iA`` for every product ``A`` and every other option ``B``.
+
+    The mean is over the consumers or markets that have ``A`` and something else to choose.
+
+    Attributes:
+        products: The products ``A``; by default all.
+        aggregate: Weight each row by ``P_iA``, which gives the ratio of aggregate shares.
+        market: Only this market.
+    """
+
+    products: Sequence[Hashable] | None = None
+    aggregate: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        removed = self._removed(demand)
+        removals = (Removal(demand.system, option) for option in removed)
+        return self._collect(demand, removed, [(each.values, self._weight(each)) for each in removals])
+
+    def with_gradient(self, demand: Demand, directions: Directions, weights: Tensor) -> tuple[Labelled, Tensor]:
+        """The values, and the ``[V, directions]`` gradient of their weighted sum over rows, without autograd."""
+        system = demand.system
+        assert isinstance(system, ChoiceSystem) and not self.aggregate
+        removed, terms = self._removed(demand), directions.terms(system.batch)
+        weights = weights if self.market is None else weights * demand.in_market(self.market)
+        rows, gradient = [], weights.new_zeros(len(removed), len(demand.options), directions.size)
+        for row, option in enumerate(removed):
+            removal = Removal(system, option)
+            rows.append((removal.values, removal.defined))
+            part = removal.gradient(directions.factors, terms, weights * removal.defined, removal.values)
+            gradient[row, :, indices(terms)] = part
+        return self._collect(demand, removed, rows), gradient[_other_options(removed, len(demand.options))]
+
+    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
+        rows = corrected.view(len(labels.unique("from_product")), -1)
+        return torch.cat([simplex(row) for row in rows])
+
+    def _removed(self, demand: Demand) -> list[int]:
+        if self.products is None:
+            return list(range(len(demand.products)))
+        return demand.mask(self.products).nonzero()[:, 0].tolist()
+
+    def _weight(self, removal: Removal) -> Tensor:
+        return removal.share if self.aggregate else removal.defined
+
+    def _collect(self, demand: Demand, removed: list[int], rows: list[tuple[Tensor, Tensor]]) -> Labelled:
+        if not removed:
+            raise InputError("SecondChoice needs at least one product.")
+        options = demand.options
+        keep = _other_options(removed, len(options)).flatten()
+        labels = pair_labels([options[option] for option in removed], options, ["from_product", "to_product"])
+        values = torch.cat([values for values, _ in rows], 1)[:, keep]
+        weights = torch.stack([weight for _, weight in rows], 1).repeat_interleave(len(options) - 1, 1)
+        return in_market(Labelled(values, labels[keep.numpy()], weights), demand, self.market)
+
+
+def _other_options(removed: list[int], options: int) -> Tensor:
+    return torch.tensor(removed)[:, None] != torch.arange(options)
+
+
+@dataclass(frozen=True)
+class Diversion(Counterfactual):
+    """The fraction of the ``removed`` products' buyers who switch to the ``to`` products when they are removed.
+
+    The mean is over the consumers or markets that have a removed product and something else to choose.
+
+    Attributes:
+        to: Product ids, and ``"outside"`` for the outside option.
+        aggregate: Weight each row by the removed products' share, which gives the ratio of aggregate shares.
+        market: Only this market.
+    """
+
+    removed: Sequence[Hashable]
+    to: Sequence[Hashable]
+    aggregate: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        removed, to, system = demand.mask(self.removed), demand.mask(self.to), demand.system
+        if not removed.any() or not to.any():
+            raise InputError("Diversion needs at least one product in each of removed and to.")
+        if (removed & to).any():
+            both = [demand.options[option] for option in (removed & to).nonzero()[:, 0]]
+            raise InputError(f"Product {listing(both)} is in both removed and to.")
+        defined = (system.available & removed).any(1) & (system.available & ~removed).any(1)
+        leaving = (removed | ~defined[:, None]).double()
+        joint = system.kernel.weights * system.kernel.project(leaving[:, None])[:, 0]
+        share = joint.sum(1, keepdim=True)
+        after = system.kernel.restricted(system.available & ~(removed & defined[:, None]))
+        values = after.mean(joint / share)[:, to].sum(1, keepdim=True)
+        weights = share * defined[:, None] if self.aggregate else defined[:, None]
+        return in_market(Labelled(values, SINGLE, weights), demand, self.market)
+
+    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
+        return corrected.clamp(0, 1)

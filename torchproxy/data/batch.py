@@ -1,0 +1,99 @@
+"""Choices as tensors.
+
+Dimension letters, used throughout the package:
+
+====  ==========================================================
+N     choice situations, or markets
+P     people; a person may face several choice situations
+J     products
+O     options: the products, then the outside option if there is one
+K     variables and attributes
+D     demographics
+R     random coefficients on variables
+r     rank: the number of proxies
+Q     integration nodes
+V     values of a counterfactual
+====  ==========================================================
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class ChoiceBatch:
+    """Whole people's choices, laid out for one model. ``ChoiceData.batch`` makes it.
+
+    Attributes:
+        variables: ``[N, O, K]``, zero for the outside option and for what is not available.
+        demographics: ``[N, D]``.
+        available: ``[N, O]``.
+        chosen: ``[N]``, the position of the chosen option.
+        market: ``[N]``, the row of the model's product effects.
+        person: ``[N]``, counting from zero, with each person's rows together.
+        weight: ``[N]``, the person's sampling weight.
+        first: ``[N]``, False in a row that holds a second choice.
+    """
+
+    variables: Tensor
+    demographics: Tensor
+    available: Tensor
+    chosen: Tensor
+    market: Tensor
+    person: Tensor
+    weight: Tensor
+    first: Tensor
+    outside_option: bool
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def n_people(self) -> int:
+        return int(self.person[-1]) + 1
+
+    @property
+    def repeated(self) -> bool:
+        """Whether anyone has more than one row."""
+        return self.n_people < len(self)
+
+    @property
+    def person_weight(self) -> Tensor:
+        """``[P]``."""
+        return self.weight.new_zeros(self.n_people).index_copy(0, self.person, self.weight)
+
+    def sum_by_person(self, values: Tensor) -> Tensor:
+        """``[N, ...]`` to ``[P, ...]``."""
+        if not self.repeated:
+            return values
+        return values.new_zeros(self.n_people, *values.shape[1:]).index_add(0, self.person, values)
+
+    def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
+        """Move to a device, as ``Tensor.to`` does."""
+        return self._map(lambda tensor: tensor.to(*args, **kwargs))
+
+    def rows(self, rows: Tensor | slice) -> "ChoiceBatch":
+        """Some rows, in their present order."""
+        part = self._map(lambda tensor: tensor[rows])
+        return replace(part, person=torch.unique_consecutive(part.person, return_inverse=True)[1])
+
+    def people(self, people: Tensor) -> "ChoiceBatch":
+        """All rows of the people at the given positions."""
+        return self.rows(torch.isin(self.person, people.to(self.person.device)))
+
+    def chunks(self, size: int) -> Iterator["ChoiceBatch"]:
+        """Consecutive parts of about ``size`` rows that keep each person whole."""
+        size = -(-len(self) // -(-len(self) // size))
+        starts = torch.searchsorted(self.person, self.person[::size].contiguous()).unique().tolist()
+        for start, stop in zip(starts, [*starts[1:], len(self)], strict=True):
+            part = self._map(lambda tensor, rows=slice(start, stop): tensor[rows])  # type: ignore[misc]
+            yield replace(part, person=part.person - part.person[0])
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "ChoiceBatch":
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        changed: dict[str, Any] = {name: function(value) for name, value in values.items() if torch.is_tensor(value)}
+        return replace(self, **changed)

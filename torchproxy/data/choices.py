@@ -1,0 +1,213 @@
+"""Individual choices."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.ids import locate
+from torchproxy.data.long import Situations, read_long
+from torchproxy.data.reader import Source, read_table
+from torchproxy.data.table import Table
+from torchproxy.data.wide import wide_to_long
+from torchproxy.errors import InputError, listing
+
+
+class Needs(Protocol):
+    """What a model asks of the data."""
+
+    @property
+    def products(self) -> tuple[Hashable, ...]: ...
+    @property
+    def markets(self) -> tuple[Hashable, ...] | None: ...
+    @property
+    def columns(self) -> tuple[str, ...]: ...
+    @property
+    def consumer_columns(self) -> tuple[str, ...]: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChoiceData:
+    """Who chose what from which products. Build it with ``from_long`` or ``from_wide``.
+
+    Products and choices are sorted by id, so the order of the rows never matters.
+    """
+
+    _table: Table
+    _situations: Situations
+
+    @classmethod
+    def from_long(
+        cls,
+        table: Source,
+        id: str = "choice_id",
+        product: str = "product_id",
+        choice: str = "choice",
+        outside_option: bool = False,
+        *,
+        available: str | None = None,
+        market: str | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        weight: str | None = None,
+    ) -> "ChoiceData":
+        """Read a table with one row for each product in each choice situation.
+
+        Args:
+            table: A DataFrame or a path.
+            id: The column that identifies a choice situation.
+            product: The column of product ids.
+            choice: The column that marks the chosen row: 0/1, true/false or yes/no.
+            outside_option: Whether a consumer could buy nothing, shown by having no chosen row.
+            available: A column that marks the products on offer. An absent row is never on offer.
+            market: A column of market ids.
+            panel: The column that identifies a person who makes several choices with the same tastes.
+            cluster: The column to cluster standard errors by. With a panel the default is the person.
+            weight: A column of positive sampling weights, one for each person.
+        """
+        optional = {"available": available, "market": market, "panel": panel, "cluster": cluster, "weight": weight}
+        read = read_table(table, "the table of choices", [id, product, choice, *optional.values()])
+        return cls(read, read_long(read, id, product, choice, outside_option, **optional))
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Source,
+        id: str,
+        choice: str,
+        products: Sequence[Hashable],
+        outside_option: bool = False,
+        *,
+        pattern: str = "{variable}_{product}",
+        available: str | None = None,
+        market: str | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        weight: str | None = None,
+    ) -> "ChoiceData":
+        """Read a table with one row for each choice situation, and a column for each variable and product.
+
+        Args:
+            choice: The column with the chosen product's id: empty or ``"outside"`` for the outside option.
+            products: The product ids, as they appear in the column names.
+            pattern: How a column's name is made, for instance ``"{variable}.{product}"``.
+
+        The other arguments are those of ``from_long``. ``available`` names a variable.
+        """
+        optional = {"market": market, "panel": panel, "cluster": cluster, "weight": weight}
+        read = read_table(table, "the table of choices", [id, choice, *optional.values()])
+        long, product = wide_to_long(read, choice, products, pattern, outside_option)
+        return cls.from_long(long, id, product, choice, outside_option, available=available, **optional)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} choices", f"{len(self.products):,} products"]
+        parts += [f"{self.n_people:,} people"] * (self.n_people < len(self))
+        parts += [f"{len(self.markets or ()):,} markets"] * (self.markets is not None)
+        parts += [f"{self.n_clusters or 0:,} clusters"] * (self.n_clusters is not None)
+        parts += ["an outside option" if self.outside_option else "no outside option"]
+        return f"ChoiceData({', '.join(parts)})"
+
+    @property
+    def products(self) -> tuple[Hashable, ...]:
+        return self._situations.products
+
+    @property
+    def markets(self) -> tuple[Hashable, ...] | None:
+        return self._situations.markets
+
+    @property
+    def outside_option(self) -> bool:
+        return self._situations.outside_option
+
+    @property
+    def ids(self) -> pd.Index:
+        """The id of each choice situation, in the order of the rows of a batch."""
+        return self._situations.ids
+
+    @property
+    def people(self) -> pd.Index:
+        """The id of each person: the ids of the choices, unless there is a panel."""
+        return self._situations.people
+
+    @property
+    def n_people(self) -> int:
+        return len(self.people)
+
+    @property
+    def n_clusters(self) -> int | None:
+        """None if standard errors are not clustered."""
+        return None if self._situations.clusters is None else len(self._situations.clusters)
+
+    def person_clusters(self) -> Tensor | None:
+        """``[P]``: each person's cluster. None if people are independent and have equal weights."""
+        found = self._situations
+        if found.clusters is None and found.weight is None:
+            return None
+        return torch.from_numpy(found.cluster[np.unique(found.person, return_index=True)[1]])
+
+    def subset(self, ids: Iterable[Hashable]) -> "ChoiceData":
+        """The choice situations with the given ids. The list of products stays the same."""
+        keep = np.zeros(len(self), dtype=bool)
+        keep[locate(ids, self.ids, "choice", "the data")] = True
+        if not keep.any():
+            raise InputError("A subset needs at least one choice.")
+        situations, rows = self._situations.subset(keep)
+        return replace(self, _table=self._table.take(rows), _situations=situations)
+
+    def batch(self, model: Needs) -> ChoiceBatch:
+        """All choices as tensors, with the columns that ``model`` uses and its order of products."""
+        found = self._situations
+        place = np.array(locate(self.products, model.products, "product", "the model"))
+        size = (len(self), len(model.products) + self.outside_option)
+        situation, option = found.row_situation[found.offered], place[found.row_product[found.offered]]
+        cell = situation * size[1] + option
+        available = np.zeros(size, dtype=bool)
+        available.ravel()[cell] = True
+        available[:, len(model.products) :] = True
+        variables = np.zeros((*size, len(model.columns)))
+        for index, name in enumerate(model.columns):
+            variables.reshape(-1, len(model.columns))[cell, index] = self._values(name)
+        demographics = np.zeros((len(self), len(model.consumer_columns)))
+        for index, name in enumerate(model.consumer_columns):
+            demographics[:, index] = found.one_each(self._values(name), name, found.offered)
+        return ChoiceBatch(
+            variables=torch.from_numpy(variables),
+            demographics=torch.from_numpy(demographics),
+            available=torch.from_numpy(available),
+            chosen=torch.from_numpy(np.append(place, len(model.products))[found.chosen]),
+            market=torch.from_numpy(self._market_rows(model.markets)),
+            person=torch.tensor(found.person),
+            weight=torch.from_numpy(found.scaled_weight()),
+            first=torch.ones(len(self), dtype=torch.bool),
+            outside_option=self.outside_option,
+        )
+
+    def _values(self, name: str) -> NDArray[np.float64]:
+        """A variable in the rows that are on offer."""
+        found = self._situations
+        values = self._table.numbers(name, found.offered)
+        bad = np.flatnonzero(~np.isfinite(values) & found.offered)
+        if len(bad):
+            raise InputError(
+                f"Column {name!r} is missing or infinite for (choice, product) {found.name_rows(bad)}. "
+                "Fill it in, or remove the row if the product was not on offer."
+            )
+        return values[found.offered]
+
+    def _market_rows(self, markets: tuple[Hashable, ...] | None) -> NDArray[np.int64]:
+        if markets is None:
+            return np.zeros(len(self), dtype=np.int64)
+        if self.markets is None:
+            raise InputError(
+                f"The model has the markets {listing(markets)}, but the data has none. Give market= when reading it."
+            )
+        return np.array(locate(self.markets, markets, "market", "the model"))[self._situations.market]

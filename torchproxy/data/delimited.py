@@ -1,0 +1,106 @@
+"""Delimited text files: find the encoding, the separator and the header, and keep every cell as text."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import charset_normalizer
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from torchproxy.data.header import HEADER_ROWS, find_header
+from torchproxy.errors import InputError
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE_BYTES = 100_000
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
+    """Text in the encoding that the bytes mark or the user gave. A code page is never guessed."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    start = raw[:200]
+    if marked is None and encoding is None and start.count(0) > len(start) / 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    codec = marked or encoding or "utf-8"
+    try:
+        return raw.decode(codec)
+    except LookupError:
+        raise InputError(f"There is no text encoding called {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        at = getattr(error, "start", 0)
+        guesses = charset_normalizer.from_bytes(raw[max(at - 5000, 0) : at + 5000])
+        likely = [codec for guess in guesses for codec in guess.could_be_from_charset]
+        guess = "cp1252" if "cp1252" in likely or not likely else likely[0]
+        line = raw.count(b"\n", 0, at) + 1
+        raise InputError(
+            f"{name} is not {codec} text: see line {line}. Save it as UTF-8, or give its encoding, "
+            f"as in tp.File(path, encoding={guess!r}) (the same key in a config)."
+        ) from None
+
+
+def read_delimited(
+    path: Path, expected: Sequence[str], encoding: str | None, separator: str | None
+) -> tuple[pd.DataFrame, str]:
+    """The cells below the header, and the separator. ``expected`` columns help to find both."""
+    with pa.input_stream(str(path)) as stream:
+        raw = stream.read()
+    if encoding is not None or not raw.isascii() or b"\0" in raw[:200]:
+        raw = decode(raw, path.name, encoding).encode()
+    if b"\0" in raw:
+        raise InputError(f"{path.name} is not a text table. Use CSV, TSV, .xlsx, .parquet or .dta.")
+    raw = raw.removesuffix(b"\x1a")
+    lines = io.StringIO(raw[:_SAMPLE_BYTES].decode(errors="ignore"), newline="").readlines()
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{path.name} is empty.")
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\r\n"), re.IGNORECASE)
+    candidates = separator or (declared[1] if declared else ",;\t|")
+    separator, names, used = _layout(lines, candidates, expected)
+    body = pa.py_buffer(raw)[len("".join(lines[:used]).encode()) :]
+    return _parse(body, separator, names, path.name, b'"' in raw), separator
+
+
+def _layout(lines: list[str], separators: str, expected: Sequence[str]) -> tuple[str, list[str], int]:
+    """The separator, the header's cells, and the number of lines up to and including the header."""
+    best = None
+    for separator in separators:
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        rows = [(row, reader.line_num) for row in itertools.islice(reader, HEADER_ROWS)]
+        index, score = find_header([row for row, _ in rows], expected)
+        if best is None or score > best[0]:
+            best = (score, separator, *rows[index])
+    assert best is not None
+    return best[1:]
+
+
+def _parse(body: pa.Buffer, separator: str, names: list[str], file: str, quoted: bool) -> pd.DataFrame:
+    if body.size == 0:
+        raise InputError(f"{file} has a header but no rows.")
+    keys = [str(index) for index in range(len(names))]
+
+    def skip_blank(row: pyarrow.csv.InvalidRow) -> str:
+        return "error" if row.text.strip(separator + ' \t"') else "skip"
+
+    try:
+        cells = pyarrow.csv.read_csv(
+            body,
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24),
+            pyarrow.csv.ParseOptions(separator, newlines_in_values=quoted, invalid_row_handler=skip_blank),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
+        )
+    except pa.ArrowInvalid as error:
+        raise InputError(
+            f"A row of {file} does not match its header, read with the separator {separator!r}. Look for a note "
+            f"or total below the table, or a separator or quotation mark inside a value. {error}"
+        ) from None
+    return cells.to_pandas().set_axis(names, axis=1)

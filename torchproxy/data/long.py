@@ -1,0 +1,201 @@
+"""The structure of a long table: which rows belong to which choice, person, market and cluster."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchproxy.data.ids import OUTSIDE
+from torchproxy.data.table import Table
+from torchproxy.errors import InputError, listing
+from torchproxy.limits import check_limit
+
+Codes = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Situations:
+    """``row_situation``, ``row_product`` and ``offered`` have an entry per table row, the rest per situation."""
+
+    ids: pd.Index
+    people: pd.Index
+    products: tuple[Hashable, ...]
+    outside_option: bool
+    row_situation: Codes
+    row_product: Codes
+    offered: NDArray[np.bool_]
+    chosen: Codes
+    person: Codes
+    market: Codes
+    cluster: Codes
+    markets: tuple[Hashable, ...] | None = None
+    clusters: pd.Index | None = None
+    weight: NDArray[np.float64] | None = None
+
+    def name_rows(self, rows: Codes) -> str:
+        shown = [(self.ids[self.row_situation[row]], self.products[self.row_product[row]]) for row in rows[:6]]
+        return listing(shown) + (f" and {len(rows) - 6:,} more" if len(rows) > 6 else "")
+
+    def one_each(self, values: NDArray[Any], column: str, rows: NDArray[np.bool_] | None = None) -> NDArray[Any]:
+        """One value per situation, from a column that must not vary within one."""
+        situation = self.row_situation if rows is None else self.row_situation[rows]
+        return _constant_within(values, situation, self.ids, f"Column {column!r} differs between the rows of choice")
+
+    def scaled_weight(self) -> NDArray[np.float64]:
+        """Weights that average one over people."""
+        if self.weight is None:
+            return np.ones(len(self.ids))
+        return self.weight / self.weight[np.unique(self.person, return_index=True)[1]].mean()
+
+    def subset(self, keep: NDArray[np.bool_]) -> tuple["Situations", Codes]:
+        """The kept situations, and the table rows that belong to them."""
+        rows = np.flatnonzero(keep[self.row_situation])
+        clusters, cluster = np.unique(self.cluster[keep], return_inverse=True)
+        people, person = np.unique(self.person[keep], return_inverse=True)
+        return replace(
+            self,
+            ids=self.ids[keep],
+            row_situation=(np.cumsum(keep) - 1)[self.row_situation[rows]],
+            row_product=self.row_product[rows],
+            offered=self.offered[rows],
+            chosen=self.chosen[keep],
+            people=self.people[people],
+            person=person,
+            market=self.market[keep],
+            cluster=cluster,
+            clusters=None if self.clusters is None else self.clusters[clusters],
+            weight=None if self.weight is None else self.weight[keep],
+        ), rows
+
+
+def read_long(
+    table: Table,
+    id: str,
+    product: str,
+    choice: str,
+    outside_option: bool,
+    *,
+    available: str | None,
+    market: str | None,
+    panel: str | None,
+    cluster: str | None,
+    weight: str | None,
+) -> Situations:
+    if not isinstance(outside_option, bool | np.bool_):
+        raise InputError(f"outside_option must be True or False, not {outside_option!r}.")
+    row_product, products = table.ids(product)
+    check_limit("products", len(products), f"Is {product!r} the column of product ids?")
+    if outside_option and OUTSIDE in products:
+        raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: outside_option=True stands for it.")
+    if len(products) + outside_option < 2:
+        raise InputError(f"Column {product!r} has one product, {listing(products)}, so there is no choice to make.")
+    row_situation, ids, person, people = _number_situations(table, id, panel)
+    check_limit("cells of choices by products", len(ids) * len(products), "Use a sample of the consumers.")
+    nothing = np.zeros(len(ids), dtype=np.int64)
+    found = Situations(
+        ids=ids,
+        people=people,
+        products=tuple(products.tolist()),
+        outside_option=bool(outside_option),
+        row_situation=row_situation,
+        row_product=row_product,
+        offered=np.ones(len(table), dtype=bool),
+        chosen=nothing,
+        person=person,
+        market=nothing,
+        cluster=person,
+        clusters=None if panel is None else people,
+    )
+    _refuse_repeats(found)
+    if available is not None:
+        found = replace(found, offered=_marked(table, available, found))
+    found = replace(found, chosen=_chosen(found, _marked(table, choice, found), choice))
+    if market is not None:
+        codes, markets = table.ids(market)
+        found = replace(found, market=found.one_each(codes, market), markets=tuple(markets.tolist()))
+
+    def one_per_person(values: NDArray[Any], column: str) -> NDArray[Any]:
+        message = f"Column {column!r} differs between the choices of person"
+        return _constant_within(found.one_each(values, column), person, people, message)[person]
+
+    if cluster is not None:
+        codes, clusters = table.ids(cluster)
+        found = replace(found, cluster=one_per_person(codes, cluster), clusters=clusters)
+    if weight is not None:
+        values = table.numbers(weight)
+        bad = ~(np.isfinite(values) & (values > 0))
+        if bad.any():
+            raise InputError(
+                f"Column {weight!r} must hold positive weights, and does not for choice "
+                f"{listing(ids[np.unique(row_situation[bad])])}."
+            )
+        found = replace(found, weight=one_per_person(values, weight))
+    return found
+
+
+def _number_situations(table: Table, id: str, panel: str | None) -> tuple[Codes, pd.Index, Codes, pd.Index]:
+    """Each row's situation, the situations' ids, each situation's person, and the people's ids."""
+    row_id, ids = table.ids(id)
+    if panel is None:
+        return row_id, ids.rename(id), np.arange(len(ids)), ids.rename(id)
+    row_person, people = table.ids(panel)
+    row_situation, pairs = pd.factorize(row_person * len(ids) + row_id, sort=True)
+    person, own = np.divmod(pairs, len(ids))
+    if len(pairs) == len(ids):
+        return row_situation, ids[own].rename(id), person, people.rename(panel)
+    labels = pd.MultiIndex.from_arrays([people[person], ids[own]], names=[panel, id])
+    return row_situation, labels, person, people.rename(panel)
+
+
+def _constant_within(values: NDArray[Any], group: Codes, labels: pd.Index, message: str) -> NDArray[Any]:
+    each = np.zeros(len(labels), dtype=values.dtype)
+    each[group] = values
+    differs = each[group] != values
+    if differs.any():
+        raise InputError(f"{message} {listing(labels[np.unique(group[differs])])}.")
+    return each
+
+
+def _refuse_repeats(found: Situations) -> None:
+    cell = found.row_situation * len(found.products) + found.row_product
+    seen = np.zeros(len(found.ids) * len(found.products), dtype=bool)
+    seen[cell] = True
+    if np.count_nonzero(seen) < len(cell):
+        rows = np.flatnonzero(pd.Series(cell).duplicated())
+        raise InputError(
+            f"There is more than one row for (choice, product) {found.name_rows(rows)}. If a person makes "
+            "several choices, give each its own id and name the person's column with panel=."
+        )
+
+
+def _marked(table: Table, column: str, found: Situations) -> NDArray[np.bool_]:
+    flags = table.flags(column)
+    missing = np.flatnonzero(np.isnan(flags) & found.offered)
+    if len(missing):
+        raise InputError(f"Column {column!r} is missing for (choice, product) {found.name_rows(missing)}.")
+    return flags == 1
+
+
+def _chosen(found: Situations, marked: NDArray[np.bool_], column: str) -> Codes:
+    """The chosen product's position, or the number of products for the outside option."""
+    impossible = np.flatnonzero(marked & ~found.offered)
+    if len(impossible):
+        raise InputError(f"(choice, product) {found.name_rows(impossible)} is chosen but not available.")
+    counts = np.bincount(found.row_situation[marked], minlength=len(found.ids))
+    if (counts > 1).any():
+        rows = np.flatnonzero(marked & (counts > 1)[found.row_situation])
+        raise InputError(
+            f"Choice {listing(found.ids[counts > 1])} has more than one chosen row in column {column!r}: "
+            f"(choice, product) {found.name_rows(rows)}."
+        )
+    if not found.outside_option and (counts == 0).any():
+        raise InputError(
+            f"Choice {listing(found.ids[counts == 0])} has no chosen row in column {column!r}. "
+            "If consumers could buy nothing, set outside_option=True."
+        )
+    chosen = np.full(len(found.ids), len(found.products))
+    chosen[found.row_situation[marked]] = found.row_product[marked]
+    return chosen

@@ -1,0 +1,98 @@
+"""Tables with a row per product: proxies and texts."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.ids import locate, unique_ids
+from torchproxy.data.reader import Source, read_table
+from torchproxy.data.table import Table
+from torchproxy.errors import InputError, listing, warn
+from torchproxy.limits import check_limit
+
+Texts: TypeAlias = Mapping[Hashable, str | Sequence[str]] | pd.Series | pd.DataFrame
+"""Product id to one text or several. A Series or DataFrame is indexed by product id, which may repeat."""
+
+
+def read_products(source: Source, id: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    """Read numbers about products, such as proxies, into a DataFrame indexed by product id.
+
+    Args:
+        source: A DataFrame or a path.
+        id: The column of product ids.
+        columns: The columns to keep; by default all the others.
+    """
+    table, index, names = _by_product(source, "the table of products", id, columns)
+    unique_ids(index, f"Column {id!r} of {table.name}")
+    return pd.DataFrame({name: table.numbers(name) for name in names}, index=index)
+
+
+def read_texts(source: Source, id: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    """Read product texts into a DataFrame indexed by product id. A product may have several rows."""
+    table, index, names = _by_product(source, "the table of texts", id, columns)
+    return pd.DataFrame({name: table.cells(name).to_numpy() for name in names}, index=index)
+
+
+def _by_product(
+    source: Source, name: str, id: str, columns: Sequence[str] | None
+) -> tuple[Table, pd.Index, list[Hashable]]:
+    wanted = None if columns is None else [str(column) for column in unique_ids(columns, "columns")]
+    table = read_table(source, name, [id, *(wanted or ())])
+    codes, ids = table.ids(id)
+    others = [column for index, column in enumerate(table.columns) if index != table.position(id)]
+    return table, ids[codes].rename(id), others if wanted is None else [*wanted]
+
+
+def align_proxies(proxies: pd.DataFrame | pd.Series, products: Sequence[Hashable]) -> pd.DataFrame:
+    """The products' rows, joined by id, as finite floats."""
+    if isinstance(proxies, pd.Series):
+        proxies = proxies.to_frame("proxy" if proxies.name is None else proxies.name)
+    if not isinstance(proxies, pd.DataFrame):
+        raise InputError(f"Give proxies as a DataFrame indexed by product id, not as {type(proxies).__name__}.")
+    ids = unique_ids(proxies.index, "The index of the proxies")
+    unique_ids(proxies.columns, "The header of the proxies")
+    table = Table(proxies.iloc[locate(products, ids, "product", "the index of the proxies")], "the proxies")
+    aligned = pd.DataFrame({name: table.numbers(name) for name in table.columns}, index=pd.Index(products))
+    for name, values in aligned.items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"Proxy {name!r} is missing or infinite for product {listing(aligned.index[~np.isfinite(values)])}."
+            )
+    return aligned
+
+
+def align_texts(texts: Texts, products: Sequence[Hashable] | None = None) -> dict[Hashable, list[str]]:
+    """Each product's texts, joined by id. Without ``products``, those of every product in ``texts``."""
+    if isinstance(texts, pd.DataFrame):
+        pairs = list(zip(texts.index, texts.to_numpy().tolist(), strict=True))
+    elif isinstance(texts, Mapping | pd.Series):
+        pairs = list(texts.items())
+    else:
+        raise InputError(f"Give texts as a dict, Series or DataFrame keyed by product id, not {type(texts).__name__}.")
+    given: dict[Hashable, list[object]] = {}
+    for product, value in pairs:
+        given.setdefault(product, []).extend(value if isinstance(value, list | tuple | np.ndarray) else [value])
+    ids = unique_ids(given, "The ids of the texts")
+    products = ids if products is None else products
+    cells = list(given.values())
+    aligned, gaps = {}, []
+    for product, row in zip(products, locate(products, ids, "product", "the texts"), strict=True):
+        aligned[product] = [text for cell in cells[row] if (text := _text(cell, product))]
+        gaps += [product] * (len(aligned[product]) < len(cells[row]))
+    empty = [product for product, own in aligned.items() if not own]
+    if empty:
+        raise InputError(f"The text is empty or missing for product {listing(empty)}.")
+    if gaps:
+        warn(f"Some texts of product {listing(gaps)} are empty or missing. Each is represented by its other texts.")
+    return aligned
+
+
+def _text(cell: object, product: Hashable) -> str:
+    if isinstance(cell, str):
+        check_limit("characters in a text", len(cell), f"Shorten the text of product {product!r}.")
+        return "" if cell.strip().casefold() in ("nan", "#n/a") else cell.strip()
+    if pd.api.types.is_scalar(cell) and pd.isna(cell):
+        return ""
+    raise InputError(f"Product {product!r} has {cell!r} where a text is expected. Keep only the text columns.")

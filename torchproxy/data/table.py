@@ -1,0 +1,179 @@
+"""A user's table, with its columns converted on request to ids, numbers, flags or text."""
+
+import re
+from collections.abc import Callable, Hashable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from torchproxy.data.ids import id_key
+from torchproxy.data.numbers import MISSING, currencies, decimal_marks, parse_number
+from torchproxy.errors import InputError, listing, suggestion
+
+_FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
+    ("0", "0.0", "0,0", "false", "f", "no", "n"), 0.0
+)
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+
+
+def header_key(name: Hashable) -> str:
+    """A column name without regard to letter case or spacing."""
+    return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
+
+
+class Table:
+    """Columns are kept as they were read, so a column that no model uses can hold anything.
+
+    Args:
+        frame: The cells. From a text file they are all strings.
+        name: What messages call the table.
+        decimal: The decimal mark, if the user gave it.
+        usual_decimal: The mark that the kind of file implies, used for ``1.234`` if nothing contradicts it.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, name: str, decimal: str | None = None, usual_decimal: str | None = "."
+    ) -> None:
+        self.frame, self.name, self.decimal, self.usual_decimal = frame, name, decimal, usual_decimal
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, column: Hashable) -> bool:
+        return header_key(column) in map(header_key, self.frame.columns)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return list(self.frame.columns)
+
+    def take(self, rows: NDArray[np.int64]) -> "Table":
+        return Table(self.frame.iloc[rows], self.name, self.decimal, self.usual_decimal)
+
+    def position(self, column: Hashable) -> int:
+        names = self.columns
+        found = [index for index, name in enumerate(names) if name == column] or [
+            index for index, name in enumerate(names) if header_key(name) == header_key(column)
+        ]
+        if not found:
+            raise InputError(f"There is no column {column!r} in {self.name}. {suggestion(column, names)}")
+        if len(found) > 1:
+            raise InputError(f"{len(found)} columns in {self.name} are called {column!r}. Rename all but one.")
+        return found[0]
+
+    def cells(self, column: Hashable) -> pd.Series:
+        return self.frame.iloc[:, self.position(column)]
+
+    def ids(self, column: Hashable) -> tuple[NDArray[np.int64], pd.Index]:
+        """Each row's position among the column's sorted distinct ids, and those ids.
+
+        Ids read from a file become integers only if every one is written as a plain integer.
+        """
+        codes, values = pd.factorize(self.cells(column))
+        values = pd.Index(np.asarray(values)) if isinstance(values, pd.CategoricalIndex) else values
+        if values.dtype == object:
+            values = values.infer_objects()
+        if values.dtype == object:
+            values = pd.Index([id_key(value) for value in values], dtype="str")
+        blank = codes < 0
+        if pd.api.types.is_string_dtype(values):
+            values = values.str.strip()
+            blank |= np.append(values == "", True)[codes]
+            if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE.pattern).all():
+                values = values.astype("int64[pyarrow]").astype("int64")
+        elif values.dtype.kind == "f" and (values % 1 == 0).all() and (abs(values) < 2**53).all():
+            values = values.astype("int64")
+        if blank.any():
+            rows = listing(np.flatnonzero(blank) + 1)
+            raise InputError(f"Column {column!r} of {self.name} has no value in data rows {rows}.")
+        order, distinct = pd.factorize(values, sort=True)
+        return order[codes].astype(np.int64, copy=False), distinct
+
+    def numbers(self, column: Hashable, rows: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
+        """The column as floats, NaN where a value is missing. Only ``rows`` are read, if given."""
+        cells = self.cells(column)
+        if is_numeric_dtype(cells) and cells.dtype.kind != "c":
+            return cells.to_numpy(dtype=np.float64, na_value=np.nan)
+        if rows is not None:
+            cells = cells.where(rows)
+        if self.decimal != "," and isinstance(cells.dtype, pd.StringDtype):
+            plain = self._plain_numbers(cells)
+            if plain is not None:
+                return plain
+        texts = [value for value in cells.dropna().unique() if isinstance(value, str)]
+        symbols = set().union(*map(currencies, texts))
+        if len(symbols) > 1:
+            raise InputError(f"Column {column!r} of {self.name} mixes currencies: {listing(sorted(symbols))}.")
+        decimal = self.decimal or self._decimal_mark(column, texts)
+
+        def convert(value: object) -> float | None:
+            if not isinstance(value, str):
+                return float(value) if isinstance(value, int | float | np.integer | np.floating | Decimal) else None
+            number = parse_number(value, decimal)
+            return _FLAGS.get(value.strip().casefold()) if number is None else number
+
+        return self._convert(column, cells, convert, "a number")
+
+    def flags(self, column: Hashable) -> NDArray[np.float64]:
+        """A column of 0/1, true/false or yes/no as zeros and ones, NaN where a value is missing."""
+        cells = self.cells(column)
+        if is_bool_dtype(cells):
+            return cells.to_numpy(dtype=np.float64, na_value=np.nan)
+
+        def convert(value: Hashable) -> float | None:
+            text = id_key(value).casefold()
+            return float("nan") if text in MISSING else _FLAGS.get(text)
+
+        return self._convert(column, cells, convert, "0/1, true/false or yes/no")
+
+    def _convert(
+        self, column: Hashable, cells: pd.Series, convert: Callable[[Hashable], float | None], expected: str
+    ) -> NDArray[np.float64]:
+        codes, values = pd.factorize(cells)
+        converted = [convert(value) for value in values]
+        if None in converted:
+            code = converted.index(None)
+            raise InputError(
+                f"Column {column!r} of {self.name} has {listing([values[code]])} in data row "
+                f"{np.argmax(codes == code) + 1}, where {expected} is expected."
+            )
+        return np.array([*converted, np.nan], dtype=np.float64)[codes]
+
+    def _plain_numbers(self, cells: pd.Series) -> NDArray[np.float64] | None:
+        """The fast route for a column of ordinary numbers with a decimal point."""
+        text = pa.array(cells)
+        try:
+            values = pc.cast(pc.if_else(pc.equal(text, ""), None, text), pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        settled = (self.decimal or self.usual_decimal) == "."
+        if not settled and pc.any(pc.match_substring_regex(text, _THOUSANDS_OR_DECIMAL)).as_py():
+            return None
+        return np.asarray(values.to_numpy(zero_copy_only=False))
+
+    def _decimal_mark(self, column: Hashable, texts: list[str]) -> str:
+        evidence = decimal_marks(texts)
+        if len(evidence) == 2:
+            raise InputError(
+                f"Column {column!r} of {self.name} mixes decimal points and commas: {listing(evidence.values())}."
+            )
+        if evidence:
+            return next(iter(evidence))
+        unclear = next((text for text in texts if re.search(r"\d[.,]\d", text)), None)
+        if unclear is None or parse_number(unclear, ".") is None:
+            return "."
+        sample = self.frame.head(2000).to_numpy().ravel()
+        evidence = decimal_marks({value for value in sample if isinstance(value, str)})
+        if len(evidence) == 1:
+            return next(iter(evidence))
+        if not evidence and self.usual_decimal == "." and "," not in unclear:
+            return "."
+        raise InputError(
+            f"Column {column!r} of {self.name} has {unclear!r}, which could hold a decimal mark or a thousands "
+            "separator. Say which with tp.File(path, decimal='.') or decimal=',' (the same key in a config)."
+        )

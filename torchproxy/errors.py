@@ -1,0 +1,67 @@
+"""The package's exceptions and warning, and the phrasing that their messages share."""
+
+import difflib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, a setting or an argument cannot be used. The message names the cause."""
+
+
+class IdentificationError(InputError):
+    """The data cannot determine a parameter or a counterfactual."""
+
+
+class NumericalError(ArithmeticError):
+    """A computation failed. The message says where, and what to try."""
+
+
+class TorchproxyWarning(UserWarning):
+    """A result was returned, but something about it needs attention."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package = str(Path(__file__).parent) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TorchproxyWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few items and count the rest."""
+    values = list(items)
+    shown = ", ".join(repr(_plain(value)) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def suggestion(name: Any, valid: Iterable[Any]) -> str:
+    """A sentence with the valid names nearest to a misspelt one."""
+    names = {str(value).casefold(): value for value in valid}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=3)
+    if close:
+        return f"Did you mean {' or '.join(repr(_plain(names[key])) for key in close)}?"
+    return f"The choices are {listing(names.values(), 20)}." if names else "There are none to choose from."
+
+
+def require_one_of(setting: str, value: Any, valid: Sequence[Any]) -> None:
+    if value not in valid:
+        raise InputError(f"{setting} cannot be {value!r}. {suggestion(value, valid)}")
+
+
+def require_count(setting: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{setting} must be a whole number of at least {least}, not {value!r}.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_plain(part) for part in value)
+    return value.item() if hasattr(value, "item") else value

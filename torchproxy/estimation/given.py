@@ -1,0 +1,27 @@
+"""Put named parameter values into a module."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import torch
+from torch import nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from torchproxy.errors import InputError, listing, suggestion
+
+
+@torch.no_grad()
+def assign(
+    model: nn.Module, names: Sequence[str | None], values: Mapping[str, float], required: Iterable[str]
+) -> None:
+    """``names`` has an entry for each number in the module's parameters."""
+    position = {name: index for index, name in enumerate(names) if name is not None}
+    vector = parameters_to_vector(model.parameters())
+    for name, value in values.items():
+        if name not in position:
+            raise InputError(f"The model has no parameter {name!r}. {suggestion(name, position)}")
+        vector[position[name]] = float(value)
+        if not vector[position[name]].isfinite():
+            raise InputError(f"Parameter {name!r} is {value}, and must be finite.")
+    if missing := [name for name in required if name not in values]:
+        raise InputError(f"No value is given for {listing(missing)}.")
+    vector_to_parameters(vector, model.parameters())

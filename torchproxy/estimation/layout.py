@@ -1,0 +1,131 @@
+"""The free parameters of a mixed logit (the paper's theta), and their linear map to the composite parameter."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.errors import InputError, listing
+from torchproxy.models.composite import Composite
+from torchproxy.models.mixed_logit import MixedLogit
+
+
+def offered_products(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
+    """``[markets, J]``: whether anyone in the market could choose the product."""
+    counts = torch.zeros(len(model.effects), batch.available.shape[1], dtype=torch.int32)
+    return counts.index_add_(0, batch.market, batch.available.int())[:, : len(model.products)] > 0
+
+
+def effect_names(model: MixedLogit) -> list[str]:
+    prefixes = ["effect"] if model.markets is None else [f"effect.{market}" for market in model.markets]
+    return [f"{prefix}.{own}" for prefix, own in product(prefixes, model.products)]
+
+
+def scale_names(names: list[str], scale: Tensor) -> list[str | None]:
+    """A name for each entry of a module's scale parameter, and None above a Cholesky factor's diagonal."""
+    if scale.dim() == 1:
+        return [f"sd.{name}" for name in names]
+    pairs = product(enumerate(names), repeat=2)
+    return [f"chol.{first}.{second}" if row >= column else None for (row, first), (column, second) in pairs]
+
+
+def scale_map(scale: Tensor) -> Tensor:
+    """The linear map from a scale parameter to the flattened square root that it stands for."""
+    size = len(scale)
+    identity = torch.eye(size * size, dtype=torch.float64)
+    return identity[:, :: size + 1] if scale.dim() == 1 else identity
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The module's parameters as one vector, less those that are zero by normalisation.
+
+    Without an outside option, the first product's effect in each market and its product-specific
+    coefficients are zero.
+
+    Attributes:
+        all_names: A name for each entry of the module's parameters.
+        free: Which of those entries are estimated.
+        basis: ``composite = basis @ free parameters``.
+        is_scale: Which free parameters describe a covariance.
+        base: Each market's product with an effect of zero, if there is no outside option.
+        normalised_rows: The sets of parameters of which only differences matter.
+    """
+
+    all_names: list[str | None]
+    free: Tensor
+    basis: Tensor
+    is_scale: Tensor
+    template: Composite
+    base: Tensor | None
+    normalised_rows: list[list[str]]
+
+    @classmethod
+    def of(cls, model: MixedLogit, batch: ChoiceBatch, proxies: Tensor, proxy_names: list[str]) -> "Layout":
+        spec = model.specification
+        effects = offered = offered_products(model, batch)
+        slopes = torch.ones_like(model.product_slopes, dtype=torch.bool)
+        base = None if batch.outside_option else effects.int().argmax(1, keepdim=True)
+        if base is not None:
+            effects, slopes[:, 0] = effects.scatter(1, base, False), False
+        means: list[str | None] = [*spec.variables, *map(":".join, spec.interactions), *effect_names(model)]
+        means += [f"{first}:{second}" for first, second in product(spec.demographics, proxy_names)]
+        means += [f"{first}.{second}" for first, second in product(spec.product_specific, spec.products)]
+        scales = scale_names(list(spec.random), model.random_scale) + scale_names(proxy_names, model.proxy_scale)
+        all_names = means + scales
+        if clashes := [name for name, count in Counter(all_names).items() if name is not None and count > 1]:
+            raise InputError(f"Two parameters would be called {listing(clashes)}. Rename a proxy or a variable.")
+        free = torch.tensor([name is not None for name in all_names])
+        start = len(spec.variables) + len(spec.interactions)
+        free[start : start + effects.numel()] = effects.flatten()
+        free[len(means) - slopes.numel() : len(means)] = slopes.flatten()
+
+        def identity(size: int) -> Tensor:
+            return torch.eye(size, dtype=torch.float64)
+
+        proxies = proxies.contiguous()
+        basis = torch.block_diag(
+            identity(start + effects.numel()),
+            torch.kron(identity(len(spec.demographics)), proxies),
+            identity(slopes.numel()),
+            scale_map(model.random_scale),
+            torch.kron(proxies, identity(spec.rank)) @ scale_map(model.proxy_scale),
+        )
+        is_scale = torch.arange(len(free)) >= len(means)
+        with torch.no_grad():
+            template = model.composite(proxies)
+        named = np.array(effect_names(model)).reshape(offered.shape)
+        rows = [row[shown].tolist() for row, shown in zip(named, offered.numpy(), strict=True)]
+        rows += [[f"{name}.{own}" for own in spec.products] for name in spec.product_specific]
+        return cls(all_names, free, basis[:, free], is_scale[free], template, base, [] if base is None else rows)
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name, free in zip(self.all_names, self.free.tolist(), strict=True) if free]
+
+    def composite(self, values: Tensor) -> Composite:
+        return self.template.like(self.basis @ values)
+
+    @torch.no_grad()
+    def read(self, model: MixedLogit) -> Tensor:
+        """The free parameters, after normalising the module's own in place without changing any probability."""
+        if self.base is not None:
+            model.effects -= model.effects.gather(1, self.base)
+            model.product_slopes -= model.product_slopes[:, :1].clone()
+        for scale in (model.random_scale, model.proxy_scale):
+            make_positive(scale)
+        return parameters_to_vector(model.parameters())[self.free]
+
+    @torch.no_grad()
+    def write(self, model: MixedLogit, values: Tensor) -> None:
+        vector_to_parameters(values.new_zeros(len(self.free)).masked_scatter(self.free, values), model.parameters())
+
+
+def make_positive(scale: Tensor) -> None:
+    """Flip, in place, the tastes whose standard deviation or Cholesky diagonal is negative."""
+    scale *= 1 - 2 * ((scale if scale.dim() == 1 else scale.diagonal()) < 0)

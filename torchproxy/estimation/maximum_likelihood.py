@@ -1,0 +1,211 @@
+"""Maximum likelihood for individual choices, refining the integration rule until it holds."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.errors import NumericalError, listing, warn
+from torchproxy.estimation.checks import check_choices, check_proxies
+from torchproxy.estimation.covariance import cluster_sums, inverse_curvature
+from torchproxy.estimation.fit import Fit, IntegrationReport
+from torchproxy.estimation.given import assign
+from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.newton import Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.objective import Objective, evaluate
+from torchproxy.estimation.start import logit_start
+from torchproxy.models.integration import USUAL_LEVEL, Nodes
+from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.models.system import ChoiceSystem
+
+TOLERANCE = 1e-9
+"""At convergence the next Newton step is shorter than the square root of this, in standard errors."""
+
+SIMULATION_SHIFT = 0.1
+"""A Sobol rule also holds when a finer one moves no estimate by this many standard errors."""
+
+
+class MaximumLikelihood:
+    """One estimation problem. It works on its own copy of the model, on the CPU."""
+
+    def __init__(self, model: MixedLogit, data: ChoiceData, proxies: pd.DataFrame) -> None:
+        self.model, self.data, self.proxies = copy.deepcopy(model).cpu().requires_grad_(False), data, proxies
+        check_proxies(proxies, model.rank, data.outside_option)
+        batch, values = data.batch(model), torch.tensor(proxies.to_numpy(dtype=np.float64))
+        check_choices(self.model, batch)
+        self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
+        self.spreads = Spreads.measure(model.specification, model.integration, batch)
+        self.logit, transform = logit_start(self.model, self.layout, batch, values, self.spreads)
+        template = self.layout.composite(torch.from_numpy(self.logit))
+        system = ChoiceSystem(model.specification, template, self.spreads.nodes(template, 0), batch)
+        self.objective = Objective(system, self.layout.basis, transform)
+
+    def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
+        self.layout.write(self.model, torch.from_numpy(self.logit))
+        if start is not None:
+            assign(self.model, self.layout.all_names, start, required=())
+        position, iterations = self._position(), 0
+        for _ in range(4):
+            nodes = self._nodes(position, 0)
+            objective = self.objective.with_nodes(nodes)
+            outcome = maximise(objective, objective(position, True), 1e-2, max_iterations - iterations)
+            position, iterations = outcome.point.position, iterations + outcome.iterations
+            if not outcome.converged or len(self._nodes(position, 0)) <= 1.5 * len(nodes):
+                break
+        level = self._first_level(position)
+        while True:
+            position, curvature = self._positive(outcome.point)
+            objective = self.objective.with_nodes(self._nodes(position, level))
+            first = replace(objective(position, False), curvature=curvature, exact=False)
+            outcome = maximise(objective, first, TOLERANCE, max_iterations - iterations)
+            iterations += outcome.iterations
+            report = self._check(outcome.point, objective, level)
+            if not outcome.converged or self._settled(report, outcome.point.position, level):
+                break
+            level += 1
+        if not outcome.point.exact:
+            outcome = maximise(objective, objective(outcome.point.position, True), TOLERANCE, max_iterations - iterations)
+            iterations += outcome.iterations
+        fit = self._finish(replace(outcome, iterations=iterations), objective, level, report, given=False)
+        if not fit.converged:
+            warn(f"The fit did not converge: {outcome.message}. Try a larger max_iterations or a simpler model.")
+        return fit
+
+    def at(self, parameters: Mapping[str, float] | None) -> Fit:
+        if parameters is not None:
+            self.layout.write(self.model, torch.zeros(len(self.logit), dtype=torch.float64))
+            assign(self.model, self.layout.all_names, parameters, required=self._required(parameters))
+        position = self._position()
+        level = self._first_level(position)
+        while True:
+            objective = self.objective.with_nodes(self._nodes(position, level))
+            point = objective(position, True)
+            if not np.isfinite(point.value):
+                raise NumericalError("The log-likelihood is not finite at the given parameters. Check their units.")
+            report = self._check(point, objective, level)
+            if self._settled(report, position, level):
+                break
+            level += 1
+        values, _, _, decrement = spectrum(point)
+        maximum = decrement < 1e-4 and is_concave(values)
+        message = "given values, at the maximum" if maximum else "given values, not a maximum"
+        return self._finish(Outcome(point, maximum, 0, decrement, message), objective, level, report, given=True)
+
+    def _required(self, parameters: Mapping[str, float]) -> list[str]:
+        """Every free parameter, but any one product may serve as the base of a normalised row."""
+        required = self.layout.names
+        for row in self.layout.normalised_rows:
+            missing = [name for name in row if name not in parameters]
+            if len(missing) == 1 and missing[0] in required:
+                required.remove(missing[0])
+        return required
+
+    def _position(self) -> Vector:
+        return np.linalg.solve(self.objective.transform, self.layout.read(self.model).numpy())
+
+    def _positive(self, point: Point) -> tuple[Vector, Vector]:
+        """The same point with positive standard deviations, and its curvature there."""
+        assert point.curvature is not None
+        self.layout.write(self.model, torch.from_numpy(self.objective.transform @ point.position))
+        position = self._position()
+        signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
+        return position, point.curvature * signs * signs[:, None]
+
+    def _nodes(self, position: Vector, level: int) -> Nodes:
+        return self.spreads.nodes(self.objective.at(position).composite, level)
+
+    def _first_level(self, position: Vector) -> int:
+        return USUAL_LEVEL if self.model.integration.fixed else int(self._affordable(position, 1))
+
+    def _affordable(self, position: Vector, level: int) -> bool:
+        return level <= 12 and len(self._nodes(position, level)) <= self.model.integration.max_nodes
+
+    def _check(self, point: Point, objective: Objective, level: int) -> IntegrationReport:
+        finer = objective.with_nodes(self._nodes(point.position, level + 1))(point.position, False)
+        values, vectors, _, _ = spectrum(point)
+        curved = np.abs(values) > 1e-9 * np.abs(values).max()
+        root = objective.transform @ vectors[:, curved] / np.sqrt(np.abs(values[curved]))
+        move = root @ ((finer.gradient - point.gradient) @ vectors[:, curved] / np.sqrt(np.abs(values[curved])))
+        nodes = objective.system.nodes
+        return IntegrationReport(
+            nodes=len(nodes),
+            simulated=nodes.simulated,
+            error=float((finer.detail.values - point.detail.values).square().mean().sqrt()),
+            objective_error=abs(finer.value - point.value),
+            shift=float(np.max(np.abs(move) / np.maximum(np.linalg.norm(root, axis=1), 1e-300))),
+        )
+
+    def _holds(self, report: IntegrationReport) -> bool:
+        small_shift = report.simulated and report.shift <= SIMULATION_SHIFT
+        return report.error <= self.model.integration.tolerance or small_shift or self.model.integration.fixed
+
+    def _settled(self, report: IntegrationReport, position: Vector, level: int) -> bool:
+        return self._holds(report) or not self._affordable(position, level + 1)
+
+    def _finish(
+        self, outcome: Outcome, objective: Objective, level: int, report: IntegrationReport, given: bool
+    ) -> Fit:
+        point, names = outcome.point, self.layout.names
+        position, _ = self._positive(point)
+        self.model.level = level
+        collapsed, boundary = self._collapsed(position)
+        covariance = np.full((len(names), len(names)), np.nan)
+        if outcome.converged or (given and spectrum(point)[0][0] > 0):
+            signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
+            covariance = self._covariance(point, objective, boundary) * signs * signs[:, None]
+            covariance[boundary], covariance[:, boundary] = np.nan, np.nan
+        if not self._holds(report):
+            warn(
+                f"Integration stopped at {report.nodes:,} nodes. A finer rule changes the log-likelihood by "
+                f"{report.objective_error:.2g} and an estimate by {report.shift:.2g} standard errors. "
+                "Raise max_nodes in tp.Integration to go further."
+            )
+        index = pd.Index(names, name="parameter")
+        return Fit(
+            _model=self.model,
+            data=self.data,
+            _proxies=self.proxies,
+            _estimates=pd.Series(self.layout.read(self.model).numpy(), index, name="estimate"),
+            _covariance=pd.DataFrame(covariance, index, index),
+            status="converged" if outcome.converged else "given" if given else "failed",
+            message=outcome.message if outcome.converged or given else f"NOT converged, {outcome.message}",
+            iterations=outcome.iterations,
+            log_likelihood=point.value,
+            integration=report,
+            collapsed=collapsed,
+        )
+
+    def _covariance(self, point: Point, objective: Objective, boundary: NDArray[np.bool_]) -> Vector:
+        assert point.curvature is not None
+        inverse = inverse_curvature(point.curvature, objective.transform, self.layout.names, boundary)
+        clusters = self.data.person_clusters()
+        if clusters is None:
+            return inverse
+        system = objective.at(point.position)
+        scores = evaluate(system, objective.basis, scores=True).scores
+        assert scores is not None
+        influence = cluster_sums(scores * system.batch.person_weight[:, None], clusters).numpy() @ inverse
+        return influence.T @ influence
+
+    def _collapsed(self, position: Vector) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
+        """The names of the collapsed tastes, and the parameters that are therefore on a boundary."""
+        spec, composite = self.model.specification, self.objective.at(position).composite
+        outer, inner = collapsed_tastes(self.spreads, composite)
+        collapsed, boundary = [], set()
+        for names, covariance, flat in (
+            (list(spec.random), spec.random_covariance, outer),
+            ([str(name) for name in self.proxies.columns], spec.covariance, inner),
+        ):
+            if covariance == "diagonal" or flat.all():
+                collapsed += [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
+            elif flat.any():
+                collapsed.append(f"a combination of {listing(names)}")
+            boundary |= {f"sd.{name}" for name, is_flat in zip(names, flat, strict=True) if is_flat}
+            boundary |= {f"chol.{first}.{second}" for first in names for second in names if flat.any()}
+        return tuple(collapsed), np.array([name in boundary for name in self.layout.names])

@@ -1,0 +1,67 @@
+"""The log-likelihood of a whole sample as a function of the free parameters, summed over chunks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchproxy.estimation.newton import Point, Vector
+from torchproxy.models.directions import Directions
+from torchproxy.models.integration import Nodes
+from torchproxy.models.likelihood import Likelihood, chunks
+from torchproxy.models.system import ChoiceSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """``values [P]`` and ``scores [P, F]`` are unweighted. ``hessian`` is that of the weighted sum."""
+
+    values: Tensor
+    total: float
+    gradient: Tensor
+    scores: Tensor | None
+    hessian: Tensor | None
+
+
+@torch.no_grad()
+def evaluate(system: ChoiceSystem, basis: Tensor, hessian: bool = False, scores: bool = False) -> Evaluation:
+    """The log-likelihood and its derivatives along the columns of ``basis``."""
+    directions, size = Directions(system, basis), basis.shape[1]
+    values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
+    all_scores = basis.new_zeros(len(values), size) if scores else None
+    total_hessian = basis.new_zeros(size, size) if hessian else None
+    start = 0
+    for part in chunks(system, max(size // 2, 2) if hessian else 2):
+        likelihood = Likelihood(part, directions)
+        index, people = likelihood.index, slice(start, start + part.batch.n_people)
+        values[people], start = likelihood.values, people.stop
+        gradient[index] += part.batch.person_weight @ likelihood.scores
+        if all_scores is not None:
+            all_scores[people, index] = likelihood.scores
+        if total_hessian is not None:
+            total_hessian[index[:, None], index] += likelihood.hessian()
+    return Evaluation(values, float(system.batch.person_weight @ values), gradient, all_scores, total_hessian)
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What the optimiser maximises. The free parameters are ``transform @ position``."""
+
+    system: ChoiceSystem
+    basis: Tensor
+    transform: Vector
+
+    def at(self, position: Vector) -> ChoiceSystem:
+        composite = self.system.composite.like(self.basis @ torch.from_numpy(self.transform @ position))
+        return replace(self.system, composite=composite)
+
+    def with_nodes(self, nodes: Nodes) -> "Objective":
+        return replace(self, system=replace(self.system, nodes=nodes))
+
+    def __call__(self, position: Vector, with_curvature: bool) -> Point:
+        found = evaluate(self.at(position), self.basis, with_curvature)
+        gradient = found.gradient.numpy() @ self.transform
+        curvature = None if found.hessian is None else -self.transform.T @ found.hessian.numpy() @ self.transform
+        finite = np.isfinite(gradient).all() and (curvature is None or np.isfinite(curvature).all())
+        return Point(position, found.total if finite else np.nan, gradient, curvature, detail=found)

@@ -1,0 +1,78 @@
+"""Starting values from a plain logit, and coordinates in which a unit step moves utility by about one."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.checks import check_collinearity, involved
+from torchproxy.estimation.layout import Layout, scale_map
+from torchproxy.estimation.newton import Point, Vector, maximise, spectrum
+from torchproxy.estimation.objective import Objective
+from torchproxy.models.integration import Nodes
+from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.spreads import Spreads
+from torchproxy.models.system import ChoiceSystem
+
+START = 0.5
+"""Each random taste starts at this standard deviation, in utility."""
+
+
+def logit_start(
+    model: MixedLogit, layout: Layout, batch: ChoiceBatch, proxies: torch.Tensor, spreads: Spreads
+) -> tuple[Vector, Vector]:
+    """The starting values of the free parameters, and the map to them from the optimiser's coordinates."""
+    spec = model.specification
+    means, transform = _plain_logit(model, layout, batch)
+    units = spreads.ranges.numpy() / 2.5
+    for name, sign in spec.signs.items():
+        row = spec.variables.index(name)
+        size = max(sign * means[row], 0.1 / units[spec.random.index(name)])
+        means[row], units[spec.random.index(name)] = np.log(size), 1.0
+        transform[row] /= size
+    centred = proxies.numpy() if batch.outside_option else (proxies - proxies.mean(0)).numpy()
+    starts, transforms = [means], [transform]
+    for scale, root in ((model.random_scale, np.diag(units)), (model.proxy_scale, centred / len(centred) ** 0.5)):
+        whitening = _whitening(root, full=scale.dim() == 2)
+        entries = scale_map(scale).numpy()
+        entries = entries[:, np.tril(np.ones(scale.shape, dtype=bool)).ravel()] if scale.dim() == 2 else entries
+        starts.append(START * whitening.ravel() @ entries)
+        transforms.append(entries.T @ np.kron(whitening, np.eye(len(scale))) @ entries)
+    return np.concatenate(starts), torch.block_diag(*map(torch.from_numpy, transforms)).numpy()
+
+
+def _whitening(columns: Vector, full: bool) -> Vector:
+    """A lower-triangular matrix that gives the columns unit length and, if ``full``, makes them orthogonal."""
+    if not full or not columns.size:
+        return np.diag(1 / np.linalg.norm(columns, axis=0))
+    inverse = np.linalg.inv(np.linalg.qr(columns[:, ::-1], mode="r"))[::-1, ::-1]
+    return np.tril(inverse * np.sign(inverse.diagonal()))
+
+
+def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple[Vector, Vector]:
+    spec, basis = model.specification, layout.basis[:, ~layout.is_scale]
+    names, size = layout.names[: basis.shape[1]], basis.shape[1]
+    zeros = basis.new_zeros
+    nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
+    system = ChoiceSystem(
+        replace(spec, lognormal=()), layout.template, nodes, replace(batch, person=torch.arange(len(batch)))
+    )
+    first = Objective(system, basis, np.eye(size))(np.zeros(size), True)
+    assert first.curvature is not None
+    check_collinearity(first.curvature, names)
+    lengths = np.sqrt(first.curvature.diagonal() / len(batch))
+    whitening = np.linalg.inv(np.linalg.cholesky(first.curvature / len(batch) / lengths / lengths[:, None])).T
+    transform = whitening / lengths[:, None]
+    start = Point(first.position, first.value, first.gradient @ transform, len(batch) * np.eye(size))
+    objective = Objective(system, basis, transform)
+    point = maximise(objective, start, 1e-7, 200).point
+    values, vectors, _, _ = spectrum(point)
+    if values[0] < 1e-5:
+        culprits = involved(whitening @ vectors[:, values < 1e-5], names)
+        raise IdentificationError(
+            f"{listing(culprits)} separates the choices: it predicts some of them perfectly, so the likelihood "
+            "rises without limit. Drop it, or check that it was not built from the choices."
+        )
+    return transform @ point.position, transform

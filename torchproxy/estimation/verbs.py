@@ -1,0 +1,70 @@
+"""``fit`` and ``fit_at``."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import pandas as pd
+import torch
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import align_proxies
+from torchproxy.errors import InputError, require_count
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.maximum_likelihood import MaximumLikelihood
+from torchproxy.models.mixed_logit import MixedLogit
+
+Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
+
+
+def fit(
+    model: MixedLogit,
+    data: ChoiceData,
+    proxies: Proxies = None,
+    *,
+    start: Mapping[str, float] | None = None,
+    max_iterations: int = 200,
+) -> Fit:
+    """Estimate the model by maximum likelihood, treating the proxies as the truth. No argument is changed.
+
+    Args:
+        proxies: A DataFrame indexed by product id with ``model.rank`` columns, used as given, or a ``[J, r]``
+            tensor in the order of ``model.products``.
+        start: Starting values by name, such as another fit's ``parameters``. The rest come from a plain logit.
+        max_iterations: The most Newton steps to take.
+    """
+    require_count("max_iterations", max_iterations)
+    return _problem(model, data, proxies).run(start, max_iterations)
+
+
+def fit_at(
+    model: MixedLogit, data: ChoiceData, proxies: Proxies = None, parameters: Mapping[str, float] | None = None
+) -> Fit:
+    """A ``Fit`` at given parameter values, ready for ``correct``. Nothing is optimised.
+
+    Args:
+        parameters: Values named as in ``Fit.to_frame``. By default those that the module holds, as it does
+            after your own training loop.
+    """
+    return _problem(model, data, proxies).at(parameters)
+
+
+def _problem(model: MixedLogit, data: ChoiceData, proxies: Proxies) -> MaximumLikelihood:
+    if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)):
+        raise InputError(
+            f"Pass a MixedLogit and then a ChoiceData, not {type(model).__name__} and {type(data).__name__}."
+        )
+    return MaximumLikelihood(model, data, proxy_frame(model, proxies))
+
+
+def proxy_frame(model: MixedLogit, proxies: Proxies) -> pd.DataFrame:
+    if proxies is None:
+        proxies = pd.DataFrame(index=pd.Index(model.products))
+    elif torch.is_tensor(proxies):
+        if proxies.dim() != 2 or len(proxies) != len(model.products):
+            raise InputError(
+                f"A tensor of proxies must have the shape {(len(model.products), model.rank)} (products by rank), "
+                f"not {tuple(proxies.shape)}."
+            )
+        columns = [f"proxy{column + 1}" for column in range(proxies.shape[1])]
+        proxies = pd.DataFrame(proxies.detach().cpu().double().numpy(), pd.Index(model.products), columns)
+    return align_proxies(proxies, model.products)

@@ -1,0 +1,90 @@
+"""Score predicted substitution against observed second choices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.ids import locate, OUTSIDE
+from torchproxy.data.reader import Source
+from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.errors import InputError
+from torchproxy.inference.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HitRate:
+    """How often each estimator names a product's closest substitute, and how far off it is overall."""
+
+    _scores: pd.DataFrame
+    _closest: pd.DataFrame
+
+    @property
+    def naive(self) -> float:
+        """The share of products whose closest substitute the naive estimator gets right."""
+        return float(self._scores.loc["naive", "hit_rate"])
+
+    @property
+    def corrected(self) -> float:
+        return float(self._scores.loc["corrected", "hit_rate"])
+
+    @property
+    def closest(self) -> pd.DataFrame:
+        """Each scored product's closest substitute: observed, and by each estimator."""
+        return self._closest.copy()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Rows naive, corrected and projected; columns hits, products, hit_rate and rmse."""
+        return self._scores.copy()
+
+    def __repr__(self) -> str:
+        return self._scores.to_string(float_format="{:.4f}".format)
+
+
+def substitution_matrix(result: Result, column: str) -> pd.DataFrame:
+    """A column of a ``SecondChoice`` result with a row for each first choice, and zeros on the diagonal."""
+    frame = result.to_frame() if isinstance(result, Result) else pd.DataFrame()
+    if not {"from_product", "to_product", column} <= set(frame.columns):
+        raise InputError("This needs the result of tp.correct(fit, tp.SecondChoice()).")
+    products = result.fit.model.products
+    options = [*products, OUTSIDE] if result.fit.data.outside_option else list(products)
+    rows, first = pd.factorize(frame["from_product"])
+    matrix = np.zeros((len(first), len(options)))
+    matrix[rows, locate(frame["to_product"], options, "product", "the model")] = frame[column]
+    return pd.DataFrame(matrix, first.rename("from_product"), pd.Index(options, name="to_product"))
+
+
+def hit_rate(result: Result, observed: Source) -> HitRate:
+    """Compare a ``SecondChoice`` result with observed second choices.
+
+    A hit is a product whose predicted closest substitute, among products, is its most frequent second
+    choice or ties for it. The RMSE is over the cells of the matrix of second-choice shares, its zero diagonal
+    included. Only products with an observed second choice are scored; ``products`` counts them.
+
+    Args:
+        observed: A matrix of counts or shares, with first choices as the index and second choices as columns.
+            Or a table, or its path, with the columns ``first`` and ``second`` and a row for each person.
+    """
+    predicted = {name: substitution_matrix(result, name) for name in ("naive", "corrected", "projected")}
+    products, first = result.fit.model.products, predicted["naive"].index
+    own = np.array(locate(first, products, "product", "the model"))
+    counts = second_choice_matrix(observed, products, result.fit.data.outside_option)[own]
+    scored = counts.sum(1) > 0
+    if not scored.any():
+        raise InputError("None of the result's products has an observed second choice.")
+    shares, rows = counts[scored] / counts[scored].sum(1, keepdims=True), np.arange(scored.sum())
+
+    def closest(matrix: np.ndarray) -> np.ndarray:
+        rivals = matrix[:, : len(products)].copy()
+        rivals[rows, own[scored]] = -np.inf
+        return rivals.argmax(1)
+
+    best, scores = {"observed": closest(shares)}, {}
+    for name, matrix in predicted.items():
+        values = matrix.to_numpy()[scored]
+        best[name] = closest(values) if name != "projected" else best["corrected"]
+        hits = int(((shares[rows, best[name]] == shares[rows, best["observed"]]) & (shares[rows, best[name]] > 0)).sum())
+        rmse = float(np.sqrt(np.mean((values - shares) ** 2)))
+        scores[name] = {"hits": hits, "products": len(rows), "hit_rate": hits / len(rows), "rmse": rmse}
+    labels = {name: [products[option] for option in best[name]] for name in ("observed", "naive", "corrected")}
+    return HitRate(pd.DataFrame.from_dict(scores, orient="index").rename_axis("estimator"), pd.DataFrame(labels, first[scored]))

@@ -1,0 +1,1 @@
+"""The bias correction, its standard errors, and the diagnostics."""

@@ -1,0 +1,161 @@
+"""A counterfactual's mean over consumers or markets, and the mean's gradient in the composite parameter."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import Counterfactual, Labelled, Output, as_labelled
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.counterfactuals.substitution import SecondChoice
+from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
+from torchproxy.inference.expansion import Blocks, Expansion, Part
+
+Function = Callable[[Demand], Output]
+
+KEPT_VALUES = 2**25
+"""Each row's values are kept if there are at most this many in all, and otherwise computed again on demand."""
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """``gradient`` is along the expansion's basis. ``deviations`` has each unit's part in the mean's error.
+
+    ``applies`` marks which of the counterfactual's own values are here.
+    """
+
+    labels: pd.Index
+    mean: Tensor
+    gradient: Tensor
+    deviations: Blocks
+    applies: Tensor
+
+
+def weighted(output: Labelled, part: Part) -> tuple[Tensor, Tensor]:
+    """``[N, V]`` values, zero where they do not apply, and ``[N, V or 1]`` weights."""
+    if output.weights is None:
+        return output.values, part.weights[:, None]
+    return torch.where(output.weights != 0, output.values, 0.0), output.weights * part.weights[:, None]
+
+
+def call(function: Function, part: Part, vector: Tensor) -> Labelled:
+    return as_labelled(function(part.demand(vector)), len(part.weights))
+
+
+def mean_over(function: Function, parts: Iterable[Part], vector: Tensor) -> Tensor:
+    """The mean alone. Zero for a value that applies to no row."""
+    pairs = (weighted(call(function, part, vector), part) for part in parts)
+    sums = [((values * weights).sum(0).detach(), weights.sum(0).detach()) for values, weights in pairs]
+    total, mass = (torch.stack(column).sum(0) for column in zip(*sums, strict=True))
+    return total / torch.where(mass == 0, 1.0, mass)
+
+
+def average(function: Function, expansion: Expansion) -> Average:
+    vector, first = expansion.vector, next(expansion.probe(finer=False, rows=8))
+    labels = call(function, first, vector).labels
+    if labels.has_duplicates:
+        raise InputError(f"The counterfactual has the label {listing(labels[labels.duplicated()])} more than once.")
+    moves = expansion.moves
+    total, mass = vector.new_zeros(2, len(labels))
+    total_gradient, mass_gradient = vector.new_zeros(len(labels), moves.shape[1]), 0.0
+    directions = expansion.directions() if isinstance(function, SecondChoice) and not function.aggregate else None
+    kept: list[tuple[Tensor, Tensor, Part]] | None = []
+    count, by_entry = 0, 0.0
+    for part in expansion.parts(len(labels)):
+        if directions is not None:
+            assert isinstance(function, SecondChoice)
+            output, gradient = function.with_gradient(part.demand(vector), directions, part.weights)
+            values, weights = weighted(output, part)
+            by_entry += gradient  # type: ignore[assignment]
+        else:
+            step = vector.new_zeros(moves.shape[1], requires_grad=True)
+            with torch.enable_grad():
+                output = call(function, part, vector + moves @ step)
+                values, weights = weighted(output, part)
+                total_gradient += _jacobian((values * weights).sum(0), step)
+                if weights.requires_grad:
+                    mass_gradient += _jacobian(weights.sum(0), step)  # type: ignore[assignment]
+            values, weights = values.detach(), weights.detach()
+        if not output.labels.equals(labels):
+            raise InputError("The counterfactual's labels differ between chunks of rows. They must be the same for all.")
+        total, mass, count = total + (values * weights).sum(0), mass + weights.sum(0), count + values.numel()
+        kept = [*kept, (values, weights, part)] if kept is not None and count <= KEPT_VALUES else None
+    if torch.is_tensor(by_entry):
+        total_gradient = by_entry @ moves
+    applies = _applicable(mass, labels, explicit=not isinstance(function, Counterfactual))
+    mass = torch.where(applies, mass, 1.0)
+    mean = total / mass
+    gradient = (total_gradient - mean[:, None] * mass_gradient) / mass[:, None]
+    _check(mean, gradient, labels, expansion)
+
+    def deviations() -> Iterator[Tensor]:
+        again = ((*weighted(call(function, part, vector), part), part) for part in expansion.parts(len(labels)))
+        for values, weights, part in again if kept is None else kept:
+            rows = (values.detach() - mean).mul_(weights.detach()).div_(mass)
+            rows = rows if applies.all() else rows[:, applies]
+            units = int(part.unit[-1]) + 1
+            yield rows if units == len(rows) else rows.new_zeros(units, rows.shape[1]).index_add_(0, part.unit, rows)
+
+    shown = labels if applies.all() else labels[applies.numpy()]
+    return Average(shown, mean[applies], gradient[applies, : expansion.basis.shape[1]], deviations, applies)
+
+
+def _applicable(mass: Tensor, labels: pd.Index, explicit: bool) -> Tensor:
+    """A built-in counterfactual has no row for products that are never on offer together."""
+    applies = mass != 0
+    if not applies.any() or (explicit and not applies.all()):
+        which = "" if len(labels) == 1 else f" for {listing(labels[~applies.numpy()])}"
+        raise IdentificationError(f"The counterfactual{which} applies to no consumer or market in the data.")
+    return applies
+
+
+def _jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """By reverse mode alone: a pass for each output or, through the transposed graph, for each input."""
+    if not outputs.requires_grad:
+        raise InputError(
+            "The counterfactual does not depend on the model's parameters through torch operations. "
+            "Avoid .detach(), .item(), .numpy() and torch.no_grad() in it."
+        )
+    if len(outputs) <= len(inputs):
+        return torch.stack([torch.autograd.grad(output, inputs, retain_graph=True)[0] for output in outputs])
+    seed = torch.zeros_like(outputs, requires_grad=True)
+    (pulled,) = torch.autograd.grad(outputs, inputs, seed, create_graph=True)
+    return torch.stack([torch.autograd.grad(entry, seed, retain_graph=True)[0] for entry in pulled], 1)
+
+
+def _check(mean: Tensor, gradient: Tensor, labels: pd.Index, expansion: Expansion) -> None:
+    bad = ~(mean.isfinite() & gradient.isfinite().all(1))
+    if bad.any():
+        which = "" if len(labels) == 1 else f" for {listing(labels[bad.numpy()])}"
+        raise NumericalError(
+            f"The counterfactual or its derivative is not finite{which}. If it divides by the share of a product "
+            "that some consumers lack, keep the divisor away from zero there and pass weights in tp.Labelled."
+        )
+    inside, along_flats = gradient.tensor_split([expansion.basis.shape[1]], 1)
+    scale = inside.norm(dim=1) + mean.abs()
+    for (reason, _), slope in zip(expansion.flats, along_flats.T, strict=True):
+        if (slope.abs() > 1e-6 * scale + 1e-12).any():
+            raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
+
+
+def check_derivative(function: Function, expansion: Expansion) -> None:
+    """Compare autograd with a finite difference, to catch a user's function that cuts part of the graph."""
+    part, vector = next(expansion.probe(finer=False, rows=32)), expansion.vector
+    move = expansion.basis @ torch.arange(1.0, len(expansion.score) + 1, dtype=vector.dtype).cos() * 1e-5
+
+    def total(step: Tensor) -> Tensor:
+        values, weights = weighted(call(function, part, vector + step * move), part)
+        return (values * weights).sum(0)
+
+    with torch.enable_grad():
+        zero = vector.new_zeros(1, requires_grad=True)
+        middle = total(zero)
+        slope = _jacobian(middle, zero)[:, 0]
+    difference = (total(zero.detach() + 1) - total(zero.detach() - 1)).detach() / 2
+    if ((slope - difference).abs() > 0.01 * difference.abs() + 1e-10 * (middle.detach().abs() + 1e-3)).any():
+        raise InputError(
+            "The counterfactual's autograd derivative disagrees with finite differences, so its correction would "
+            "be wrong. Look for .detach(), .item(), .numpy(), random numbers or a step in it."
+        )

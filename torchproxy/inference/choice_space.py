@@ -1,0 +1,82 @@
+"""The composite parameter of a mixed logit: its names, its identified directions and its flat ones."""
+
+from functools import partial
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.layout import effect_names, offered_products
+from torchproxy.inference.identified import embed, random_directions
+from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.models.system import ChoiceSystem
+
+_LEVEL = (
+    "the level of utility, and without an outside option only differences between products are identified. "
+    "Ask for a change instead"
+)
+
+
+def entry_names(model: MixedLogit) -> list[str]:
+    """A name for each entry of the flat composite parameter."""
+    spec = model.specification
+    names = [*spec.variables, *map(":".join, spec.interactions), *effect_names(model)]
+    names += [f"{name}.{own}" for name, own in product(spec.demographics + spec.product_specific, spec.products)]
+    names += [f"sd.{name}" for name in spec.random for _ in spec.random]
+    return names + [f"loading.{own}" for own in spec.products for _ in range(spec.rank)]
+
+
+def choice_directions(
+    model: MixedLogit, system: ChoiceSystem, spreads: Spreads
+) -> tuple[Tensor, list[tuple[str, Tensor]]]:
+    """A basis of the identified directions, and the flat directions that a counterfactual might depend on."""
+    spec, batch, composite = model.specification, system.batch, system.composite
+    at, size, closed = composite.positions(), len(composite.vector()), not batch.outside_option
+    offered, interactions, flats = offered_products(model, batch), [], []
+    for position, demographic, column in zip(at.interactions, *spec.interaction_columns, strict=True):
+        attribute = _fixed_attribute(system, column) if demographic < len(at.slopes) else None
+        if attribute is None:
+            interactions.append(int(position))
+        else:
+            direction = embed(size, position[None]) - embed(size, at.slopes[demographic], attribute[:, None])
+            reason = (
+                f"the interaction of {spec.consumer_columns[demographic]!r} with {spec.columns[column]!r}, which "
+                "cannot be told apart from that demographic's interaction with the products' true attributes"
+            )
+            flats.append((reason, direction[:, 0] / attribute.abs().max()))
+    effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
+    if closed:
+        flats += [(_LEVEL, embed(size, rows).sum(1)) for rows in (*at.effects, *at.slopes)]
+    entries = [at.coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
+    entries.append(at.slopes[:, int(closed) :].flatten())
+    return torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1), flats
+
+
+def _fixed_attribute(system: ChoiceSystem, column: int) -> Tensor | None:
+    """A variable's value for each product, if it is the same for all consumers."""
+    size = len(system.products)
+    values, available = system.variables[:, :size, column], system.available[:, :size]
+    own = values.gather(0, available.int().argmax(0, keepdim=True))
+    return own[0] if ((values == own) | ~available).all() else None
+
+
+def choice_names(fit: Fit, model: MixedLogit, system: ChoiceSystem, spreads: Spreads) -> Names:
+    spec, at, names = model.specification, system.composite.positions(), entry_names(model)
+    closed = not system.batch.outside_option
+    getters: dict[str, Getter] = {}
+    for position in torch.cat([at.coefficients, at.interactions]).tolist():
+        getters[names[position]] = partial(entry, position=position)
+    rows = [row[shown] for row, shown in zip(at.effects, offered_products(model, system.batch), strict=True)]
+    for row in (*rows, *at.slopes[len(spec.demographics) :]):
+        for position in row.tolist():
+            getters[names[position]] = partial(entry, position=position, base=int(row[0]) if closed else None)
+    correlated = spec.random_covariance == "full"
+    spread = covariance_getters(spec.random, correlated)
+    flat = collapsed_tastes(spreads, system.composite)[0]
+    collapsed = [f"sd.{name}" for name, is_flat in zip(spec.random, flat, strict=True) if is_flat]
+    if correlated and collapsed:
+        collapsed = [name for name in spread if not name.startswith("var.")]
+    return Names(getters | spread, list(fit.parameters.index), [str(name) for name in fit.proxies], collapsed)

@@ -1,0 +1,76 @@
+"""``correct``."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.errors import InputError, warn
+from torchproxy.estimation.fit import Fit
+from torchproxy.inference.averaging import Function, average, check_derivative, mean_over
+from torchproxy.inference.expand import expand
+from torchproxy.inference.expansion import Expansion
+from torchproxy.inference.result import Result, standard_errors
+
+_PROBE_ROWS = 400
+
+
+def correct(fit: Fit, counterfactual: Function) -> Result:
+    """Estimate a counterfactual, remove its first-order bias from imperfect proxies, and give standard errors.
+
+    Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
+        counterfactual: A built-in such as ``SecondChoice()``, or your own torch function of a ``Demand``
+            that returns a value, a dict of values or ``Labelled`` values for each consumer or market.
+    """
+    if isinstance(counterfactual, type) or not callable(counterfactual):
+        raise InputError(f"A counterfactual is an object such as tp.SecondChoice() or a function, not {counterfactual!r}.")
+    with torch.inference_mode(False):
+        expansion = expand(fit)
+        while True:
+            result, holds = _correct(fit, counterfactual, expansion)
+            finer = None if holds else expansion.refined()
+            if finer is None:
+                break
+            expansion = finer
+    if not holds and not fit.model.integration.fixed:
+        warn(
+            f"A finer integration rule changes a corrected value by up to {result.integration_error:.2g}. "
+            "Raise max_nodes in tp.Integration to go further."
+        )
+    return result
+
+
+def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[Result, bool]:
+    """The result, and whether its integration error is small beside its standard errors."""
+    vector = expansion.vector
+
+    def sample() -> Iterator[tuple[Demand, Tensor]]:
+        return ((part.demand(vector), part.weights) for part in expansion.parts(1))
+
+    if isinstance(counterfactual, Counterfactual):
+        function = counterfactual.prepare(sample)
+    else:
+        function = counterfactual
+        check_derivative(function, expansion)
+    found = average(function, expansion)
+    adjustment = expansion.adjust(found.gradient, found.deviations)
+    corrected, se = found.mean + adjustment.shift, standard_errors(adjustment.root)
+    coarse, fine = (mean_over(function, expansion.probe(finer, _PROBE_ROWS), vector) for finer in (False, True))
+    error = ((fine - coarse)[found.applies] + found.gradient @ expansion.score_error).abs()
+    result = Result(
+        _labels=found.labels,
+        _naive=found.mean,
+        _corrected=corrected,
+        _se=se,
+        _projected=counterfactual.project(corrected, found.labels) if isinstance(counterfactual, Counterfactual) else None,
+        _influence=adjustment.influence,
+        _root=adjustment.root,
+        _units=expansion.units,
+        fit=fit,
+        integration_error=float(error.max()),
+    )
+    allowed = (0.3 if expansion.simulated else 0.02) * se + 1e-4 * found.mean.abs() + 1e-9
+    return result, bool((error <= allowed).all())

@@ -1,0 +1,23 @@
+"""One expansion for each fit, kept for as long as the fit lives."""
+
+from weakref import WeakKeyDictionary
+
+from torchproxy.errors import InputError, warn
+from torchproxy.estimation.fit import Fit
+from torchproxy.inference.choice_expansion import ChoiceExpansion
+from torchproxy.inference.expansion import Expansion
+
+_EXPANSIONS: WeakKeyDictionary[Fit, Expansion] = WeakKeyDictionary()
+
+
+def expand(fit: Fit) -> Expansion:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Pass a Fit, from tp.fit, tp.finetune or tp.fit_at, not a {type(fit).__name__}.")
+    if fit.status == "failed":
+        warn("The fit did not converge. The correction holds only near the truth, so check LM1 before relying on it.")
+    if fit not in _EXPANSIONS:
+        expansion = ChoiceExpansion(fit)
+        while not expansion.holds() and (finer := expansion.refined()) is not None:
+            expansion = finer
+        _EXPANSIONS[fit] = expansion
+    return _EXPANSIONS[fit]

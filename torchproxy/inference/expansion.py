@@ -1,0 +1,97 @@
+"""What the correction and the diagnostics need from a fit, whatever kind of data it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.models.directions import Directions
+
+Blocks = Callable[[], Iterator[Tensor]]
+"""Gives a tall matrix as consecutive blocks of rows, so that it never has to fit in memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A chunk of consumers or markets.
+
+    Attributes:
+        demand: Demand there, as a differentiable function of the flat composite parameter.
+        weights: ``[N]`` sampling weights.
+        unit: ``[N]``, each row's independent person or market, counted from zero within the chunk.
+    """
+
+    demand: Callable[[Tensor], Demand]
+    weights: Tensor
+    unit: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """The correction of ``V`` values.
+
+    Attributes:
+        shift: What is added to the naive estimates.
+        influence: A row for each person or market. The estimate's error is about the sum of the rows.
+        root: A matrix ``F`` with ``F' F`` the estimates' covariance.
+    """
+
+    shift: Tensor
+    influence: Blocks
+    root: Blocks
+
+
+class Expansion(ABC):
+    """A fit's estimating equations, expanded to first order in the composite parameter.
+
+    Attributes:
+        vector: The composite parameter at the estimates.
+        basis: Its identified directions, scaled so that the information is the identity.
+        flats: Directions that move no probability, each with what it means.
+        score: The score along ``basis``. Its squared length is the paper's LM1.
+        score_error: The change in ``score`` under the next finer integration rule.
+        units: The labels of the rows of an influence matrix.
+        sample_size: The paper's ``n`` or ``T``.
+        simulated: Whether the nodes are Sobol points.
+    """
+
+    vector: Tensor
+    basis: Tensor
+    flats: list[tuple[str, Tensor]]
+    score: Tensor
+    score_error: Tensor
+    units: pd.Index
+    sample_size: int
+    simulated: bool
+
+    @property
+    def moves(self) -> Tensor:
+        """The columns of ``basis``, then the flat directions."""
+        return torch.cat([self.basis, *(flat[:, None] for _, flat in self.flats)], 1)
+
+    @abstractmethod
+    def parts(self, values: int) -> Iterator[Part]:
+        """All the data, in chunks sized for a counterfactual with about this many values."""
+
+    @abstractmethod
+    def probe(self, finer: bool, rows: int) -> Iterator[Part]:
+        """At most this many evenly spaced rows, under this integration rule or the next finer one."""
+
+    @abstractmethod
+    def refined(self) -> "Expansion | None":
+        """The expansion under the next finer rule, if one is allowed."""
+
+    @abstractmethod
+    def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
+        """``gradient [V, basis]`` is the naive estimates'. ``deviations`` are the units' parts in their error."""
+
+    @abstractmethod
+    def lm1(self) -> float: ...
+
+    def directions(self) -> Directions | None:
+        """Every entry of the composite parameter, for a hand-derived gradient, if the model supports one."""
+        return None

@@ -1,0 +1,20 @@
+"""Sizes past which torchproxy refuses at once, before it allocates memory."""
+
+from torchproxy.errors import InputError
+
+LIMITS = {
+    "bytes in a file": 8 * 2**30,
+    "products": 5_000,
+    "cells of choices by products": 500_000_000,
+    "parameters": 10_000,
+    "integration nodes": 1_048_576,
+    "values in a counterfactual": 1_000_000,
+    "characters in a text": 1_000_000,
+    "bytes in a config": 2**20,
+    "levels of nesting in a config": 20,
+}
+
+
+def check_limit(what: str, size: int, advice: str) -> None:
+    if size > LIMITS[what]:
+        raise InputError(f"There are {size:,} {what}, and the limit is {LIMITS[what]:,}. {advice}")

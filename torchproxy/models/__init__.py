@@ -1,0 +1,1 @@
+"""Demand models: integration rules, the probability kernel and the composite parameter."""

@@ -1,0 +1,185 @@
+"""Nodes for integrating over standard normal tastes.
+
+One set of nodes serves all consumers and is symmetric about zero. A *spread* is how far one standard
+deviation of a taste moves utility differences. It decides how many nodes that dimension gets. A *level* is a
+step on a ladder of ever finer rules: level 0 is for searching, and each level is checked against the next.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import expit, ndtri, roots_hermitenorm
+from torch import Tensor
+
+from torchproxy.errors import InputError, NumericalError, require_count
+from torchproxy.limits import check_limit
+
+USUAL_LEVEL = 2
+_LARGEST_ORDER = 4096
+_LARGEST_PRODUCT = 20_000
+_NARROW = 0.05
+
+Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Points for the coefficients on variables (``outer``) and on proxies (``inner``).
+
+    If ``crossed``, every outer point is paired with every inner one, and the inner index runs fastest in
+    ``weights``. Otherwise the two have one row per node.
+    """
+
+    outer: Tensor
+    inner: Tensor
+    weights: Tensor
+    crossed: bool
+    simulated: bool
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def points(self) -> Tensor:
+        """``[Q, R + r]``."""
+        if not self.crossed:
+            return torch.cat([self.outer, self.inner], 1)
+        return torch.cat(
+            [self.outer.repeat_interleave(len(self.inner), 0), self.inner.repeat(len(self.outer), 1)], 1
+        )
+
+
+@dataclass(frozen=True)
+class Integration:
+    """How to integrate over random coefficients. By default the rule is refined until it holds.
+
+    Attributes:
+        tolerance: The root mean square change in a person's log-likelihood, or in a mean utility, that a
+            finer rule may make.
+        max_nodes: Refinement stops here, with a warning if the tolerance is not met.
+        order: Fix a Gauss-Hermite product rule with this many points in each dimension.
+        draws: Fix a rule of this many antithetic scrambled Sobol points.
+        seed: Scrambles the Sobol points.
+    """
+
+    tolerance: float = 1e-4
+    max_nodes: int = 16_384
+    order: int | None = None
+    draws: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.tolerance > 0:
+            raise InputError(f"tolerance must be positive, not {self.tolerance!r}.")
+        if self.order is not None and self.draws is not None:
+            raise InputError("Give order or draws, not both.")
+        require_count("seed", self.seed, 0)
+        for name in ("max_nodes", "order", "draws"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), 2)
+                check_limit("integration nodes", getattr(self, name), f"Try a smaller {name}, or the default.")
+        if self.draws is not None and self.draws % 2:
+            raise InputError(f"draws must be even, since they come in opposite pairs: try {self.draws + 1}.")
+
+    @property
+    def fixed(self) -> bool:
+        return self.order is not None or self.draws is not None
+
+    def check_size(self, dimensions: int) -> None:
+        if self.order is not None:
+            smaller = max(2, int(self.max_nodes ** (1 / max(dimensions, 1))))
+            advice = f"Try Integration(order={smaller}), Integration(draws=4096) or the default."
+            check_limit("integration nodes", self.order**dimensions, advice)
+
+    def nodes(
+        self, outer: Sequence[float], inner: Sequence[float], level: int, device: torch.device | None = None
+    ) -> Nodes:
+        """The rule at ``level`` for the given spreads."""
+        spreads = [*outer, *inner]
+        if not all(map(math.isfinite, spreads)):
+            raise NumericalError("A random coefficient's scale is not finite. Try a smaller learning rate.")
+        simulated = self.order is None and bool(spreads) and (self.draws is not None or _too_many(spreads))
+        finer = max(level - USUAL_LEVEL, 0)
+        if simulated:
+            draws = 2 ** (9 + level) if self.draws is None else self.draws * 2**finer
+            points, weights = _sobol(tuple(spread < _NARROW for spread in spreads), draws, self.seed)
+            first, second = points[: len(points) if outer else 1, : len(outer)], points[:, len(outer) :]
+        else:
+            if self.order is None:
+                orders, dropped = [_order(_round_up(spread), level) for spread in spreads], 0.1 ** (4 + level)
+            else:
+                orders, dropped = [self.order + finer] * len(spreads), 0.0
+            first, first_weights = _product(tuple(orders[: len(outer)]), dropped)
+            second, second_weights = _product(tuple(orders[len(outer) :]), dropped)
+            weights = np.outer(first_weights, second_weights).ravel()
+        tensors = (torch.tensor(values, device=device) for values in (first, second, weights))
+        return Nodes(*tensors, crossed=not (simulated and outer), simulated=simulated)  # type: ignore[call-arg]
+
+
+def _round_up(spread: float) -> float:
+    return 1.1 ** math.ceil(math.log(max(spread, 0.01), 1.1))
+
+
+def _too_many(spreads: Sequence[float]) -> bool:
+    orders = [_order(_round_up(spread), USUAL_LEVEL) for spread in spreads]
+    return math.prod(len(_product((order,), 1e-6)[1]) for order in orders) > _LARGEST_PRODUCT
+
+
+@lru_cache(maxsize=4096)
+def _order(spread: float, level: int) -> int:
+    """The fewest points that give ``E[logistic(a + spread z)]`` to within ``10^-(2 + level)`` for all ``a``."""
+    spread = min(spread, 200.0)
+    shifts = np.linspace(0, 2 + spread, 24)[1:, None]
+    grid = np.linspace(-9, 9, 2 * int(36 * max(spread, 1)) + 1)
+    density = np.exp(-(grid**2) / 2)
+    exact = expit(shifts + spread * grid) @ density / density.sum()
+    order = 3 if level == 0 else _order(spread, level - 1) + (level > 1)
+    while order < _LARGEST_ORDER:
+        points, weights = _product((order,), 0.0)
+        if np.abs(expit(shifts + spread * points[:, 0]) @ weights - exact).max() < 0.1 ** min(2 + level, 13):
+            break
+        order += 1 + order // 16
+    return order
+
+
+@lru_cache(maxsize=512)
+def _product(orders: tuple[int, ...], dropped: float) -> Rule:
+    """A Gauss-Hermite product rule, less its lightest nodes up to a total weight of ``dropped``."""
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    for order in orders:
+        line, line_weights = roots_hermitenorm(order)
+        points = np.column_stack([np.repeat(points, order, 0), np.tile(line, len(points))])
+        weights = np.outer(weights, line_weights / line_weights.sum()).ravel()
+        ranked = np.sort(weights)
+        keep = weights > ranked[np.searchsorted(ranked.cumsum(), dropped, side="right")] * (1 - 1e-9)
+        points, weights = points[keep], weights[keep] / weights[keep].sum()
+    return points, weights
+
+
+@lru_cache(maxsize=16)
+def _sobol(narrow: tuple[bool, ...], draws: int, seed: int) -> Rule:
+    """Antithetic Sobol points with exactly unit covariance.
+
+    The derivative in a standard deviation near zero needs a rule that is symmetric in that dimension alone,
+    so each narrow dimension takes the values -1 and 1 at every point of the others.
+    """
+    wide = [index for index, is_narrow in enumerate(narrow) if not is_narrow]
+    points = np.zeros((1, len(narrow)))
+    if wide:
+        if draws < 4 * len(wide):
+            raise InputError(f"{len(wide)} random coefficients need at least {4 * len(wide)} draws, not {draws}.")
+        engine = torch.quasirandom.SobolEngine(len(wide), scramble=True, seed=seed)
+        half = ndtri(engine.draw(draws // 2, dtype=torch.float64).numpy() + 2.0**-31)
+        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+        points = np.zeros((draws, len(narrow)))
+        points[:, wide] = np.concatenate([half, -half])
+    check_limit("integration nodes", len(points) * 2 ** sum(narrow), "Drop the coefficients that do not vary.")
+    for index in np.flatnonzero(narrow):
+        points = np.concatenate([points, points])
+        points[:, index] = np.repeat([1.0, -1.0], len(points) // 2)
+    return points, np.full(len(points), 1 / len(points))

@@ -1,0 +1,196 @@
+"""Logit probabilities at every node, ``p[n, o, q] = exp(u[n, o, q]) / sum_m exp(u[n, m, q])``, and their moments.
+
+Everything the package needs from a mixed logit is a weighted sum of these. ``Kernel`` holds the full table
+and works in log space. ``FactoredKernel`` gives the same numbers from matrix products, without the table.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+LARGEST_FACTORED_RANGE = 150.0
+"""If node utilities span no more than this, no denominator of the factored kernel, even to the fourth power,
+can underflow, whatever the mean utilities."""
+
+
+class Kernel:
+    """The log-space kernel.
+
+    Args:
+        utility: ``[N, O, Q]``.
+        available: ``[N, O]``, with at least one option in each row.
+        weights: ``[N, Q]`` or ``[1, Q]``.
+    """
+
+    def __init__(self, utility: Tensor, available: Tensor, weights: Tensor) -> None:
+        self.available, self.weights = available, weights
+        self._utility = utility if available.all() else utility.masked_fill(~available[..., None], -torch.inf)
+
+    @cached_property
+    def table(self) -> Tensor:
+        """``[N, O, Q]``."""
+        return self._utility.softmax(1)
+
+    def restricted(self, available: Tensor) -> "Kernel":
+        """The same utilities with fewer options."""
+        return Kernel(self._utility, available, self.weights)
+
+    def log_sum(self) -> Tensor:
+        """``[N, Q]``: the log of the denominator."""
+        return self._utility.logsumexp(1)
+
+    def log_probabilities(self) -> Tensor:
+        """``[N, O]``, integrated over nodes. Minus infinity for what is not available."""
+        finite = self._utility.log_softmax(1).masked_fill(~self.available[..., None], 0.0)
+        return (finite + self.weights.log()[:, None]).logsumexp(2).masked_fill(~self.available, -torch.inf)
+
+    def chosen(self, option: Tensor) -> Tensor:
+        """``[N, Q]``: the probability of each row's ``option``."""
+        return self.table[torch.arange(len(option), device=option.device), option]
+
+    def log_chosen(self, option: Tensor) -> Tensor:
+        """The log of ``chosen``, without underflow."""
+        chosen = self.chosen(option)
+        if chosen.detach().min() > 1e-250:
+            return chosen.log()
+        return self._utility[torch.arange(len(option), device=option.device), option] - self.log_sum()
+
+    def condition(self, option: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-probability ``[N]`` of an available option, and the node weights ``[N, Q]`` of its choosers."""
+        log_chosen = self.log_chosen(option)
+        peak = log_chosen.detach().amax(1, keepdim=True)
+        joint = (log_chosen - peak).exp() * self.weights
+        total = joint.sum(1, keepdim=True)
+        return (total.log() + peak)[:, 0], joint / total
+
+    def mean(self, weights: Tensor | None = None) -> Tensor:
+        """``[N, O]``: ``sum_q weights p``, by default with the rule's own weights."""
+        return self.average(self.weights if weights is None else weights, torch.ones_like(self.weights[:1]))[:, 0]
+
+    def average(self, weights: Tensor, factors: Tensor) -> Tensor:
+        """``[N, G, O]``: ``sum_q weights[n, q] factors[g, q] p[n, o, q]``."""
+        if len(factors) <= self.available.shape[1]:
+            return (weights[:, None] * factors) @ self.table.mT
+        return ((self.table * weights[:, None]) @ factors.T).mT
+
+    def second(self, weights: Tensor, factors: Tensor) -> Tensor:
+        """``[N, G, O, O]``: ``sum_q weights[n, q] factors[g, q] p[n, o, q] p[n, m, q]``."""
+        scaled = (weights[:, None] * factors)[:, :, None] * self.table[:, None]
+        return (scaled.flatten(1, 2) @ self.table.mT).unflatten(1, (len(factors), -1))
+
+    def average_total(self, weights: Tensor) -> Tensor:
+        """``[F, O]``: ``sum_n sum_q weights[n, f, q] p[n, o, q]``."""
+        return (weights @ self.table.mT).sum(0)
+
+    def second_total(self, weights: Tensor, factors: Tensor) -> Tensor:
+        """``[G, O, O]``: ``second`` summed over rows."""
+        table = self.table.transpose(0, 1).flatten(1)
+        return torch.stack([(table * (weights * factor).flatten()) @ table.T for factor in factors])
+
+    def project(self, features: Tensor, scale: Tensor | None = None) -> Tensor:
+        """``[N, F, Q]``: ``scale[n, q] sum_o features[n, f, o] p[n, o, q]``."""
+        projected = features @ self.table
+        return projected if scale is None else projected * scale[:, None]
+
+
+class FactoredKernel(Kernel):
+    """The kernel for ``u[n, o, (s, q)] = consumer[n, s, o] + node[q, o]``, so that ``exp(u) = A B``.
+
+    Args:
+        consumer: ``[N, S, O]``, with ``S`` nodes for coefficients on variables.
+        node: ``[Q, O]``, spanning at most ``LARGEST_FACTORED_RANGE``.
+        available: ``[N, O]``.
+        weights: ``[1, S * Q]``.
+    """
+
+    def __init__(self, consumer: Tensor, node: Tensor, available: Tensor, weights: Tensor) -> None:
+        self.available, self.weights = available, weights
+        self._consumer, self._node = consumer, node
+        masked = consumer.masked_fill(~available[:, None], -torch.inf)
+        self._consumer_peak = masked.detach().amax(2, keepdim=True)
+        self._node_peak = node.detach().amax(1, keepdim=True)
+        self._log_a = masked - self._consumer_peak
+        self._a, self._b = self._log_a.exp(), (node - self._node_peak).exp()
+        self._inverse = (self._a @ self._b.T).reciprocal()
+
+    @cached_property
+    def table(self) -> Tensor:
+        return (self._a.mT[..., None] * self._b.T[:, None] * self._inverse[:, None]).flatten(2)
+
+    def restricted(self, available: Tensor) -> Kernel:
+        return FactoredKernel(self._consumer, self._node, available, self.weights)
+
+    def chosen(self, option: Tensor) -> Tensor:
+        return (self._b.T[:, None].index_select(0, option) * self._inverse * self._log_a_of(option).exp()).flatten(1)
+
+    def log_sum(self) -> Tensor:
+        return (self._consumer_peak + self._node_peak.T - self._inverse.log()).flatten(1)
+
+    def log_probabilities(self) -> Tensor:
+        finite = self._log_a.masked_fill(~self.available[:, None], 0.0)
+        total = finite + (self._over_denominator(self.weights) @ self._b).log()
+        return total.logsumexp(1).masked_fill(~self.available, -torch.inf)
+
+    def log_chosen(self, option: Tensor) -> Tensor:
+        return (self._log_a_of(option) + (self._b.T[option][:, None] * self._inverse).log()).flatten(1)
+
+    def condition(self, option: Tensor) -> tuple[Tensor, Tensor]:
+        log_a = self._log_a_of(option)
+        peak = log_a.detach().amax(1, keepdim=True)
+        weighted = self._b.T[:, None] * self.weights.view(self._inverse.shape[1:])
+        joint = weighted.index_select(0, option) * self._inverse
+        if log_a.shape[1] > 1:
+            joint, shift = joint * (log_a - peak).exp(), peak
+        else:
+            shift = log_a
+        joint = joint.flatten(1)
+        total = joint.sum(1, keepdim=True)
+        return total.log()[:, 0] + shift[:, 0, 0], joint * total.reciprocal()
+
+    def average(self, weights: Tensor, factors: Tensor) -> Tensor:
+        sums = self._contract(self._over_denominator(weights), factors, self._b)
+        return _sum_outer(sums * self._a.transpose(0, 1)[:, :, None])
+
+    def second(self, weights: Tensor, factors: Tensor) -> Tensor:
+        nodes, options = self._b.shape
+        if options > min(nodes, 24):
+            return super().second(weights, factors)
+        pairs = (self._b[:, :, None] * self._b[:, None]).flatten(1)
+        sums = self._contract(self._over_denominator(weights) * self._inverse, factors, pairs)
+        a = self._a.transpose(0, 1)
+        outer = (a[..., None] * a[:, :, None]).flatten(2)
+        return _sum_outer(sums * outer[:, :, None]).unflatten(2, (options, options))
+
+    def average_total(self, weights: Tensor) -> Tensor:
+        scaled = weights.unflatten(2, self._inverse.shape[1:]) * self._inverse[:, None]
+        return ((scaled @ self._b) * self._a[:, None]).sum((0, 2))
+
+    def second_total(self, weights: Tensor, factors: Tensor) -> Tensor:
+        a, b = self._a.transpose(0, 1), self._b
+        scaled = (self._over_denominator(weights) * self._inverse).permute(1, 2, 0)
+        sums = scaled @ (a[..., None] * a[:, :, None]).flatten(2)
+        return (factors @ (sums * (b[:, :, None] * b[:, None]).flatten(1)).flatten(0, 1)).unflatten(1, (b.shape[1], -1))
+
+    def project(self, features: Tensor, scale: Tensor | None = None) -> Tensor:
+        sums = (features[:, :, None] * self._a[:, None]) @ self._b.T
+        factor = (self._inverse if scale is None else self._over_denominator(scale))[:, None]
+        return (sums * factor if sums.requires_grad or factor.requires_grad else sums.mul_(factor)).flatten(2)
+
+    def _log_a_of(self, option: Tensor) -> Tensor:
+        return self._log_a.gather(2, option[:, None, None].expand(-1, self._log_a.shape[1], 1))
+
+    def _over_denominator(self, weights: Tensor) -> Tensor:
+        return weights.unflatten(1, self._inverse.shape[1:]) * self._inverse
+
+    @staticmethod
+    def _contract(weights: Tensor, factors: Tensor, columns: Tensor) -> Tensor:
+        """``[S, N, G, C]``: ``sum_q weights[n, s, q] factors[g, (s, q)] columns[q, c]``."""
+        right = factors.T.unflatten(0, weights.shape[1:])[..., None] * columns[:, None]
+        if len(right) == 1:
+            return (weights[:, 0] @ right[0].flatten(1)).unflatten(1, right.shape[2:])[None]
+        return (weights.transpose(0, 1) @ right.flatten(2)).unflatten(2, right.shape[2:])
+
+
+def _sum_outer(values: Tensor) -> Tensor:
+    return values[0] if len(values) == 1 else values.sum(0)

@@ -1,0 +1,101 @@
+"""Which terms a mixed logit has."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from torchproxy.errors import InputError, listing, require_count, require_one_of, suggestion
+
+COVARIANCES = ("diagonal", "full")
+SIGNS = {"positive": 1.0, "negative": -1.0}
+
+
+def names(values: Iterable[str], setting: str) -> tuple[str, ...]:
+    """A list of column names, checked for repeats."""
+    if isinstance(values, str):
+        raise InputError(f"{setting} must be a list of names: write [{values!r}].")
+    listed = tuple(values)
+    repeated = [name for index, name in enumerate(listed) if name in listed[:index]]
+    if repeated:
+        raise InputError(f"{setting} has {listing(repeated)} more than once.")
+    return listed
+
+
+def require_among(values: Iterable[str], setting: str, valid: tuple[str, ...], where: str) -> None:
+    for name in values:
+        if name not in valid:
+            raise InputError(f"{setting} names {name!r}, which is not in {where}. {suggestion(name, valid)}")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of ``MixedLogit``, checked. They are described there."""
+
+    products: tuple[Hashable, ...]
+    variables: tuple[str, ...]
+    random: tuple[str, ...]
+    rank: int
+    covariance: str
+    random_covariance: str
+    attributes: tuple[str, ...]
+    lognormal: tuple[tuple[str, str], ...]
+    demographics: tuple[str, ...]
+    product_specific: tuple[str, ...]
+    interactions: tuple[tuple[str, str], ...]
+    markets: tuple[Hashable, ...] | None
+
+    def __post_init__(self) -> None:
+        require_count("rank", self.rank, 0)
+        require_one_of("covariance", self.covariance, COVARIANCES)
+        require_one_of("random_covariance", self.random_covariance, COVARIANCES)
+        names(self.columns, "variables with attributes")
+        names(self.demographics + self.product_specific, "demographics with product_specific")
+        require_among(self.random, "random", self.columns, "variables or attributes")
+        for name, sign in self.lognormal:
+            require_among([name], "lognormal", self.variables, "variables")
+            require_among([name], "lognormal", self.random, "random")
+            require_one_of(f"The sign of {name!r} in lognormal", sign, tuple(SIGNS))
+        for pair in self.interactions:
+            if len(pair) != 2:
+                raise InputError("Each of interactions must be a pair: (demographic, variable or attribute).")
+            require_among(pair[1:], "interactions", self.columns, "variables or attributes")
+        names(map(":".join, self.interactions), "interactions")
+        used = {*self.random, *(name for _, name in self.interactions)}
+        if idle := [name for name in self.attributes if name not in used]:
+            raise InputError(
+                f"Attribute {listing(idle)} does nothing, since the product effects absorb its mean. "
+                "Name it in random or in interactions."
+            )
+        if self.demographics and not self.rank:
+            raise InputError(
+                "demographics are interacted with the proxies, and rank is 0. For a coefficient per product use "
+                "product_specific, and for an interaction with a variable use interactions."
+            )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What varies by product."""
+        return self.variables + self.attributes
+
+    @cached_property
+    def consumer_columns(self) -> tuple[str, ...]:
+        """What varies by consumer alone. Those with a coefficient for each product come first."""
+        interacted = (name for name, _ in self.interactions)
+        return tuple(dict.fromkeys((*self.demographics, *self.product_specific, *interacted)))
+
+    @cached_property
+    def random_columns(self) -> list[int]:
+        return [self.columns.index(name) for name in self.random]
+
+    @cached_property
+    def signs(self) -> dict[str, float]:
+        """The sign of each lognormal coefficient."""
+        return {name: SIGNS[sign] for name, sign in self.lognormal}
+
+    @cached_property
+    def interaction_columns(self) -> tuple[list[int], list[int]]:
+        """The positions of each interaction's demographic, and of its variable."""
+        return (
+            [self.consumer_columns.index(name) for name, _ in self.interactions],
+            [self.columns.index(name) for _, name in self.interactions],
+        )

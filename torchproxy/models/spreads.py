@@ -1,0 +1,91 @@
+"""How far each random taste moves utility differences, which decides the integration rule."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.models.composite import Composite
+from torchproxy.models.integration import Integration, Nodes
+from torchproxy.models.specification import Specification
+
+COLLAPSED = 0.01
+"""A taste with a smaller spread than this counts as having no variance."""
+
+
+def variable_ranges(variables: Tensor, available: Tensor) -> Tensor:
+    """``[K]``: the root mean square of each variable's range within a choice set."""
+    hidden = ~available[..., None]
+    ranges = variables.masked_fill(hidden, -torch.inf).amax(1) - variables.masked_fill(hidden, torch.inf).amin(1)
+    return ranges.square().mean(0).sqrt()
+
+
+def product_ranges(values: Tensor, outside_option: bool) -> Tensor:
+    """The range over options of each column of a ``[J, r]`` matrix."""
+    values = pad(values, (0, 0, 0, int(outside_option)))
+    return values.amax(0) - values.amin(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Spreads:
+    """Chooses nodes for one model and data set as the parameters change."""
+
+    specification: Specification
+    integration: Integration
+    ranges: Tensor
+    choices_per_person: float
+    outside_option: bool
+
+    @classmethod
+    def measure(cls, specification: Specification, integration: Integration, batch: ChoiceBatch) -> "Spreads":
+        ranges = variable_ranges(batch.variables[:, :, specification.random_columns].detach(), batch.available)
+        return cls(specification, integration, ranges, len(batch) / batch.n_people, batch.outside_option)
+
+    def units(self, composite: Composite) -> Tensor:
+        """``[R]``: the spread that a unit standard deviation gives each random coefficient on a variable."""
+        spec, units = self.specification, self.ranges.clone()
+        for name in spec.signs:
+            units[spec.random.index(name)] *= composite.coefficients[spec.columns.index(name)].detach().exp()
+        return units
+
+    def outer(self, composite: Composite) -> Tensor:
+        """``[R]``."""
+        scales = composite.scales.detach()
+        spread = scales * self.units(composite)[:, None]
+        for name in self.specification.signs:
+            row = self.specification.random.index(name)
+            spread[row] = torch.maximum(spread[row].abs().clamp(max=1) * 3 * scales[row].abs(), spread[row].abs())
+        return spread.norm(dim=0)
+
+    def inner(self, composite: Composite) -> Tensor:
+        """``[r]``."""
+        return product_ranges(composite.loadings.detach(), self.outside_option)
+
+    def nodes(self, composite: Composite, level: int) -> Nodes:
+        sharpness = math.sqrt(self.choices_per_person)
+        outer, inner = ((spread * sharpness).tolist() for spread in (self.outer(composite), self.inner(composite)))
+        return self.integration.nodes(outer, inner, level, composite.effects.device)
+
+
+def principal_axes(spreads: Spreads, composite: Composite) -> Composite:
+    """The same demand system, with each full covariance's square root rotated to orthogonal columns."""
+    spec, scales, loadings = spreads.specification, composite.scales, composite.loadings
+    if spec.random_covariance == "full" and scales.numel():
+        scales = scales @ _axes(scales * spreads.units(composite)[:, None])
+    if spec.covariance == "full" and loadings.numel():
+        loadings = loadings @ _axes(loadings if spreads.outside_option else loadings - loadings.mean(0))
+    return replace(composite, scales=scales, loadings=loadings)
+
+
+def _axes(matrix: Tensor) -> Tensor:
+    left, _, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    return right.T * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()
+
+
+def collapsed_tastes(spreads: Spreads, composite: Composite) -> tuple[Tensor, Tensor]:
+    """Which principal axes of the coefficients on variables, and on proxies, have no variance."""
+    composite = principal_axes(spreads, composite)
+    return spreads.outer(composite) < COLLAPSED, spreads.inner(composite) < COLLAPSED

@@ -1,0 +1,168 @@
+"""A demand system: a model at given parameters, facing given consumers or markets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.models.composite import Composite
+from torchproxy.models.integration import Nodes
+from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
+from torchproxy.models.specification import Specification
+
+
+class System(ABC):
+    """What counterfactuals need from a model. A row is a choice situation or a market."""
+
+    composite: Composite
+
+    @property
+    @abstractmethod
+    def products(self) -> tuple[Hashable, ...]: ...
+
+    @property
+    @abstractmethod
+    def columns(self) -> tuple[str, ...]:
+        """The names of the variables."""
+
+    @property
+    @abstractmethod
+    def absorbed(self) -> tuple[str, ...]:
+        """The variables whose mean coefficient is part of the product effects."""
+
+    @property
+    @abstractmethod
+    def variables(self) -> Tensor:
+        """``[N, O, K]``."""
+
+    @property
+    @abstractmethod
+    def available(self) -> Tensor:
+        """``[N, O]``."""
+
+    @property
+    @abstractmethod
+    def markets(self) -> tuple[tuple[Hashable, ...] | None, Tensor]:
+        """The market ids, and each row's position among them."""
+
+    @property
+    @abstractmethod
+    def kernel(self) -> Kernel: ...
+
+    @abstractmethod
+    def changed(self, variables: Tensor, available: Tensor) -> Self: ...
+
+    @abstractmethod
+    def coefficient(self, name: str) -> Tensor:
+        """``[N, Q]`` or ``[1, Q]``: the marginal utility of a variable at each node."""
+
+    @abstractmethod
+    def surplus_problem(self, price: str) -> str | None:
+        """Why one over the coefficient on ``price`` has no mean, if it has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class ChoiceSystem(System):
+    """The mixed logit on a batch of individual choices."""
+
+    specification: Specification
+    composite: Composite
+    nodes: Nodes
+    batch: ChoiceBatch
+
+    @property
+    def products(self) -> tuple[Hashable, ...]:
+        return self.specification.products
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.specification.columns
+
+    @property
+    def absorbed(self) -> tuple[str, ...]:
+        return self.specification.attributes
+
+    @property
+    def variables(self) -> Tensor:
+        return self.batch.variables
+
+    @property
+    def available(self) -> Tensor:
+        return self.batch.available
+
+    @property
+    def markets(self) -> tuple[tuple[Hashable, ...] | None, Tensor]:
+        return self.specification.markets, self.batch.market
+
+    def changed(self, variables: Tensor, available: Tensor) -> Self:
+        return replace(self, batch=replace(self.batch, variables=variables, available=available))
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        nodes, weights = self.nodes, self.nodes.weights[None]
+        loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
+        mean = (self.variables * self._fixed_coefficients()[:, None]).sum(2) + self._product_utility()
+        varying = self.variables[:, :, self.specification.random_columns]
+        node = nodes.inner @ loadings.T
+        if nodes.crossed and len(node) > 1 and node.max() - node.min() < LARGEST_FACTORED_RANGE:
+            consumer = mean[:, None]
+            if self.specification.random:
+                consumer = consumer + (varying @ self.random_coefficients(nodes.outer).T).mT
+            return FactoredKernel(consumer, node, self.available, weights)
+        outer, inner = nodes.points.tensor_split([varying.shape[2]], 1)
+        features = torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
+        tastes = torch.cat([torch.ones_like(weights), self.random_coefficients(outer).T, inner.T])
+        return Kernel(features @ tastes, self.available, weights)
+
+    def random_coefficients(self, points: Tensor) -> Tensor:
+        """``[Q, R]``: a normal coefficient's deviation from its mean, or a lognormal coefficient itself."""
+        spec = self.specification
+        values = points @ self.composite.scales.T
+        if not spec.lognormal:
+            return values
+        columns = list(values.unbind(1))
+        for name, sign in spec.signs.items():
+            row = spec.random.index(name)
+            columns[row] = sign * (self.composite.coefficients[spec.columns.index(name)] + columns[row]).exp()
+        return torch.stack(columns, 1)
+
+    def coefficient(self, name: str) -> Tensor:
+        spec = self.specification
+        value = self._fixed_coefficients()[:, spec.columns.index(name), None].expand(-1, len(self.nodes))
+        if name not in spec.random:
+            return value
+        return value + self.random_coefficients(self.nodes.points[:, : len(spec.random)])[:, spec.random.index(name)]
+
+    def surplus_problem(self, price: str) -> str | None:
+        spec = self.specification
+        if price in spec.random and price not in spec.signs:
+            return (
+                f"a normal coefficient on {price!r} is zero for some people, whose surplus is infinite. "
+                f"Make it fixed, or use lognormal={{{price!r}: 'negative'}}"
+            )
+        return None
+
+    def _fixed_coefficients(self) -> Tensor:
+        """``[N, K]`` or ``[1, K]``: the part of each coefficient that is the same at all nodes."""
+        spec, means = self.specification, self.composite.coefficients
+        if spec.lognormal:
+            means = means * means.new_tensor([name not in spec.signs for name in spec.variables])
+        means = pad(means, (0, len(spec.attributes)))[None]
+        if not spec.interactions:
+            return means
+        demographics, columns = spec.interaction_columns
+        shifts = self.batch.demographics[:, demographics] * self.composite.interactions
+        return means.expand(len(shifts), -1).index_add(1, torch.tensor(columns, device=means.device), shifts)
+
+    def _product_utility(self) -> Tensor:
+        effects, slopes = self.composite.effects, self.composite.slopes
+        utility = effects if len(effects) == 1 else effects[self.batch.market]
+        if len(slopes):
+            utility = utility + self.batch.demographics[:, : len(slopes)] @ slopes
+        return pad(utility, (0, int(self.batch.outside_option)))
