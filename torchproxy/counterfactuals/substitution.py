@@ -45,9 +45,8 @@ class SecondChoice(Counterfactual):
         rows, gradient = [], weights.new_zeros(len(removed), len(demand.options), directions.size)
         for row, option in enumerate(removed):
             removal = Removal(system, option)
+            gradient[row, :, indices(terms)] = removal.gradient(directions.factors, terms, weights * removal.defined)
             rows.append((removal.values, removal.defined))
-            part = removal.gradient(directions.factors, terms, weights * removal.defined, removal.values)
-            gradient[row, :, indices(terms)] = part
         return self._collect(demand, removed, rows), gradient[_other_options(removed, len(demand.options))]
 
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
@@ -103,7 +102,7 @@ class Diversion(Counterfactual):
             raise InputError(f"Product {listing(both)} is in both removed and to.")
         defined = (system.available & removed).any(1) & (system.available & ~removed).any(1)
         leaving = (removed | ~defined[:, None]).double()
-        joint = system.kernel.weights * system.kernel.project(leaving[:, None])[:, 0]
+        joint = system.kernel.weights * system.kernel.project(leaving[None])[0]
         share = joint.sum(1, keepdim=True)
         after = system.kernel.restricted(system.available & ~(removed & defined[:, None]))
         values = after.mean(joint / share)[:, to].sum(1, keepdim=True)

@@ -173,14 +173,14 @@ class ChoiceData:
         available = np.zeros(size, dtype=bool)
         available.ravel()[cell] = True
         available[:, len(model.products) :] = True
-        variables = np.zeros((*size, len(model.columns)))
+        variables = np.zeros((len(model.columns), *size))
         for index, name in enumerate(model.columns):
-            variables.reshape(-1, len(model.columns))[cell, index] = self._values(name)
+            variables[index].ravel()[cell] = self._values(name)
         demographics = np.zeros((len(self), len(model.consumer_columns)))
         for index, name in enumerate(model.consumer_columns):
             demographics[:, index] = found.one_each(self._values(name), name, found.offered)
         return ChoiceBatch(
-            variables=torch.from_numpy(variables),
+            variables=torch.from_numpy(variables).permute(1, 2, 0),
             demographics=torch.from_numpy(demographics),
             available=torch.from_numpy(available),
             chosen=torch.from_numpy(np.append(place, len(model.products))[found.chosen]),

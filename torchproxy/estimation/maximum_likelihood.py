@@ -24,7 +24,7 @@ from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.spreads import Spreads, collapsed_tastes
 from torchproxy.models.system import ChoiceSystem
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 """At convergence the next Newton step is shorter than the square root of this, in standard errors."""
 
 SIMULATION_SHIFT = 0.1
@@ -51,12 +51,14 @@ class MaximumLikelihood:
         if start is not None:
             assign(self.model, self.layout.all_names, start, required=())
         position, iterations = self._position(), 0
-        for _ in range(4):
-            nodes = self._nodes(position, 0)
-            objective = self.objective.with_nodes(nodes)
-            outcome = maximise(objective, objective(position, True), 1e-2, max_iterations - iterations)
+        for attempt in range(4):
+            composite = self.objective.at(position).composite
+            wider = replace(composite, scales=2 * composite.scales, loadings=2 * composite.loadings)
+            objective = self.objective.with_nodes(self.spreads.nodes(wider, 0))
+            first = self._match_means(objective, position) if start is None and not attempt else objective(position, True)
+            outcome = maximise(objective, first, 0.1, max_iterations - iterations)
             position, iterations = outcome.point.position, iterations + outcome.iterations
-            if not outcome.converged or len(self._nodes(position, 0)) <= 1.5 * len(nodes):
+            if not outcome.converged or len(self._nodes(position, 0)) <= 1.5 * len(objective.system.nodes):
                 break
         level = self._first_level(position)
         while True:
@@ -97,6 +99,17 @@ class MaximumLikelihood:
         message = "given values, at the maximum" if maximum else "given values, not a maximum"
         return self._finish(Outcome(point, maximum, 0, decrement, message), objective, level, report, given=True)
 
+    def _match_means(self, objective: Objective, position: Vector) -> Point:
+        """Adjust the logit's coefficients to the starting variances. Its curvature here is the sample size."""
+        point = objective(position, False)
+        for last in (False, True):
+            step = np.where(self.layout.is_scale.numpy(), 0.0, point.gradient / len(self.data))
+            trial = objective(point.position + step, last)
+            if not trial.value > point.value:
+                return objective(point.position, True)
+            point = trial
+        return point
+
     def _required(self, parameters: Mapping[str, float]) -> list[str]:
         """Every free parameter, but any one product may serve as the base of a normalised row."""
         required = self.layout.names
@@ -121,7 +134,8 @@ class MaximumLikelihood:
         return self.spreads.nodes(self.objective.at(position).composite, level)
 
     def _first_level(self, position: Vector) -> int:
-        return USUAL_LEVEL if self.model.integration.fixed else int(self._affordable(position, 1))
+        fitting = (level for level in (USUAL_LEVEL, 1) if self._affordable(position, level))
+        return USUAL_LEVEL if self.model.integration.fixed else next(fitting, 0)
 
     def _affordable(self, position: Vector, level: int) -> bool:
         return level <= 12 and len(self._nodes(position, level)) <= self.model.integration.max_nodes

@@ -37,10 +37,10 @@ class Outcome:
 
 
 def maximise(
-    evaluate: Callable[[Vector, bool], Point], start: Point, tolerance: float, max_iterations: int
+    evaluate: Callable[[Vector, bool], Point], start: Point, tolerance: float, max_iterations: int, radius: float = 1.0
 ) -> Outcome:
     """``evaluate(position, with_curvature)`` gives the objective. ``start`` must have a curvature."""
-    point, radius, previous = start, 1.0, np.inf
+    point, previous = start, np.inf
     for iteration in range(max_iterations + 1):
         values, vectors, pull, decrement = spectrum(point)
         if decrement < tolerance and is_concave(values):

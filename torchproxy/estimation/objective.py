@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchproxy.estimation.newton import Point, Vector
 from torchproxy.models.directions import Directions
+from torchproxy.models.hessian import add_hessian, hessian_chunks
 from torchproxy.models.integration import Nodes
 from torchproxy.models.likelihood import Likelihood, chunks
 from torchproxy.models.system import ChoiceSystem
@@ -25,14 +26,14 @@ class Evaluation:
 
 
 @torch.no_grad()
-def evaluate(system: ChoiceSystem, basis: Tensor, hessian: bool = False, scores: bool = False) -> Evaluation:
+def evaluate(system: ChoiceSystem, basis: Tensor, curvature: bool = False, scores: bool = False) -> Evaluation:
     """The log-likelihood and its derivatives along the columns of ``basis``."""
     directions, size = Directions(system, basis), basis.shape[1]
     values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
     all_scores = basis.new_zeros(len(values), size) if scores else None
-    total_hessian = basis.new_zeros(size, size) if hessian else None
+    total_hessian = basis.new_zeros(size, size) if curvature else None
     start = 0
-    for part in chunks(system, max(size // 2, 2) if hessian else 2):
+    for part in hessian_chunks(system, directions) if curvature else chunks(system):
         likelihood = Likelihood(part, directions)
         index, people = likelihood.index, slice(start, start + part.batch.n_people)
         values[people], start = likelihood.values, people.stop
@@ -40,7 +41,7 @@ def evaluate(system: ChoiceSystem, basis: Tensor, hessian: bool = False, scores:
         if all_scores is not None:
             all_scores[people, index] = likelihood.scores
         if total_hessian is not None:
-            total_hessian[index[:, None], index] += likelihood.hessian()
+            add_hessian(total_hessian, likelihood)
     return Evaluation(values, float(system.batch.person_weight @ values), gradient, all_scores, total_hessian)
 
 

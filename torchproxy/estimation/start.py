@@ -67,7 +67,11 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
     transform = whitening / lengths[:, None]
     start = Point(first.position, first.value, first.gradient @ transform, len(batch) * np.eye(size))
     objective = Objective(system, basis, transform)
-    point = maximise(objective, start, 1e-7, 200).point
+    outcome = maximise(objective, start, 1e-4, 8, radius=5.0)
+    point = outcome.point
+    if not outcome.converged or spectrum(point)[0][0] < 0.02 * len(batch):
+        point = maximise(objective, objective(point.position, True), 1e-8, 200, radius=5.0).point
+        point = objective(point.position, True)
     values, vectors, _, _ = spectrum(point)
     if values[0] < 1e-5:
         culprits = involved(whitening @ vectors[:, values < 1e-5], names)
@@ -75,4 +79,4 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
             f"{listing(culprits)} separates the choices: it predicts some of them perfectly, so the likelihood "
             "rises without limit. Drop it, or check that it was not built from the choices."
         )
-    return transform @ point.position, transform
+    return transform @ point.position, transform @ vectors / np.sqrt(values / len(batch))

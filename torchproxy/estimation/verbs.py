@@ -12,10 +12,12 @@ from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.maximum_likelihood import MaximumLikelihood
 from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.threads import quiet_numpy
 
 Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
 
 
+@quiet_numpy()
 def fit(
     model: MixedLogit,
     data: ChoiceData,
@@ -36,6 +38,7 @@ def fit(
     return _problem(model, data, proxies).run(start, max_iterations)
 
 
+@quiet_numpy()
 def fit_at(
     model: MixedLogit, data: ChoiceData, proxies: Proxies = None, parameters: Mapping[str, float] | None = None
 ) -> Fit:

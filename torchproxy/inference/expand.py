@@ -6,10 +6,12 @@ from torchproxy.errors import InputError, warn
 from torchproxy.estimation.fit import Fit
 from torchproxy.inference.choice_expansion import ChoiceExpansion
 from torchproxy.inference.expansion import Expansion
+from torchproxy.threads import quiet_numpy
 
 _EXPANSIONS: WeakKeyDictionary[Fit, Expansion] = WeakKeyDictionary()
 
 
+@quiet_numpy()
 def expand(fit: Fit) -> Expansion:
     if not isinstance(fit, Fit):
         raise InputError(f"Pass a Fit, from tp.fit, tp.finetune or tp.fit_at, not a {type(fit).__name__}.")

@@ -17,11 +17,16 @@ from torchproxy.models.system import ChoiceSystem
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Directions ``index`` have the ``[N or 1, F, O]`` ``features`` and the factor of ``group``."""
+    """Directions ``index`` have the ``[F, N, O]`` or ``[F, 1, O]`` ``features`` and the factor of ``group``."""
 
     group: int
     index: Tensor
     features: Tensor
+
+    @property
+    def pooled(self) -> bool:
+        """Whether the features are the same in every row."""
+        return self.features.shape[1] == 1
 
 
 class Directions:
@@ -85,11 +90,13 @@ class Directions:
             return
         group, index, matrix = restricted
 
+        plain = torch.equal(matrix, torch.eye(len(columns)).to(matrix))
+
         def make(batch: ChoiceBatch) -> Tensor:
-            values = batch.variables[:, :, columns]
+            values = batch.variables.permute(2, 0, 1)[columns]
             if demographics is not None:
-                values = values * batch.demographics[:, None, demographics]
-            return (values @ matrix.T).mT
+                values = values * batch.demographics.T[demographics, :, None]
+            return values if plain else (matrix @ values.flatten(1)).unflatten(1, values.shape[1:])
 
         self._sources.append((group, index, make))
 
@@ -99,13 +106,13 @@ class Directions:
         if (restricted := self._restrict(factor, entries)) is None:
             return
         group, index, matrix = restricted
-        features = pad(matrix, (0, self._outside))[None]
+        features = pad(matrix, (0, self._outside))[:, None]
 
         def make(batch: ChoiceBatch) -> Tensor | None:
             if multiplier is None:
                 return features
             values = multiplier(batch)
-            return features * values[:, None, None] if values.any() else None
+            return features * values[:, None] if values.any() else None
 
         self._sources.append((group, index, make))
 
@@ -120,13 +127,16 @@ def _demographic(column: int) -> Callable[[ChoiceBatch], Tensor]:
 
 def chain(by_utility: Tensor, terms: list[Term]) -> Tensor:
     """``[N, V, F]`` derivatives along the terms' directions, from ``[N, G, V, O]`` derivatives in utility."""
-    return torch.cat(
-        [
-            by_utility[:, term.group] @ (term.features[0].T if len(term.features) == 1 else term.features.mT)
-            for term in terms
-        ],
-        2,
-    )
+    blocks = []
+    for term in terms:
+        own = by_utility[:, term.group]
+        if term.pooled:
+            blocks.append((own.flatten(0, 1) @ term.features[:, 0].T).unflatten(0, own.shape[:2]))
+        elif own.shape[1] * len(term.index) <= 32:
+            blocks.append((own * term.features[:, :, None]).sum(3).permute(1, 2, 0))
+        else:
+            blocks.append(own @ term.features.permute(1, 2, 0))
+    return torch.cat(blocks, 2)
 
 
 def indices(terms: list[Term]) -> Tensor:

@@ -44,6 +44,11 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.weights)
 
+    @property
+    def factorable(self) -> bool:
+        """Whether the factored kernel applies, and saves work."""
+        return self.crossed and (len(self.inner) > 1 or len(self.outer) == 1)
+
     @cached_property
     def points(self) -> Tensor:
         """``[Q, R + r]``."""
@@ -111,7 +116,7 @@ class Integration:
             first, second = points[: len(points) if outer else 1, : len(outer)], points[:, len(outer) :]
         else:
             if self.order is None:
-                orders, dropped = [_order(_round_up(spread), level) for spread in spreads], 0.1 ** (4 + level)
+                orders, dropped = [_order(_round_up(spread), level) for spread in spreads], _accuracy(level) / 30
             else:
                 orders, dropped = [self.order + finer] * len(spreads), 0.0
             first, first_weights = _product(tuple(orders[: len(outer)]), dropped)
@@ -119,6 +124,10 @@ class Integration:
             weights = np.outer(first_weights, second_weights).ravel()
         tensors = (torch.tensor(values, device=device) for values in (first, second, weights))
         return Nodes(*tensors, crossed=not (simulated and outer), simulated=simulated)  # type: ignore[call-arg]
+
+
+def _accuracy(level: int) -> float:
+    return 0.01 / 6**level
 
 
 def _round_up(spread: float) -> float:
@@ -132,7 +141,7 @@ def _too_many(spreads: Sequence[float]) -> bool:
 
 @lru_cache(maxsize=4096)
 def _order(spread: float, level: int) -> int:
-    """The fewest points that give ``E[logistic(a + spread z)]`` to within ``10^-(2 + level)`` for all ``a``."""
+    """The fewest points that give ``E[logistic(a + spread z)]`` to the level's accuracy for all ``a``."""
     spread = min(spread, 200.0)
     shifts = np.linspace(0, 2 + spread, 24)[1:, None]
     grid = np.linspace(-9, 9, 2 * int(36 * max(spread, 1)) + 1)
@@ -141,7 +150,7 @@ def _order(spread: float, level: int) -> int:
     order = 3 if level == 0 else _order(spread, level - 1) + (level > 1)
     while order < _LARGEST_ORDER:
         points, weights = _product((order,), 0.0)
-        if np.abs(expit(shifts + spread * points[:, 0]) @ weights - exact).max() < 0.1 ** min(2 + level, 13):
+        if np.abs(expit(shifts + spread * points[:, 0]) @ weights - exact).max() < _accuracy(level):
             break
         order += 1 + order // 16
     return order

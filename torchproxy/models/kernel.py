@@ -79,9 +79,13 @@ class Kernel:
         scaled = (weights[:, None] * factors)[:, :, None] * self.table[:, None]
         return (scaled.flatten(1, 2) @ self.table.mT).unflatten(1, (len(factors), -1))
 
-    def average_total(self, weights: Tensor) -> Tensor:
-        """``[F, O]``: ``sum_n sum_q weights[n, f, q] p[n, o, q]``."""
-        return (weights @ self.table.mT).sum(0)
+    def by_node(self, weights: Tensor) -> Tensor:
+        """``[F, Q, O]``: ``sum_n weights[f, n, q] p[n, o, q]``."""
+        return torch.einsum("fnq,noq->fqo", weights, self.table)
+
+    def product_total(self, weights: Tensor, features: Tensor) -> Tensor:
+        """``[F, O]``: ``by_node`` of ``project``, summed over nodes."""
+        return self.by_node(self.project(features, weights)).sum(1)
 
     def second_total(self, weights: Tensor, factors: Tensor) -> Tensor:
         """``[G, O, O]``: ``second`` summed over rows."""
@@ -89,9 +93,9 @@ class Kernel:
         return torch.stack([(table * (weights * factor).flatten()) @ table.T for factor in factors])
 
     def project(self, features: Tensor, scale: Tensor | None = None) -> Tensor:
-        """``[N, F, Q]``: ``scale[n, q] sum_o features[n, f, o] p[n, o, q]``."""
-        projected = features @ self.table
-        return projected if scale is None else projected * scale[:, None]
+        """``[F, N, Q]``: ``scale[n, q] sum_o features[f, n, o] p[n, o, q]``."""
+        projected = (features.transpose(0, 1) @ self.table).transpose(0, 1)
+        return projected if scale is None else projected * scale
 
 
 class FactoredKernel(Kernel):
@@ -107,12 +111,12 @@ class FactoredKernel(Kernel):
     def __init__(self, consumer: Tensor, node: Tensor, available: Tensor, weights: Tensor) -> None:
         self.available, self.weights = available, weights
         self._consumer, self._node = consumer, node
-        masked = consumer.masked_fill(~available[:, None], -torch.inf)
+        masked = torch.where(available[:, None], consumer, -torch.inf)
         self._consumer_peak = masked.detach().amax(2, keepdim=True)
         self._node_peak = node.detach().amax(1, keepdim=True)
         self._log_a = masked - self._consumer_peak
         self._a, self._b = self._log_a.exp(), (node - self._node_peak).exp()
-        self._inverse = (self._a @ self._b.T).reciprocal()
+        self._inverse = (self._a @ self._b.T).reciprocal_()
 
     @cached_property
     def table(self) -> Tensor:
@@ -122,7 +126,8 @@ class FactoredKernel(Kernel):
         return FactoredKernel(self._consumer, self._node, available, self.weights)
 
     def chosen(self, option: Tensor) -> Tensor:
-        return (self._b.T[:, None].index_select(0, option) * self._inverse * self._log_a_of(option).exp()).flatten(1)
+        numerator = self._b.T.contiguous().index_select(0, option)[:, None] * self._log_a_of(option).exp()
+        return _times(numerator, self._inverse).flatten(1)
 
     def log_sum(self) -> Tensor:
         return (self._consumer_peak + self._node_peak.T - self._inverse.log()).flatten(1)
@@ -138,44 +143,51 @@ class FactoredKernel(Kernel):
     def condition(self, option: Tensor) -> tuple[Tensor, Tensor]:
         log_a = self._log_a_of(option)
         peak = log_a.detach().amax(1, keepdim=True)
-        weighted = self._b.T[:, None] * self.weights.view(self._inverse.shape[1:])
-        joint = weighted.index_select(0, option) * self._inverse
+        weighted = self._b.T.contiguous()[:, None] * self.weights.view(self._inverse.shape[1:])
+        joint = _times(weighted.index_select(0, option), self._inverse)
         if log_a.shape[1] > 1:
-            joint, shift = joint * (log_a - peak).exp(), peak
+            joint, shift = _times(joint, (log_a - peak).exp()), peak
         else:
             shift = log_a
         joint = joint.flatten(1)
         total = joint.sum(1, keepdim=True)
-        return total.log()[:, 0] + shift[:, 0, 0], joint * total.reciprocal()
+        return total.log()[:, 0] + shift[:, 0, 0], _times(joint, total.reciprocal())
 
     def average(self, weights: Tensor, factors: Tensor) -> Tensor:
         sums = self._contract(self._over_denominator(weights), factors, self._b)
-        return _sum_outer(sums * self._a.transpose(0, 1)[:, :, None])
+        return _sum_outer(_times(sums, self._a.transpose(0, 1)[:, :, None]))
 
     def second(self, weights: Tensor, factors: Tensor) -> Tensor:
         nodes, options = self._b.shape
         if options > min(nodes, 24):
             return super().second(weights, factors)
         pairs = (self._b[:, :, None] * self._b[:, None]).flatten(1)
-        sums = self._contract(self._over_denominator(weights) * self._inverse, factors, pairs)
+        sums = self._contract(_times(self._over_denominator(weights), self._inverse), factors, pairs)
         a = self._a.transpose(0, 1)
         outer = (a[..., None] * a[:, :, None]).flatten(2)
-        return _sum_outer(sums * outer[:, :, None]).unflatten(2, (options, options))
+        return _sum_outer(_times(sums, outer[:, :, None])).unflatten(2, (options, options))
 
-    def average_total(self, weights: Tensor) -> Tensor:
-        scaled = weights.unflatten(2, self._inverse.shape[1:]) * self._inverse[:, None]
-        return ((scaled @ self._b) * self._a[:, None]).sum((0, 2))
+    def by_node(self, weights: Tensor) -> Tensor:
+        scaled = (weights.unflatten(2, self._inverse.shape[1:]) * self._inverse).permute(2, 0, 3, 1)
+        sums = torch.stack([rows @ a for rows, a in zip(scaled, self._a.transpose(0, 1), strict=True)], 1)
+        return (sums * self._b).flatten(1, 2)
+
+    def product_total(self, weights: Tensor, features: Tensor) -> Tensor:
+        scaled = _times(self._over_denominator(weights), self._inverse)
+        sums = (_times((feature[:, None] * self._a) @ self._b.T, scaled) @ self._b for feature in features)
+        return torch.stack([_times(each, self._a).sum((0, 1)) for each in sums])
 
     def second_total(self, weights: Tensor, factors: Tensor) -> Tensor:
         a, b = self._a.transpose(0, 1), self._b
-        scaled = (self._over_denominator(weights) * self._inverse).permute(1, 2, 0)
-        sums = scaled @ (a[..., None] * a[:, :, None]).flatten(2)
+        scaled = (_times(self._over_denominator(weights), self._inverse)).permute(1, 2, 0)
+        a = a.mT.contiguous()
+        sums = torch.stack([rows @ (own[:, None] * own).flatten(0, 1).T for rows, own in zip(scaled, a, strict=True)])
         return (factors @ (sums * (b[:, :, None] * b[:, None]).flatten(1)).flatten(0, 1)).unflatten(1, (b.shape[1], -1))
 
     def project(self, features: Tensor, scale: Tensor | None = None) -> Tensor:
-        sums = (features[:, :, None] * self._a[:, None]) @ self._b.T
-        factor = (self._inverse if scale is None else self._over_denominator(scale))[:, None]
-        return (sums * factor if sums.requires_grad or factor.requires_grad else sums.mul_(factor)).flatten(2)
+        sums = (features[:, :, None] * self._a).contiguous() @ self._b.T
+        factor = self._inverse if scale is None else self._over_denominator(scale)
+        return _times(sums, factor).flatten(2)
 
     def _log_a_of(self, option: Tensor) -> Tensor:
         return self._log_a.gather(2, option[:, None, None].expand(-1, self._log_a.shape[1], 1))
@@ -190,6 +202,11 @@ class FactoredKernel(Kernel):
         if len(right) == 1:
             return (weights[:, 0] @ right[0].flatten(1)).unflatten(1, right.shape[2:])[None]
         return (weights.transpose(0, 1) @ right.flatten(2)).unflatten(2, right.shape[2:])
+
+
+def _times(fresh: Tensor, other: Tensor) -> Tensor:
+    """The product, written over ``fresh`` unless autograd needs it."""
+    return fresh * other if fresh.requires_grad or other.requires_grad else fresh.mul_(other)
 
 
 def _sum_outer(values: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The likelihood of individual choices, with hand-derived scores, Hessian and information.
+"""The likelihood of individual choices, with hand-derived scores and information.
 
 A person's likelihood is ``sum_q w_q prod_t p[t, y_t, q]``. The derivatives here accelerate autograd, which is
 their definition, and the tests hold them to it.
@@ -6,7 +6,7 @@ their definition, and the tests hold them to it.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -18,12 +18,19 @@ CHUNK_ELEMENTS = 2**19
 """The size of the largest tensors in a chunk. They should fit the processor's cache."""
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large, untouched block. After that glibc reuses a chunk's memory instead of unmapping it."""
+    torch.empty(2**25 - 2**16, dtype=torch.uint8)
+
+
 def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[ChoiceSystem]:
     """The system on parts of its batch, sized for ``width`` numbers per row and node, or ``extra`` per row."""
     nodes, options = system.nodes, system.available.shape[1]
-    if not (nodes.crossed and len(nodes.inner) > 1):
+    if not nodes.factorable:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
+    _keep_freed_memory()
     budget = CHUNK_ELEMENTS * (1 if system.available.device.type == "cpu" else 64)
     for batch in system.batch.chunks(max(budget // per_row, 16)):
         yield replace(system, batch=batch)
@@ -73,31 +80,6 @@ class Likelihood:
         residual.scatter_add_(2, chosen, -residual.sum(2, keepdim=True))
         return self.batch.sum_by_person(chain(residual[:, :, None], self.terms)[:, 0])
 
-    def hessian(self) -> Tensor:
-        """``[F, F]``, of the weighted sum.
-
-        With ``x`` the change in utility relative to the chosen option and ``m`` its mean under ``p``, a person's
-        Hessian is the posterior mean of ``(sum_t m)(sum_t m)' + sum_t (m m' - E_p[x x'])`` less the squared score.
-        """
-        batch, factors = self.batch, self.directions.factors
-        weights = self.row_posterior * batch.weight[:, None]
-        means = self._node_means(weights.sqrt())
-        hessian = _gram(means) + _gram(batch.sum_by_person(means)) if batch.repeated else 2 * _gram(means)
-        hessian -= (self.scores.T * batch.person_weight) @ self.scores
-        left, right = torch.triu_indices(len(factors), len(factors)).tolist()
-        moments = self.kernel.average(weights, factors[left] * factors[right])
-        features = self._relative.transpose(0, 1).flatten(1)
-        for pair, (first, second) in enumerate(zip(left, right, strict=True)):
-            rows, columns = self._groups[first], self._groups[second]
-            block = (features[rows] * moments[:, pair].flatten()) @ features[columns].T
-            hessian[rows, columns] -= block
-            if first != second:
-                hessian[columns, rows] -= block.T
-        for groups, logs in self.directions.exponential:
-            own = torch.tensor([self._groups[group].start for group in groups], device=hessian.device)
-            hessian[own[:, None], own] -= (means[:, own] * weights.sqrt()[:, None]).sum(0) @ logs.T
-        return hessian
-
     def weighted_derivatives(self) -> Tensor:
         """``[N, O, F]``: ``dP sqrt(weight / P)``, whose squares sum to the information (the paper's H).
 
@@ -122,7 +104,7 @@ class Likelihood:
         by_utility.diagonal(dim1=2, dim2=3).add_(first)
         derivatives = chain(by_utility, self.terms)
         if self.batch.repeated:
-            earlier = self.sum_earlier(self._node_means()) * self.prior[:, None]
+            earlier = self.sum_earlier(self.node_means(self.terms).transpose(0, 1)) * self.prior[:, None]
             derivatives += first[:, 0, :, None] * earlier.sum(2)[:, None] - self.kernel.table @ earlier.mT
         return first[:, 0], derivatives
 
@@ -136,26 +118,15 @@ class Likelihood:
             total[rows] = total[rows - 1] + values[rows - 1]
         return total
 
-    @cached_property
-    def _relative(self) -> Tensor:
-        """``[N, F, O]`` features less those of the chosen option."""
-        features = torch.cat([term.features.expand(len(self.batch), -1, -1) for term in self.terms], 1)
-        return features - features.gather(2, self.batch.chosen[:, None, None].expand(-1, features.shape[1], 1))
+    def relative(self, terms: list[Term]) -> Tensor:
+        """``[F, N, O]``: the terms' features less those of the chosen option."""
+        features = torch.cat([term.features.expand(-1, len(self.batch), -1) for term in terms])
+        return features.sub_(features.gather(2, self.batch.chosen[:, None].expand(len(features), -1, 1)))
 
-    @cached_property
-    def _groups(self) -> list[slice]:
-        sizes = [0] * len(self.directions.factors)
-        for term in self.terms:
-            sizes[term.group] += len(term.index)
-        return [slice(sum(sizes[:group]), sum(sizes[: group + 1])) for group in range(len(sizes))]
-
-    def _node_means(self, scale: Tensor | None = None) -> Tensor:
-        """``[N, F, Q]``: minus the score of each choice at each node."""
-        means = self.kernel.project(self._relative, scale)
-        for group, factor in list(zip(self._groups, self.directions.factors, strict=True))[1:]:
-            means[:, group] *= factor
+    def node_means(self, terms: list[Term], scale: Tensor | None = None) -> Tensor:
+        """``[F, N, Q]``: minus the score of each choice at each node, times ``scale``."""
+        means = self.kernel.project(self.relative(terms), scale)
+        for term, rows in zip(terms, means.split([len(term.index) for term in terms]), strict=True):
+            if term.group:
+                rows *= self.directions.factors[term.group]
         return means
-
-
-def _gram(values: Tensor) -> Tensor:
-    return (values @ values.mT).sum(0)

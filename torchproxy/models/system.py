@@ -107,13 +107,14 @@ class ChoiceSystem(System):
     def kernel(self) -> Kernel:
         nodes, weights = self.nodes, self.nodes.weights[None]
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
-        mean = (self.variables * self._fixed_coefficients()[:, None]).sum(2) + self._product_utility()
-        varying = self.variables[:, :, self.specification.random_columns]
+        coefficients, variables = self._fixed_coefficients(), self.variables.permute(2, 0, 1)
+        mean = (variables * coefficients.T[..., None]).sum(0) + self._product_utility()
+        varying = variables[self.specification.random_columns].permute(1, 2, 0)
         node = nodes.inner @ loadings.T
-        if nodes.crossed and len(node) > 1 and node.max() - node.min() < LARGEST_FACTORED_RANGE:
+        if nodes.factorable and node.max() - node.min() < LARGEST_FACTORED_RANGE:
             consumer = mean[:, None]
-            if self.specification.random:
-                consumer = consumer + (varying @ self.random_coefficients(nodes.outer).T).mT
+            for values, coefficient in zip(varying.unbind(2), self.random_coefficients(nodes.outer).T, strict=True):
+                consumer = torch.addcmul(consumer, values[:, None], coefficient[:, None])
             return FactoredKernel(consumer, node, self.available, weights)
         outer, inner = nodes.points.tensor_split([varying.shape[2]], 1)
         features = torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
