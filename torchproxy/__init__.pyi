@@ -23,4 +23,15 @@ from .inference.correction import correct as correct
 from .inference.lm1 import lm1 as lm1
 from .inference.result import Result as Result
 
+from .proxies.encoder import TextEncoder as TextEncoder
+from .proxies.head import ProjectionHead as ProjectionHead
+from .proxies.network import ProxyNetwork as ProxyNetwork
+from .proxies.pca import pca as pca
+from .training.callbacks import HitRateMonitor as HitRateMonitor
+from .training.callbacks import LM1Monitor as LM1Monitor
+from .training.datamodule import ChoiceDataModule as ChoiceDataModule
+from .training.finetune import finetune as finetune
+from .training.module import ChoiceModule as ChoiceModule
+from .training.settings import Tuning as Tuning
+
 __version__: str

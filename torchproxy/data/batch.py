@@ -37,6 +37,10 @@ class ChoiceBatch:
         person: ``[N]``, counting from zero, with each person's rows together.
         weight: ``[N]``, the person's sampling weight.
         first: ``[N]``, False in a row that holds a second choice.
+        ranges: Each variable's typical range within a choice set, in the whole data.
+        choices_per_person: The mean number of rows for a person, in the whole data. With ``ranges`` it sets
+            the integration rule, which is therefore the same however the data is batched.
+        counts: Second choices that are known only as counts.
     """
 
     variables: Tensor
@@ -48,6 +52,9 @@ class ChoiceBatch:
     weight: Tensor
     first: Tensor
     outside_option: bool
+    ranges: tuple[float, ...]
+    choices_per_person: float
+    counts: "CountedChoices | None" = None
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -74,12 +81,20 @@ class ChoiceBatch:
 
     def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
         """Move to a device, as ``Tensor.to`` does."""
-        return self._map(lambda tensor: tensor.to(*args, **kwargs))
+        moved = self._map(lambda tensor: tensor.to(*args, **kwargs))
+        if self.counts is None:
+            return moved
+        return replace(moved, counts=CountedChoices(self.counts.table.to(*args, **kwargs), self.counts.sample.to(*args, **kwargs)))
 
     def rows(self, rows: Tensor | slice) -> "ChoiceBatch":
-        """Some rows, in their present order."""
+        """Some rows, in their present order. Counts belong to the whole, and do not come along."""
         part = self._map(lambda tensor: tensor[rows])
         return replace(part, person=torch.unique_consecutive(part.person, return_inverse=True)[1])
+
+    def thinned(self, rows: int) -> "ChoiceBatch":
+        """At most this many evenly spaced first choices."""
+        first = self.first.nonzero()[:, 0]
+        return self.rows(first[:: -(-len(first) // rows)])
 
     def people(self, people: Tensor) -> "ChoiceBatch":
         """All rows of the people at the given positions."""
@@ -96,4 +111,21 @@ class ChoiceBatch:
     def _map(self, function: Callable[[Tensor], Tensor]) -> "ChoiceBatch":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         changed: dict[str, Any] = {name: function(value) for name, value in values.items() if torch.is_tensor(value)}
-        return replace(self, **changed)
+        return replace(self, **changed, counts=None)
+
+
+@dataclass(frozen=True, eq=False)
+class CountedChoices:
+    """``table [J, O]`` counts first and second choices. ``sample`` stands for the consumers who made them."""
+
+    table: Tensor
+    sample: ChoiceBatch
+
+
+def variable_ranges(variables: Tensor, available: Tensor) -> tuple[float, ...]:
+    """The root mean square of each variable's range within a choice set."""
+    ranges = (
+        torch.where(available, column, -torch.inf).amax(1) - torch.where(available, column, torch.inf).amin(1)
+        for column in variables.unbind(2)
+    )
+    return tuple(float(each.square().mean().sqrt()) for each in ranges)

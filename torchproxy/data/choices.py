@@ -1,7 +1,7 @@
 """Individual choices."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,13 +10,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.batch import ChoiceBatch, variable_ranges
 from torchproxy.data.ids import locate
 from torchproxy.data.long import Situations, read_long
+from torchproxy.data.ranked import Ranked
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
 from torchproxy.data.wide import wide_to_long
-from torchproxy.errors import InputError, listing
+from torchproxy.errors import InputError, listing, require_count
 
 
 class Needs(Protocol):
@@ -41,6 +42,7 @@ class ChoiceData:
 
     _table: Table
     _situations: Situations
+    _second: Ranked = field(default_factory=Ranked)
 
     @classmethod
     def from_long(
@@ -113,6 +115,7 @@ class ChoiceData:
         parts += [f"{self.n_people:,} people"] * (self.n_people < len(self))
         parts += [f"{len(self.markets or ()):,} markets"] * (self.markets is not None)
         parts += [f"{self.n_clusters or 0:,} clusters"] * (self.n_clusters is not None)
+        parts += [f"{len(self._second):,} second choices"] * (len(self._second) > 0)
         parts += ["an outside option" if self.outside_option else "no outside option"]
         return f"ChoiceData({', '.join(parts)})"
 
@@ -160,8 +163,36 @@ class ChoiceData:
         keep[locate(ids, self.ids, "choice", "the data")] = True
         if not keep.any():
             raise InputError("A subset needs at least one choice.")
+        if self._second.counts is not None:
+            raise InputError("Counts of second choices cannot be traced to people. Take the subset, then add them.")
+        return self._take(keep, None)
+
+    def with_second_choices(self, observed: Source | pd.Series) -> "ChoiceData":
+        """The same data with second choices, which then enter the likelihood, the correction and the diagnostics.
+
+        Args:
+            observed: For the people who have one, a Series from choice id to the second choice, or a table with
+                the id column and a column ``second``. Or, without ids, counts in a form that ``hit_rate`` takes,
+                from a random sample of these consumers.
+        """
+        return replace(self, _second=Ranked.read(observed, self._situations))
+
+    def folds(self, count: int, seed: int) -> Iterator[tuple["ChoiceData", "ChoiceData"]]:
+        """Training and held-out parts for cross-validation, split by person and balanced by choice.
+
+        One chooser of each product is never held out, so that every training part can be fitted.
+        """
+        require_count("The number of folds", count, 2)
+        random = np.random.default_rng(seed)
+        fold = self._situations.assign_folds(count, random)
+        for index, counts in enumerate(self._second.split_counts(count, random)):
+            rest = None if counts is None or self._second.counts is None else self._second.counts - counts
+            yield self._take(fold != index, rest), self._take(fold == index, counts)
+
+    def _take(self, keep: NDArray[np.bool_], counts: NDArray[np.float64] | None) -> "ChoiceData":
         situations, rows = self._situations.subset(keep)
-        return replace(self, _table=self._table.take(rows), _situations=situations)
+        second = None if self._second.chosen is None else self._second.chosen[keep]
+        return ChoiceData(self._table.take(rows), situations, Ranked(second, counts))
 
     def batch(self, model: Needs) -> ChoiceBatch:
         """All choices as tensors, with the columns that ``model`` uses and its order of products."""
@@ -179,8 +210,9 @@ class ChoiceData:
         demographics = np.zeros((len(self), len(model.consumer_columns)))
         for index, name in enumerate(model.consumer_columns):
             demographics[:, index] = found.one_each(self._values(name), name, found.offered)
-        return ChoiceBatch(
-            variables=torch.from_numpy(variables).permute(1, 2, 0),
+        by_row = torch.from_numpy(variables).permute(1, 2, 0)
+        batch = ChoiceBatch(
+            variables=by_row,
             demographics=torch.from_numpy(demographics),
             available=torch.from_numpy(available),
             chosen=torch.from_numpy(np.append(place, len(model.products))[found.chosen]),
@@ -189,7 +221,10 @@ class ChoiceData:
             weight=torch.from_numpy(found.scaled_weight()),
             first=torch.ones(len(self), dtype=torch.bool),
             outside_option=self.outside_option,
+            ranges=variable_ranges(by_row, torch.from_numpy(available)),
+            choices_per_person=len(self) / self.n_people,
         )
+        return self._second.extend(batch, np.append(place, len(model.products)))
 
     def _values(self, name: str) -> NDArray[np.float64]:
         """A variable in the rows that are on offer."""

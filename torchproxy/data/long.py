@@ -50,6 +50,19 @@ class Situations:
             return np.ones(len(self.ids))
         return self.weight / self.weight[np.unique(self.person, return_index=True)[1]].mean()
 
+    def assign_folds(self, count: int, random: np.random.Generator) -> Codes:
+        """Each situation's fold, the same for all of a person's. Minus one means never held out."""
+        stratum = self.market * (len(self.products) + 1) + self.chosen
+        shuffled = random.permutation(len(self.ids))
+        pinned = self.person[shuffled[np.unique(stratum[shuffled], return_index=True)[1]]]
+        people = random.permutation(np.setdiff1d(np.arange(len(self.people)), pinned))
+        if len(people) < count:
+            raise InputError(f"{len(self.people)} people are too few to hold out {count} folds.")
+        people = people[np.argsort(stratum[np.searchsorted(self.person, people)], kind="stable")]
+        fold = np.full(len(self.people), -1)
+        fold[people] = np.arange(len(people)) % count
+        return fold[self.person]
+
     def subset(self, keep: NDArray[np.bool_]) -> tuple["Situations", Codes]:
         """The kept situations, and the table rows that belong to them."""
         rows = np.flatnonzero(keep[self.row_situation])

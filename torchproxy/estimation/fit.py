@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import InputError
+from torchproxy.estimation.tuned import Tuned
 from torchproxy.models.mixed_logit import MixedLogit
 
 
@@ -49,6 +50,7 @@ class Fit:
             maximum. The correction does not need a maximum.
         message: Why the optimiser stopped.
         collapsed: The random coefficients whose variance is zero.
+        tuning: What ``finetune`` did, and the tuned network.
     """
 
     _model: MixedLogit
@@ -62,10 +64,16 @@ class Fit:
     log_likelihood: float
     integration: IntegrationReport
     collapsed: tuple[str, ...]
+    tuning: Tuned | None = None
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def objective(self) -> float:
+        """What was minimised: minus the log-likelihood."""
+        return -self.log_likelihood
 
     @property
     def model(self) -> MixedLogit:
@@ -111,5 +119,7 @@ class Fit:
         ]
         if self.collapsed:
             lines.append(f"Variance collapsed to zero: {', '.join(self.collapsed)}")
+        if self.tuning is not None:
+            lines.append(str(self.tuning))
         table = self.to_frame().to_string(float_format="{:.4g}".format, max_rows=40)
         return "\n".join([*lines, table])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.estimation.newton import Point, Vector
+from torchproxy.models.counts import CountedTerm
 from torchproxy.models.directions import Directions
 from torchproxy.models.hessian import add_hessian, hessian_chunks
 from torchproxy.models.integration import Nodes
@@ -42,7 +43,12 @@ def evaluate(system: ChoiceSystem, basis: Tensor, curvature: bool = False, score
             all_scores[people, index] = likelihood.scores
         if total_hessian is not None:
             add_hessian(total_hessian, likelihood)
-    return Evaluation(values, float(system.batch.person_weight @ values), gradient, all_scores, total_hessian)
+    total = float(system.batch.person_weight @ values)
+    if system.batch.counts is not None:
+        counted = CountedTerm(system, directions)
+        total, gradient = total + counted.value, gradient + counted.gradient
+        total_hessian = None if total_hessian is None else total_hessian + counted.hessian(basis)
+    return Evaluation(values, total, gradient, all_scores, total_hessian)
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,7 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
     zeros = basis.new_zeros
     nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
     system = ChoiceSystem(
-        replace(spec, lognormal=()), layout.template, nodes, replace(batch, person=torch.arange(len(batch)))
+        replace(spec, lognormal=()), layout.template, nodes, replace(batch, person=torch.arange(len(batch)), counts=None)
     )
     first = Objective(system, basis, np.eye(size))(np.zeros(size), True)
     assert first.curvature is not None

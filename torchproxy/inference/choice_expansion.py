@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from torchproxy.estimation.objective import evaluate
 from torchproxy.inference.choice_space import choice_directions, choice_names, entry_names
 from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part
 from torchproxy.inference.identified import lift_collapsed, whiten
+from torchproxy.models.counts import CountedTerm
 from torchproxy.models.directions import Directions
 from torchproxy.models.integration import USUAL_LEVEL
 from torchproxy.models.likelihood import Likelihood, chunks
@@ -53,10 +55,18 @@ class ChoiceExpansion(Expansion):
         self.names = choice_names(fit, model, self.system, self._spreads)
         self.raw_basis, self.flats = choice_directions(model, self.system, self._spreads)
         information, self.scores = _information_and_scores(self.system, self.raw_basis)
+        counted = None if batch.counts is None else CountedTerm(self.system, Directions(self.system, self.raw_basis))
+        information = information if counted is None else information + counted.information()
         self.whitening = whiten(self.raw_basis, information, entry_names(model))
         for block in self.scores.split(4096):
             block.copy_(block @ self.whitening)
         self.basis, self.score = self.raw_basis @ self.whitening, self.scores.sum(0)
+        self._counted_scores = self.scores[:0]
+        if counted is not None:
+            self.score = self.score + counted.gradient @ self.whitening
+            self._counted_scores = counted.scores() @ self.whitening
+            names = [f"counted second choice {index + 1}" for index in range(len(self._counted_scores))]
+            self.units = self.units.append(pd.Index(names, name=self.units.name))
         self.score_error = evaluate(self._finer, self.raw_basis).gradient @ self.whitening - self.score
 
     def holds(self) -> bool:
@@ -74,21 +84,22 @@ class ChoiceExpansion(Expansion):
         return self._parts(self.system, values)
 
     def probe(self, finer: bool, rows: int) -> Iterator[Part]:
-        system, batch = self._finer if finer else self.system, self.system.batch
-        first = batch.first.nonzero()[:, 0]
-        return self._parts(replace(system, batch=batch.rows(first[:: -(-len(first) // rows)])), 1)
+        system = self._finer if finer else self.system
+        return self._parts(replace(system, batch=system.batch.thinned(rows)), 1)
 
     def directions(self) -> Directions:
         return self._directions
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        scores, clusters, mean = self.scores, self.clusters, self.score / len(self.scores)
+        scores, clusters, mean = self.scores, self.clusters, self.scores.mean(0)
 
         def influence() -> Iterator[Tensor]:
             start = 0
             for block in deviations():
                 yield block + (scores[start : start + len(block)] - mean) @ gradient.T
                 start += len(block)
+            if len(self._counted_scores):
+                yield (self._counted_scores - self._counted_scores.mean(0)) @ gradient.T
 
         def root() -> Iterator[Tensor]:
             if clusters is None:

@@ -10,6 +10,7 @@ from torchproxy.data.ids import unique_ids
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
 from torchproxy.models.composite import Composite
+from torchproxy.models.counts import counts_log_likelihood
 from torchproxy.models.integration import USUAL_LEVEL, Integration
 from torchproxy.models.likelihood import Likelihood, chunks
 from torchproxy.models.specification import Specification, names
@@ -151,6 +152,31 @@ class MixedLogit(nn.Module):
     def log_likelihood(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """``[P]``: the log-probability of all of each person's choices, before sampling weights."""
         return torch.cat([Likelihood(part).values for part in chunks(self.system(batch, proxies))])
+
+    def loss(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
+        """Minus the batch's weighted log-likelihood, counted second choices included. A sum, not a mean."""
+        total = batch.person_weight @ self.log_likelihood(batch, proxies)
+        if batch.counts is not None:
+            total = total + counts_log_likelihood(self.system(batch.counts.sample, proxies), batch.counts.table)
+        return -total
+
+    def step_units(self, batch: ChoiceBatch) -> dict[str, Tensor]:
+        """For each parameter, the change that moves utility by about one, for proxies of unit variance."""
+        spec = self.specification
+        ranges = self.effects.new_tensor(batch.ranges) / 3
+        sizes = batch.demographics.square().mean(0).sqrt().to(ranges)
+        variables = torch.where(ranges.new_tensor([name in spec.signs for name in spec.columns]) > 0, 1.0, 1 / ranges)
+        random, (demographics, columns) = variables[spec.random_columns], spec.interaction_columns
+        rarity = ranges.new_tensor(len(self.products) * len(self.effects)).sqrt()
+        return {
+            "coefficients": variables[: len(spec.variables)],
+            "interactions": 1 / (sizes[demographics] * ranges[columns]),
+            "effects": rarity,
+            "proxy_slopes": 1 / sizes[: len(spec.demographics), None],
+            "product_slopes": rarity / sizes[len(spec.demographics) :][: len(spec.product_specific), None],
+            "random_scale": random if self.random_scale.dim() == 1 else random[:, None],
+            "proxy_scale": torch.ones_like(rarity),
+        }
 
     def system(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> ChoiceSystem:
         if not isinstance(batch, ChoiceBatch):

@@ -16,13 +16,6 @@ COLLAPSED = 0.01
 """A taste with a smaller spread than this counts as having no variance."""
 
 
-def variable_ranges(variables: Tensor, available: Tensor) -> Tensor:
-    """``[K]``: the root mean square of each variable's range within a choice set."""
-    hidden = ~available[..., None]
-    ranges = variables.masked_fill(hidden, -torch.inf).amax(1) - variables.masked_fill(hidden, torch.inf).amin(1)
-    return ranges.square().mean(0).sqrt()
-
-
 def product_ranges(values: Tensor, outside_option: bool) -> Tensor:
     """The range over options of each column of a ``[J, r]`` matrix."""
     values = pad(values, (0, 0, 0, int(outside_option)))
@@ -41,8 +34,8 @@ class Spreads:
 
     @classmethod
     def measure(cls, specification: Specification, integration: Integration, batch: ChoiceBatch) -> "Spreads":
-        ranges = variable_ranges(batch.variables[:, :, specification.random_columns].detach(), batch.available)
-        return cls(specification, integration, ranges, len(batch) / batch.n_people, batch.outside_option)
+        ranges = batch.variables.new_tensor(batch.ranges)[specification.random_columns]
+        return cls(specification, integration, ranges, batch.choices_per_person, batch.outside_option)
 
     def units(self, composite: Composite) -> Tensor:
         """``[R]``: the spread that a unit standard deviation gives each random coefficient on a variable."""

@@ -1,0 +1,116 @@
+"""Second choices that enter estimation: some people's own, or a table of counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from torchproxy.data.batch import ChoiceBatch, CountedChoices
+from torchproxy.data.ids import OUTSIDE, locate, unique_ids
+from torchproxy.data.long import Codes, Situations
+from torchproxy.data.reader import Source, read_table
+from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.errors import InputError, listing
+
+_SAMPLE_ROWS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked:
+    """``chosen`` has each situation's second choice, or minus one. ``counts`` is ``[J, O]``."""
+
+    chosen: Codes | None = None
+    counts: NDArray[np.float64] | None = None
+
+    def __len__(self) -> int:
+        own = 0 if self.chosen is None else np.count_nonzero(self.chosen >= 0)
+        return int(own + (0 if self.counts is None else self.counts.sum()))
+
+    @classmethod
+    def read(cls, observed: Source | pd.Series, found: Situations) -> "Ranked":
+        if isinstance(observed, pd.Series):
+            observed = observed.rename("second").rename_axis(found.ids.names).reset_index()
+        matrix = isinstance(observed, pd.DataFrame) and "second" not in read_table(observed, "the second choices")
+        table = None if matrix else read_table(observed, "the table of second choices", ["second"])
+        if table is None or not all(name in table for name in found.ids.names):
+            return cls(counts=_counts(observed if table is None else table, found))
+        columns = [labels[codes] for codes, labels in map(table.ids, found.ids.names)]
+        ids = unique_ids(columns[0] if len(columns) == 1 else zip(*columns, strict=True), "The second choices")
+        rows = np.array(locate(ids, found.ids, "choice", "the data"))
+        options = [*found.products, OUTSIDE] if found.outside_option else found.products
+        codes, labels = table.ids("second")
+        chosen = np.full(len(found.ids), -1)
+        chosen[rows] = np.array(locate(labels, options, "product", "the data"))[codes]
+        if "first" in table:
+            codes, labels = table.ids("first")
+            differs = np.array(locate(labels, options, "product", "the data"))[codes] != found.chosen[rows]
+            if differs.any():
+                raise InputError(f"Column 'first' disagrees with the data for choice {listing(found.ids[rows[differs]])}.")
+        offered = chosen == len(found.products)
+        offered[found.row_situation[found.offered & (found.row_product == chosen[found.row_situation])]] = True
+        impossible = (chosen >= 0) & (~offered | (chosen == found.chosen))
+        if impossible.any():
+            raise InputError(
+                f"The second choice in choice {listing(found.ids[impossible])} repeats the first or was not on offer."
+            )
+        return cls(chosen=chosen)
+
+    def split_counts(self, folds: int, random: np.random.Generator) -> Sequence[NDArray[np.float64] | None]:
+        """Deal the counted people into folds, evenly within each cell."""
+        if self.counts is None:
+            return [None] * folds
+        cells = np.repeat(np.arange(self.counts.size), self.counts.astype(np.int64).ravel())
+        fold = (np.arange(len(cells)) + random.integers(folds)) % folds
+        shares = (np.bincount(cells[fold == index], minlength=self.counts.size) for index in range(folds))
+        return [share.reshape(self.counts.shape).astype(np.float64) for share in shares]
+
+    def extend(self, batch: ChoiceBatch, place: Codes) -> ChoiceBatch:
+        """Add the second choices to a batch. ``place`` is each of the data's options' position in it.
+
+        A person's own second choice is one more row, without the first choice. That is exact for a logit.
+        """
+        if self.counts is not None:
+            table = np.zeros((batch.available.shape[1] - batch.outside_option, batch.available.shape[1]))
+            table[np.ix_(place[:-1], place[: self.counts.shape[1]])] = self.counts
+            return replace(batch, counts=CountedChoices(torch.from_numpy(table), _sample(batch, table)))
+        if self.chosen is None:
+            return batch
+        rows = np.repeat(np.arange(len(batch)), 1 + (self.chosen >= 0))
+        second = torch.from_numpy(np.append(False, np.diff(rows) == 0))
+        longer = batch.rows(torch.from_numpy(rows))
+        longer.available[second.nonzero()[:, 0], longer.chosen[second]] = False
+        longer.chosen[second] = torch.from_numpy(place[self.chosen[self.chosen >= 0]])
+        return replace(longer, first=~second, choices_per_person=len(longer) / longer.n_people)
+
+
+def _counts(observed: Source, found: Situations) -> NDArray[np.float64]:
+    counts = second_choice_matrix(observed, found.products, found.outside_option)
+    if (np.abs(counts - counts.round()) > 1e-6).any():
+        raise InputError("Second choices for estimation must be whole counts of people, not shares.")
+    if found.clusters is not None or found.weight is not None:
+        raise InputError(
+            "Counts of second choices cannot be weighted or clustered like these first choices. "
+            "Give each person's second choice with their id."
+        )
+    offered = np.ones((len(found.ids), counts.shape[1]), dtype=np.float32)
+    offered[:, : len(found.products)] = 0
+    offered[found.row_situation[found.offered], found.row_product[found.offered]] = 1
+    apart = np.argwhere((counts > 0) & ((offered.T @ offered)[: len(counts)] == 0))
+    if len(apart):
+        pairs = [(found.products[first], found.products[second]) for first, second in apart]
+        raise InputError(f"Second choices are counted for {listing(pairs)}, which are never on offer together.")
+    return counts.round()
+
+
+def _sample(batch: ChoiceBatch, table: NDArray[np.float64]) -> ChoiceBatch:
+    """Evenly spaced rows, as few as still have every counted pair on offer together several times."""
+    rows, needed = _SAMPLE_ROWS, torch.from_numpy(table > 0)
+    while True:
+        sample = batch.thinned(rows)
+        together = sample.available.T.double() @ sample.available.double()
+        if rows >= len(batch) or (together[: len(table)][needed] >= 20).all():
+            return sample
+        rows *= 2

@@ -1,0 +1,72 @@
+"""A simulated coffee shop, whose true substitution is known. Nothing in it is real."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.counterfactuals.substitution import SecondChoice
+from torchproxy.data.choices import ChoiceData
+from torchproxy.datasets.economy import long_table, second_choice_counts
+from torchproxy.datasets.shop_texts import describe
+from torchproxy.errors import InputError, require_count
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.verbs import fit_at
+from torchproxy.inference.correction import correct
+from torchproxy.models.mixed_logit import MixedLogit
+
+_PRICE = -0.8
+_DEVIATIONS = {"roast": 1.4, "sweetness": 1.0}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shop:
+    """Simulated choices among coffees at random prices and from random shelves, with no outside option.
+
+    Attributes:
+        choices: The long table: choice_id, product_id, choice, price.
+        data: The same, as ``ChoiceData``.
+        texts: A model-written description of each product.
+        attributes: The true attributes, which an analyst would not see.
+        parameters: The true parameters, for those attributes.
+        second_choices: Counts of the same consumers' second choices.
+    """
+
+    choices: pd.DataFrame
+    data: ChoiceData
+    texts: pd.Series
+    attributes: pd.DataFrame
+    parameters: dict[str, float]
+    second_choices: pd.DataFrame
+
+    def true_fit(self) -> Fit:
+        """A ``Fit`` at the true parameters and attributes."""
+        return fit_at(MixedLogit(self.data.products, ["price"], rank=2), self.data, self.attributes, self.parameters)
+
+    def truth(self) -> pd.DataFrame:
+        """Columns from_product, to_product and truth: ``SecondChoice`` for these consumers, at the true values."""
+        frame = correct(self.true_fit(), SecondChoice()).to_frame()
+        return frame[["from_product", "to_product"]].assign(truth=frame["naive"])
+
+
+def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 6, seed: int = 0) -> Shop:
+    """Each consumer sees ``shelf`` of the products, and has normal tastes for roast and sweetness."""
+    for name, value in (("n_products", n_products), ("n_consumers", n_consumers), ("shelf", shelf)):
+        require_count(name, value, 3)
+    if shelf > n_products:
+        raise InputError(f"A shelf of {shelf} needs at least that many products, not {n_products}.")
+    random = np.random.default_rng(seed)
+    kinds = np.concatenate([random.permutation(16) for _ in range(-(-n_products // 16))])[:n_products]
+    levels = np.column_stack(np.divmod(kinds, 4))
+    products = pd.Index([f"coffee-{index + 1:0{len(str(n_products))}}" for index in range(n_products)], name="product_id")
+    texts = pd.Series([describe(roast, sweetness, random) for roast, sweetness in levels], products, name="text")
+    attributes = pd.DataFrame((levels - 1.5) / np.sqrt(1.25), products, list(_DEVIATIONS))
+    effects = random.normal(0, 0.3, n_products)
+    prices = random.uniform(6, 12, (n_consumers, n_products)).round(2)
+    tastes = random.standard_normal((n_consumers, 2)) * list(_DEVIATIONS.values())
+    utility = effects + _PRICE * prices + tastes @ attributes.to_numpy().T + random.gumbel(size=prices.shape)
+    utility[random.random(prices.shape).argsort(1) >= shelf] = -np.inf
+    choices = long_table(list(products), utility, {"price": prices})
+    parameters = {"price": _PRICE} | {f"sd.{name}": value for name, value in _DEVIATIONS.items()}
+    parameters |= {f"effect.{product}": float(effect) for product, effect in zip(products, effects, strict=True)}
+    return Shop(choices, ChoiceData.from_long(choices), texts, attributes, parameters, second_choice_counts(list(products), utility))

@@ -1,0 +1,78 @@
+"""The likelihood of second choices that are known only as counts.
+
+It is ``sum n_AB log P(B | A)``, where ``P(B | A)`` is the ratio of aggregate shares over the sample's consumers.
+Being conditional on the first choice, it adds to the likelihood of first choices without counting them twice.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchproxy.models.directions import Directions, indices
+from torchproxy.models.likelihood import chunks
+from torchproxy.models.removal import Removal
+from torchproxy.models.system import ChoiceSystem
+
+
+def aggregate_second_choices(system: ChoiceSystem, removed: list[int]) -> tuple[Tensor, Tensor]:
+    """``[len(removed), O]`` probabilities ``P(B | A)``, and each ``A``'s share summed over rows."""
+    sums = []
+    for part in chunks(system):
+        removals = (Removal(part, option) for option in removed)
+        sums.append(torch.stack([removal.share @ removal.values for removal in removals]))
+    joint = torch.stack(sums).sum(0)
+    return joint / joint.sum(1, keepdim=True), joint.sum(1)
+
+
+def counted_rows(table: Tensor) -> list[int]:
+    return table.sum(1).nonzero()[:, 0].tolist()
+
+
+def counts_log_likelihood(system: ChoiceSystem, table: Tensor) -> Tensor:
+    removed = counted_rows(table)
+    if not removed:
+        return table.sum()
+    counts, probabilities = table[removed], aggregate_second_choices(system, removed)[0]
+    return counts[counts > 0] @ probabilities[counts > 0].log()
+
+
+class CountedTerm:
+    """That likelihood over all of a system's consumers, with its derivatives along ``directions``."""
+
+    def __init__(self, system: ChoiceSystem, directions: Directions) -> None:
+        assert system.batch.counts is not None
+        self._system, self._sample = system, system.batch.counts.sample
+        self._removed = counted_rows(system.batch.counts.table)
+        self._counts = system.batch.counts.table[self._removed]
+        self._probabilities, shares = aggregate_second_choices(system, self._removed)
+        derivatives = self._counts.new_zeros(*self._counts.shape, directions.size)
+        for part in chunks(system, 2):
+            terms = directions.terms(part.batch)
+            for row, option in enumerate(self._removed):
+                removal = Removal(part, option)
+                gradient = removal.gradient(directions.factors, terms, removal.share, self._probabilities[row])
+                derivatives[row, :, indices(terms)] += gradient / shares[row]
+        self._inverse = torch.where(self._probabilities > 0, 1 / self._probabilities, 0.0)
+        self._cell_scores = (derivatives * self._inverse[..., None]).flatten(0, 1)
+        self.value = float(torch.xlogy(self._counts, self._probabilities).sum())
+        self.gradient = self._counts.flatten() @ self._cell_scores
+
+    def scores(self) -> Tensor:
+        """A row for each counted person."""
+        return self._cell_scores.repeat_interleave(self._counts.flatten().long(), 0)
+
+    def information(self) -> Tensor:
+        expected = self._counts.sum(1, keepdim=True) * self._probabilities
+        return (self._cell_scores.T * expected.flatten()) @ self._cell_scores
+
+    @torch.enable_grad()
+    def hessian(self, basis: Tensor) -> Tensor:
+        """The part with second derivatives of ``P(B | A)`` has mean zero, so a thin sample of consumers gives it."""
+        step, composite = basis.new_zeros(basis.shape[1], requires_grad=True), self._system.composite
+        thin = replace(self._system, batch=self._sample, composite=composite.like(composite.vector() + basis @ step))
+        residual = self._counts * self._inverse - self._counts.sum(1, keepdim=True)
+        total = (residual * aggregate_second_choices(thin, self._removed)[0]).sum()
+        (slope,) = torch.autograd.grad(total, step, create_graph=True)
+        curved = torch.stack([torch.autograd.grad(entry, step, retain_graph=True)[0] for entry in slope])
+        return curved - (self._cell_scores.T * self._counts.flatten()) @ self._cell_scores

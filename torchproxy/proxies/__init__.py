@@ -1,0 +1,1 @@
+"""From product text to proxies: encoders, principal components and projection heads."""

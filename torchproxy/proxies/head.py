@@ -1,0 +1,74 @@
+"""The trainable map from embeddings to proxies."""
+
+import torch
+from torch import Tensor, nn
+
+from torchproxy.errors import InputError, require_one_of
+from torchproxy.proxies.pca import principal_map
+
+HEADS = ("linear", "mlp")
+_HIDDEN = 64
+
+
+class ProjectionHead(nn.Module):
+    """``proxies = (x - mean) @ components + change(x)``, where ``change`` starts at zero.
+
+    It therefore starts exactly at the PCA proxies of the embeddings it is built from. ``change`` is scaled so
+    that a step of a given size in its weights moves the proxies by about as much, whatever the embeddings' width.
+
+    Args:
+        embeddings: ``[J, width]``.
+        rank: The number of proxies.
+        kind: ``"linear"``, or ``"mlp"`` to add a hidden layer beside the linear change.
+        seed: For the hidden layer's starting weights.
+    """
+
+    mean: Tensor
+    components: Tensor
+    length: Tensor
+
+    def __init__(self, embeddings: Tensor, rank: int, kind: str = "linear", seed: int = 0) -> None:
+        super().__init__()
+        require_one_of("head", kind, HEADS)
+        mean, components = principal_map(embeddings, rank)
+        self.register_buffer("mean", mean)
+        self.register_buffer("components", components)
+        self.register_buffer("length", (embeddings.detach() - mean).square().sum(1).mean().sqrt())
+        self.weight = nn.Parameter(torch.zeros_like(components))
+        self.bias = nn.Parameter(components.new_zeros(rank))
+        self.hidden = self.output = None
+        if kind == "mlp":
+            draws = torch.randn(len(mean), _HIDDEN, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+            self.hidden, self.output = nn.Parameter(draws.to(mean)), nn.Parameter(mean.new_zeros(_HIDDEN, rank))
+
+    def forward(self, embeddings: Tensor) -> Tensor:
+        """``[J, rank]`` in float64."""
+        centred = embeddings.to(self.mean) - self.mean
+        unit = centred / self.length
+        proxies = centred @ self.components + unit @ self.weight * (6 / len(self.mean) ** 0.5) + self.bias
+        if self.hidden is not None and self.output is not None:
+            proxies = proxies + nn.functional.gelu(unit @ self.hidden) @ self.output * (3 / _HIDDEN)
+        return proxies
+
+    @torch.no_grad()
+    def as_linear(self) -> nn.Linear:
+        """The same map as one float32 layer."""
+        if self.hidden is not None:
+            raise InputError("An MLP head is not one linear layer. Export the encoder without its head.")
+        linear = nn.utils.skip_init(nn.Linear, *self.components.shape, dtype=torch.float32)
+        bias = self(torch.zeros_like(self.mean)[None])
+        linear.bias.copy_(bias[0])
+        linear.weight.copy_((self(torch.eye(len(self.mean))) - bias).T)
+        return linear
+
+
+class FreeProxies(nn.Module):
+    """Proxies without an encoder: each product's are free, and start at the given ``[J, r]`` values."""
+
+    def __init__(self, proxies: Tensor) -> None:
+        super().__init__()
+        self.change = nn.Parameter(torch.zeros_like(proxies))
+
+    def forward(self, proxies: Tensor) -> Tensor:
+        proxies = proxies.to(self.change)
+        return proxies + self.change * proxies.std(0)

@@ -1,0 +1,123 @@
+"""Lightning callbacks: the diagnostics during training, the record of losses, and a compact progress bar."""
+
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm.auto import tqdm
+
+from torchproxy.counterfactuals.substitution import SecondChoice
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.reader import Source
+from torchproxy.errors import InputError, require_count
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.verbs import fit_at
+from torchproxy.evaluation.hit_rate import hit_rate
+from torchproxy.inference.correction import correct
+from torchproxy.inference.lm1 import lm1
+from torchproxy.training.module import ChoiceModule
+
+
+class _Monitor(Callback):
+    def __init__(self, every: int) -> None:
+        require_count("every", every)
+        self.every = every
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, ChoiceModule)
+        if (trainer.current_epoch + 1) % self.every == 0:
+            fit = fit_at(module.model, self.data(trainer.datamodule), module.network.to_frame())  # type: ignore[attr-defined]
+            module.log_dict({name: torch.tensor(value, dtype=torch.float64) for name, value in self.measure(fit).items()}, sync_dist=True)
+
+    def data(self, datamodule: Any) -> ChoiceData:
+        return datamodule.data
+
+    def measure(self, fit: Fit) -> dict[str, float]:
+        raise NotImplementedError
+
+
+class LM1Monitor(_Monitor):
+    """Logs ``lm1`` on the training people every few epochs or, with ``held_out``, ``val_lm1`` on the others."""
+
+    def __init__(self, every: int = 1, held_out: bool = False) -> None:
+        super().__init__(every)
+        self.held_out = held_out
+
+    def data(self, datamodule: Any) -> ChoiceData:
+        if self.held_out and datamodule.held_out is None:
+            raise InputError("LM1Monitor(held_out=True) needs a data module with held-out people.")
+        return datamodule.held_out if self.held_out else datamodule.data
+
+    def measure(self, fit: Fit) -> dict[str, float]:
+        return {"val_lm1" if self.held_out else "lm1": lm1(fit).statistic}
+
+
+class HitRateMonitor(_Monitor):
+    """Logs ``hit_rate_naive``, ``hit_rate_corrected``, ``rmse_naive`` and ``rmse_corrected`` every few epochs.
+
+    Second choices that guide a decision, such as when to stop, can no longer serve as a test.
+    """
+
+    def __init__(self, observed: Source, every: int = 10) -> None:
+        super().__init__(every)
+        self.observed = observed
+
+    def measure(self, fit: Fit) -> dict[str, float]:
+        scores = hit_rate(correct(fit, SecondChoice()), self.observed).to_frame()
+        return {f"{score}_{name}": scores.loc[name, score] for score in ("hit_rate", "rmse") for name in ("naive", "corrected")}
+
+
+class History(Callback):
+    """Each epoch's training loss and held-out criterion. It stops when the criterion has stopped improving.
+
+    Both are part of a checkpoint, so a resumed run has its whole history, and a finished one stays finished.
+    """
+
+    def __init__(self, monitor: str | None, patience: int) -> None:
+        self.monitor, self.patience = monitor, patience
+        self.rows: list[tuple[float, float]] = []
+
+    @property
+    def exhausted(self) -> bool:
+        if self.monitor is None or not self.rows:
+            return False
+        best = min(range(len(self.rows)), key=lambda epoch: self.rows[epoch][1])
+        return len(self.rows) - 1 - best >= self.patience
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        metrics = trainer.callback_metrics
+        self.rows.append((float(metrics["train_loss"]), float(metrics[self.monitor]) if self.monitor else float("nan")))
+        trainer.should_stop = trainer.strategy.reduce_boolean_decision(trainer.should_stop or self.exhausted, all=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": self.rows}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.rows = [tuple(row) for row in state_dict["rows"]]
+
+
+class EpochBar(ProgressBar):
+    """One bar for a whole run, since an epoch is often a single step."""
+
+    def __init__(self, description: str) -> None:
+        super().__init__()
+        self.description, self._enabled = description, True
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar = tqdm(
+            desc=self.description, total=trainer.max_epochs, initial=trainer.current_epoch, unit="epoch", disable=not self._enabled, mininterval=1
+        )
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar.set_postfix({name: f"{value:.1f}" for name, value in trainer.progress_bar_metrics.items()}, refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar.close()

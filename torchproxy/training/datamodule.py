@@ -1,0 +1,85 @@
+"""Batches of whole people, shared among processes without repeats."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+from torch.utils.data.distributed import DistributedSampler
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices import ChoiceData
+from torchproxy.errors import InputError, require_count
+from torchproxy.models.mixed_logit import MixedLogit
+
+
+class ChoiceDataModule(LightningDataModule):
+    """Each step gets ``batch_size`` people in all, however many processes share them.
+
+    Args:
+        data: The choices to train on.
+        model: The model whose columns to load.
+        held_out: The choices to validate on, for instance from ``data.folds``.
+    """
+
+    def __init__(
+        self,
+        data: ChoiceData,
+        model: MixedLogit,
+        held_out: ChoiceData | None = None,
+        batch_size: int = 32_768,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require_count("batch_size", batch_size)
+        self.data, self.held_out, self.batch_size, self.seed = data, held_out, batch_size, seed
+        self.train_batch = data.batch(model)
+        self.held_out_batch = None if held_out is None else held_out.batch(model)
+        if held_out is None:
+            self.val_dataloader = None  # type: ignore[assignment]
+
+    def train_dataloader(self) -> DataLoader[ChoiceBatch]:
+        return self._loader(self.train_batch, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[ChoiceBatch]:
+        assert self.held_out_batch is not None
+        return self._loader(self.held_out_batch, shuffle=False)
+
+    def _loader(self, batch: ChoiceBatch, shuffle: bool) -> DataLoader[ChoiceBatch]:
+        shard, shards = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        sampler = _People(batch.n_people, self.batch_size, self.seed if shuffle else None, shard, shards)
+        return DataLoader(_Batches(batch), batch_size=None, sampler=sampler, generator=torch.Generator())
+
+
+class _People(DistributedSampler[Tensor]):
+    """Yields this process's people for each step. Being a DistributedSampler, Lightning leaves it in place."""
+
+    def __init__(self, people: int, batch_size: int, seed: int | None, shard: int, shards: int) -> None:
+        super().__init__(range(people), shards, shard, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
+        self._people, self._steps = people, -(-people // batch_size)
+        if people // self._steps < shards:
+            raise InputError(f"A batch of {people // self._steps} people cannot be shared among {shards} processes.")
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __iter__(self) -> Iterator[Tensor]:
+        order = torch.arange(self._people)
+        if self.shuffle and self._steps > 1:
+            order = torch.randperm(self._people, generator=torch.Generator().manual_seed(self.seed * 100_003 + self.epoch))
+        return (people[self.rank :: self.num_replicas] for people in order.tensor_split(self._steps))
+
+
+class _Batches(Dataset[ChoiceBatch]):
+    def __init__(self, whole: ChoiceBatch) -> None:
+        self._whole = whole
+
+    def __getitem__(self, people: Tensor) -> ChoiceBatch:
+        whole = self._whole
+        if len(people) == whole.n_people:
+            return whole
+        share = len(people) / whole.n_people
+        counts = None if whole.counts is None else replace(whole.counts, table=whole.counts.table * share)
+        return replace(whole.people(people), counts=counts)

@@ -1,0 +1,143 @@
+"""``finetune``: choose how long to train on held-out people, train on everyone, then fit by maximum likelihood."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning import Callback
+from torch import nn
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.errors import InputError, warn
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.tuned import Tuned
+from torchproxy.estimation.verbs import fit, fit_at
+from torchproxy.inference.lm1 import lm1
+from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.training.callbacks import History, LM1Monitor
+from torchproxy.training.datamodule import ChoiceDataModule
+from torchproxy.training.module import ChoiceModule
+from torchproxy.training.run import claim, train
+from torchproxy.training.settings import Tuning
+
+_SMALLEST_START = 0.3
+"""Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
+
+_TRAINING_LEVEL = 1
+_COLUMNS = ["penalty", "fold", "epoch", "train_loss", "held_out_loss"]
+
+
+def finetune(
+    model: MixedLogit,
+    data: ChoiceData,
+    encoder: nn.Module | str | os.PathLike[str] | None,
+    texts: Any,
+    tuning: Tuning | None = None,
+    *,
+    trainer: Mapping[str, Any] | None = None,
+    checkpoints: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """Tune the proxies on the choice data, starting from the encoder's principal components. No argument is changed.
+
+    Args:
+        encoder: A ``TextEncoder``, its name or folder, any other module, or None. See ``ProxyNetwork``.
+        texts: Each product's text or texts, by product id; or the other inputs that ``ProxyNetwork`` takes.
+        tuning: What to train and when to stop; by default the head alone, with five held-out folds.
+        trainer: Arguments for Lightning's ``Trainer``, such as ``logger``, ``callbacks`` or ``devices``.
+        checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
+    """
+    tuning = tuning or Tuning()
+    if not isinstance(tuning, Tuning):
+        raise InputError(f"Give the settings as tp.Tuning(...), not as {type(tuning).__name__}.")
+    if not getattr(model, "rank", 0):
+        raise InputError("Fine-tuning needs a model with a rank of at least 1.")
+    if "max_epochs" in (trainer or {}):
+        raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
+    shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
+    network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape)
+    job = _Job(fit(model, data, network.to_frame()), network, tuning, trainer or {}, checkpoints)
+    return job.run()
+
+
+class _Job:
+    def __init__(
+        self, frozen: Fit, network: ProxyNetwork, tuning: Tuning, options: Mapping[str, Any], folder: str | os.PathLike[str] | None
+    ) -> None:
+        self.frozen, self.network, self.tuning, self.options = frozen, network, tuning, options
+        self.folder = None if folder is None else Path(folder)
+        self.start = {name: value.detach().clone() for name, value in network.named_parameters() if value.requires_grad}
+        if self.folder is not None:
+            fingerprint = {"data": repr(frozen.data), "starting fit": f"{frozen.objective:.6g}", "model": list(frozen.parameters.index)}
+            claim(self.folder, asdict(tuning) | fingerprint)
+
+    def run(self) -> Fit:
+        tuning, frozen = self.tuning, self.frozen
+        rows = list(self._held_out_runs())
+        penalty, epochs, gain = _best(pd.DataFrame(rows, columns=_COLUMNS)) if rows else (tuning.penalties[0], tuning.max_epochs, None)
+        if rows and epochs == tuning.max_epochs:
+            warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
+        self._reset()
+        final = frozen
+        if epochs:
+            model, losses = self._train(frozen, None, penalty, epochs, "everyone")
+            rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
+            proxies = self.network.freeze().to_frame()
+            final = fit(frozen.model, frozen.data, proxies, start=fit_at(model, frozen.data, proxies).parameters)
+        history = pd.DataFrame(rows, columns=_COLUMNS)
+        return replace(final, tuning=Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain))
+
+    def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
+        """Rows of the history. Epoch 0 is the maximum likelihood fit with the starting proxies."""
+        tuning, frozen, count = self.tuning, self.frozen, self.tuning.n_folds
+        folds = islice(frozen.data.folds(count if count > 1 else 5, tuning.seed), count)
+        for fold, (kept, held_out) in enumerate(folds):
+            start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
+            for penalty in tuning.penalties:
+                yield penalty, fold, 0, start.objective, self._criterion(start, held_out)
+                name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
+                _, losses = self._train(start, held_out, penalty, tuning.max_epochs, name)
+                yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
+
+    def _criterion(self, start: Fit, held_out: ChoiceData) -> float:
+        model = start.model
+        if self.tuning.criterion == "lm1":
+            return lm1(fit_at(model, held_out, start.proxies)).statistic
+        model.level = _TRAINING_LEVEL
+        return float(model.loss(held_out.batch(model), self.network.start.cpu()))
+
+    def _train(
+        self, start: Fit, held_out: ChoiceData | None, penalty: float, epochs: int, name: str
+    ) -> tuple[MixedLogit, list[tuple[float, float]]]:
+        tuning, model = self.tuning, start.model
+        self._reset()
+        model.level = _TRAINING_LEVEL
+        scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
+        scale.clamp_(min=_SMALLEST_START / self.network.start.std(0).cpu())
+        monitor = None if held_out is None else f"val_{tuning.criterion}"
+        history = History(monitor, tuning.patience)
+        callbacks: list[Callback] = [LM1Monitor(held_out=True), history] if monitor == "val_lm1" else [history]
+        module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
+        data = ChoiceDataModule(start.data, model, held_out, tuning.batch_size, tuning.seed)
+        folder = None if self.folder is None else self.folder / name.replace(",", "").replace(" ", "-")
+        train(module, data, epochs, callbacks, f"Tuning on {name}", self.options, folder)
+        return model, history.rows
+
+    @torch.no_grad()
+    def _reset(self) -> None:
+        for name, value in self.start.items():
+            self.network.get_parameter(name).copy_(value)
+
+
+def _best(history: pd.DataFrame) -> tuple[float, int, float]:
+    """The penalty and length with the best held-out total, and its gain. A fold that stopped keeps its last value."""
+    curves = history.pivot(index="epoch", columns=["penalty", "fold"], values="held_out_loss").ffill()
+    totals = curves.T.groupby(level="penalty").sum().T
+    epoch, column = np.unravel_index(totals.to_numpy().argmin(), totals.shape)
+    return float(totals.columns[column]), int(epoch), float(totals.iloc[0, column] - totals.iloc[epoch, column])

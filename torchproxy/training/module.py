@@ -1,0 +1,115 @@
+"""The LightningModule: a demand model on top of a proxy network."""
+
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.errors import InputError, NumericalError
+from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.training.optimizer import ScaledAdam
+from torchproxy.training.settings import ENCODER_RATES
+
+CHECKPOINT_FORMAT = 1
+
+
+class ChoiceModule(LightningModule):
+    """Minimises ``-log-likelihood + penalty / 2 * |change in loadings from the starting proxies|^2``, per person.
+
+    It trains ``model`` and ``network`` in place, and logs ``train_loss`` and ``val_loss``: minus the
+    log-likelihood of all the training or held-out people. Use it with a ``ChoiceDataModule``. Checkpoints leave
+    out the encoder's frozen weights. The arguments are described in ``Tuning``.
+    """
+
+    def __init__(
+        self,
+        model: MixedLogit,
+        network: ProxyNetwork,
+        penalty: float = 1.0,
+        learning_rate: float = 0.05,
+        encoder_learning_rate: float | None = None,
+    ) -> None:
+        super().__init__()
+        if network.products != model.products or network.start.shape[1] != model.rank:
+            raise InputError("The network and the model must have the same products, in one order, and the same rank.")
+        self.model, self.network, self.penalty, self.learning_rate = model, network, penalty, learning_rate
+        self.encoder_learning_rate = encoder_learning_rate or ENCODER_RATES[network.depth]
+        for parameter in model.parameters():
+            parameter.requires_grad_(parameter.numel() > 0)
+        self._held_out_proxies: Tensor | None = None
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true", "64-true"):
+            raise InputError(
+                f"precision={self.trainer.precision!r} would cast both the encoder and the float64 likelihood. "
+                "Leave it at '32-true', and use bfloat16= for the encoder."
+            )
+        self.network.sharded = self.trainer.world_size > 1
+        whole = self.trainer.datamodule.train_batch  # type: ignore[attr-defined]
+        self._people, self._units = whole.n_people, self.model.step_units(whole)
+
+    def teardown(self, stage: str) -> None:
+        self.network.sharded = False
+
+    def forward(self, batch: ChoiceBatch) -> Tensor:
+        """``[N, O]`` log-probabilities."""
+        return self.model(batch, self.network())
+
+    def training_step(self, batch: ChoiceBatch, batch_index: int) -> Tensor:
+        proxies = self.network()
+        loss = self.model.loss(batch, proxies)
+        if not loss.isfinite():
+            raise NumericalError(f"The loss is not finite in epoch {self.current_epoch}. Try a smaller learning rate.")
+        self._log_sum("train_loss", loss)
+        batches = self.trainer.num_training_batches * self.trainer.world_size
+        return (loss * batches + self.penalty / 2 * self._distance(proxies)) / self._people
+
+    def on_validation_epoch_start(self) -> None:
+        self._held_out_proxies = self.network()
+
+    def validation_step(self, batch: ChoiceBatch, batch_index: int) -> None:
+        self._log_sum("val_loss", self.model.loss(batch, self._held_out_proxies))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        spread = self.network.start.std(0)
+        units = dict(self._units)
+        units["proxy_slopes"] = units["proxy_slopes"].to(spread) / spread
+        units["proxy_scale"] = 1 / (spread if self.model.proxy_scale.dim() == 1 else spread[:, None])
+        demand = {name: value for name, value in self.model.named_parameters() if value.requires_grad}
+        scales = [demand.pop(name) for name in ("random_scale", "proxy_scale") if name in demand]
+        encoder = [] if self.network.encoder is None else self.network.encoder.parameters()
+        groups = [
+            # Near their optimum a large eps turns Adam's fixed-size steps into damped Newton steps.
+            {"params": list(demand.values()), "eps": self.learning_rate / 2},
+            {"params": scales, "eps": self.learning_rate / 20},
+            {"params": list(self.network.head.parameters()), "eps": 1e-12},
+            {"params": [value for value in encoder if value.requires_grad], "lr": self.encoder_learning_rate},
+        ]
+        by_value = {self.model.get_parameter(name): unit for name, unit in units.items()}
+        return ScaledAdam([group for group in groups if group["params"]], by_value, lr=self.learning_rate, betas=(0.8, 0.98))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchproxy_format"] = CHECKPOINT_FORMAT
+        for name in self._frozen_weights():
+            checkpoint["state_dict"].pop(name, None)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("torchproxy_format", 0) > CHECKPOINT_FORMAT:
+            raise InputError("The checkpoint was written by a newer torchproxy. Upgrade to open it.")
+        checkpoint["state_dict"] = self._frozen_weights() | checkpoint["state_dict"]
+
+    def _frozen_weights(self) -> dict[str, Tensor]:
+        weights = self.network.named_parameters("network")
+        return {name: value.detach() for name, value in weights if name.startswith("network.encoder.") and not value.requires_grad}
+
+    def _distance(self, proxies: Tensor) -> Tensor:
+        """The squared change in utility terms, so that the penalty does not depend on the proxies' units."""
+        now, start = self.model.composite(proxies), self.model.composite(self.network.start)
+        slopes = (now.slopes - start.slopes)[: len(self.model.proxy_slopes)] / self._units["proxy_slopes"].to(proxies)
+        return (now.loadings - start.loadings).square().sum() + slopes.square().sum()
+
+    def _log_sum(self, name: str, value: Tensor) -> None:
+        self.log(name, value.detach(), prog_bar=True, on_step=False, on_epoch=True, reduce_fx="sum", sync_dist=True, batch_size=1)
