@@ -80,7 +80,9 @@ def as_labelled(output: Output, rows: int) -> Labelled:
             f"it, with a label for each column, but its shape is {tuple(values.shape)}. Do not average over rows."
         )
     if weights is not None and weights.shape not in ((rows, 1), values.shape):
-        raise InputError(f"The weights have the shape {tuple(weights.shape)}, not {tuple(values.shape)} or ({rows}, 1).")
+        raise InputError(
+            f"The weights have the shape {tuple(weights.shape)}, not {tuple(values.shape)} or ({rows}, 1)."
+        )
     return Labelled(values.double(), labels, weights)
 
 

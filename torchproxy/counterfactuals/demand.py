@@ -64,8 +64,12 @@ class Demand:
         """Demand with a variable set to ``values``, which broadcast to ``[N, J]``."""
         old = self._system.variables
         values = torch.as_tensor(values, dtype=old.dtype, device=old.device)
-        if any(size not in (1, full) for size, full in zip(values.shape[::-1], self.available.shape[::-1], strict=False)):
-            raise InputError(f"Values of shape {tuple(values.shape)} do not fit {name!r}, of shape {tuple(self.available.shape)}.")
+        if any(
+            size not in (1, full) for size, full in zip(values.shape[::-1], self.available.shape[::-1], strict=False)
+        ):
+            raise InputError(
+                f"Values of shape {tuple(values.shape)} do not fit {name!r}, of shape {tuple(self.available.shape)}."
+            )
         self._require_known_mean(name)
         new = old.clone()
         new[:, : len(self.products), self._column(name)] = torch.where(self.available, values, 0.0)
@@ -99,22 +103,29 @@ class Demand:
         return (kernel.mean(weights).diag_embed() - cross)[:, :size, : len(self.products)]
 
     def own_terms(self, name: str) -> Tensor:
-        """``[N, J]``: the mean over tastes of marginal utility times probability, the diagonal part of ``derivatives``."""
+        """``[N, J]``: the mean of marginal utility times probability, the first term of ``derivatives``."""
         return self._kernel.mean(self._kernel.weights * self._coefficient(name))[:, : len(self.products)]
 
     def coefficient(self, name: str) -> Tensor:
         """``[N]``: the mean marginal utility of a variable."""
         return (self._kernel.weights * self._coefficient(name)).sum(1).expand(len(self))
 
-    def surplus(self, price: str) -> Tensor:
-        """``[N]``: expected maximum utility in units of ``price``, up to Euler's constant."""
-        sensitivity = -self._coefficient(price)
-        problem = self._system.surplus_problem(price)
-        if problem is None and not (sensitivity > 0).all():
-            problem = f"the coefficient on {price!r} is not negative for everyone"
-        if problem is not None:
-            raise IdentificationError(f"Consumer surplus is not defined: {problem}.")
-        return (self._kernel.weights * self._kernel.log_sum() / sensitivity).sum(1)
+    def surplus(self, price: str, *, baseline: "Demand | None" = None, mean_coefficient: bool = False) -> Tensor:
+        """``[N]``: expected maximum utility in units of ``price``, up to Euler's constant, or its change.
+
+        Args:
+            baseline: Demand before a change, whose surplus is subtracted.
+            mean_coefficient: Convert to money at the mean price coefficient, not at each person's own.
+        """
+        utility = self._kernel.log_sum() - (0 if baseline is None else baseline._kernel.log_sum())
+        if baseline is not None and not mean_coefficient and self._differs_only_in(price, baseline):
+            # The change is the integral of demand over price, which is finite whatever the coefficient.
+            return (self._kernel.weights * utility / -self._coefficient(price)).sum(1)
+        return self._in_money(utility, price, mean_coefficient)
+
+    def willingness_to_pay(self, name: str, price: str, *, mean_coefficient: bool = False) -> Tensor:
+        """``[N]``: the mean value of one more unit of a variable, in units of ``price``."""
+        return self._in_money(self._coefficient(name), price, mean_coefficient)
 
     def parameter(self, name: str) -> Tensor:
         """``[N]``: a named parameter, the same in every row."""
@@ -128,6 +139,21 @@ class Demand:
     @property
     def _kernel(self) -> Kernel:
         return self._system.kernel
+
+    def _in_money(self, utility: Tensor, price: str, mean_coefficient: bool) -> Tensor:
+        sensitivity = -(self.coefficient(price)[:, None] if mean_coefficient else self._coefficient(price))
+        problem = None if mean_coefficient else self._system.money_problem(price)
+        if problem is None and not (sensitivity > 0).all():
+            problem = f"the coefficient on {price!r} is not negative for everyone"
+        if problem is not None:
+            advice = "" if mean_coefficient else " With mean_coefficient=True the mean coefficient is used instead."
+            raise IdentificationError(f"Utility cannot be put in money: {problem}.{advice}")
+        return (self._kernel.weights * utility / sensitivity).sum(1).expand(len(self))
+
+    def _differs_only_in(self, name: str, other: "Demand") -> bool:
+        same = (self._system.variables == other._system.variables).flatten(0, 1).all(0)
+        same[self._column(name)] = True
+        return bool(same.all()) and torch.equal(self._system.available, other._system.available)
 
     def _column(self, name: str) -> int:
         if name not in self._system.columns:

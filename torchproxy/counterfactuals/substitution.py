@@ -36,18 +36,30 @@ class SecondChoice(Counterfactual):
         removals = (Removal(demand.system, option) for option in removed)
         return self._collect(demand, removed, [(each.values, self._weight(each)) for each in removals])
 
-    def with_gradient(self, demand: Demand, directions: Directions, weights: Tensor) -> tuple[Labelled, Tensor]:
-        """The values, and the ``[V, directions]`` gradient of their weighted sum over rows, without autograd."""
+    def with_gradient(
+        self, demand: Demand, directions: Directions, weights: Tensor, mean: Tensor | None
+    ) -> tuple[Labelled, Tensor]:
+        """The values, and this chunk's part of the ``[V, directions]`` gradient, without autograd.
+
+        The gradient is that of the weighted sum of ``values - mean``. ``mean`` is needed only if ``aggregate``.
+        """
         system = demand.system
-        assert isinstance(system, ChoiceSystem) and not self.aggregate
+        assert isinstance(system, ChoiceSystem)
         removed, terms = self._removed(demand), directions.terms(system.batch)
+        others = _other_options(removed, len(demand.options))
+        centres = (
+            [None] * len(removed) if mean is None else weights.new_zeros(others.shape).masked_scatter(others, mean)
+        )
         weights = weights if self.market is None else weights * demand.in_market(self.market)
-        rows, gradient = [], weights.new_zeros(len(removed), len(demand.options), directions.size)
+        rows, gradient = [], weights.new_zeros(*others.shape, directions.size)
         for row, option in enumerate(removed):
             removal = Removal(system, option)
-            gradient[row, :, indices(terms)] = removal.gradient(directions.factors, terms, weights * removal.defined)
-            rows.append((removal.values, removal.defined))
-        return self._collect(demand, removed, rows), gradient[_other_options(removed, len(demand.options))]
+            weight = self._weight(removal)
+            gradient[row, :, indices(terms)] = removal.gradient(
+                directions.factors, terms, weights * weight, centres[row]
+            )
+            rows.append((removal.values, weight))
+        return self._collect(demand, removed, rows), gradient[others]
 
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
         rows = corrected.view(len(labels.unique("from_product")), -1)

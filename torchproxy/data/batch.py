@@ -79,12 +79,21 @@ class ChoiceBatch:
             return values
         return values.new_zeros(self.n_people, *values.shape[1:]).index_add(0, self.person, values)
 
+    def fixed_attribute(self, column: int) -> Tensor | None:
+        """``[J]``: a variable's value for each product, if it is the same for all consumers."""
+        size = self.available.shape[1] - self.outside_option
+        values, available = self.variables[:, :size, column], self.available[:, :size]
+        own = values.gather(0, available.int().argmax(0, keepdim=True))
+        return own[0] if ((values == own) | ~available).all() else None
+
     def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
         """Move to a device, as ``Tensor.to`` does."""
         moved = self._map(lambda tensor: tensor.to(*args, **kwargs))
         if self.counts is None:
             return moved
-        return replace(moved, counts=CountedChoices(self.counts.table.to(*args, **kwargs), self.counts.sample.to(*args, **kwargs)))
+        return replace(
+            moved, counts=CountedChoices(self.counts.table.to(*args, **kwargs), self.counts.sample.to(*args, **kwargs))
+        )
 
     def rows(self, rows: Tensor | slice) -> "ChoiceBatch":
         """Some rows, in their present order. Counts belong to the whole, and do not come along."""

@@ -150,6 +150,11 @@ class ChoiceData:
         """None if standard errors are not clustered."""
         return None if self._situations.clusters is None else len(self._situations.clusters)
 
+    @property
+    def mean_weight(self) -> float:
+        """The mean sampling weight of a person. Weights are divided by it before use."""
+        return self._situations.mean_weight()
+
     def person_clusters(self) -> Tensor | None:
         """``[P]``: each person's cluster. None if people are independent and have equal weights."""
         found = self._situations

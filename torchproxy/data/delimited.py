@@ -95,7 +95,7 @@ def _parse(body: pa.Buffer, separator: str, names: list[str], file: str, quoted:
         cells = pyarrow.csv.read_csv(
             body,
             pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24),
-            pyarrow.csv.ParseOptions(separator, newlines_in_values=quoted, invalid_row_handler=skip_blank),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted, invalid_row_handler=skip_blank),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
         )
     except pa.ArrowInvalid as error:

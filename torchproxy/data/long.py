@@ -44,11 +44,12 @@ class Situations:
         situation = self.row_situation if rows is None else self.row_situation[rows]
         return _constant_within(values, situation, self.ids, f"Column {column!r} differs between the rows of choice")
 
+    def mean_weight(self) -> float:
+        return 1.0 if self.weight is None else float(self.weight[np.unique(self.person, return_index=True)[1]].mean())
+
     def scaled_weight(self) -> NDArray[np.float64]:
         """Weights that average one over people."""
-        if self.weight is None:
-            return np.ones(len(self.ids))
-        return self.weight / self.weight[np.unique(self.person, return_index=True)[1]].mean()
+        return np.ones(len(self.ids)) if self.weight is None else self.weight / self.mean_weight()
 
     def assign_folds(self, count: int, random: np.random.Generator) -> Codes:
         """Each situation's fold, the same for all of a person's. Minus one means never held out."""

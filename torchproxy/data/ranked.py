@@ -48,7 +48,9 @@ class Ranked:
             codes, labels = table.ids("first")
             differs = np.array(locate(labels, options, "product", "the data"))[codes] != found.chosen[rows]
             if differs.any():
-                raise InputError(f"Column 'first' disagrees with the data for choice {listing(found.ids[rows[differs]])}.")
+                raise InputError(
+                    f"Column 'first' disagrees with the data for choice {listing(found.ids[rows[differs]])}."
+                )
         offered = chosen == len(found.products)
         offered[found.row_situation[found.offered & (found.row_product == chosen[found.row_situation])]] = True
         impossible = (chosen >= 0) & (~offered | (chosen == found.chosen))

@@ -43,7 +43,9 @@ def second_choice_matrix(observed: Source, products: Sequence[Hashable], outside
     matrix[np.ix_(rows, columns)] = np.column_stack([cells.numbers(column) for column in cells.columns])
     repeated = np.nan_to_num(matrix.diagonal()) != 0
     if repeated.any():
-        raise InputError(f"Product {listing(products[row] for row in np.flatnonzero(repeated))} is its own second choice.")
+        raise InputError(
+            f"Product {listing(products[row] for row in np.flatnonzero(repeated).tolist())} is its own second choice."
+        )
     np.fill_diagonal(matrix, 0.0)
     if bad := [(products[row], options[column]) for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))]:
         raise InputError(f"The second choices are missing or negative for {listing(bad)}.")

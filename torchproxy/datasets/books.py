@@ -73,6 +73,8 @@ def load_books() -> Books:
     choices = pd.read_csv(fetch("books/long_choice_data.csv"))
     products = pd.read_csv(fetch("books/books.csv"), index_col="id").rename_axis("product_id")
     shares = pd.read_excel(fetch("books/mixed_logit_diversion_matrices_2025-03-21.xlsx"), "data", index_col=0)
-    shares = shares.set_axis(products.index.rename("from_product")).set_axis(products.index.rename("to_product"), axis=1)
+    shares = shares.set_axis(products.index.rename("from_product")).set_axis(
+        products.index.rename("to_product"), axis=1
+    )
     counts = shares.mul(choices.groupby("product_id")["choice"].sum().loc[products.index].to_numpy(), axis=0)
     return Books(choices, ChoiceData.from_long(choices), products, counts.round().astype(int))

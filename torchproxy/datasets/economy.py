@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 
-
 def long_table(
     products: Sequence[Hashable], utility: NDArray[np.float64], columns: dict[str, NDArray[np.float64]]
 ) -> pd.DataFrame:

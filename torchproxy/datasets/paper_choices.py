@@ -73,7 +73,9 @@ def simulate_choices(proxy_error: float = 0.0, n_consumers: int = 10_000, seed: 
     proxies = signal * attributes + np.sqrt(1 - signal**2) * random.standard_normal(attributes.shape)
     prices = random.normal(5, 1, (n_consumers, len(_PRODUCTS)))
     tastes = random.normal(0, 0.75, (n_consumers, 2))
-    utility = random.normal(-1, 0.3, (n_consumers, 1)) * prices + tastes @ attributes.T + random.gumbel(size=prices.shape)
+    utility = (
+        random.normal(-1, 0.3, (n_consumers, 1)) * prices + tastes @ attributes.T + random.gumbel(size=prices.shape)
+    )
     diversions = _true_diversions()
     first, second = np.unravel_index(diversions.argmin(), diversions.shape)
     return SimulatedChoices(

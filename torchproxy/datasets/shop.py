@@ -58,7 +58,9 @@ def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 
     random = np.random.default_rng(seed)
     kinds = np.concatenate([random.permutation(16) for _ in range(-(-n_products // 16))])[:n_products]
     levels = np.column_stack(np.divmod(kinds, 4))
-    products = pd.Index([f"coffee-{index + 1:0{len(str(n_products))}}" for index in range(n_products)], name="product_id")
+    products = pd.Index(
+        [f"coffee-{index + 1:0{len(str(n_products))}}" for index in range(n_products)], name="product_id"
+    )
     texts = pd.Series([describe(roast, sweetness, random) for roast, sweetness in levels], products, name="text")
     attributes = pd.DataFrame((levels - 1.5) / np.sqrt(1.25), products, list(_DEVIATIONS))
     effects = random.normal(0, 0.3, n_products)
@@ -69,4 +71,11 @@ def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 
     choices = long_table(list(products), utility, {"price": prices})
     parameters = {"price": _PRICE} | {f"sd.{name}": value for name, value in _DEVIATIONS.items()}
     parameters |= {f"effect.{product}": float(effect) for product, effect in zip(products, effects, strict=True)}
-    return Shop(choices, ChoiceData.from_long(choices), texts, attributes, parameters, second_choice_counts(list(products), utility))
+    return Shop(
+        choices,
+        ChoiceData.from_long(choices),
+        texts,
+        attributes,
+        parameters,
+        second_choice_counts(list(products), utility),
+    )

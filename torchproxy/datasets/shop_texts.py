@@ -39,5 +39,9 @@ def describe(roast: int, sweetness: int, random: np.random.Generator) -> str:
     def pick(options: tuple[str, ...]) -> str:
         return options[random.integers(len(options))]
 
-    sentences = [f"This coffee is {pick(ROASTS[roast])}, and {pick(SWEETNESS[sweetness])}.", pick(PACKAGING), pick(STORIES)]
+    sentences = [
+        f"This coffee is {pick(ROASTS[roast])}, and {pick(SWEETNESS[sweetness])}.",
+        pick(PACKAGING),
+        pick(STORIES),
+    ]
     return " ".join(sentences[index] for index in random.permutation(3))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.errors import IdentificationError, listing
-from torchproxy.estimation.checks import involved
+from torchproxy.estimation.checks import flat_directions, involved
 from torchproxy.estimation.newton import Vector
 
 
@@ -20,22 +20,23 @@ def cluster_sums(values: Tensor, clusters: Tensor) -> Tensor:
     return (sums - sums.mean(0)) * (count / (count - 1)) ** 0.5
 
 
-def inverse_curvature(
-    curvature: Vector, transform: Vector, names: Sequence[str], boundary: NDArray[np.bool_]
-) -> Vector:
-    """The inverse in terms of the free parameters, from the curvature in the optimiser's coordinates.
+def require_identified(information: Vector, names: Sequence[str], boundary: NDArray[np.bool_]) -> None:
+    """Refuse a flat direction, unless it lies among the ``boundary`` parameters of a collapsed variance."""
+    flat = flat_directions(information[np.ix_(~boundary, ~boundary)])
+    if flat.size:
+        raise IdentificationError(
+            f"The objective is flat in {listing(involved(flat, np.array(names)[~boundary].tolist()))}, so the data "
+            "cannot determine them. Random coefficients need prices or choice sets that vary. Try fewer random "
+            "coefficients or a lower rank."
+        )
 
-    A flat direction is an error, unless it lies among the ``boundary`` parameters of a collapsed variance.
+
+def inverse_curvature(curvature: Vector, transform: Vector) -> Vector:
+    """The inverse for the free parameters, from the curvature in the optimiser's coordinates.
+
+    A collapsed Cholesky factor can rotate freely, and that direction is left out.
     """
     values, vectors = np.linalg.eigh(curvature)
-    directions = transform @ vectors
-    scaled = directions / np.linalg.norm(transform, axis=1)[:, None]
-    inside = np.linalg.norm(scaled[~boundary], axis=0) > 0.02 * np.linalg.norm(scaled, axis=0)
-    flat = values < 1e-9 * values.max()
-    if (flat & inside).any():
-        raise IdentificationError(
-            f"The likelihood is flat in {listing(involved(scaled[:, flat & inside], names))}, so the data cannot "
-            "determine them. Random coefficients need prices or choice sets that vary between consumers. "
-            "Try fewer random coefficients or a lower rank."
-        )
-    return (directions[:, ~flat] / values[~flat]) @ directions[:, ~flat].T
+    curved = values > 1e-10 * values.max()
+    directions = transform @ vectors[:, curved]
+    return (directions / values[curved]) @ directions.T

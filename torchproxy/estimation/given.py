@@ -10,9 +10,7 @@ from torchproxy.errors import InputError, listing, suggestion
 
 
 @torch.no_grad()
-def assign(
-    model: nn.Module, names: Sequence[str | None], values: Mapping[str, float], required: Iterable[str]
-) -> None:
+def assign(model: nn.Module, names: Sequence[str | None], values: Mapping[str, float], required: Iterable[str]) -> None:
     """``names`` has an entry for each number in the module's parameters."""
     position = {name: index for index, name in enumerate(names) if name is not None}
     vector = parameters_to_vector(model.parameters())

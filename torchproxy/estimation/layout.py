@@ -115,8 +115,8 @@ class Layout:
     def read(self, model: MixedLogit) -> Tensor:
         """The free parameters, after normalising the module's own in place without changing any probability."""
         if self.base is not None:
-            model.effects -= model.effects.gather(1, self.base)
-            model.product_slopes -= model.product_slopes[:, :1].clone()
+            model.effects.sub_(model.effects.gather(1, self.base))
+            model.product_slopes.sub_(model.product_slopes[:, :1].clone())
         for scale in (model.random_scale, model.proxy_scale):
             make_positive(scale)
         return parameters_to_vector(model.parameters())[self.free]

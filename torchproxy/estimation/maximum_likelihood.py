@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import NumericalError, listing, warn
 from torchproxy.estimation.checks import check_choices, check_proxies
-from torchproxy.estimation.covariance import cluster_sums, inverse_curvature
+from torchproxy.estimation.covariance import cluster_sums, inverse_curvature, require_identified
 from torchproxy.estimation.fit import Fit, IntegrationReport
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
@@ -53,26 +53,34 @@ class MaximumLikelihood:
         position, iterations = self._position(), 0
         for attempt in range(4):
             composite = self.objective.at(position).composite
-            wider = replace(composite, scales=2 * composite.scales, loadings=2 * composite.loadings)
+            room = 2 ** (2 / max(len(composite.scales) + self.model.rank, 2)) if start is None else 1
+            wider = replace(composite, scales=room * composite.scales, loadings=room * composite.loadings)
             objective = self.objective.with_nodes(self.spreads.nodes(wider, 0))
-            first = self._match_means(objective, position) if start is None and not attempt else objective(position, True)
+            first = (
+                self._match_means(objective, position) if start is None and not attempt else objective(position, True)
+            )
             outcome = maximise(objective, first, 0.1, max_iterations - iterations)
             position, iterations = outcome.point.position, iterations + outcome.iterations
             if not outcome.converged or len(self._nodes(position, 0)) <= 1.5 * len(objective.system.nodes):
                 break
-        level = self._first_level(position)
+        level, rebuilt = self._first_level(position), 0
         while True:
             position, curvature = self._positive(outcome.point)
             objective = self.objective.with_nodes(self._nodes(position, level))
             first = replace(objective(position, False), curvature=curvature, exact=False)
             outcome = maximise(objective, first, TOLERANCE, max_iterations - iterations)
             iterations += outcome.iterations
+            if outcome.converged and rebuilt < 2 and self._outgrown(objective, outcome.point.position, level):
+                rebuilt += 1
+                continue
             report = self._check(outcome.point, objective, level)
             if not outcome.converged or self._settled(report, outcome.point.position, level):
                 break
             level += 1
         if not outcome.point.exact:
-            outcome = maximise(objective, objective(outcome.point.position, True), TOLERANCE, max_iterations - iterations)
+            outcome = maximise(
+                objective, objective(outcome.point.position, True), TOLERANCE, max_iterations - iterations
+            )
             iterations += outcome.iterations
         fit = self._finish(replace(outcome, iterations=iterations), objective, level, report, given=False)
         if not fit.converged:
@@ -133,6 +141,13 @@ class MaximumLikelihood:
     def _nodes(self, position: Vector, level: int) -> Nodes:
         return self.spreads.nodes(self.objective.at(position).composite, level)
 
+    def _outgrown(self, objective: Objective, position: Vector, level: int) -> bool:
+        """Whether the estimates call for another product rule than the one that they were found with."""
+        used, wanted = objective.system.nodes, self._nodes(position, level)
+        if used.simulated and wanted.simulated:
+            return False
+        return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=1e-3)
+
     def _first_level(self, position: Vector) -> int:
         fitting = (level for level in (USUAL_LEVEL, 1) if self._affordable(position, level))
         return USUAL_LEVEL if self.model.integration.fixed else next(fitting, 0)
@@ -170,7 +185,8 @@ class MaximumLikelihood:
         self.model.level = level
         collapsed, boundary = self._collapsed(position)
         covariance = np.full((len(names), len(names)), np.nan)
-        if outcome.converged or (given and spectrum(point)[0][0] > 0):
+        values = spectrum(point)[0]
+        if outcome.converged or (given and values[0] > 1e-6 * values[-1]):
             signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
             covariance = self._covariance(point, objective, boundary) * signs * signs[:, None]
             covariance[boundary], covariance[:, boundary] = np.nan, np.nan
@@ -197,7 +213,8 @@ class MaximumLikelihood:
 
     def _covariance(self, point: Point, objective: Objective, boundary: NDArray[np.bool_]) -> Vector:
         assert point.curvature is not None
-        inverse = inverse_curvature(point.curvature, objective.transform, self.layout.names, boundary)
+        require_identified(point.detail.outer.numpy(), self.layout.names, boundary)
+        inverse = inverse_curvature(point.curvature, objective.transform)
         clusters = self.data.person_clusters()
         if clusters is None:
             return inverse

@@ -55,7 +55,7 @@ def maximise(
         noise = 1e-13 * max(abs(point.value), 1.0)
         ratio = (trial.value - point.value + noise) / (predicted + noise) if np.isfinite(trial.value) else -1.0
         if ratio > 0.01:
-            point, previous = trial if trial.curvature is not None else _secant_update(point, trial), decrement
+            point, previous = (trial if trial.curvature is not None else _secant_update(point, trial), decrement)
         elif not point.exact:
             point, previous = evaluate(point.position, True), 0.0
             continue
@@ -99,7 +99,7 @@ def _trust_step(values: Vector, pull: Vector, radius: float) -> Vector:
 def _secant_update(before: Point, after: Point) -> Point:
     """Carry the curvature to the new point with a BFGS update."""
     assert before.curvature is not None
-    step, change, curvature = after.position - before.position, before.gradient - after.gradient, before.curvature
+    step, change, curvature = (after.position - before.position, before.gradient - after.gradient, before.curvature)
     if step @ change > 0:
         moved = curvature @ step
         curvature = curvature - np.outer(moved, moved) / (step @ moved) + np.outer(change, change) / (step @ change)

@@ -17,13 +17,17 @@ from torchproxy.models.system import ChoiceSystem
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """``values [P]`` and ``scores [P, F]`` are unweighted. ``hessian`` is that of the weighted sum."""
+    """``values [P]`` and ``scores [P, F]`` are unweighted. ``hessian`` is that of the weighted sum.
+
+    ``outer`` is the sum of squared scores, which is singular exactly where the likelihood is flat.
+    """
 
     values: Tensor
     total: float
     gradient: Tensor
     scores: Tensor | None
     hessian: Tensor | None
+    outer: Tensor | None
 
 
 @torch.no_grad()
@@ -32,7 +36,7 @@ def evaluate(system: ChoiceSystem, basis: Tensor, curvature: bool = False, score
     directions, size = Directions(system, basis), basis.shape[1]
     values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
     all_scores = basis.new_zeros(len(values), size) if scores else None
-    total_hessian = basis.new_zeros(size, size) if curvature else None
+    hessian, outer = basis.new_zeros(2, size, size) if curvature else (None, None)
     start = 0
     for part in hessian_chunks(system, directions) if curvature else chunks(system):
         likelihood = Likelihood(part, directions)
@@ -41,14 +45,17 @@ def evaluate(system: ChoiceSystem, basis: Tensor, curvature: bool = False, score
         gradient[index] += part.batch.person_weight @ likelihood.scores
         if all_scores is not None:
             all_scores[people, index] = likelihood.scores
-        if total_hessian is not None:
-            add_hessian(total_hessian, likelihood)
+        if hessian is not None and outer is not None:
+            outer[index[:, None], index] += (likelihood.scores.T * part.batch.person_weight) @ likelihood.scores
+            add_hessian(hessian, likelihood)
     total = float(system.batch.person_weight @ values)
+    hessian = None if hessian is None or outer is None else hessian - outer
     if system.batch.counts is not None:
         counted = CountedTerm(system, directions)
         total, gradient = total + counted.value, gradient + counted.gradient
-        total_hessian = None if total_hessian is None else total_hessian + counted.hessian(basis)
-    return Evaluation(values, total, gradient, all_scores, total_hessian)
+        if hessian is not None and outer is not None:
+            hessian, outer = hessian + counted.hessian(basis), outer + counted.information()
+    return Evaluation(values, total, gradient, all_scores, hessian, outer)
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,10 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
     zeros = basis.new_zeros
     nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
     system = ChoiceSystem(
-        replace(spec, lognormal=()), layout.template, nodes, replace(batch, person=torch.arange(len(batch)), counts=None)
+        replace(spec, lognormal=()),
+        layout.template,
+        nodes,
+        replace(batch, person=torch.arange(len(batch)), counts=None),
     )
     first = Objective(system, basis, np.eye(size))(np.zeros(size), True)
     assert first.curvature is not None
@@ -72,11 +75,19 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
     if not outcome.converged or spectrum(point)[0][0] < 0.02 * len(batch):
         point = maximise(objective, objective(point.position, True), 1e-8, 200, radius=5.0).point
         point = objective(point.position, True)
+        _refuse_separation(objective, point, whitening, names)
     values, vectors, _, _ = spectrum(point)
-    if values[0] < 1e-5:
-        culprits = involved(whitening @ vectors[:, values < 1e-5], names)
-        raise IdentificationError(
-            f"{listing(culprits)} separates the choices: it predicts some of them perfectly, so the likelihood "
-            "rises without limit. Drop it, or check that it was not built from the choices."
-        )
     return transform @ point.position, transform @ vectors / np.sqrt(values / len(batch))
+
+
+def _refuse_separation(objective: Objective, point: Point, whitening: Vector, names: list[str]) -> None:
+    """If the likelihood has stopped rising but Newton steps still move utility, it has no maximum."""
+    values, vectors, pull, _ = spectrum(point)
+    step = vectors @ (pull / np.maximum(values, 1e-14 * values.max()))
+    here, there = (objective.at(point.position + each).kernel.log_probabilities() for each in (0 * step, step))
+    if (there - here).nan_to_num().abs().max() > 0.1 or values[0] < 1e-9:
+        direction = step[:, None] if values[0] >= 1e-9 else vectors[:, values < 1e-9]
+        raise IdentificationError(
+            f"{listing(involved(whitening @ direction, names))} separates the choices: it predicts some of them "
+            "perfectly, so the likelihood rises without limit. Drop it, or check how it was built."
+        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.ids import locate, OUTSIDE
+from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError
@@ -83,8 +83,12 @@ def hit_rate(result: Result, observed: Source) -> HitRate:
     for name, matrix in predicted.items():
         values = matrix.to_numpy()[scored]
         best[name] = closest(values) if name != "projected" else best["corrected"]
-        hits = int(((shares[rows, best[name]] == shares[rows, best["observed"]]) & (shares[rows, best[name]] > 0)).sum())
+        hits = int(
+            ((shares[rows, best[name]] == shares[rows, best["observed"]]) & (shares[rows, best[name]] > 0)).sum()
+        )
         rmse = float(np.sqrt(np.mean((values - shares) ** 2)))
         scores[name] = {"hits": hits, "products": len(rows), "hit_rate": hits / len(rows), "rmse": rmse}
     labels = {name: [products[option] for option in best[name]] for name in ("observed", "naive", "corrected")}
-    return HitRate(pd.DataFrame.from_dict(scores, orient="index").rename_axis("estimator"), pd.DataFrame(labels, first[scored]))
+    return HitRate(
+        pd.DataFrame.from_dict(scores, orient="index").rename_axis("estimator"), pd.DataFrame(labels, first[scored])
+    )

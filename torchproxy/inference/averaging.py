@@ -54,19 +54,21 @@ def mean_over(function: Function, parts: Iterable[Part], vector: Tensor) -> Tens
 
 def average(function: Function, expansion: Expansion) -> Average:
     vector, first = expansion.vector, next(expansion.probe(finer=False, rows=8))
-    labels = call(function, first, vector).labels
+    labels: pd.Index = call(function, first, vector).labels
     if labels.has_duplicates:
         raise InputError(f"The counterfactual has the label {listing(labels[labels.duplicated()])} more than once.")
     moves = expansion.moves
     total, mass = vector.new_zeros(2, len(labels))
     total_gradient, mass_gradient = vector.new_zeros(len(labels), moves.shape[1]), 0.0
-    directions = expansion.directions() if isinstance(function, SecondChoice) and not function.aggregate else None
+    directions = expansion.directions() if isinstance(function, SecondChoice) else None
+    aggregate = directions is not None and isinstance(function, SecondChoice) and function.aggregate
+    centre = mean_over(function, expansion.parts(len(labels)), vector) if aggregate else None
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
     count, by_entry = 0, 0.0
     for part in expansion.parts(len(labels)):
         if directions is not None:
             assert isinstance(function, SecondChoice)
-            output, gradient = function.with_gradient(part.demand(vector), directions, part.weights)
+            output, gradient = function.with_gradient(part.demand(vector), directions, part.weights, centre)
             values, weights = weighted(output, part)
             by_entry += gradient  # type: ignore[assignment]
         else:
@@ -78,8 +80,10 @@ def average(function: Function, expansion: Expansion) -> Average:
                 if weights.requires_grad:
                     mass_gradient += _jacobian(weights.sum(0), step)  # type: ignore[assignment]
             values, weights = values.detach(), weights.detach()
-        if not output.labels.equals(labels):
-            raise InputError("The counterfactual's labels differ between chunks of rows. They must be the same for all.")
+        if not labels.equals(output.labels):
+            raise InputError(
+                "The counterfactual's labels differ between chunks of rows. They must be the same for all."
+            )
         total, mass, count = total + (values * weights).sum(0), mass + weights.sum(0), count + values.numel()
         kept = [*kept, (values, weights, part)] if kept is not None and count <= KEPT_VALUES else None
     if torch.is_tensor(by_entry):
@@ -96,7 +100,7 @@ def average(function: Function, expansion: Expansion) -> Average:
             rows = (values.detach() - mean).mul_(weights.detach()).div_(mass)
             rows = rows if applies.all() else rows[:, applies]
             units = int(part.unit[-1]) + 1
-            yield rows if units == len(rows) else rows.new_zeros(units, rows.shape[1]).index_add_(0, part.unit, rows)
+            yield (rows if units == len(rows) else rows.new_zeros(units, rows.shape[1]).index_add_(0, part.unit, rows))
 
     shown = labels if applies.all() else labels[applies.numpy()]
     return Average(shown, mean[applies], gradient[applies, : expansion.basis.shape[1]], deviations, applies)

@@ -41,7 +41,7 @@ class ChoiceExpansion(Expansion):
         model, data = fit.model, fit.data
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
         batch, proxies = data.batch(model), torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
-        self._fit, self._spreads = replace(fit), Spreads.measure(model.specification, model.integration, batch)
+        self._fit, self._spreads = (replace(fit), Spreads.measure(model.specification, model.integration, batch))
         self._composite = lift_collapsed(self._spreads, model.composite(proxies), proxies)
         self._level = model.level if level is None else level
         if self._level < USUAL_LEVEL and self._affordable(USUAL_LEVEL):

@@ -37,7 +37,7 @@ def choice_directions(
     at, size, closed = composite.positions(), len(composite.vector()), not batch.outside_option
     offered, interactions, flats = offered_products(model, batch), [], []
     for position, demographic, column in zip(at.interactions, *spec.interaction_columns, strict=True):
-        attribute = _fixed_attribute(system, column) if demographic < len(at.slopes) else None
+        attribute = batch.fixed_attribute(column) if demographic < len(at.slopes) else None
         if attribute is None:
             interactions.append(int(position))
         else:
@@ -53,14 +53,6 @@ def choice_directions(
     entries = [at.coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
     entries.append(at.slopes[:, int(closed) :].flatten())
     return torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1), flats
-
-
-def _fixed_attribute(system: ChoiceSystem, column: int) -> Tensor | None:
-    """A variable's value for each product, if it is the same for all consumers."""
-    size = len(system.products)
-    values, available = system.variables[:, :size, column], system.available[:, :size]
-    own = values.gather(0, available.int().argmax(0, keepdim=True))
-    return own[0] if ((values == own) | ~available).all() else None
 
 
 def choice_names(fit: Fit, model: MixedLogit, system: ChoiceSystem, spreads: Spreads) -> Names:

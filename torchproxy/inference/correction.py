@@ -26,7 +26,9 @@ def correct(fit: Fit, counterfactual: Function) -> Result:
             that returns a value, a dict of values or ``Labelled`` values for each consumer or market.
     """
     if isinstance(counterfactual, type) or not callable(counterfactual):
-        raise InputError(f"A counterfactual is an object such as tp.SecondChoice() or a function, not {counterfactual!r}.")
+        raise InputError(
+            f"A counterfactual is an object such as tp.SecondChoice() or a function, not {counterfactual!r}."
+        )
     with torch.inference_mode(False):
         expansion = expand(fit)
         while True:
@@ -65,7 +67,9 @@ def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[
         _naive=found.mean,
         _corrected=corrected,
         _se=se,
-        _projected=counterfactual.project(corrected, found.labels) if isinstance(counterfactual, Counterfactual) else None,
+        _projected=counterfactual.project(corrected, found.labels)
+        if isinstance(counterfactual, Counterfactual)
+        else None,
         _influence=adjustment.influence,
         _root=adjustment.root,
         _units=expansion.units,

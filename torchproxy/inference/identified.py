@@ -25,12 +25,17 @@ def lift_collapsed(spreads: Spreads, composite: Composite, proxies: Tensor) -> C
     spec, composite = spreads.specification, principal_axes(spreads, composite)
     units = spreads.units(composite)[:, None]
     scales = _lift(
-        composite.scales * units, torch.eye(len(units), dtype=units.dtype), spreads.outer(composite), spec.random_covariance
+        composite.scales * units,
+        torch.eye(len(units), dtype=units.dtype),
+        spreads.outer(composite),
+        spec.random_covariance,
     )
     loadings = composite.loadings
     if not spreads.outside_option:
         loadings, proxies = loadings - loadings.mean(0), proxies - proxies.mean(0)
-    return replace(composite, scales=scales / units, loadings=_lift(loadings, proxies, spreads.inner(composite), spec.covariance))
+    return replace(
+        composite, scales=scales / units, loadings=_lift(loadings, proxies, spreads.inner(composite), spec.covariance)
+    )
 
 
 def _lift(root: Tensor, span: Tensor, spread: Tensor, covariance: str) -> Tensor:

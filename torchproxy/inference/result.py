@@ -1,15 +1,12 @@
 """Corrected estimates, with what is needed for joint inference on them."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import SINGLE
-from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit, critical_value
 from torchproxy.inference.expansion import Blocks
 

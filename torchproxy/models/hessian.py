@@ -26,7 +26,7 @@ def hessian_chunks(system: ChoiceSystem, directions: Directions) -> Iterator[Cho
 
 
 def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
-    """Add a chunk's weighted Hessian to ``total``."""
+    """Add a chunk's weighted Hessian to ``total``, all but the squared scores."""
     batch, kernel, factors = likelihood.batch, likelihood.kernel, likelihood.directions.factors
     weights = likelihood.row_posterior * batch.weight[:, None]
     pooled = [term for term in likelihood.terms if term.pooled and not batch.repeated and len(batch) > 1]
@@ -41,7 +41,6 @@ def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
         if mirror:
             total[columns[:, None], rows] += block.T
 
-    add(likelihood.index, likelihood.index, -(likelihood.scores.T * batch.person_weight) @ likelihood.scores)
     if pooled:
         chosen = torch.zeros_like(moments[:, 0]).scatter_(1, batch.chosen[:, None], 1.0)
         crossed = (chosen.T @ moments.flatten(1)).unflatten(1, moments.shape[1:]).transpose(0, 1)

@@ -54,9 +54,7 @@ class Nodes:
         """``[Q, R + r]``."""
         if not self.crossed:
             return torch.cat([self.outer, self.inner], 1)
-        return torch.cat(
-            [self.outer.repeat_interleave(len(self.inner), 0), self.inner.repeat(len(self.outer), 1)], 1
-        )
+        return torch.cat([self.outer.repeat_interleave(len(self.inner), 0), self.inner.repeat(len(self.outer), 1)], 1)
 
 
 @dataclass(frozen=True)
@@ -116,14 +114,14 @@ class Integration:
             first, second = points[: len(points) if outer else 1, : len(outer)], points[:, len(outer) :]
         else:
             if self.order is None:
-                orders, dropped = [_order(_round_up(spread), level) for spread in spreads], _accuracy(level) / 30
+                orders, dropped = ([_order(_round_up(spread), level) for spread in spreads], _accuracy(level) / 30)
             else:
                 orders, dropped = [self.order + finer] * len(spreads), 0.0
             first, first_weights = _product(tuple(orders[: len(outer)]), dropped)
             second, second_weights = _product(tuple(orders[len(outer) :]), dropped)
             weights = np.outer(first_weights, second_weights).ravel()
-        tensors = (torch.tensor(values, device=device) for values in (first, second, weights))
-        return Nodes(*tensors, crossed=not (simulated and outer), simulated=simulated)  # type: ignore[call-arg]
+        varying, fixed, masses = (torch.tensor(values, device=device) for values in (first, second, weights))
+        return Nodes(varying, fixed, masses, crossed=not (simulated and outer), simulated=simulated)
 
 
 def _accuracy(level: int) -> float:

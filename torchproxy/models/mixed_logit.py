@@ -1,6 +1,7 @@
 """The mixed logit for individual choices."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import fields
 
 import torch
 from torch import Tensor, nn
@@ -125,7 +126,13 @@ class MixedLogit(nn.Module):
 
     def extra_repr(self) -> str:
         spec = self.specification
-        return f"{len(spec.products)} products, variables={list(spec.variables)}, random={list(spec.random)}, rank={spec.rank}"
+        return f"{len(spec.products)} products, variables={spec.variables}, random={spec.random}, rank={spec.rank}"
+
+    def with_rank(self, rank: int) -> "MixedLogit":
+        """A new, unfitted model with the same terms and another number of proxies."""
+        terms = {field.name: getattr(self.specification, field.name) for field in fields(self.specification)}
+        terms |= {"rank": rank, "lognormal": dict(self.specification.lognormal)}
+        return MixedLogit(**terms, integration=self.integration)
 
     def composite(self, proxies: Tensor | None = None) -> Composite:
         """The composite parameter at the present parameter values and the given ``[J, r]`` proxies."""

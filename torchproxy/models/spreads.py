@@ -57,25 +57,35 @@ class Spreads:
         """``[r]``."""
         return product_ranges(composite.loadings.detach(), self.outside_option)
 
+    def axes(self, composite: Composite) -> tuple[Tensor, Tensor]:
+        """The rotations that give ``scales`` and ``loadings`` orthogonal columns; none for a diagonal covariance."""
+        spec, scales, loadings = self.specification, composite.scales, composite.loadings
+        outer, inner = (torch.eye(root.shape[1]).to(root) for root in (scales, loadings))
+        if spec.random_covariance == "full" and scales.numel():
+            outer = _axes(scales * self.units(composite)[:, None])
+        if spec.covariance == "full" and loadings.numel():
+            inner = _axes(loadings if self.outside_option else loadings - loadings.mean(0))
+        return outer, inner
+
     def nodes(self, composite: Composite, level: int) -> Nodes:
-        sharpness = math.sqrt(self.choices_per_person)
-        outer, inner = ((spread * sharpness).tolist() for spread in (self.outer(composite), self.inner(composite)))
-        return self.integration.nodes(outer, inner, level, composite.effects.device)
+        """Nodes along the principal axes, so that the rule does not depend on how the proxies are rotated."""
+        sharpness, (first, second) = math.sqrt(self.choices_per_person), self.axes(composite)
+        turned = replace(composite, scales=composite.scales @ first, loadings=composite.loadings @ second)
+        outer, inner = ((spread * sharpness).tolist() for spread in (self.outer(turned), self.inner(turned)))
+        nodes = self.integration.nodes(outer, inner, level, composite.effects.device)
+        return replace(nodes, outer=nodes.outer @ first.T, inner=nodes.inner @ second.T)
 
 
 def principal_axes(spreads: Spreads, composite: Composite) -> Composite:
     """The same demand system, with each full covariance's square root rotated to orthogonal columns."""
-    spec, scales, loadings = spreads.specification, composite.scales, composite.loadings
-    if spec.random_covariance == "full" and scales.numel():
-        scales = scales @ _axes(scales * spreads.units(composite)[:, None])
-    if spec.covariance == "full" and loadings.numel():
-        loadings = loadings @ _axes(loadings if spreads.outside_option else loadings - loadings.mean(0))
-    return replace(composite, scales=scales, loadings=loadings)
+    outer, inner = spreads.axes(composite)
+    return replace(composite, scales=composite.scales @ outer, loadings=composite.loadings @ inner)
 
 
 def _axes(matrix: Tensor) -> Tensor:
-    left, _, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
-    return right.T * left.gather(0, left.abs().argmax(0, keepdim=True)).sign()
+    left, _, right = torch.linalg.svd(matrix.detach().nan_to_num(), full_matrices=len(matrix) < matrix.shape[1])
+    signs = left.gather(0, left.abs().argmax(0, keepdim=True)).sign()
+    return right.T * pad(signs, (0, len(right) - signs.shape[1]), value=1.0)
 
 
 def collapsed_tastes(spreads: Spreads, composite: Composite) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,14 @@ class System(ABC):
     """What counterfactuals need from a model. A row is a choice situation or a market."""
 
     composite: Composite
+
+    rows_are_markets: ClassVar[bool] = False
+    """Whether each row has its own prices and firms, as a market does and a consumer does not."""
+
+    @property
+    def firms(self) -> Tensor | None:
+        """``[N, J]`` codes of each product's owner, if the data names them."""
+        return None
 
     @property
     @abstractmethod
@@ -63,7 +71,7 @@ class System(ABC):
         """``[N, Q]`` or ``[1, Q]``: the marginal utility of a variable at each node."""
 
     @abstractmethod
-    def surplus_problem(self, price: str) -> str | None:
+    def money_problem(self, price: str) -> str | None:
         """Why one over the coefficient on ``price`` has no mean, if it has none."""
 
 
@@ -140,11 +148,11 @@ class ChoiceSystem(System):
             return value
         return value + self.random_coefficients(self.nodes.points[:, : len(spec.random)])[:, spec.random.index(name)]
 
-    def surplus_problem(self, price: str) -> str | None:
+    def money_problem(self, price: str) -> str | None:
         spec = self.specification
         if price in spec.random and price not in spec.signs:
             return (
-                f"a normal coefficient on {price!r} is zero for some people, whose surplus is infinite. "
+                f"a normal coefficient on {price!r} is near zero for some people, so the mean is infinite. "
                 f"Make it fixed, or use lognormal={{{price!r}: 'negative'}}"
             )
         return None

@@ -105,7 +105,9 @@ def module_inputs(inputs: Any, products: Sequence[Hashable] | None) -> tuple[lis
         products = list(inputs.index if products is None else products)
         return products, torch.tensor(align_proxies(inputs, products).to_numpy())
     if not isinstance(inputs, Mapping | pd.Series):
-        raise InputError(f"Give the encoder's inputs as a dict, Series or DataFrame keyed by product id, not {type(inputs).__name__}.")
+        raise InputError(
+            f"Give the inputs as a dict, Series or DataFrame keyed by product id, not {type(inputs).__name__}."
+        )
     ids, values = zip(*inputs.items(), strict=True)
     products = list(unique_ids(ids, "The ids of the encoder's inputs") if products is None else products)
     ordered = [values[row] for row in locate(products, ids, "product", "the encoder's inputs")]

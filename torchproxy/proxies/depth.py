@@ -26,8 +26,12 @@ def set_depth(encoder: TextEncoder, depth: str, layers: int, lora_rank: int) -> 
 
         require_count("lora_rank", lora_rank)
         inside = set(transformer_layers(encoder).modules())
-        targets = [name for name, each in encoder.transformer.named_modules() if each in inside and isinstance(each, nn.Linear)]
-        inject_adapter_in_model(LoraConfig(r=lora_rank, lora_alpha=lora_rank, target_modules=targets), encoder.transformer)
+        targets = [
+            name for name, each in encoder.transformer.named_modules() if each in inside and isinstance(each, nn.Linear)
+        ]
+        inject_adapter_in_model(
+            LoraConfig(r=lora_rank, lora_alpha=lora_rank, target_modules=targets), encoder.transformer
+        )
     if depth != "top":
         return []
     stack = transformer_layers(encoder)

@@ -88,10 +88,14 @@ class TextEncoder(nn.Module):
             stages = read_stages(folder)
             path = folder / stages.transformer
             try:
-                self.transformer = AutoModel.from_pretrained(path, dtype=torch.float32, trust_remote_code=trust_remote_code)
+                self.transformer = AutoModel.from_pretrained(
+                    path, dtype=torch.float32, trust_remote_code=trust_remote_code
+                )
                 self.tokenizer = AutoTokenizer.from_pretrained(path, trust_remote_code=trust_remote_code)
             except (OSError, ValueError) as error:
-                raise InputError(f"{str(name)!r} does not hold an encoder that transformers can load: {error}") from error
+                raise InputError(
+                    f"{str(name)!r} does not hold an encoder that transformers can load: {error}"
+                ) from error
         positions = getattr(self.transformer.config, "max_position_embeddings", None) or 512
         most = min(positions, max(self.tokenizer.model_max_length, stages.max_length or 0))
         if max_length is not None:
@@ -122,12 +126,17 @@ class TextEncoder(nn.Module):
         """Tokenise the texts of ``products``, joined by id, for any number of calls of the encoder."""
         aligned, stages = align_texts(texts, products), self.stages
         owner = [index for index, own in enumerate(aligned.values()) for _ in own]
-        flat = [stages.prompt + (text.lower() if stages.lower_case else text) for own in aligned.values() for text in own]
+        flat = [
+            stages.prompt + (text.lower() if stages.lower_case else text) for own in aligned.values() for text in own
+        ]
         encoded = self.tokenizer(flat, verbose=False, return_special_tokens_mask=True)
-        tokens, text, share, cut = [], [], [], []
+        cut: list[Hashable] = []
+        tokens, text, share = [], [], []
         for index, (ids, special) in enumerate(zip(encoded["input_ids"], encoded["special_tokens_mask"], strict=True)):
             if 0 not in special:
-                raise InputError(f"A text of product {list(aligned)[owner[index]]!r} has no characters that can be read.")
+                raise InputError(
+                    f"A text of product {list(aligned)[owner[index]]!r} has no characters that can be read."
+                )
             start, stop = special.index(0), len(ids) - special[::-1].index(0)
             body, room = ids[start:stop], (stages.max_length or 0) - len(ids) + stop - start
             if self.long_texts == "cut" and len(body) > room:

@@ -54,9 +54,11 @@ class ProxyNetwork(nn.Module):
         super().__init__()
         require_one_of("depth", depth, DEPTHS)
         if not isinstance(encoder, nn.Module | str | os.PathLike | None):
-            raise InputError(f"The encoder must be a name, a folder, an nn.Module or None, not {type(encoder).__name__}.")
+            raise InputError(
+                f"The encoder must be a name, a folder, an nn.Module or None, not {type(encoder).__name__}."
+            )
         self.encoder = TextEncoder(encoder) if isinstance(encoder, str | os.PathLike) else copy.deepcopy(encoder)
-        self.products, self.depth, self.bfloat16, self.sharded = tuple(products), depth, bfloat16, False
+        self.products, self.depth, self.use_bfloat16, self.sharded = tuple(products), depth, bfloat16, False
         self.names = component_names(rank)
         self._inputs: Any = None
         if isinstance(self.encoder, TextEncoder):
@@ -93,7 +95,7 @@ class ProxyNetwork(nn.Module):
         return self
 
     def forward(self) -> Tensor:
-        return self.head(self.frozen_embeddings if self.depth == "head" else self._embeddings(self.bfloat16))
+        return self.head(self.frozen_embeddings if self.depth == "head" else self._embeddings(self.use_bfloat16))
 
     @torch.no_grad()
     def to_frame(self) -> pd.DataFrame:
@@ -105,7 +107,9 @@ class ProxyNetwork(nn.Module):
     def embed(self, inputs: Any) -> pd.DataFrame:
         """Proxies for any products, new ones included, from inputs of the kind it was built with."""
         if self.encoder is None:
-            raise InputError("These proxies were tuned without an encoder, so there is nothing to embed new products with.")
+            raise InputError(
+                "These proxies were tuned without an encoder, so there is nothing to embed new products with."
+            )
         if isinstance(self.encoder, TextEncoder):
             frame = self.encoder.embed(inputs)
             products, embeddings = list(frame.index), torch.tensor(frame.to_numpy())

@@ -97,7 +97,9 @@ def _read_dense(path: Path) -> list[nn.Module]:
         raise InputError(f"The dense stage in {path} is not supported: {settings}.")
     safe = path / "model.safetensors"
     weights = load_file(safe) if safe.is_file() else torch.load(path / "pytorch_model.bin", "cpu", weights_only=True)
-    linear = nn.Linear(settings["in_features"], settings["out_features"], settings.get("bias", True), dtype=torch.float32)
+    linear = nn.Linear(
+        settings["in_features"], settings["out_features"], settings.get("bias", True), dtype=torch.float32
+    )
     linear.load_state_dict({name.removeprefix("linear."): value for name, value in weights.items()})
     return [linear, _ACTIVATIONS[activation]()]
 
@@ -112,7 +114,9 @@ def write_stages(folder: Path, stages: Stages, width: int) -> None:
     def add(kind: str, settings: dict[str, Any] | None) -> Path:
         index = len(modules)
         path = folder / f"{index}_{kind}"
-        modules.append({"idx": index, "name": str(index), "path": path.name, "type": f"sentence_transformers.models.{kind}"})
+        modules.append(
+            {"idx": index, "name": str(index), "path": path.name, "type": f"sentence_transformers.models.{kind}"}
+        )
         path.mkdir()
         if settings is not None:
             write(path / "config.json", settings)
@@ -124,13 +128,19 @@ def write_stages(folder: Path, stages: Stages, width: int) -> None:
     for index, layer in enumerate(stages.after):
         if isinstance(layer, nn.Linear):
             activation = type(stages.after[index + 1])
-            sizes = {"in_features": layer.in_features, "out_features": layer.out_features, "bias": layer.bias is not None}
+            sizes = {
+                "in_features": layer.in_features,
+                "out_features": layer.out_features,
+                "bias": layer.bias is not None,
+            }
             path = add("Dense", sizes | {"activation_function": f"{activation.__module__}.{activation.__name__}"})
             weights = {f"linear.{name}": value.contiguous() for name, value in layer.state_dict().items()}
             save_file(weights, path / "model.safetensors")
         elif isinstance(layer, Normalize):
             add("Normalize", None)
     write(folder / "modules.json", modules)
-    write(folder / "sentence_bert_config.json", {"max_seq_length": stages.max_length, "do_lower_case": stages.lower_case})
+    write(
+        folder / "sentence_bert_config.json", {"max_seq_length": stages.max_length, "do_lower_case": stages.lower_case}
+    )
     prompts = {"prompts": {"default": stages.prompt}, "default_prompt_name": "default"} if stages.prompt else {}
     write(folder / "config_sentence_transformers.json", prompts)

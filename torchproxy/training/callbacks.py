@@ -28,7 +28,10 @@ class _Monitor(Callback):
         assert isinstance(module, ChoiceModule)
         if (trainer.current_epoch + 1) % self.every == 0:
             fit = fit_at(module.model, self.data(trainer.datamodule), module.network.to_frame())  # type: ignore[attr-defined]
-            module.log_dict({name: torch.tensor(value, dtype=torch.float64) for name, value in self.measure(fit).items()}, sync_dist=True)
+            module.log_dict(
+                {name: torch.tensor(value, dtype=torch.float64) for name, value in self.measure(fit).items()},
+                sync_dist=True,
+            )
 
     def data(self, datamodule: Any) -> ChoiceData:
         return datamodule.data
@@ -65,7 +68,11 @@ class HitRateMonitor(_Monitor):
 
     def measure(self, fit: Fit) -> dict[str, float]:
         scores = hit_rate(correct(fit, SecondChoice()), self.observed).to_frame()
-        return {f"{score}_{name}": scores.loc[name, score] for score in ("hit_rate", "rmse") for name in ("naive", "corrected")}
+        return {
+            f"{score}_{name}": scores.loc[name, score]
+            for score in ("hit_rate", "rmse")
+            for name in ("naive", "corrected")
+        }
 
 
 class History(Callback):
@@ -112,11 +119,18 @@ class EpochBar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._bar = tqdm(
-            desc=self.description, total=trainer.max_epochs, initial=trainer.current_epoch, unit="epoch", disable=not self._enabled, mininterval=1
+            desc=self.description,
+            total=trainer.max_epochs,
+            initial=trainer.current_epoch,
+            unit="epoch",
+            disable=not self._enabled,
+            mininterval=1,
         )
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self._bar.set_postfix({name: f"{value:.1f}" for name, value in trainer.progress_bar_metrics.items()}, refresh=False)
+        self._bar.set_postfix(
+            {name: f"{value:.1f}" for name, value in trainer.progress_bar_metrics.items()}, refresh=False
+        )
         self._bar.update()
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:

@@ -68,7 +68,9 @@ class _People(DistributedSampler[Tensor]):
     def __iter__(self) -> Iterator[Tensor]:
         order = torch.arange(self._people)
         if self.shuffle and self._steps > 1:
-            order = torch.randperm(self._people, generator=torch.Generator().manual_seed(self.seed * 100_003 + self.epoch))
+            order = torch.randperm(
+                self._people, generator=torch.Generator().manual_seed(self.seed * 100_003 + self.epoch)
+            )
         return (people[self.rank :: self.num_replicas] for people in order.tensor_split(self._steps))
 
 

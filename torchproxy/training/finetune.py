@@ -68,19 +68,30 @@ def finetune(
 
 class _Job:
     def __init__(
-        self, frozen: Fit, network: ProxyNetwork, tuning: Tuning, options: Mapping[str, Any], folder: str | os.PathLike[str] | None
+        self,
+        frozen: Fit,
+        network: ProxyNetwork,
+        tuning: Tuning,
+        options: Mapping[str, Any],
+        folder: str | os.PathLike[str] | None,
     ) -> None:
         self.frozen, self.network, self.tuning, self.options = frozen, network, tuning, options
         self.folder = None if folder is None else Path(folder)
         self.start = {name: value.detach().clone() for name, value in network.named_parameters() if value.requires_grad}
         if self.folder is not None:
-            fingerprint = {"data": repr(frozen.data), "starting fit": f"{frozen.objective:.6g}", "model": list(frozen.parameters.index)}
+            fingerprint = {
+                "data": repr(frozen.data),
+                "starting fit": f"{frozen.objective:.6g}",
+                "model": list(frozen.parameters.index),
+            }
             claim(self.folder, asdict(tuning) | fingerprint)
 
     def run(self) -> Fit:
         tuning, frozen = self.tuning, self.frozen
         rows = list(self._held_out_runs())
-        penalty, epochs, gain = _best(pd.DataFrame(rows, columns=_COLUMNS)) if rows else (tuning.penalties[0], tuning.max_epochs, None)
+        penalty, epochs, gain = (
+            _best(pd.DataFrame(rows, columns=_COLUMNS)) if rows else (tuning.penalties[0], tuning.max_epochs, None)
+        )
         if rows and epochs == tuning.max_epochs:
             warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
         self._reset()
@@ -140,4 +151,4 @@ def _best(history: pd.DataFrame) -> tuple[float, int, float]:
     curves = history.pivot(index="epoch", columns=["penalty", "fold"], values="held_out_loss").ffill()
     totals = curves.T.groupby(level="penalty").sum().T
     epoch, column = np.unravel_index(totals.to_numpy().argmin(), totals.shape)
-    return float(totals.columns[column]), int(epoch), float(totals.iloc[0, column] - totals.iloc[epoch, column])
+    return (float(totals.columns[column]), int(epoch), float(totals.iloc[0, column] - totals.iloc[epoch, column]))

@@ -89,7 +89,9 @@ class ChoiceModule(LightningModule):
             {"params": [value for value in encoder if value.requires_grad], "lr": self.encoder_learning_rate},
         ]
         by_value = {self.model.get_parameter(name): unit for name, unit in units.items()}
-        return ScaledAdam([group for group in groups if group["params"]], by_value, lr=self.learning_rate, betas=(0.8, 0.98))
+        return ScaledAdam(
+            [group for group in groups if group["params"]], by_value, lr=self.learning_rate, betas=(0.8, 0.98)
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchproxy_format"] = CHECKPOINT_FORMAT
@@ -103,7 +105,11 @@ class ChoiceModule(LightningModule):
 
     def _frozen_weights(self) -> dict[str, Tensor]:
         weights = self.network.named_parameters("network")
-        return {name: value.detach() for name, value in weights if name.startswith("network.encoder.") and not value.requires_grad}
+        return {
+            name: value.detach()
+            for name, value in weights
+            if name.startswith("network.encoder.") and not value.requires_grad
+        }
 
     def _distance(self, proxies: Tensor) -> Tensor:
         """The squared change in utility terms, so that the penalty does not depend on the proxies' units."""
@@ -112,4 +118,13 @@ class ChoiceModule(LightningModule):
         return (now.loadings - start.loadings).square().sum() + slopes.square().sum()
 
     def _log_sum(self, name: str, value: Tensor) -> None:
-        self.log(name, value.detach(), prog_bar=True, on_step=False, on_epoch=True, reduce_fx="sum", sync_dist=True, batch_size=1)
+        self.log(
+            name,
+            value.detach(),
+            prog_bar=True,
+            on_step=False,
+            on_epoch=True,
+            reduce_fx="sum",
+            sync_dist=True,
+            batch_size=1,
+        )

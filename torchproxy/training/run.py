@@ -1,6 +1,5 @@
 """One Lightning run, quiet and resumable."""
 
-
 import json
 import logging
 import os
@@ -75,7 +74,9 @@ def claim(folder: Path, description: dict[str, Any]) -> None:
         before = json.loads(marker.read_text())
         changed = [name for name, value in json.loads(text).items() if before.get(name, value) != value]
         if changed:
-            raise InputError(f"The checkpoints in {folder} are from a run that differs in {listing(changed)}. Use a new folder.")
+            raise InputError(
+                f"The checkpoints in {folder} are from a run that differs in {listing(changed)}. Use a new folder."
+            )
     else:
         folder.mkdir(parents=True, exist_ok=True)
         draft = marker.with_suffix(f".{os.getpid()}")

@@ -1,0 +1,53 @@
+import os
+
+import pytest
+
+os.environ.setdefault("HF_HUB_OFFLINE", "1")
+
+import torchproxy as tp
+from tests.economies import PROXIES, simulate
+from torchproxy.datasets.files import DataUnavailableError, fetch
+from torchproxy.proxies.locate import PACKAGED_ENCODER
+
+
+@pytest.fixture(scope="session")
+def real_file():
+    def path(name):
+        try:
+            return fetch(name)
+        except DataUnavailableError as error:
+            pytest.skip(str(error))
+
+    return path
+
+
+@pytest.fixture(scope="session")
+def books(real_file):
+    real_file("books/books.csv")
+    return tp.datasets.load_books()
+
+
+@pytest.fixture(scope="session")
+def encoder():
+    return tp.TextEncoder(PACKAGED_ENCODER)
+
+
+@pytest.fixture(scope="session")
+def shop():
+    return tp.datasets.simulate_shop(n_products=8, n_consumers=5000, shelf=4, seed=1)
+
+
+@pytest.fixture(scope="session")
+def _table():
+    return simulate(2000)
+
+
+@pytest.fixture
+def table(_table):
+    return _table.copy()
+
+
+@pytest.fixture(scope="session")
+def fitted(_table):
+    data = tp.ChoiceData.from_long(_table)
+    return tp.fit(tp.MixedLogit(data.products, ["price", "promo"], rank=2), data, PROXIES)

@@ -1,0 +1,156 @@
+"""The keys of a config. They mirror the arguments of the Python interface."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchproxy.cli.yaml_file import read_yaml, validate
+from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
+from torchproxy.data.reader import File, Source
+from torchproxy.datasets.tables import named_table
+from torchproxy.errors import InputError, require_one_of
+from torchproxy.models.integration import Integration
+from torchproxy.proxies.locate import DEFAULT_ENCODER
+from torchproxy.training.settings import Tuning
+
+COUNTERFACTUALS: dict[str, type[Counterfactual]] = {"second_choice": SecondChoice, "diversion": Diversion}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def source(self, path: str, folder: Path) -> Source:
+        if path.startswith("dataset:"):
+            return named_table(path.removeprefix("dataset:"))
+        return File(folder / Path(path).expanduser(), self.encoding, self.separator, self.decimal, self.sheet)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondChoices(FileOptions):
+    table: str
+    first: str = "first"
+    second: str = "second"
+    count: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices(FileOptions):
+    choices: str
+    id: str = "choice_id"
+    product: str = "product_id"
+    choice: str = "choice"
+    outside_option: bool = False
+    available: str | None = None
+    market: str | None = None
+    panel: str | None = None
+    cluster: str | None = None
+    weight: str | None = None
+    products: list[str] | None = None
+    pattern: str = "{variable}_{product}"
+    second_choices: SecondChoices | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proxies(FileOptions):
+    table: str | None = None
+    texts: str | None = None
+    id: str = "product_id"
+    columns: list[str] | None = None
+    rank: int | None = None
+    encoder: str = DEFAULT_ENCODER
+    max_length: int | None = None
+    long_texts: str = "split"
+    trust_remote_code: bool = False
+    finetune: bool | None = None
+    tuning: Tuning | None = None
+    checkpoints: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.table is None) == (self.texts is None):
+            raise InputError("give either table or texts.")
+        if self.finetune is False and self.tuning is not None:
+            raise InputError("tuning is given, but finetune is false.")
+
+    @property
+    def tuned(self) -> bool:
+        return self.texts is not None or self.tuning is not None if self.finetune is None else self.finetune
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChoiceModel:
+    variables: list[str] = field(default_factory=list)
+    random: list[str] = field(default_factory=list)
+    rank: int | None = None
+    covariance: str = "diagonal"
+    random_covariance: str | None = None
+    attributes: list[str] = field(default_factory=list)
+    lognormal: dict[str, str] | None = None
+    demographics: list[str] = field(default_factory=list)
+    product_specific: list[str] = field(default_factory=list)
+    interactions: list[tuple[str, str]] = field(default_factory=list)
+    integration: Integration | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sections:
+    data: dict[str, Any]
+    proxies: Proxies | None = None
+    model: dict[str, Any] = field(default_factory=dict)
+    counterfactuals: list[Any] = field(default_factory=lambda: ["second_choice"])
+    observed: SecondChoices | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked config. Its paths are relative to ``folder``, and ``raw`` is what the user wrote."""
+
+    folder: Path
+    raw: dict[str, Any]
+    data: Choices
+    proxies: Proxies | None
+    model: ChoiceModel
+    counterfactuals: dict[str, Counterfactual]
+    observed: SecondChoices | None
+
+
+def read_config(path: Path) -> Config:
+    raw = read_yaml(path)
+    sections = validate(_Sections, raw, "")
+    return Config(
+        folder=path.parent,
+        raw=raw,
+        data=validate(Choices, sections.data, "data"),
+        proxies=sections.proxies,
+        model=validate(ChoiceModel, sections.model, "model"),
+        counterfactuals=read_counterfactuals(sections.counterfactuals),
+        observed=sections.observed,
+    )
+
+
+def read_counterfactuals(entries: list[Any]) -> dict[str, Counterfactual]:
+    """Each entry is a name, or a name with its arguments. A repeated name gets a number."""
+    found: dict[str, Counterfactual] = {}
+    for entry in entries:
+        if not isinstance(entry, str) and not (isinstance(entry, dict) and len(entry) == 1):
+            raise InputError(f"A counterfactual is a name, or one name with its arguments, unlike {entry!r}.")
+        name, arguments = (entry, {}) if isinstance(entry, str) else next(iter(entry.items()))
+        require_one_of("A counterfactual", name, tuple(COUNTERFACTUALS))
+        earlier = sum(type(each) is COUNTERFACTUALS[name] for each in found.values())
+        found[f"{name}_{earlier + 1}" if earlier else name] = validate(
+            COUNTERFACTUALS[name], arguments, f"counterfactuals.{name}"
+        )
+    if not found:
+        raise InputError("The config lists no counterfactuals.")
+    return found
+
+
+def arguments(section: Any, *leave_out: str) -> dict[str, Any]:
+    """A section's keys as keyword arguments."""
+    skipped = {*leave_out, *(each.name for each in dataclasses.fields(FileOptions))}
+    return {each.name: getattr(section, each.name) for each in dataclasses.fields(section) if each.name not in skipped}

@@ -1,0 +1,83 @@
+"""Read a YAML config as plain text values, and check it against dataclasses.
+
+Every scalar stays a string until the schema gives it a type, so the product id ``007`` or ``no`` survives, and
+no tag can build an object.
+"""
+
+import dataclasses
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from torchproxy.data.delimited import decode
+from torchproxy.errors import InputError, suggestion
+from torchproxy.limits import check_limit
+
+Schema = TypeVar("Schema")
+
+
+def read_yaml(path: Path) -> Any:
+    if not path.is_file():
+        raise InputError(f"There is no config file {str(path)!r}.")
+    check_limit("bytes in a config", path.stat().st_size, f"Is {path.name} a config?")
+    text, depth = decode(path.read_bytes(), path.name), 0
+    try:
+        for event in yaml.parse(text, yaml.BaseLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            check_limit("levels of nesting in a config", depth, f"Simplify {path.name}.")
+            if isinstance(event, yaml.AliasEvent) or getattr(event, "tag", None):
+                line = event.start_mark.line + 1 if event.start_mark else 0
+                raise InputError(f"Line {line} of {path.name} has a YAML tag or alias. Write the value out.")
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        raise InputError(f"{path.name} is not valid YAML: {error}") from error
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError(f"{path.name} must have the sections data, proxies, model and counterfactuals.")
+    return _plain(root, path.name)
+
+
+def _plain(node: yaml.Node, file: str) -> Any:
+    if isinstance(node, yaml.ScalarNode):
+        return None if not node.style and node.value in ("", "~", "null") else node.value
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, file) for item in node.value]
+    mapping: dict[str, Any] = {}
+    for key, value in node.value:
+        if not isinstance(key, yaml.ScalarNode) or key.value in mapping:
+            raise InputError(f"The key on line {key.start_mark.line + 1} of {file} is repeated or is not a name.")
+        mapping[key.value] = _plain(value, file)
+    return {key: value for key, value in mapping.items() if value is not None}
+
+
+def validate(schema: type[Schema], values: Any, where: str) -> Schema:
+    """Build the dataclass ``schema``, or say which key is wrong."""
+    try:
+        return TypeAdapter(tuple[schema], config=ConfigDict(extra="forbid")).validate_python((values,))[0]  # type: ignore[valid-type]
+    except ValidationError as error:
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "unexpected_keyword_argument")
+    problem = problems[0]
+    location = [str(part) for part in problem["loc"][1:]]
+    key = ".".join([where, *location]).strip(".")
+    if problem["type"] == "unexpected_keyword_argument":
+        raise InputError(
+            f"The config has an unknown key {key!r}. {suggestion(location[-1], _keys(schema, location[:-1]))}"
+        )
+    if problem["type"] == "missing":
+        raise InputError(f"The config needs the key {key!r}.")
+    if problem["type"] == "value_error":
+        raise InputError(f"In the config's {key or 'top level'}: {problem['ctx']['error']}")
+    raise InputError(f"The config's {key!r} is {problem['input']!r}. {problem['msg']}.")
+
+
+def _keys(annotation: Any, location: list[str]) -> list[str]:
+    """The keys allowed at a location below a type."""
+    if not dataclasses.is_dataclass(annotation):
+        return [key for inner in typing.get_args(annotation) for key in _keys(inner, location)]
+    hints = typing.get_type_hints(annotation)
+    for index, part in enumerate(location):
+        if part in hints:
+            return _keys(hints[part], location[index + 1 :])
+    return list(hints)

@@ -1,0 +1,35 @@
+"""The data sets' tables by name, for configs: ``dataset:books/choices``."""
+
+from functools import cache
+
+import pandas as pd
+
+from torchproxy.datasets.books import load_books
+from torchproxy.datasets.shop import simulate_shop
+from torchproxy.errors import require_one_of
+
+
+def _pairs(counts: pd.DataFrame) -> pd.DataFrame:
+    return counts.stack().rename_axis(["first", "second"]).reset_index(name="count").query("first != second")
+
+
+def _books() -> dict[str, pd.DataFrame]:
+    books = load_books()
+    tables = {"choices": books.choices, "products": books.products, "second_choices": _pairs(books.second_choices)}
+    return tables | {name: books.proxies(name) for name in books.proxy_sets}
+
+
+def _shop() -> dict[str, pd.DataFrame]:
+    shop = simulate_shop()
+    return {"choices": shop.choices, "products": shop.texts.to_frame(), "second_choices": _pairs(shop.second_choices)}
+
+
+_LOADERS = {"books": cache(_books), "shop": cache(_shop)}
+
+
+def named_table(name: str) -> pd.DataFrame:
+    dataset, _, table = name.partition("/")
+    require_one_of("The data set", dataset, tuple(_LOADERS))
+    tables = _LOADERS[dataset]()
+    require_one_of(f"The table of {dataset}", table, tuple(tables))
+    return tables[table].copy()
