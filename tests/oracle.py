@@ -102,3 +102,23 @@ class Paper:
         a, b = self.options.index(first), self.options.index(second)
         sigma = self.sigma(gamma)
         return (self.sigma(gamma, [first])[:, b] - sigma[:, b]) / sigma[:, a]
+
+    def lm2_at(self, eta):
+        """W(eta), for an attribute with a value for each option."""
+
+        def w(gamma):
+            p = softmax(np.where(self.available[:, None], self.utility(gamma), -np.inf), axis=2)
+            centred = (eta - (p @ eta)[..., None]) ** 2
+            return self.weights @ (p * (centred - (p * centred).sum(2, keepdims=True))) / 2
+
+        def mean_g(gamma):
+            return (w(gamma)[self.d == 1] / self.sigma(gamma)[self.d == 1]).mean()
+
+        pieces = list(self.pieces())
+        weight = np.linalg.inv(self.information(pieces)) @ jacobian(mean_g, self.gamma)
+        c = [
+            np.linalg.inv(v) @ (row[own] + dot @ weight)
+            for row, (own, dot, v, _) in zip(w(self.gamma), pieces, strict=True)
+        ]
+        score = sum(own @ piece[3] for own, piece in zip(c, pieces, strict=True)) / np.sqrt(len(c))
+        return score**2 / np.mean([own @ piece[2] @ own for own, piece in zip(c, pieces, strict=True)])

@@ -93,12 +93,14 @@ def test_removing_every_product_but_one(fitted):
     assert_allclose(frame[VALUES].iloc[0], [1, 1, 0], atol=1e-10)
 
 
-def test_results_do_not_change_when_full_covariance_proxies_are_rotated_and_rescaled(table):
-    data, model = (tp.ChoiceData.from_long(table), tp.MixedLogit(PRODUCTS, ["price"], rank=2, covariance="full"))
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
+def test_results_do_not_change_when_full_covariance_proxies_are_rotated_and_rescaled(table, tolerance):
+    data, integration = tp.ChoiceData.from_long(table), tp.Integration(tolerance)
+    model = tp.MixedLogit(PRODUCTS, ["price"], rank=2, covariance="full", integration=integration)
     fits = [tp.fit(model, data, each) for each in (PROXIES, PROXIES @ np.array([[600, -0.008], [800, 0.006]]) + 3)]
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, abs=5e-3)
     assert tp.lm1(fits[0]).statistic == pytest.approx(tp.lm1(fits[1]).statistic, abs=0.01)
-    assert_frame_equal(*(tp.correct(fit, tp.SecondChoice()).to_frame() for fit in fits), atol=1e-5)
+    assert_frame_equal(*(tp.correct(fit, tp.SecondChoice()).to_frame() for fit in fits), atol=max(2 * tolerance, 2e-6))
 
 
 @pytest.mark.parametrize(

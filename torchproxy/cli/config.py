@@ -7,7 +7,12 @@ from typing import Any
 
 from torchproxy.cli.yaml_file import read_yaml, validate
 from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.counterfactuals.elasticities import Elasticities, PriceDiversion
+from torchproxy.counterfactuals.parameter import Parameter
+from torchproxy.counterfactuals.pricing import EquilibriumPrices, Markups
+from torchproxy.counterfactuals.shares import Shares
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
+from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, WillingnessToPay
 from torchproxy.data.reader import File, Source
 from torchproxy.datasets.tables import named_table
 from torchproxy.errors import InputError, require_one_of
@@ -15,7 +20,19 @@ from torchproxy.models.integration import Integration
 from torchproxy.proxies.locate import DEFAULT_ENCODER
 from torchproxy.training.settings import Tuning
 
-COUNTERFACTUALS: dict[str, type[Counterfactual]] = {"second_choice": SecondChoice, "diversion": Diversion}
+COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
+    "second_choice": SecondChoice,
+    "diversion": Diversion,
+    "price_diversion": PriceDiversion,
+    "elasticities": Elasticities,
+    "shares": Shares,
+    "surplus": Surplus,
+    "surplus_change": SurplusChange,
+    "willingness_to_pay": WillingnessToPay,
+    "parameter": Parameter,
+    "markups": Markups,
+    "equilibrium_prices": EquilibriumPrices,
+}
 
 
 @dataclass(frozen=True, kw_only=True)

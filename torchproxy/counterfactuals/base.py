@@ -1,8 +1,10 @@
 """What a counterfactual is: a differentiable function from ``Demand`` to values for each row."""
 
+import math
+import numbers
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
+from torchproxy.data.ids import locate
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
 
@@ -102,6 +105,32 @@ def pair_labels(first: Sequence[Hashable], second: Sequence[Hashable], names: Se
     """Every pair, with the second running fastest."""
     codes = np.divmod(np.arange(len(first) * len(second)), len(second))
     return pd.MultiIndex([list(first), list(second)], codes, names=names, verify_integrity=False)
+
+
+def project_rows(corrected: Tensor, labels: pd.Index) -> Tensor:
+    """Project each ``from_product``'s values onto the simplex."""
+    sizes = np.bincount(pd.factorize(labels.get_level_values("from_product"))[0])
+    return torch.cat([simplex(row) for row in corrected.split(sizes.tolist())])
+
+
+def selected(demand: Demand, products: Sequence[Hashable] | None) -> list[int]:
+    """The columns of the given products, in the model's order; by default all."""
+    if products is None:
+        return list(range(len(demand.products)))
+    columns = demand.mask(products)[: len(demand.products)].nonzero()[:, 0].tolist()
+    if len(columns) < max(len(set(products)), 1):
+        raise InputError(f"products must name at least one product, and not the outside option: {products!r}.")
+    return columns
+
+
+def per_product(demand: Demand, amounts: Any, default: float) -> Tensor:
+    """``[J]``, from one number or from a dict by product id that may leave products at ``default``."""
+    given = dict(amounts.items()) if hasattr(amounts, "items") else dict.fromkeys(demand.products, amounts)
+    if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given.values()):
+        raise InputError(f"An amount must be a finite number, or a dict of them by product id, unlike {amounts!r}.")
+    values = demand.system.variables.new_full((len(demand.products),), default)
+    values[locate(given, demand.products, "product", "the model")] = values.new_tensor(list(given.values()))
+    return values
 
 
 def simplex(values: Tensor) -> Tensor:

@@ -82,6 +82,10 @@ class Demand:
             raise InputError(f"Removing {listing(products)} leaves some consumers with nothing to choose.")
         return replace(self, _system=self._system.changed(self._system.variables, remaining))
 
+    def detached(self) -> "Demand":
+        """The same demand without gradients, for solving an equation before differentiating it."""
+        return replace(self, _system=self._system.detached())
+
     def mask(self, products: Iterable[Hashable]) -> Tensor:
         """``[O]``: whether each of ``options`` is among the given ones."""
         if isinstance(products, str) or not isinstance(products, Iterable):

@@ -7,7 +7,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import SINGLE, Counterfactual, Labelled, in_market, pair_labels, simplex
+from torchproxy.counterfactuals.base import (
+    SINGLE,
+    Counterfactual,
+    Labelled,
+    in_market,
+    pair_labels,
+    project_rows,
+    selected,
+)
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.errors import InputError, listing
 from torchproxy.models.directions import Directions, indices
@@ -32,7 +40,7 @@ class SecondChoice(Counterfactual):
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        removed = self._removed(demand)
+        removed = selected(demand, self.products)
         removals = (Removal(demand.system, option) for option in removed)
         return self._collect(demand, removed, [(each.values, self._weight(each)) for each in removals])
 
@@ -45,7 +53,7 @@ class SecondChoice(Counterfactual):
         """
         system = demand.system
         assert isinstance(system, ChoiceSystem)
-        removed, terms = self._removed(demand), directions.terms(system.batch)
+        removed, terms = selected(demand, self.products), directions.terms(system.batch)
         others = _other_options(removed, len(demand.options))
         centres = (
             [None] * len(removed) if mean is None else weights.new_zeros(others.shape).masked_scatter(others, mean)
@@ -62,20 +70,12 @@ class SecondChoice(Counterfactual):
         return self._collect(demand, removed, rows), gradient[others]
 
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
-        rows = corrected.view(len(labels.unique("from_product")), -1)
-        return torch.cat([simplex(row) for row in rows])
-
-    def _removed(self, demand: Demand) -> list[int]:
-        if self.products is None:
-            return list(range(len(demand.products)))
-        return demand.mask(self.products).nonzero()[:, 0].tolist()
+        return project_rows(corrected, labels)
 
     def _weight(self, removal: Removal) -> Tensor:
         return removal.share if self.aggregate else removal.defined
 
     def _collect(self, demand: Demand, removed: list[int], rows: list[tuple[Tensor, Tensor]]) -> Labelled:
-        if not removed:
-            raise InputError("SecondChoice needs at least one product.")
         options = demand.options
         keep = _other_options(removed, len(options)).flatten()
         labels = pair_labels([options[option] for option in removed], options, ["from_product", "to_product"])

@@ -49,12 +49,16 @@ class Shop:
         return frame[["from_product", "to_product"]].assign(truth=frame["naive"])
 
 
-def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 6, seed: int = 0) -> Shop:
-    """Each consumer sees ``shelf`` of the products, and has normal tastes for roast and sweetness."""
+def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 6, seed: int = 0, unreleased: int = 0) -> Shop:
+    """Each consumer sees ``shelf`` of the products, and has normal tastes for roast and sweetness.
+
+    The last ``unreleased`` products have texts and attributes, but are on no shelf.
+    """
+    require_count("unreleased", unreleased, 0)
     for name, value in (("n_products", n_products), ("n_consumers", n_consumers), ("shelf", shelf)):
         require_count(name, value, 3)
-    if shelf > n_products:
-        raise InputError(f"A shelf of {shelf} needs at least that many products, not {n_products}.")
+    if shelf > n_products - unreleased:
+        raise InputError(f"A shelf of {shelf} needs at least that many products, not {n_products - unreleased}.")
     random = np.random.default_rng(seed)
     kinds = np.concatenate([random.permutation(16) for _ in range(-(-n_products // 16))])[:n_products]
     levels = np.column_stack(np.divmod(kinds, 4))
@@ -63,10 +67,11 @@ def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 
     )
     texts = pd.Series([describe(roast, sweetness, random) for roast, sweetness in levels], products, name="text")
     attributes = pd.DataFrame((levels - 1.5) / np.sqrt(1.25), products, list(_DEVIATIONS))
-    effects = random.normal(0, 0.3, n_products)
-    prices = random.uniform(6, 12, (n_consumers, n_products)).round(2)
+    products = products[: n_products - unreleased]
+    effects = random.normal(0, 0.3, len(products))
+    prices = random.uniform(6, 12, (n_consumers, len(products))).round(2)
     tastes = random.standard_normal((n_consumers, 2)) * list(_DEVIATIONS.values())
-    utility = effects + _PRICE * prices + tastes @ attributes.to_numpy().T + random.gumbel(size=prices.shape)
+    utility = effects + _PRICE * prices + tastes @ attributes.loc[products].to_numpy().T + random.gumbel(size=prices.shape)
     utility[random.random(prices.shape).argsort(1) >= shelf] = -np.inf
     choices = long_table(list(products), utility, {"price": prices})
     parameters = {"price": _PRICE} | {f"sd.{name}": value for name, value in _DEVIATIONS.items()}

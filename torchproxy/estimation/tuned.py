@@ -33,6 +33,11 @@ class Tuned:
         return copy.deepcopy(self._network)
 
     @property
+    def embeddings(self) -> pd.DataFrame:
+        """What the tuned encoder gives the head, for each product."""
+        return pd.DataFrame(self._network.frozen_embeddings.double().numpy(), self._start.index, copy=True)
+
+    @property
     def history(self) -> pd.DataFrame:
         """Columns penalty, fold, epoch, train_loss and held_out_loss. The final training has fold -1."""
         return self._history.copy()

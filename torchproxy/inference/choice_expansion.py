@@ -22,7 +22,8 @@ from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.objective import evaluate
 from torchproxy.inference.choice_space import choice_directions, choice_names, entry_names
-from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part
+from torchproxy.inference.choice_variance import choice_variance_score
+from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, VarianceScore
 from torchproxy.inference.identified import lift_collapsed, whiten
 from torchproxy.models.counts import CountedTerm
 from torchproxy.models.directions import Directions
@@ -109,6 +110,11 @@ class ChoiceExpansion(Expansion):
                 yield from _by_cluster(influence(), clusters)
 
         return Adjustment(gradient @ self.score, influence, root)
+
+    def neglected_variance(self, attributes: Tensor) -> VarianceScore:
+        return choice_variance_score(
+            self.system, attributes, self.raw_basis, self.whitening, self.scores, self.clusters
+        )
 
     def lm1(self) -> float:
         if self.clusters is None:

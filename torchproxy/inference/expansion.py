@@ -45,6 +45,20 @@ class Adjustment:
     root: Blocks
 
 
+@dataclass(frozen=True, eq=False)
+class VarianceScore:
+    """The score, purged of the composite parameter, for each product ``eta_a eta_b`` with ``a <= b``.
+
+    Attributes:
+        variance: Its variance (the paper's Lambda).
+        multiplier_variance: Its variance under the multiplier bootstrap.
+    """
+
+    score: Tensor
+    variance: Tensor
+    multiplier_variance: Tensor
+
+
 class Expansion(ABC):
     """A fit's estimating equations, expanded to first order in the composite parameter.
 
@@ -91,6 +105,14 @@ class Expansion(ABC):
 
     @abstractmethod
     def lm1(self) -> float: ...
+
+    @abstractmethod
+    def neglected_variance(self, attributes: Tensor) -> "VarianceScore":
+        """The score for a variance on a missing attribute in the span of the ``[J, d]`` ``attributes``."""
+
+    def popularity(self) -> Tensor:
+        """``[J]``: each product's total share."""
+        return torch.stack([part.weights @ part.demand(self.vector).shares() for part in self.parts(1)]).sum(0)
 
     def directions(self) -> Directions | None:
         """Every entry of the composite parameter, for a hand-derived gradient, if the model supports one."""

@@ -1,18 +1,28 @@
 """Corrected estimates, with what is needed for joint inference on them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import SINGLE
+from torchproxy.data.ids import OUTSIDE
+from torchproxy.errors import InputError, NumericalError, suggestion
 from torchproxy.estimation.fit import Fit, critical_value
 from torchproxy.inference.expansion import Blocks
+from torchproxy.inference.joint import could_be_largest, sup_t
 
 
 def standard_errors(root: Blocks) -> Tensor:
     return torch.stack([block.square().sum(0) for block in root()]).sum(0).sqrt()
+
+
+class _Values(dict[Hashable, Tensor]):
+    def __missing__(self, label: Hashable) -> Tensor:
+        raise InputError(f"The result has no value labelled {label!r}. {suggestion(label, self)}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +55,113 @@ class Result:
         column, ``projected``, has the nearest valid ones.
         """
         return self._frame(critical_value(level))
+
+    def covariance(self) -> pd.DataFrame:
+        """The joint covariance of the corrected estimates."""
+        return pd.DataFrame(self._covariance().numpy(), self._labels, self._labels)
+
+    def influence(self) -> pd.DataFrame:
+        """A row for each person or market. The corrected estimates' errors are about the column sums."""
+        return pd.DataFrame(torch.cat(list(self._influence())).numpy(), self._units, self._labels)
+
+    def transform(self, function: Callable[..., Tensor | Mapping[Hashable, Tensor]], *others: "Result") -> "Result":
+        """A smooth function of the estimates, with standard errors by the delta method.
+
+        Args:
+            function: Gets this result's values, and then each other's, and returns a scalar tensor or a dict of
+                them. A result with one value is passed as a tensor, and any other as a dict by label.
+            others: More results from the same fit.
+        """
+        results = (self, *others)
+        if not all(isinstance(other, Result) and other.fit is self.fit for other in others):
+            raise InputError("Results can be combined only if they come from the same fit.")
+
+        def apply(vectors: list[Tensor]) -> tuple[pd.Index, Tensor]:
+            output = function(*(each._by_label(vector) for each, vector in zip(results, vectors, strict=True)))
+            values = list(output.values()) if isinstance(output, Mapping) else [output]
+            if not values or not all(torch.is_tensor(value) and value.dim() == 0 for value in values):
+                raise InputError("The function must return a scalar tensor, or a dict of them.")
+            labels = (
+                pd.Index(list(output), name="quantity", tupleize_cols=False) if isinstance(output, Mapping) else SINGLE
+            )
+            return labels, torch.stack(values)
+
+        with torch.enable_grad():
+            inputs = [each._corrected.clone().requires_grad_() for each in results]
+            labels, corrected = apply(inputs)
+            rows = [
+                torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True) for value in corrected
+            ]
+        slopes = [torch.stack(column) for column in zip(*rows, strict=True)]
+        if not (corrected.isfinite().all() and all(slope.isfinite().all() for slope in slopes)):
+            raise NumericalError("The function or its derivative is not finite at the corrected estimates.")
+
+        def combined(tall: list[Blocks]) -> Blocks:
+            parts = [
+                torch.cat([block @ slope.T for block in blocks()]) for blocks, slope in zip(tall, slopes, strict=True)
+            ]
+            total = torch.stack(parts).sum(0)
+            return lambda: iter([total])
+
+        root = combined([each._root for each in results])
+        error = sum(
+            each.integration_error * slope.abs().sum(1).max() for each, slope in zip(results, slopes, strict=True)
+        )
+        return replace(
+            self,
+            _labels=labels,
+            _naive=apply([each._naive.clone() for each in results])[1],
+            _corrected=corrected.detach(),
+            _se=standard_errors(root),
+            _projected=None,
+            _influence=combined([each._influence for each in results]),
+            _root=root,
+            integration_error=float(error),
+        )
+
+    def difference(self, first: Hashable, second: Hashable) -> "Result":
+        """One labelled value less another."""
+        return self.transform(lambda values: values[first] - values[second])
+
+    def ratio(self, first: Hashable, second: Hashable) -> "Result":
+        """One labelled value over another."""
+        return self.transform(lambda values: values[first] / values[second])
+
+    def simultaneous(self, level: float = 0.95, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
+        """``to_frame`` with sup-t intervals, which cover all the values at once with probability ``level``."""
+        critical_value(level)
+        return self._frame(sup_t(self._root, self._se, level, draws, seed))
+
+    def closest_substitutes(self, level: float = 0.95, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
+        """For each product, its estimated closest substitute, and the rivals that cannot be ruled out as that.
+
+        Each product's set holds the true closest substitute with probability at least ``level``.
+        """
+        critical_value(level)
+        if list(self._labels.names) != ["from_product", "to_product"]:
+            raise InputError("This needs the result of SecondChoice or PriceDiversion.")
+        (group, firsts), seconds = pd.factorize(self._labels.get_level_values(0)), self._labels.get_level_values(1)
+        inside = ~((seconds == OUTSIDE) & self.fit.data.outside_option)
+        rivals = [torch.from_numpy(np.flatnonzero((group == index) & inside)) for index in range(len(firsts))]
+        covariances = [self._se.new_zeros(len(own), len(own)) for own in rivals]
+        for block in self._root():
+            for covariance, own in zip(covariances, rivals, strict=True):
+                covariance += block[:, own].T @ block[:, own]
+        rows = []
+        for covariance, own in zip(covariances, rivals, strict=True):
+            kept = own[could_be_largest(self._corrected[own], covariance, level, draws, seed)]
+            ranked = seconds[kept[self._corrected[kept].argsort(descending=True)].numpy()].tolist()
+            rows.append({"closest": ranked[0], "candidates": tuple(ranked)})
+        return pd.DataFrame(rows, firsts.rename("from_product"))
+
+    def _covariance(self) -> Tensor:
+        total = self._se.new_zeros(len(self), len(self))
+        for block in self._root():
+            total.addmm_(block.T, block)
+        return total
+
+    def _by_label(self, vector: Tensor) -> "Tensor | _Values":
+        return vector[0] if self._labels is SINGLE else _Values(zip(self._labels.tolist(), vector, strict=True))
 
     def _frame(self, critical: float) -> pd.DataFrame:
         margin = critical * self._se

@@ -43,36 +43,36 @@ class CountedTerm:
     def __init__(self, system: ChoiceSystem, directions: Directions) -> None:
         assert system.batch.counts is not None
         self._system, self._sample = system, system.batch.counts.sample
-        self._removed = counted_rows(system.batch.counts.table)
-        self._counts = system.batch.counts.table[self._removed]
-        self._probabilities, shares = aggregate_second_choices(system, self._removed)
-        derivatives = self._counts.new_zeros(*self._counts.shape, directions.size)
+        self.removed = counted_rows(system.batch.counts.table)
+        self.counts = system.batch.counts.table[self.removed]
+        self.probabilities, self.shares = aggregate_second_choices(system, self.removed)
+        derivatives = self.counts.new_zeros(*self.counts.shape, directions.size)
         for part in chunks(system, 2):
             terms = directions.terms(part.batch)
-            for row, option in enumerate(self._removed):
+            for row, option in enumerate(self.removed):
                 removal = Removal(part, option)
-                gradient = removal.gradient(directions.factors, terms, removal.share, self._probabilities[row])
-                derivatives[row, :, indices(terms)] += gradient / shares[row]
-        self._inverse = torch.where(self._probabilities > 0, 1 / self._probabilities, 0.0)
-        self._cell_scores = (derivatives * self._inverse[..., None]).flatten(0, 1)
-        self.value = float(torch.xlogy(self._counts, self._probabilities).sum())
-        self.gradient = self._counts.flatten() @ self._cell_scores
+                gradient = removal.gradient(directions.factors, terms, removal.share, self.probabilities[row])
+                derivatives[row, :, indices(terms)] += gradient / self.shares[row]
+        self._inverse = torch.where(self.probabilities > 0, 1 / self.probabilities, 0.0)
+        self.cell_scores = (derivatives * self._inverse[..., None]).flatten(0, 1)
+        self.value = float(torch.xlogy(self.counts, self.probabilities).sum())
+        self.gradient = self.counts.flatten() @ self.cell_scores
 
     def scores(self) -> Tensor:
         """A row for each counted person."""
-        return self._cell_scores.repeat_interleave(self._counts.flatten().long(), 0)
+        return self.cell_scores.repeat_interleave(self.counts.flatten().long(), 0)
 
     def information(self) -> Tensor:
-        expected = self._counts.sum(1, keepdim=True) * self._probabilities
-        return (self._cell_scores.T * expected.flatten()) @ self._cell_scores
+        expected = self.counts.sum(1, keepdim=True) * self.probabilities
+        return (self.cell_scores.T * expected.flatten()) @ self.cell_scores
 
     @torch.enable_grad()
     def hessian(self, basis: Tensor) -> Tensor:
         """The part with second derivatives of ``P(B | A)`` has mean zero, so a thin sample of consumers gives it."""
         step, composite = basis.new_zeros(basis.shape[1], requires_grad=True), self._system.composite
         thin = replace(self._system, batch=self._sample, composite=composite.like(composite.vector() + basis @ step))
-        residual = self._counts * self._inverse - self._counts.sum(1, keepdim=True)
-        total = (residual * aggregate_second_choices(thin, self._removed)[0]).sum()
+        residual = self.counts * self._inverse - self.counts.sum(1, keepdim=True)
+        total = (residual * aggregate_second_choices(thin, self.removed)[0]).sum()
         (slope,) = torch.autograd.grad(total, step, create_graph=True)
         curved = torch.stack([torch.autograd.grad(entry, step, retain_graph=True)[0] for entry in slope])
-        return curved - (self._cell_scores.T * self._counts.flatten()) @ self._cell_scores
+        return curved - (self.cell_scores.T * self.counts.flatten()) @ self.cell_scores

@@ -26,8 +26,8 @@ class System(ABC):
     """Whether each row has its own prices and firms, as a market does and a consumer does not."""
 
     @property
-    def firms(self) -> Tensor | None:
-        """``[N, J]`` codes of each product's owner, if the data names them."""
+    def firms(self) -> tuple[tuple[Hashable, ...], Tensor] | None:
+        """The firms' ids and each product's ``[N, J]`` position among them, if the data names them."""
         return None
 
     @property
@@ -62,6 +62,10 @@ class System(ABC):
     @property
     @abstractmethod
     def kernel(self) -> Kernel: ...
+
+    @abstractmethod
+    def detached(self) -> Self:
+        """The same system, cut from the autograd graph."""
 
     @abstractmethod
     def changed(self, variables: Tensor, available: Tensor) -> Self: ...
@@ -108,6 +112,9 @@ class ChoiceSystem(System):
     def markets(self) -> tuple[tuple[Hashable, ...] | None, Tensor]:
         return self.specification.markets, self.batch.market
 
+    def detached(self) -> Self:
+        return replace(self, composite=self.composite.like(self.composite.vector().detach()))
+
     def changed(self, variables: Tensor, available: Tensor) -> Self:
         return replace(self, batch=replace(self.batch, variables=variables, available=available))
 
@@ -115,9 +122,7 @@ class ChoiceSystem(System):
     def kernel(self) -> Kernel:
         nodes, weights = self.nodes, self.nodes.weights[None]
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
-        coefficients, variables = self._fixed_coefficients(), self.variables.permute(2, 0, 1)
-        mean = (variables * coefficients.T[..., None]).sum(0) + self._product_utility()
-        varying = variables[self.specification.random_columns].permute(1, 2, 0)
+        mean, varying = self._mean_and_varying()
         node = nodes.inner @ loadings.T
         if nodes.factorable and node.max() - node.min() < LARGEST_FACTORED_RANGE:
             consumer = mean[:, None]
@@ -128,6 +133,13 @@ class ChoiceSystem(System):
         features = torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
         tastes = torch.cat([torch.ones_like(weights), self.random_coefficients(outer).T, inner.T])
         return Kernel(features @ tastes, self.available, weights)
+
+    def utility_at(self, points: Tensor) -> Tensor:
+        """``[N, O]`` utilities when each row has its own ``[N, R + r]`` standard normal tastes."""
+        mean, varying = self._mean_and_varying()
+        outer, inner = points.tensor_split([varying.shape[2]], 1)
+        by_proxies = pad(inner @ self.composite.loadings.T, (0, int(self.batch.outside_option)))
+        return mean + (varying * self.random_coefficients(outer)[:, None]).sum(2) + by_proxies
 
     def random_coefficients(self, points: Tensor) -> Tensor:
         """``[Q, R]``: a normal coefficient's deviation from its mean, or a lognormal coefficient itself."""
@@ -156,6 +168,12 @@ class ChoiceSystem(System):
                 f"Make it fixed, or use lognormal={{{price!r}: 'negative'}}"
             )
         return None
+
+    def _mean_and_varying(self) -> tuple[Tensor, Tensor]:
+        """The ``[N, O]`` utility that is the same at all nodes, and the ``[N, O, R]`` variables of the rest."""
+        coefficients, variables = self._fixed_coefficients(), self.variables.permute(2, 0, 1)
+        mean = (variables * coefficients.T[..., None]).sum(0) + self._product_utility()
+        return mean, variables[self.specification.random_columns].permute(1, 2, 0)
 
     def _fixed_coefficients(self) -> Tensor:
         """``[N, K]`` or ``[1, K]``: the part of each coefficient that is the same at all nodes."""

@@ -1,0 +1,87 @@
+"""Responses to a small change in price."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import (
+    Counterfactual,
+    Labelled,
+    in_market,
+    pair_labels,
+    product_labels,
+    project_rows,
+    selected,
+)
+from torchproxy.counterfactuals.demand import Demand
+
+
+@dataclass(frozen=True)
+class Elasticities(Counterfactual):
+    """``(dP_j / dx_k) x_k / P_j``, averaged over the consumers or markets that have both products.
+
+    The labels are ``product`` (j) and ``with_respect_to`` (k).
+
+    Attributes:
+        variable: The variable ``x``.
+        products: By default all.
+        own: Only own elasticities, labelled by ``product``.
+        aggregate: Weight each row by ``P_j``, which gives the elasticity of the aggregate share.
+        market: Only this market.
+    """
+
+    variable: str = "price"
+    products: Sequence[Hashable] | None = None
+    own: bool = False
+    aggregate: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        columns = selected(demand, self.products)
+        names, available = [demand.products[column] for column in columns], demand.available[:, columns]
+        shares = demand.shares()[:, columns, None]
+        slopes = demand.derivatives(self.variable)[:, columns][:, :, columns]
+        values = (
+            slopes * demand.variable(self.variable)[:, None, columns] / torch.where(available[..., None], shares, 1.0)
+        )
+        weights = shares.expand_as(values) if self.aggregate else available[..., None] & available[:, None]
+        if self.own:
+            output = Labelled(values.diagonal(0, 1, 2), product_labels(names), weights.diagonal(0, 1, 2))
+        else:
+            output = Labelled(
+                values.flatten(1), pair_labels(names, names, ["product", "with_respect_to"]), weights.flatten(1)
+            )
+        return in_market(output, demand, self.market)
+
+
+@dataclass(frozen=True)
+class PriceDiversion(Counterfactual):
+    """``-(dP_B / dp_A) / (dP_A / dp_A)``: where the buyers go whom a small rise in ``A``'s price drives away.
+
+    Attributes:
+        products: The products ``A``; by default all.
+        aggregate: Weight each row by ``dP_A / dp_A``, which gives the ratio of aggregate derivatives.
+        market: Only this market.
+    """
+
+    variable: str = "price"
+    products: Sequence[Hashable] | None = None
+    aggregate: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        columns, options = selected(demand, self.products), demand.options
+        others = torch.tensor(columns)[:, None] != torch.arange(len(options))
+        gained = demand.derivatives(self.variable, outside=True)[:, :, columns].mT * others
+        defined = demand.available[:, columns] & (demand.system.available.sum(1, keepdim=True) > 1)
+        lost = gained.sum(2)
+        values = (gained / torch.where(defined, lost, 1.0)[..., None])[:, others]
+        weights = (lost * defined if self.aggregate else defined).repeat_interleave(len(options) - 1, 1)
+        labels = pair_labels([options[column] for column in columns], options, ["from_product", "to_product"])
+        return in_market(Labelled(values, labels[others.flatten().numpy()], weights), demand, self.market)
+
+    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
+        return project_rows(corrected, labels)

@@ -1,0 +1,18 @@
+"""A single parameter as a counterfactual."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.counterfactuals.demand import Demand
+
+
+@dataclass(frozen=True)
+class Parameter(Counterfactual):
+    """A row of ``Fit.to_frame`` that does not belong to the proxies, or ``"var.x"``, ``"sd.x"`` or ``"corr.y.x"``."""
+
+    name: str
+
+    def __call__(self, demand: Demand) -> Tensor:
+        return demand.parameter(self.name)

@@ -1,0 +1,148 @@
+"""Markups, and prices after a merger or a cost change, under Nash-Bertrand competition.
+
+With market shares each market is solved at its own prices. With individual choices, firms set one price for all
+consumers in a market, and the present price is the mean of those shown.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import (
+    Counterfactual,
+    Labelled,
+    Sample,
+    in_market,
+    per_product,
+    product_labels,
+    selected,
+)
+from torchproxy.counterfactuals.bertrand import Game, Solution
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.data.ids import id_key, locate, unique_ids
+from torchproxy.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Pricing(Counterfactual):
+    owners: Mapping[Hashable, Hashable] | None = None
+    price: str = "price"
+    products: Sequence[Hashable] | None = None
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        if not demand.system.rows_are_markets:
+            raise InputError(
+                f"With individual choices {type(self).__name__} needs the whole sample. Pass it to tp.correct."
+            )
+        fixed = demand.detached()
+        return self._values(self._game(demand).solve(lambda function: list(function(fixed))), demand)
+
+    def prepare(self, sample: Sample) -> Callable[[Demand], Labelled]:
+        first, _ = next(sample())
+        if first.system.rows_are_markets:
+            return self
+        if self.market is None and len(first.system.markets[0] or ()) > 1:
+            raise InputError("Each market has its own prices and costs. Name one with market=.")
+
+        def mean(function: Callable[[Demand], Iterable[Tensor]]) -> list[Tensor]:
+            sums, mass = [], 0.0
+            for demand, weights in sample():
+                weights = weights if self.market is None else weights * demand.in_market(self.market)
+                if weights.any():
+                    sums.append([torch.tensordot(weights, each, 1) for each in function(demand)])
+                    mass += float(weights.sum())
+            return [torch.stack(column).sum(0, keepdim=True) / mass for column in zip(*sums, strict=True)]
+
+        return partial(self._values, self._game(first).solve(mean))
+
+    def _values(self, solution: Solution, demand: Demand) -> Labelled:
+        values, columns = (
+            self._linearised(solution.unknowns, solution.step(demand), solution.offered),
+            selected(demand, self.products),
+        )
+        labels = product_labels([demand.products[column] for column in columns])
+        output = Labelled(values[:, columns], labels, solution.offered.expand(len(demand), -1)[:, columns])
+        return in_market(output, demand, self.market)
+
+    def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _game(self, demand: Demand) -> Game:
+        zeros = per_product(demand, 0.0, 0.0)
+        return Game(self.price, _ownership(self._firms(demand)[1]), None, zeros + 1, zeros)
+
+    def _firms(self, demand: Demand) -> tuple[Sequence[Hashable], Tensor]:
+        """The firms' ids, and ``[N or 1, J]`` positions among them."""
+        if self.owners is None:
+            return demand.system.firms or (demand.products, torch.arange(len(demand.products))[None])
+        products, firms = zip(*self.owners.items(), strict=True)
+        keys = [
+            id_key(firms[row]) for row in locate(demand.products, unique_ids(products, "owners"), "product", "owners")
+        ]
+        names = list(dict.fromkeys(keys))
+        return names, torch.tensor([[names.index(key) for key in keys]])
+
+
+def _ownership(firms: Tensor) -> Tensor:
+    return (firms[:, :, None] == firms[:, None]).double()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Markups(_Pricing):
+    """``(p - c) / p`` for each product, with the marginal costs that make the present prices optimal.
+
+    Attributes:
+        owners: Each product's firm. By default the data's firms, or else each product is its own firm.
+        price: The price variable.
+        products: The products to report; by default all.
+        market: Only this market.
+        relative: If False, ``p - c``.
+    """
+
+    relative: bool = True
+
+    def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
+        prices, costs = torch.where(offered, unknowns[:, 0], 1.0), unknowns[:, 1]
+        if not self.relative:
+            return prices - costs + step[:, 0] - step[:, 1]
+        return 1 - (costs + step[:, 1] - costs * step[:, 0] / prices) / prices
+
+
+@dataclass(frozen=True, kw_only=True)
+class EquilibriumPrices(_Pricing):
+    """Each product's price after a merger, a change in marginal costs, or both.
+
+    Attributes:
+        owners, price, products, market: As in ``Markups``.
+        merge: The firms that become one.
+        new_owners: Each product's firm afterwards, for any other change of ownership.
+        cost_factor: Multiplies marginal costs: one number, or a dict by product id.
+        cost_shift: Is then added to them.
+        change: Give the change from the present prices.
+    """
+
+    merge: Sequence[Hashable] = ()
+    new_owners: Mapping[Hashable, Hashable] | None = None
+    cost_factor: float | Mapping[Hashable, float] = 1.0
+    cost_shift: float | Mapping[Hashable, float] = 0.0
+    change: bool = False
+
+    def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
+        moved = unknowns + step
+        return moved[:, 2] - moved[:, 0] if self.change else moved[:, 2]
+
+    def _game(self, demand: Demand) -> Game:
+        names, firms = (self if self.new_owners is None else replace(self, owners=self.new_owners))._firms(demand)
+        merging = torch.tensor(locate(unique_ids(self.merge, "merge"), names, "firm", "the owners"), dtype=torch.long)
+        if len(merging) == 1:
+            raise InputError("merge needs at least two firms.")
+        return replace(
+            super()._game(demand),
+            after=_ownership(firms.masked_fill(torch.isin(firms, merging), -1)),
+            cost_factor=per_product(demand, self.cost_factor, 1.0),
+            cost_shift=per_product(demand, self.cost_shift, 0.0),
+        )

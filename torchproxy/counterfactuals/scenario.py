@@ -1,0 +1,39 @@
+"""A change to what consumers face."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from torchproxy.counterfactuals.base import per_product, selected
+from torchproxy.counterfactuals.demand import Demand
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """``Scenario(multiply={"price": 1.1}, products=["a", "b"], without=["c"])``.
+
+    Each amount is one number, or a dict by product id. They apply in the order set, multiply, add.
+
+    Attributes:
+        set: New values, by variable.
+        multiply: Factors, by variable.
+        add: Increments, by variable.
+        products: The products that a single number applies to; by default all.
+        without: Products to remove.
+    """
+
+    set: Mapping[str, float | Mapping[Hashable, float]] = field(default_factory=dict)
+    multiply: Mapping[str, float | Mapping[Hashable, float]] = field(default_factory=dict)
+    add: Mapping[str, float | Mapping[Hashable, float]] = field(default_factory=dict)
+    products: Sequence[Hashable] | None = None
+    without: Sequence[Hashable] = ()
+
+    def __call__(self, demand: Demand) -> Demand:
+        products = [demand.products[column] for column in selected(demand, self.products)]
+        for changes, apply in ((self.set, lambda _, new: new), (self.multiply, torch.mul), (self.add, torch.add)):
+            for name, amount in changes.items():
+                amounts = amount if hasattr(amount, "items") else dict.fromkeys(products, amount)
+                old, values = demand.variable(name), per_product(demand, amounts, torch.nan)
+                demand = demand.with_variable(name, torch.where(values.isnan(), old, apply(old, values.nan_to_num())))
+        return demand.without(self.without) if len(self.without) else demand

@@ -1,0 +1,58 @@
+"""Consumer surplus and willingness to pay, in units of price per choice.
+
+``mean_coefficient=True`` converts utility to money at the mean price coefficient. That is needed when the
+coefficient is normal, since its reciprocal then has no mean.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import SINGLE, Counterfactual, Labelled, in_market
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.counterfactuals.scenario import Scenario
+
+
+def _single(values: Tensor, demand: Demand, market: Hashable | None) -> Labelled:
+    return in_market(Labelled(values[:, None], SINGLE), demand, market)
+
+
+@dataclass(frozen=True)
+class Surplus(Counterfactual):
+    """``E[log sum_j exp(u_j) / -alpha]``, measured from having only the outside option."""
+
+    price: str = "price"
+    mean_coefficient: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        return _single(demand.surplus(self.price, mean_coefficient=self.mean_coefficient), demand, self.market)
+
+
+@dataclass(frozen=True)
+class SurplusChange(Counterfactual):
+    """Surplus under ``scenario`` less the present surplus. It needs no outside option."""
+
+    scenario: Scenario
+    price: str = "price"
+    mean_coefficient: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        change = self.scenario(demand).surplus(self.price, baseline=demand, mean_coefficient=self.mean_coefficient)
+        return _single(change, demand, self.market)
+
+
+@dataclass(frozen=True)
+class WillingnessToPay(Counterfactual):
+    """``E[beta / -alpha]`` for one more unit of ``variable``."""
+
+    variable: str
+    price: str = "price"
+    mean_coefficient: bool = False
+    market: Hashable | None = None
+
+    def __call__(self, demand: Demand) -> Labelled:
+        value = demand.willingness_to_pay(self.variable, self.price, mean_coefficient=self.mean_coefficient)
+        return _single(value, demand, self.market)

@@ -1,0 +1,121 @@
+"""Choose among proxy sets and ranks."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from torchproxy.counterfactuals.substitution import SecondChoice
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import align_proxies
+from torchproxy.data.reader import Source
+from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.errors import IdentificationError, InputError, NumericalError, TorchproxyWarning, require_count, warn
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.verbs import fit
+from torchproxy.evaluation.hit_rate import hit_rate
+from torchproxy.inference.correction import correct
+from torchproxy.inference.lm1 import lm1
+from torchproxy.inference.lm2 import lm2
+from torchproxy.models.mixed_logit import MixedLogit
+
+_COLUMNS = ["proxies", "rank", "status", "log_likelihood", "objective", "collapsed", "lm1", "lm1_threshold", "lm2"]
+_COLUMNS += ["lm2_threshold", "lm2_p_value"]
+
+
+def compare(
+    model: MixedLogit,
+    data: ChoiceData,
+    proxies: Mapping[str, pd.DataFrame | Fit],
+    ranks: Sequence[int] | None = None,
+    *,
+    observed: Source | None = None,
+    seed: int = 0,
+    draws: int = 1000,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """One row for each proxy set and rank, with the paper's rule: drop what LM2 rejects, take the smallest LM1.
+
+    ``selected`` marks the winner. A candidate that cannot be fitted keeps its row, with the reason in ``note``.
+
+    Args:
+        proxies: By name, a table indexed by product id, or a ready ``Fit`` to the same data.
+        ranks: Each table's first columns are fitted at each of these; by default at the model's rank.
+        observed: Second choices, as for ``hit_rate``. They add columns, and play no part in the selection.
+        seed, draws: For LM2.
+    """
+    if not isinstance(proxies, Mapping) or not proxies:
+        raise InputError("Give the proxy sets as a dict from a name to a table or a Fit.")
+    if observed is not None:
+        second_choice_matrix(observed, model.products, data.outside_option)
+    candidates: list[tuple[str, int, pd.DataFrame | Fit]] = []
+    for name, given in proxies.items():
+        if isinstance(given, Fit):
+            if repr(given.data) != repr(data) or not given.data.ids.equals(data.ids):
+                raise InputError(f"The fit {name!r} is to other data, so its diagnostics cannot be compared.")
+            candidates.append((name, given.proxies.shape[1], given))
+            continue
+        for rank in [model.rank] if ranks is None else ranks:
+            require_count("A rank", rank, 0)
+            try:
+                table = align_proxies(
+                    given.iloc[:, :rank] if isinstance(given, pd.DataFrame) else given, model.products
+                )
+            except InputError as error:
+                raise InputError(f"In the proxy set {name!r}: {error}") from error
+            candidates.append((name, rank, table))
+    rows = []
+    for name, rank, given in tqdm(candidates, "Comparing proxies", disable=not progress, unit="fit"):
+        row: dict[str, Any] = {"proxies": name, "rank": rank, "status": "failed"}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", TorchproxyWarning)
+            try:
+                if isinstance(given, pd.DataFrame) and given.shape[1] < rank:
+                    raise IdentificationError(f"The largest usable rank is {given.shape[1]}.")
+                _assess(
+                    row,
+                    given if isinstance(given, Fit) else fit(model.with_rank(rank), data, given),
+                    observed,
+                    seed,
+                    draws,
+                )
+                problems = []
+            except (IdentificationError, NumericalError) as error:
+                problems = [str(error)]
+        rows.append(row | {"note": " ".join(dict.fromkeys([*problems, *(str(each.message) for each in caught)]))})
+    return _select(pd.DataFrame(rows))
+
+
+def _assess(row: dict[str, Any], fitted: Fit, observed: Source | None, seed: int, draws: int) -> None:
+    """Fill in the row, so that what was found before a failure stays."""
+    row |= {"status": fitted.status, "log_likelihood": fitted.log_likelihood, "objective": fitted.objective}
+    row["collapsed"] = ", ".join(fitted.collapsed)
+    first = lm1(fitted)
+    row |= {"lm1": first.statistic, "lm1_threshold": first.threshold}
+    if observed is not None:
+        scores = hit_rate(correct(fitted, SecondChoice()), observed).to_frame()
+        row |= {
+            f"{score}_{name}": scores.loc[name, score]
+            for score in ("hit_rate", "rmse")
+            for name in ("naive", "corrected")
+        }
+    second = lm2(fitted, seed, draws=draws)
+    row |= {"lm2": second.statistic, "lm2_threshold": second.threshold, "lm2_p_value": second.p_value}
+
+
+def _select(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.reindex(
+        columns=[*_COLUMNS, *(name for name in table if name not in _COLUMNS and name != "note"), "note"]
+    )
+    after = len(_COLUMNS)
+    table.insert(after, "lm1_passed", table["lm1"] <= table["lm1_threshold"])
+    table.insert(after + 1, "lm2_passed", table["lm2"] <= table["lm2_threshold"])
+    eligible = table["lm2_passed"] & (table["status"] != "failed")
+    table.insert(
+        after + 2, "selected", table.index == (table["lm1"].where(eligible).idxmin() if eligible.any() else -1)
+    )
+    if not eligible.any():
+        warn("No candidate passes LM2, so none is selected. Try higher ranks or other proxies.")
+    return table

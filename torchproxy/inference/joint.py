@@ -1,0 +1,42 @@
+"""Critical values for statements about several estimates at once, by simulation from their joint normal law."""
+
+import torch
+from torch import Tensor
+
+from torchproxy.errors import require_count
+from torchproxy.inference.expansion import Blocks
+
+_DIRECT = 3000
+
+
+def normal_draws(covariance: Tensor, draws: int, seed: int) -> Tensor:
+    """``[draws, V]``. The covariance may be singular."""
+    require_count("draws", draws, 100)
+    values, vectors = torch.linalg.eigh(covariance)
+    noise = torch.randn(draws, len(values), dtype=values.dtype, generator=torch.Generator().manual_seed(seed))
+    return noise @ (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+
+
+def sup_t(root: Blocks, se: Tensor, level: float, draws: int, seed: int) -> float:
+    """The ``level`` quantile of the largest absolute t-statistic."""
+    require_count("draws", draws, 100)
+    scale = torch.where(se > 1e-12 * se.max(), 1 / se, 0.0)
+    if len(se) <= _DIRECT:
+        correlation = sum((block * scale).T @ (block * scale) for block in root())
+        return float(normal_draws(torch.as_tensor(correlation), draws, seed).abs().amax(1).quantile(level))
+    generator, errors = torch.Generator().manual_seed(seed), torch.zeros(draws, len(se), dtype=torch.float32)
+    for block in root():
+        errors.addmm_(torch.randn(draws, len(block), dtype=torch.float32, generator=generator), (block * scale).float())
+    return float(errors.abs_().amax(1).quantile(level))
+
+
+def could_be_largest(estimates: Tensor, covariance: Tensor, level: float, draws: int, seed: int) -> Tensor:
+    """Multiple comparisons with the best: keep each value that no other exceeds significantly, one-sided."""
+    errors, variances = normal_draws(covariance, draws, seed), covariance.diagonal()
+    kept = []
+    for own in range(len(estimates)):
+        se = (variances + variances[own] - 2 * covariance[own]).clamp(min=0).sqrt()
+        scale = torch.where(se > 1e-9 * se.max(), 1 / se, 0.0)
+        critical = ((errors - errors[:, own, None]) * scale).amax(1).quantile(level)
+        kept.append(bool((estimates - estimates[own] <= critical * se).all()))
+    return torch.tensor(kept)

@@ -1,0 +1,128 @@
+"""Diagnostic 2: do the proxies have enough dimensions?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.data.products import align_proxies
+from torchproxy.errors import IdentificationError, InputError, require_count
+from torchproxy.estimation.fit import Fit, critical_value
+from torchproxy.inference.expand import expand
+from torchproxy.inference.expansion import Expansion
+from torchproxy.inference.identified import complement
+from torchproxy.inference.joint import normal_draws
+from torchproxy.inference.quartic import maximise_ratio
+
+LARGEST_SEARCH = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LM2:
+    """The largest score statistic for a random taste for an attribute that the proxies lack.
+
+    Attributes:
+        threshold: The bootstrap's critical value.
+        searched: Which attributes were searched.
+    """
+
+    statistic: float
+    threshold: float
+    p_value: float
+    searched: str
+    _direction: pd.Series
+
+    @property
+    def direction(self) -> pd.Series:
+        """The attribute with the largest statistic, by product. It has unit length, and its sign is arbitrary."""
+        return self._direction.copy()
+
+    @property
+    def passed(self) -> bool:
+        return self.statistic <= self.threshold
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.passed else "FAILED"
+        return (
+            f"LM2 {self.statistic:.2f} against a threshold of {self.threshold:.2f} (p = {self.p_value:.3f}): "
+            f"{verdict}. Searched {self.searched}."
+        )
+
+
+def lm2(
+    fit: Fit,
+    seed: int = 0,
+    *,
+    draws: int = 1000,
+    level: float = 0.95,
+    directions: pd.DataFrame | None = None,
+    max_dim: int = 12,
+) -> LM2:
+    """The paper's second diagnostic. If it fails, the proxies miss a dimension along which people substitute.
+
+    Args:
+        seed: For the multiplier bootstrap.
+        draws: The number of bootstrap draws.
+        level: The quantile that is the threshold.
+        directions: Search only combinations of these columns, indexed by product id, such as the next
+            principal components. They must not be chosen by looking at substitution in the data.
+        max_dim: Without ``directions``, search everything if it has at most this many dimensions. Otherwise
+            search that many further components of a fine-tuned fit's embeddings, or else the attributes
+            of that many best-selling products.
+    """
+    critical_value(level)
+    require_count("draws", draws, 100)
+    require_count("max_dim", max_dim)
+    with torch.inference_mode(False), torch.no_grad():
+        expansion = expand(fit)
+        attributes, searched = _search_space(fit, directions, max_dim, expansion)
+        found = expansion.neglected_variance(attributes)
+        # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.
+        scores = torch.cat([found.score[None], normal_draws(found.multiplier_variance, draws, seed)])
+        maxima, where = maximise_ratio(scores, found.variance, attributes.shape[1])
+    direction = attributes @ where[0]
+    direction = direction / direction.norm() * direction[direction.abs().argmax()].sign()
+    return LM2(
+        statistic=float(maxima[0]),
+        threshold=float(maxima[1:].quantile(level)),
+        p_value=float((maxima >= maxima[0]).double().mean()),
+        searched=searched,
+        _direction=pd.Series(direction.numpy(), fit.proxies.index.rename("product"), name="direction"),
+    )
+
+
+def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expansion: Expansion) -> tuple[Tensor, str]:
+    """An orthonormal basis of the attributes to search, and a description of it."""
+    proxies = torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
+    allowed = complement(torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1))
+    if directions is not None:
+        candidates, kind = (
+            torch.tensor(align_proxies(directions, fit.model.products).to_numpy()),
+            "the given directions",
+        )
+    elif allowed.shape[1] <= max_dim:
+        candidates, kind = allowed, "everything orthogonal to the proxies"
+    elif fit.tuning is not None and (embeddings := fit.tuning.embeddings).shape[1] > max_dim + proxies.shape[1]:
+        residual = allowed @ allowed.T @ torch.tensor((embeddings - embeddings.mean()).to_numpy())
+        left, values, _ = torch.linalg.svd(residual, full_matrices=False)
+        candidates, kind = (
+            left[:, :max_dim][:, values[:max_dim] > 1e-6 * values[0]],
+            "the embeddings' next principal components",
+        )
+    else:
+        best = expansion.popularity().argsort(descending=True, stable=True)[:max_dim]
+        candidates = torch.eye(len(proxies), dtype=torch.float64)[:, best]
+        kind = f"attributes of the {max_dim} best-selling products"
+    left, values, _ = torch.linalg.svd(
+        allowed.T @ torch.nn.functional.normalize(candidates, dim=0), full_matrices=False
+    )
+    basis = allowed @ left[:, values > 1e-8]
+    if not basis.shape[1]:
+        raise IdentificationError("There is no attribute left for LM2 to test: the proxies already span the search.")
+    if basis.shape[1] > LARGEST_SEARCH:
+        raise InputError(
+            f"LM2 would search {basis.shape[1]} dimensions, and the limit is {LARGEST_SEARCH}. Give fewer."
+        )
+    return basis, f"{kind}: {basis.shape[1]} of {allowed.shape[1]} dimensions"

@@ -1,0 +1,90 @@
+"""Maximise ``(eta' A eta)^2 / Lambda(eta, eta, eta, eta)`` over directions ``eta``, for many matrices ``A`` at once.
+
+The surface has many local maxima. Every ``A`` gets the same search, so the statistic and its bootstrap draws
+are comparable: the best of many fixed directions and the extreme eigenvectors start damped Gauss-Newton climbs.
+"""
+
+import torch
+from torch import Tensor
+
+_SCREENED = 2000
+_FROM_SCREEN = 4
+_STEPS = 60
+
+
+def symmetric(values: Tensor, size: int, axis: int) -> Tensor:
+    """Unfold an axis of pairs ``a <= b`` into two symmetric axes."""
+    first, second = torch.triu_indices(size, size)
+    index = torch.zeros(size, size, dtype=torch.long)
+    index[first, second] = index[second, first] = torch.arange(len(first))
+    return values.index_select(axis, index.flatten()).unflatten(axis, (size, size))
+
+
+def maximise_ratio(scores: Tensor, variance: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The ``[B]`` maxima and ``[B, size]`` maximisers, from ``[B, pairs]`` scores and their variance."""
+    matrices, quartic = symmetric(scores, size, 1), symmetric(symmetric(variance, size, 1), size, 0)
+    transform = torch.eye(size, dtype=scores.dtype)
+    for _ in range(3):
+        values, vectors = torch.linalg.eigh(torch.einsum("abcb->ac", quartic))
+        whitening = vectors / values.clamp(min=1e-12 * float(values.max())) ** 0.4
+        quartic = _turn(quartic, whitening)
+        transform = transform @ whitening
+    matrices = transform.T @ matrices @ transform
+    found = [_climb(block, quartic) for block in matrices.split(2000)]
+    return torch.cat([best for best, _ in found]), torch.cat([where for _, where in found]) @ transform.T
+
+
+def _turn(quartic: Tensor, matrix: Tensor) -> Tensor:
+    for _ in range(4):
+        quartic = torch.tensordot(quartic, matrix, ([0], [0]))
+    return quartic
+
+
+def _outer(directions: Tensor) -> Tensor:
+    return (directions[:, :, None] * directions[:, None]).flatten(1)
+
+
+def _starts(matrices: Tensor, quartic: Tensor) -> Tensor:
+    """``[B, starts, size]``."""
+    size, flat = len(quartic), quartic.flatten(2).flatten(0, 1)
+    screen = torch.randn(_SCREENED, size, dtype=quartic.dtype, generator=torch.Generator().manual_seed(0))
+    outer = _outer(screen)
+    ratios = (matrices.flatten(1) @ outer.T).square() / ((outer @ flat) * outer).sum(1).clamp(min=1e-300)
+    ridge = 1e-3 * flat.diagonal().mean() * torch.eye(len(flat), dtype=flat.dtype)
+    estimates = torch.linalg.solve(flat + ridge, matrices.flatten(1).T).T.view_as(matrices)
+    extremes = sorted({0, min(1, size - 1), max(size - 2, 0), size - 1})
+    eigenvectors = [torch.linalg.eigh(each).eigenvectors[:, :, extremes].mT for each in (matrices, estimates)]
+    return torch.cat([screen[ratios.topk(_FROM_SCREEN).indices], *eigenvectors], 1)
+
+
+def _climb(matrices: Tensor, quartic: Tensor) -> tuple[Tensor, Tensor]:
+    size, starts = len(quartic), _starts(matrices, quartic)
+    crossed = quartic.permute(0, 2, 1, 3).reshape(size * size, -1)
+    owner = torch.arange(len(matrices)).repeat_interleave(starts.shape[1])
+
+    def measure(directions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        metric = (_outer(directions) @ crossed).view(-1, size, size)
+        pull = (matrices[owner[rows]] * directions[:, None]).sum(2)
+        denominator = (metric.flatten(1) * _outer(directions)).sum(1).clamp(min=1e-300)
+        return (pull * directions).sum(1).square() / denominator, metric, pull
+
+    points, active = torch.nn.functional.normalize(starts.flatten(0, 1)), torch.arange(len(owner))
+    values, metric, pull = measure(points, active)
+    lengths, ridge = torch.full_like(values, 0.5), 1e-10 * crossed.abs().max() * torch.eye(size, dtype=values.dtype)
+    for _ in range(_STEPS):
+        here = points[active]
+        target = torch.linalg.solve(metric + ridge, pull)
+        scale = (pull * here).sum(1) / (metric.flatten(1) * _outer(here)).sum(1)
+        trial = torch.nn.functional.normalize(here + lengths[active, None] * (target / scale[:, None] - here))
+        new_values, new_metric, new_pull = measure(trial, active)
+        gain = (new_values - values[active]).nan_to_num(-1.0)
+        better = gain > 0
+        points[active[better]], values[active[better]] = trial[better], new_values[better]
+        metric[better], pull[better] = new_metric[better], new_pull[better]
+        lengths[active] *= torch.where(better, 1.3, 0.4)
+        going = (gain.abs() > 1e-5) & (lengths[active] > 1e-4)
+        active, metric, pull = active[going], metric[going], pull[going]
+        if not len(active):
+            break
+    best, which = values.view(starts.shape[:2]).max(1)
+    return best, points.view_as(starts)[torch.arange(len(best)), which]
