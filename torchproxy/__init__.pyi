@@ -3,6 +3,8 @@ from .counterfactuals.base import Labelled as Labelled
 from .counterfactuals.demand import Demand as Demand
 from .counterfactuals.elasticities import Elasticities as Elasticities
 from .counterfactuals.elasticities import PriceDiversion as PriceDiversion
+from .counterfactuals.entry import embed as embed
+from .counterfactuals.entry import predict_entry as predict_entry
 from .counterfactuals.parameter import Parameter as Parameter
 from .counterfactuals.pricing import EquilibriumPrices as EquilibriumPrices
 from .counterfactuals.pricing import Markups as Markups
@@ -15,6 +17,7 @@ from .counterfactuals.welfare import SurplusChange as SurplusChange
 from .counterfactuals.welfare import WillingnessToPay as WillingnessToPay
 from .data.batch import ChoiceBatch as ChoiceBatch
 from .data.choices import ChoiceData as ChoiceData
+from .data.markets import MarketData as MarketData
 from .data.products import read_products as read_products
 from .data.products import read_texts as read_texts
 from .data.reader import File as File
@@ -24,16 +27,21 @@ from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
 from .errors import TorchproxyWarning as TorchproxyWarning
 from .estimation.fit import Fit as Fit
+from .estimation.gmm_settings import GMM as GMM
+from .estimation.instruments import differentiation_instruments as differentiation_instruments
 from .estimation.verbs import fit as fit
 from .estimation.verbs import fit_at as fit_at
 from .evaluation.compare import compare as compare
 from .evaluation.hit_rate import hit_rate as hit_rate
+from .evaluation.replicate import replicate as replicate
 from .inference.correction import correct as correct
 from .inference.lm1 import lm1 as lm1
 from .inference.lm2 import lm2 as lm2
 from .inference.proxy_error import proxy_error_bound as proxy_error_bound
 from .inference.result import Result as Result
+from .interop.pyblp import from_pyblp as from_pyblp
 from .interop.xlogit import from_xlogit as from_xlogit
+from .models.blp import BLP as BLP
 from .models.integration import Integration as Integration
 from .models.mixed_logit import MixedLogit as MixedLogit
 from .proxies.encoder import TextEncoder as TextEncoder
@@ -47,8 +55,5 @@ from .training.datamodule import ChoiceDataModule as ChoiceDataModule
 from .training.finetune import finetune as finetune
 from .training.module import ChoiceModule as ChoiceModule
 from .training.settings import Tuning as Tuning
-from .evaluation.replicate import replicate as replicate
-from .counterfactuals.entry import embed as embed
-from .counterfactuals.entry import predict_entry as predict_entry
 
 __version__: str

@@ -30,7 +30,9 @@ def replication(seed: int) -> dict[str, float]:
     untuned = tp.ProxyNetwork(encoder, shop.texts, model.products, model.rank)
     row = {"frozen PCA": error(tp.fit(model, shop.data, untuned.to_frame()), untuned.embed(shop.texts[new]))}
     for name, tuning in METHODS.items():
-        fit = tp.finetune(model, shop.data, encoder, shop.texts, replace(tuning, seed=seed), trainer={"enable_progress_bar": False})
+        fit = tp.finetune(
+            model, shop.data, encoder, shop.texts, replace(tuning, seed=seed), trainer={"enable_progress_bar": False}
+        )
         row[name] = error(fit, tp.embed(fit, shop.texts[new]))
     return row
 

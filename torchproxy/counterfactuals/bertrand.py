@@ -35,16 +35,16 @@ class Game:
     cost_factor: Tensor
     cost_shift: Tensor
 
-    def conditions(self, demand: Demand, unknowns: Tensor) -> Tensor:
-        """``[N, 2 or 3, J]``, with mean zero over a group at the solution."""
+    def conditions(self, demand: Demand, unknowns: Tensor) -> list[Tensor]:
+        """Two or three ``[N, J]`` blocks, with mean zero over a group at the solution."""
         prices, costs = unknowns[:, 0], unknowns[:, 1]
-        rows = [
+        blocks = [
             (demand.variable(self.price) - prices) * demand.available,
             self._profit_slope(demand, prices, costs, self.before),
         ]
         if self.after is not None:
-            rows.append(self._profit_slope(demand, unknowns[:, 2], self._new_costs(costs), self.after))
-        return torch.stack(rows, 1)
+            blocks.append(self._profit_slope(demand, unknowns[:, 2], self._new_costs(costs), self.after))
+        return blocks
 
     def solve(self, mean: Mean) -> "Solution":
         with torch.no_grad():
@@ -105,7 +105,7 @@ class Game:
     def _jacobian(self, demand: Demand, unknowns: Tensor) -> Tensor:
         """``[N, C, C]``. A row's conditions depend on its own copy of the unknowns, so one pass serves all rows."""
         copies = unknowns.expand(len(demand), -1, -1).clone().requires_grad_()
-        sums = self.conditions(demand, copies).sum(0).flatten()
+        sums = [each for block in self.conditions(demand, copies) for each in block.sum(0)]
         return torch.stack([torch.autograd.grad(each, copies, retain_graph=True)[0].flatten(1) for each in sums], 1)
 
 
@@ -118,7 +118,7 @@ class Solution:
 
     def step(self, demand: Demand) -> Tensor:
         """``[N, 2 or 3, J]``: each row's Newton step from the solution, differentiable in the demand system."""
-        conditions = self.game.conditions(demand, self.unknowns)
+        conditions = torch.stack(self.game.conditions(demand, self.unknowns), 1)
         flat = conditions.flatten(1)
         if len(self.inverse_jacobian) == 1:
             return -(flat @ self.inverse_jacobian[0].T).view_as(conditions)

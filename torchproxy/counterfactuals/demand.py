@@ -56,6 +56,15 @@ class Demand:
             raise InputError(f"There is no market {market!r}: the model was built without markets=.")
         return row == locate([market], markets, "market", "the model")[0]
 
+    def price_name(self, given: str | None = None) -> str:
+        """``given``, or else the model's variable called price or prices."""
+        names = [name for name in self._system.columns if name.casefold() in ("price", "prices")]
+        if given is None and len(names) != 1:
+            raise InputError(
+                f"Name the price variable in the counterfactual. {suggestion('price', self._system.columns)}"
+            )
+        return names[0] if given is None else given
+
     def variable(self, name: str) -> Tensor:
         """``[N, J]``, zero where a product is not available."""
         return self._system.variables[:, : len(self.products), self._column(name)].clone()
@@ -85,6 +94,10 @@ class Demand:
     def detached(self) -> "Demand":
         """The same demand without gradients, for solving an equation before differentiating it."""
         return replace(self, _system=self._system.detached())
+
+    def rows(self, rows: Tensor) -> "Demand":
+        """Demand in the rows that an ``[N]`` mask picks."""
+        return replace(self, _system=self._system.rows(rows))
 
     def mask(self, products: Iterable[Hashable]) -> Tensor:
         """``[O]``: whether each of ``options`` is among the given ones."""

@@ -26,14 +26,14 @@ class Elasticities(Counterfactual):
     The labels are ``product`` (j) and ``with_respect_to`` (k).
 
     Attributes:
-        variable: The variable ``x``.
+        variable: The variable ``x``; by default price.
         products: By default all.
         own: Only own elasticities, labelled by ``product``.
         aggregate: Weight each row by ``P_j``, which gives the elasticity of the aggregate share.
         market: Only this market.
     """
 
-    variable: str = "price"
+    variable: str | None = None
     products: Sequence[Hashable] | None = None
     own: bool = False
     aggregate: bool = False
@@ -43,9 +43,11 @@ class Elasticities(Counterfactual):
         columns = selected(demand, self.products)
         names, available = [demand.products[column] for column in columns], demand.available[:, columns]
         shares = demand.shares()[:, columns, None]
-        slopes = demand.derivatives(self.variable)[:, columns][:, :, columns]
+        slopes = demand.derivatives(demand.price_name(self.variable))[:, columns][:, :, columns]
         values = (
-            slopes * demand.variable(self.variable)[:, None, columns] / torch.where(available[..., None], shares, 1.0)
+            slopes
+            * demand.variable(demand.price_name(self.variable))[:, None, columns]
+            / torch.where(available[..., None], shares, 1.0)
         )
         weights = shares.expand_as(values) if self.aggregate else available[..., None] & available[:, None]
         if self.own:
@@ -67,7 +69,7 @@ class PriceDiversion(Counterfactual):
         market: Only this market.
     """
 
-    variable: str = "price"
+    variable: str | None = None
     products: Sequence[Hashable] | None = None
     aggregate: bool = False
     market: Hashable | None = None
@@ -75,7 +77,7 @@ class PriceDiversion(Counterfactual):
     def __call__(self, demand: Demand) -> Labelled:
         columns, options = selected(demand, self.products), demand.options
         others = torch.tensor(columns)[:, None] != torch.arange(len(options))
-        gained = demand.derivatives(self.variable, outside=True)[:, :, columns].mT * others
+        gained = demand.derivatives(demand.price_name(self.variable), outside=True)[:, :, columns].mT * others
         defined = demand.available[:, columns] & (demand.system.available.sum(1, keepdim=True) > 1)
         lost = gained.sum(2)
         values = (gained / torch.where(defined, lost, 1.0)[..., None])[:, others]

@@ -1,22 +1,23 @@
 """Whom a new product draws its demand from."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize import brentq, newton
 from torch import Tensor
 
+from torchproxy.counterfactuals.base import pair_labels
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.products import align_proxies
-from torchproxy.errors import InputError, listing, suggestion
+from torchproxy.errors import InputError, NumericalError, listing, suggestion
 from torchproxy.estimation.fit import Fit
+from torchproxy.models.base import root
 from torchproxy.models.likelihood import chunks
-from torchproxy.models.mixed_logit import MixedLogit, root
+from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.system import ChoiceSystem
 
 PerProduct = float | Mapping[Hashable, float]
@@ -73,15 +74,19 @@ def predict_entry(
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     batch = fit.data.batch(model)
     system = model.system(batch.rows(batch.first), torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
-    frames, options = [], [*spec.products, OUTSIDE][: batch.available.shape[1]]
-    for product, own in zip(new.index, torch.tensor(new.to_numpy()), strict=True):
-        values = {name: _own(amount, product, name) for name, amount in variables.items()}
-        entrant = _Entrant(system, own @ root(model.proxy_scale), model.proxy_slopes @ own, values)
-        effect = entrant.effect_for(_own(share, product, "share")) if utility is None else _own(utility, product, "utility")
-        drawn = entrant.drawn(effect)
-        columns = {"from_product": options, "fraction": drawn / drawn.sum(), "share": drawn.sum(), "utility": effect}
-        frames.append(pd.DataFrame({"new_product": [product] * len(options), **columns}))
-    return pd.concat(frames, ignore_index=True)
+    own = torch.tensor(new.to_numpy())
+
+    def each(amount: PerProduct | None, what: str) -> Tensor:
+        return own.new_tensor([_own(amount, product, what) for product in new.index])
+
+    values = {name: each(amount, name) for name, amount in variables.items()}
+    entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values)
+    effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
+    drawn, options = entrants.drawn(effects), [*spec.products, OUTSIDE][: batch.available.shape[1]]
+    frame = pair_labels(list(new.index), options, ["new_product", "from_product"]).to_frame(index=False)
+    shares = drawn.sum(1, keepdim=True)
+    columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]}
+    return frame.assign(**{name: column.expand_as(drawn).flatten().numpy() for name, column in columns.items()})
 
 
 def _own(amount: Any, product: Hashable, what: str) -> float:
@@ -92,34 +97,62 @@ def _own(amount: Any, product: Hashable, what: str) -> float:
     return float(amount)
 
 
-class _Entrant:
-    """At a node, a new product with probability ``p`` takes the fraction ``p`` of every other option's."""
+@dataclass(frozen=True, eq=False)
+class _Entrants:
+    """At a node, a new product with probability ``p`` takes the fraction ``p`` of every other option's.
 
-    def __init__(self, system: ChoiceSystem, loading: Tensor, slopes: Tensor, variables: Mapping[str, float]) -> None:
-        self._system, self._loading, self._slopes, self._variables = system, loading, slopes, variables
+    The tensors have a row for each new product.
+    """
 
-    def drawn(self, effect: float, system: ChoiceSystem | None = None) -> np.ndarray:
-        """``[O]``: the share that each option loses."""
-        system = system or self._system
-        total = sum(part.batch.weight @ part.kernel.mean(part.kernel.weights * (self._odds(part) + effect).sigmoid()) for part in chunks(system))
-        return np.asarray(total / system.batch.weight.sum())
+    system: ChoiceSystem
+    loadings: Tensor
+    slopes: Tensor
+    variables: Mapping[str, Tensor]
 
-    def effect_for(self, share: float) -> float:
-        if not 0 < share < 1:
-            raise InputError(f"A share must lie between 0 and 1, not {share}.")
+    def drawn(self, effects: Tensor) -> Tensor:
+        """``[new, O]``: the share that each option loses."""
+        total = effects.new_zeros(len(effects), self.system.available.shape[1])
+        for part in chunks(self.system):
+            for row, chance in enumerate(self._chances(part, effects)):
+                total[row] += part.batch.weight @ part.kernel.mean(part.kernel.weights * chance)
+        return total / self.system.batch.weight.sum()
 
-        def gap(effect: float, system: ChoiceSystem) -> float:
-            return float(np.log(self.drawn(effect, system).sum() / share))
+    def effects_for(self, shares: Tensor) -> Tensor:
+        """Newton's method on the log-odds of the share, kept within the bracket found so far."""
+        if not ((shares > 0) & (shares < 1)).all():
+            raise InputError(
+                f"A share must lie between 0 and 1, unlike {listing(shares[(shares <= 0) | (shares >= 1)])}."
+            )
+        first = next(chunks(self.system))
+        effects = shares.logit() - torch.stack([odds.mean() for odds in self._log_odds(first)])
+        low, high = torch.full_like(shares, -torch.inf), torch.full_like(shares, torch.inf)
+        for _ in range(200):
+            sums = shares.new_zeros(len(shares), 2)
+            for part in chunks(self.system):
+                for row, chance in enumerate(self._chances(part, effects)):
+                    level, squared = (part.batch.weight @ each @ part.nodes.weights for each in (chance, chance**2))
+                    sums[row] += torch.stack([level, level - squared])
+            found, slope = (sums / self.system.batch.weight.sum()).T
+            gap = found.logit() - shares.logit()
+            if gap.abs().max() < 1e-9:
+                return effects
+            low, high = torch.where(gap < 0, effects, low), torch.where(gap > 0, effects, high)
+            trial = effects - (gap * found * (1 - found) / slope).nan_to_num().clamp(-10, 10)
+            effects = torch.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
+        raise NumericalError("No mean utility was found that gives the new product its share. Check its variables.")
 
-        thin = replace(self._system, batch=self._system.batch.thinned(200))
-        odds = self._odds(thin)
-        rough = brentq(gap, -float(odds.max()) - 40, -float(odds.min()) + 40, (thin,), xtol=1e-3)
-        return float(newton(gap, rough, args=(self._system,), x1=rough + 0.01, tol=1e-8))
+    def _chances(self, part: ChoiceSystem, effects: Tensor) -> Iterator[Tensor]:
+        return (odds.add_(effect).sigmoid_() for odds, effect in zip(self._log_odds(part), effects, strict=True))
 
-    def _odds(self, part: ChoiceSystem) -> Tensor:
-        """``[N, Q]`` log-odds against all other options, at a product effect of zero."""
-        tastes = part.nodes.points[:, len(part.specification.random) :] @ self._loading
-        utility = tastes + (part.batch.demographics[:, : len(self._slopes)] @ self._slopes)[:, None]
-        for name, value in self._variables.items():
-            utility = utility + value * part.coefficient(name)
-        return utility - part.kernel.log_sum()
+    def _log_odds(self, part: ChoiceSystem) -> Iterator[Tensor]:
+        """Each new product's ``[N, Q]`` log-odds against all other options, at a product effect of zero."""
+        log_sum, tastes = (
+            part.kernel.log_sum(),
+            self.loadings @ part.nodes.points[:, len(part.specification.random) :].T,
+        )
+        by_person = self.slopes @ part.batch.demographics[:, : self.slopes.shape[1]].T
+        for row in range(len(tastes)):
+            odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
+            for name, values in self.variables.items():
+                odds += values[row] * part.coefficient(name)
+            yield odds

@@ -29,7 +29,7 @@ from torchproxy.errors import InputError
 @dataclass(frozen=True, kw_only=True)
 class _Pricing(Counterfactual):
     owners: Mapping[Hashable, Hashable] | None = None
-    price: str = "price"
+    price: str | None = None
     products: Sequence[Hashable] | None = None
     market: Hashable | None = None
 
@@ -38,8 +38,14 @@ class _Pricing(Counterfactual):
             raise InputError(
                 f"With individual choices {type(self).__name__} needs the whole sample. Pass it to tp.correct."
             )
-        fixed = demand.detached()
-        return self._values(self._game(demand).solve(lambda function: list(function(fixed))), demand)
+        rows = torch.ones_like(demand.available[:, 0]) if self.market is None else demand.in_market(self.market)
+        columns = selected(demand, self.products)
+        values, weights = 0 * demand.shares()[:, columns], demand.available[:, columns] & rows[:, None]
+        if rows.any():
+            wanted = demand.rows(rows)
+            fixed = wanted.detached()
+            values[rows] = self._values(self._game(wanted).solve(lambda function: list(function(fixed))), wanted).values
+        return Labelled(values, product_labels([demand.products[column] for column in columns]), weights)
 
     def prepare(self, sample: Sample) -> Callable[[Demand], Labelled]:
         first, _ = next(sample())
@@ -73,7 +79,7 @@ class _Pricing(Counterfactual):
 
     def _game(self, demand: Demand) -> Game:
         zeros = per_product(demand, 0.0, 0.0)
-        return Game(self.price, _ownership(self._firms(demand)[1]), None, zeros + 1, zeros)
+        return Game(demand.price_name(self.price), _ownership(self._firms(demand)[1]), None, zeros + 1, zeros)
 
     def _firms(self, demand: Demand) -> tuple[Sequence[Hashable], Tensor]:
         """The firms' ids, and ``[N or 1, J]`` positions among them."""

@@ -22,12 +22,14 @@ def _single(values: Tensor, demand: Demand, market: Hashable | None) -> Labelled
 class Surplus(Counterfactual):
     """``E[log sum_j exp(u_j) / -alpha]``, measured from having only the outside option."""
 
-    price: str = "price"
+    price: str | None = None
     mean_coefficient: bool = False
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        return _single(demand.surplus(self.price, mean_coefficient=self.mean_coefficient), demand, self.market)
+        return _single(
+            demand.surplus(demand.price_name(self.price), mean_coefficient=self.mean_coefficient), demand, self.market
+        )
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,14 @@ class SurplusChange(Counterfactual):
     """Surplus under ``scenario`` less the present surplus. It needs no outside option."""
 
     scenario: Scenario
-    price: str = "price"
+    price: str | None = None
     mean_coefficient: bool = False
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        change = self.scenario(demand).surplus(self.price, baseline=demand, mean_coefficient=self.mean_coefficient)
+        change = self.scenario(demand).surplus(
+            demand.price_name(self.price), baseline=demand, mean_coefficient=self.mean_coefficient
+        )
         return _single(change, demand, self.market)
 
 
@@ -49,10 +53,12 @@ class WillingnessToPay(Counterfactual):
     """``E[beta / -alpha]`` for one more unit of ``variable``."""
 
     variable: str
-    price: str = "price"
+    price: str | None = None
     mean_coefficient: bool = False
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        value = demand.willingness_to_pay(self.variable, self.price, mean_coefficient=self.mean_coefficient)
+        value = demand.willingness_to_pay(
+            self.variable, demand.price_name(self.price), mean_coefficient=self.mean_coefficient
+        )
         return _single(value, demand, self.market)

@@ -82,9 +82,7 @@ class ChoiceBatch:
     def fixed_attribute(self, column: int) -> Tensor | None:
         """``[J]``: a variable's value for each product, if it is the same for all consumers."""
         size = self.available.shape[1] - self.outside_option
-        values, available = self.variables[:, :size, column], self.available[:, :size]
-        own = values.gather(0, available.int().argmax(0, keepdim=True))
-        return own[0] if ((values == own) | ~available).all() else None
+        return fixed_attribute(self.variables[:, :size, column], self.available[:, :size])
 
     def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
         """Move to a device, as ``Tensor.to`` does."""
@@ -129,6 +127,11 @@ class CountedChoices:
 
     table: Tensor
     sample: ChoiceBatch
+
+
+def fixed_attribute(values: Tensor, available: Tensor) -> Tensor | None:
+    own = values.gather(0, available.int().argmax(0, keepdim=True))
+    return own[0] if ((values == own) | ~available).all() else None
 
 
 def variable_ranges(variables: Tensor, available: Tensor) -> tuple[float, ...]:

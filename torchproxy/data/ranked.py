@@ -108,8 +108,11 @@ def _counts(observed: Source, found: Situations) -> NDArray[np.float64]:
 
 
 def _sample(batch: ChoiceBatch, table: NDArray[np.float64]) -> ChoiceBatch:
-    """Evenly spaced rows, as few as still have every counted pair on offer together several times."""
-    rows, needed = _SAMPLE_ROWS, torch.from_numpy(table > 0)
+    """Evenly spaced rows: about one for each counted person, with every counted pair on offer together many times.
+
+    A row informs every product's second choices and a counted person only one's, so the sample's own error is small.
+    """
+    rows, needed = max(_SAMPLE_ROWS, int(table.sum())), torch.from_numpy(table > 0)
     while True:
         sample = batch.thinned(rows)
         together = sample.available.T.double() @ sample.available.double()

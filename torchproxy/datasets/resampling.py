@@ -37,8 +37,8 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     rows = (tasks.cumsum() - tasks)[drawn][person] + np.arange(len(person)) - np.searchsorted(person, person)
     batch = replace(whole.rows(torch.from_numpy(rows)), person=torch.from_numpy(person))
     system = model.system(batch, torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
-    utility = system.utility_at(torch.from_numpy(random.standard_normal((size, len(spec.random) + spec.rank))[person]))
-    utility = np.where(batch.available, utility.numpy() + random.gumbel(size=utility.shape), -np.inf)
+    tastes = system.utility_at(torch.from_numpy(random.standard_normal((size, len(spec.random) + spec.rank))[person]))
+    utility = np.where(batch.available, tastes.numpy() + random.gumbel(size=tastes.shape), -np.inf)
     each = dict(zip(spec.consumer_columns, batch.demographics.T.numpy(), strict=True))
     settings = {"panel": person} if whole.repeated else {}
     settings |= {} if spec.markets is None else {"market": np.array(spec.markets)[batch.market]}

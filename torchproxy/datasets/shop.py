@@ -49,7 +49,9 @@ class Shop:
         return frame[["from_product", "to_product"]].assign(truth=frame["naive"])
 
 
-def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 6, seed: int = 0, unreleased: int = 0) -> Shop:
+def simulate_shop(
+    n_products: int = 12, n_consumers: int = 20_000, shelf: int = 6, seed: int = 0, unreleased: int = 0
+) -> Shop:
     """Each consumer sees ``shelf`` of the products, and has normal tastes for roast and sweetness.
 
     The last ``unreleased`` products have texts and attributes, but are on no shelf.
@@ -71,7 +73,9 @@ def simulate_shop(n_products: int = 12, n_consumers: int = 20_000, shelf: int = 
     effects = random.normal(0, 0.3, len(products))
     prices = random.uniform(6, 12, (n_consumers, len(products))).round(2)
     tastes = random.standard_normal((n_consumers, 2)) * list(_DEVIATIONS.values())
-    utility = effects + _PRICE * prices + tastes @ attributes.loc[products].to_numpy().T + random.gumbel(size=prices.shape)
+    utility = (
+        effects + _PRICE * prices + tastes @ attributes.loc[products].to_numpy().T + random.gumbel(size=prices.shape)
+    )
     utility[random.random(prices.shape).argsort(1) >= shelf] = -np.inf
     choices = long_table(list(products), utility, {"price": prices})
     parameters = {"price": _PRICE} | {f"sd.{name}": value for name, value in _DEVIATIONS.items()}

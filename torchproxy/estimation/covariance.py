@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import flat_directions, involved
 from torchproxy.estimation.newton import Vector
+from torchproxy.models.composite import Composite
+from torchproxy.models.spreads import Spreads, collapsed_tastes
 
 
 def cluster_sums(values: Tensor, clusters: Tensor) -> Tensor:
@@ -40,3 +43,22 @@ def inverse_curvature(curvature: Vector, transform: Vector) -> Vector:
     curved = values > 1e-10 * values.max()
     directions = transform @ vectors[:, curved]
     return (directions / values[curved]) @ directions.T
+
+
+def collapsed_parameters(
+    spreads: Spreads, composite: Composite, proxies: pd.DataFrame, parameters: Sequence[str]
+) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
+    """The names of the collapsed tastes, and which parameters are therefore on a boundary."""
+    spec, (outer, inner) = spreads.specification, collapsed_tastes(spreads, composite)
+    collapsed, boundary = [], set()
+    for names, covariance, flat in (
+        (list(spec.random), spec.random_covariance, outer),
+        ([str(name) for name in proxies.columns], spec.covariance, inner),
+    ):
+        if covariance == "diagonal" or flat.all():
+            collapsed += [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
+        elif flat.any():
+            collapsed.append(f"a combination of {listing(names)}")
+        boundary |= {f"sd.{name}" for name, is_flat in zip(names, flat, strict=True) if is_flat}
+        boundary |= {f"chol.{first}.{second}" for first in names for second in names if flat.any()}
+    return tuple(collapsed), np.array([name in boundary for name in parameters], dtype=bool)

@@ -9,9 +9,12 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from torchproxy.data.choices import ChoiceData
-from torchproxy.errors import InputError
+from torchproxy.data.markets import MarketData
+from torchproxy.errors import InputError, warn
+from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.tuned import Tuned
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.base import DemandModel
+from torchproxy.models.integration import Integration
 
 
 def critical_value(level: float) -> float:
@@ -28,8 +31,8 @@ class IntegrationReport:
     Attributes:
         nodes: The number of nodes.
         simulated: Whether they are Sobol points and not Gauss-Hermite.
-        error: The root mean square change in a person's log-likelihood.
-        objective_error: The change in the log-likelihood of the sample.
+        error: The root mean square change in a person's log-likelihood, or in a mean utility.
+        objective_error: The change in the objective.
         shift: The largest move of an estimate, in standard errors.
     """
 
@@ -38,6 +41,18 @@ class IntegrationReport:
     error: float
     objective_error: float
     shift: float
+
+    def holds(self, integration: Integration) -> bool:
+        """A Sobol rule also holds when a finer one moves no estimate by a tenth of a standard error."""
+        return self.error <= integration.tolerance or (self.simulated and self.shift <= 0.1) or integration.fixed
+
+    def warn_unless_holds(self, integration: Integration) -> None:
+        if not self.holds(integration):
+            warn(
+                f"Integration stopped at {self.nodes:,} nodes. A finer rule changes the objective by "
+                f"{self.objective_error:.2g} and an estimate by {self.shift:.2g} standard errors. "
+                "Raise max_nodes in tp.Integration to go further."
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,34 +64,45 @@ class Fit:
         status: ``"converged"``, ``"failed"``, or ``"given"`` if the parameters were supplied and are not a
             maximum. The correction does not need a maximum.
         message: Why the optimiser stopped.
+        objective: What was minimised: minus the log-likelihood, or the GMM objective.
+        gmm: The settings of a fit to market shares.
         collapsed: The random coefficients whose variance is zero.
         tuning: What ``finetune`` did, and the tuned network.
     """
 
-    _model: MixedLogit
-    data: ChoiceData
+    _model: DemandModel
+    data: ChoiceData | MarketData
     _proxies: pd.DataFrame
     _estimates: pd.Series
     _covariance: pd.DataFrame
     status: Literal["converged", "failed", "given"]
     message: str
     iterations: int
-    log_likelihood: float
+    objective: float
     integration: IntegrationReport
     collapsed: tuple[str, ...]
     tuning: Tuned | None = None
+    gmm: GMM | None = None
+    _utilities: pd.DataFrame | None = None
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
     @property
-    def objective(self) -> float:
-        """What was minimised: minus the log-likelihood."""
-        return -self.log_likelihood
+    def log_likelihood(self) -> float | None:
+        """None for market shares."""
+        return -self.objective if self.gmm is None else None
 
     @property
-    def model(self) -> MixedLogit:
+    def mean_utilities(self) -> pd.DataFrame:
+        """For market shares: columns delta and xi (without its fixed effects), indexed by market and product."""
+        if self._utilities is None:
+            raise InputError("Only a fit to market shares has mean utilities.")
+        return self._utilities.copy()
+
+    @property
+    def model(self) -> DemandModel:
         """A copy of the model, holding the estimates."""
         return copy.deepcopy(self._model)
 
@@ -114,8 +140,10 @@ class Fit:
         rule = self.integration
         lines = [
             f"Fit to {self.data!r}",
-            f"Log-likelihood {self.log_likelihood:.3f}: {self.message}",
-            f"Integration: {rule.nodes:,} nodes; a finer rule changes the objective by {rule.objective_error:.1e}",
+            (f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {-self.objective:.3f}")
+            + f": {self.message}",
+            f"Integration: {rule.nodes:,} nodes"
+            + f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0),
         ]
         if self.collapsed:
             lines.append(f"Variance collapsed to zero: {', '.join(self.collapsed)}")

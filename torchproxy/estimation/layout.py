@@ -1,4 +1,4 @@
-"""The free parameters of a mixed logit (the paper's theta), and their linear map to the composite parameter."""
+"""The free parameters of a model (the paper's theta), and their linear map to the composite parameter."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -10,19 +10,24 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError, listing
+from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.mixed_logit import MixedLogit
 
 
-def offered_products(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
-    """``[markets, J]``: whether anyone in the market could choose the product."""
+def offered_products(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> Tensor:
+    """``[markets, J]``: whether anyone in the market could choose the product. No rows for market shares."""
+    if isinstance(batch, MarketBatch):
+        return batch.offered[:0].clone()
     counts = torch.zeros(len(model.effects), batch.available.shape[1], dtype=torch.int32)
     return counts.index_add_(0, batch.market, batch.available.int())[:, : len(model.products)] > 0
 
 
-def effect_names(model: MixedLogit) -> list[str]:
-    prefixes = ["effect"] if model.markets is None else [f"effect.{market}" for market in model.markets]
+def effect_names(model: DemandModel) -> list[str]:
+    prefixes = (
+        ["effect"] * len(model.effects) if model.markets is None else [f"effect.{market}" for market in model.markets]
+    )
     return [f"{prefix}.{own}" for prefix, own in product(prefixes, model.products)]
 
 
@@ -66,7 +71,9 @@ class Layout:
     normalised_rows: list[list[str]]
 
     @classmethod
-    def of(cls, model: MixedLogit, batch: ChoiceBatch, proxies: Tensor, proxy_names: list[str]) -> "Layout":
+    def of(
+        cls, model: DemandModel, batch: ChoiceBatch | MarketBatch, proxies: Tensor, proxy_names: list[str]
+    ) -> "Layout":
         spec = model.specification
         effects = offered = offered_products(model, batch)
         slopes = torch.ones_like(model.product_slopes, dtype=torch.bool)
@@ -88,7 +95,7 @@ class Layout:
         def identity(size: int) -> Tensor:
             return torch.eye(size, dtype=torch.float64)
 
-        proxies = proxies.contiguous()
+        proxies = proxies.clone(memory_format=torch.contiguous_format)
         basis = torch.block_diag(
             identity(start + effects.numel()),
             torch.kron(identity(len(spec.demographics)), proxies),
@@ -112,17 +119,20 @@ class Layout:
         return self.template.like(self.basis @ values)
 
     @torch.no_grad()
-    def read(self, model: MixedLogit) -> Tensor:
-        """The free parameters, after normalising the module's own in place without changing any probability."""
+    def read(self, model: DemandModel, symmetric: bool = True) -> Tensor:
+        """The free parameters, after normalising the module's own in place without changing any probability.
+
+        The signs of standard deviations are normalised only if the nodes are ``symmetric``.
+        """
         if self.base is not None:
             model.effects.sub_(model.effects.gather(1, self.base))
             model.product_slopes.sub_(model.product_slopes[:, :1].clone())
-        for scale in (model.random_scale, model.proxy_scale):
+        for scale in (model.random_scale, model.proxy_scale) if symmetric else ():
             make_positive(scale)
         return parameters_to_vector(model.parameters())[self.free]
 
     @torch.no_grad()
-    def write(self, model: MixedLogit, values: Tensor) -> None:
+    def write(self, model: DemandModel, values: Tensor) -> None:
         vector_to_parameters(values.new_zeros(len(self.free)).masked_scatter(self.free, values), model.parameters())
 
 

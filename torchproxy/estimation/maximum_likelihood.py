@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchproxy.data.choices import ChoiceData
-from torchproxy.errors import NumericalError, listing, warn
+from torchproxy.errors import NumericalError, warn
 from torchproxy.estimation.checks import check_choices, check_proxies
-from torchproxy.estimation.covariance import cluster_sums, inverse_curvature, require_identified
+from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
 from torchproxy.estimation.fit import Fit, IntegrationReport
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
@@ -21,14 +21,11 @@ from torchproxy.estimation.objective import Objective, evaluate
 from torchproxy.estimation.start import logit_start
 from torchproxy.models.integration import USUAL_LEVEL, Nodes
 from torchproxy.models.mixed_logit import MixedLogit
-from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.models.spreads import Spreads
 from torchproxy.models.system import ChoiceSystem
 
 TOLERANCE = 1e-8
 """At convergence the next Newton step is shorter than the square root of this, in standard errors."""
-
-SIMULATION_SHIFT = 0.1
-"""A Sobol rule also holds when a finer one moves no estimate by this many standard errors."""
 
 
 class MaximumLikelihood:
@@ -170,12 +167,8 @@ class MaximumLikelihood:
             shift=float(np.max(np.abs(move) / np.maximum(np.linalg.norm(root, axis=1), 1e-300))),
         )
 
-    def _holds(self, report: IntegrationReport) -> bool:
-        small_shift = report.simulated and report.shift <= SIMULATION_SHIFT
-        return report.error <= self.model.integration.tolerance or small_shift or self.model.integration.fixed
-
     def _settled(self, report: IntegrationReport, position: Vector, level: int) -> bool:
-        return self._holds(report) or not self._affordable(position, level + 1)
+        return report.holds(self.model.integration) or not self._affordable(position, level + 1)
 
     def _finish(
         self, outcome: Outcome, objective: Objective, level: int, report: IntegrationReport, given: bool
@@ -183,19 +176,16 @@ class MaximumLikelihood:
         point, names = outcome.point, self.layout.names
         position, _ = self._positive(point)
         self.model.level = level
-        collapsed, boundary = self._collapsed(position)
+        collapsed, boundary = collapsed_parameters(
+            self.spreads, self.objective.at(position).composite, self.proxies, names
+        )
         covariance = np.full((len(names), len(names)), np.nan)
         values = spectrum(point)[0]
         if outcome.converged or (given and values[0] > 1e-6 * values[-1]):
             signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
             covariance = self._covariance(point, objective, boundary) * signs * signs[:, None]
             covariance[boundary], covariance[:, boundary] = np.nan, np.nan
-        if not self._holds(report):
-            warn(
-                f"Integration stopped at {report.nodes:,} nodes. A finer rule changes the log-likelihood by "
-                f"{report.objective_error:.2g} and an estimate by {report.shift:.2g} standard errors. "
-                "Raise max_nodes in tp.Integration to go further."
-            )
+        report.warn_unless_holds(self.model.integration)
         index = pd.Index(names, name="parameter")
         return Fit(
             _model=self.model,
@@ -206,7 +196,7 @@ class MaximumLikelihood:
             status="converged" if outcome.converged else "given" if given else "failed",
             message=outcome.message if outcome.converged or given else f"NOT converged, {outcome.message}",
             iterations=outcome.iterations,
-            log_likelihood=point.value,
+            objective=-point.value,
             integration=report,
             collapsed=collapsed,
         )
@@ -223,20 +213,3 @@ class MaximumLikelihood:
         assert scores is not None
         influence = cluster_sums(scores * system.batch.person_weight[:, None], clusters).numpy() @ inverse
         return influence.T @ influence
-
-    def _collapsed(self, position: Vector) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
-        """The names of the collapsed tastes, and the parameters that are therefore on a boundary."""
-        spec, composite = self.model.specification, self.objective.at(position).composite
-        outer, inner = collapsed_tastes(self.spreads, composite)
-        collapsed, boundary = [], set()
-        for names, covariance, flat in (
-            (list(spec.random), spec.random_covariance, outer),
-            ([str(name) for name in self.proxies.columns], spec.covariance, inner),
-        ):
-            if covariance == "diagonal" or flat.all():
-                collapsed += [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
-            elif flat.any():
-                collapsed.append(f"a combination of {listing(names)}")
-            boundary |= {f"sd.{name}" for name, is_flat in zip(names, flat, strict=True) if is_flat}
-            boundary |= {f"chol.{first}.{second}" for first in names for second in names if flat.any()}
-        return tuple(collapsed), np.array([name in boundary for name in self.layout.names])

@@ -11,6 +11,7 @@ from torchproxy.estimation.checks import check_collinearity, involved
 from torchproxy.estimation.layout import Layout, scale_map
 from torchproxy.estimation.newton import Point, Vector, maximise, spectrum
 from torchproxy.estimation.objective import Objective
+from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import Nodes
 from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.spreads import Spreads
@@ -33,14 +34,24 @@ def logit_start(
         means[row], units[spec.random.index(name)] = np.log(size), 1.0
         transform[row] /= size
     centred = proxies.numpy() if batch.outside_option else (proxies - proxies.mean(0)).numpy()
-    starts, transforms = [means], [transform]
-    for scale, root in ((model.random_scale, np.diag(units)), (model.proxy_scale, centred / len(centred) ** 0.5)):
+    scales, by_scale = scale_start(model, units, centred)
+    return np.concatenate([means, scales]), block_diag(transform, by_scale)
+
+
+def scale_start(model: DemandModel, units: Vector, proxies: Vector) -> tuple[Vector, Vector]:
+    """The same for the covariance parameters alone. ``units`` are the random variables' typical sizes."""
+    starts, transforms = [], []
+    for scale, root in ((model.random_scale, np.diag(units)), (model.proxy_scale, proxies / len(proxies) ** 0.5)):
         whitening = _whitening(root, full=scale.dim() == 2)
         entries = scale_map(scale).numpy()
         entries = entries[:, np.tril(np.ones(scale.shape, dtype=bool)).ravel()] if scale.dim() == 2 else entries
         starts.append(START * whitening.ravel() @ entries)
         transforms.append(entries.T @ np.kron(whitening, np.eye(len(scale))) @ entries)
-    return np.concatenate(starts), torch.block_diag(*map(torch.from_numpy, transforms)).numpy()
+    return np.concatenate(starts), block_diag(*transforms)
+
+
+def block_diag(*blocks: Vector) -> Vector:
+    return torch.block_diag(*map(torch.from_numpy, blocks)).numpy()
 
 
 def _whitening(columns: Vector, full: bool) -> Vector:

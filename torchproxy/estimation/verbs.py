@@ -7,10 +7,15 @@ import pandas as pd
 import torch
 
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.gmm import GeneralisedMoments
+from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.maximum_likelihood import MaximumLikelihood
+from torchproxy.models.base import DemandModel
+from torchproxy.models.blp import BLP
 from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.threads import quiet_numpy
 
@@ -19,47 +24,62 @@ Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
 
 @quiet_numpy()
 def fit(
-    model: MixedLogit,
-    data: ChoiceData,
+    model: DemandModel,
+    data: ChoiceData | MarketData,
     proxies: Proxies = None,
     *,
     start: Mapping[str, float] | None = None,
     max_iterations: int = 200,
+    gmm: GMM | None = None,
 ) -> Fit:
-    """Estimate the model by maximum likelihood, treating the proxies as the truth. No argument is changed.
+    """Estimate the model by maximum likelihood or GMM, treating the proxies as the truth. No argument is changed.
 
     Args:
         proxies: A DataFrame indexed by product id with ``model.rank`` columns, used as given, or a ``[J, r]``
             tensor in the order of ``model.products``.
         start: Starting values by name, such as another fit's ``parameters``. The rest come from a plain logit.
         max_iterations: The most Newton steps to take.
+        gmm: Settings for market shares.
     """
     require_count("max_iterations", max_iterations)
-    return _problem(model, data, proxies).run(start, max_iterations)
+    return _problem(model, data, proxies, gmm).run(start, max_iterations)
 
 
 @quiet_numpy()
 def fit_at(
-    model: MixedLogit, data: ChoiceData, proxies: Proxies = None, parameters: Mapping[str, float] | None = None
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    proxies: Proxies = None,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    gmm: GMM | None = None,
 ) -> Fit:
     """A ``Fit`` at given parameter values, ready for ``correct``. Nothing is optimised.
 
     Args:
         parameters: Values named as in ``Fit.to_frame``. By default those that the module holds, as it does
-            after your own training loop.
+            after your own training loop. With market shares, mean coefficients that are left out are estimated.
+        gmm: Settings for market shares.
     """
-    return _problem(model, data, proxies).at(parameters)
+    return _problem(model, data, proxies, gmm).at(parameters)
 
 
-def _problem(model: MixedLogit, data: ChoiceData, proxies: Proxies) -> MaximumLikelihood:
+def _problem(
+    model: DemandModel, data: ChoiceData | MarketData, proxies: Proxies, gmm: GMM | None
+) -> MaximumLikelihood | GeneralisedMoments:
+    if isinstance(model, BLP) and isinstance(data, MarketData):
+        return GeneralisedMoments(model, data, proxy_frame(model, proxies), gmm or GMM())
     if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)):
         raise InputError(
-            f"Pass a MixedLogit and then a ChoiceData, not {type(model).__name__} and {type(data).__name__}."
+            "Pass a MixedLogit and then a ChoiceData, or a BLP and then a MarketData, "
+            f"not {type(model).__name__} and {type(data).__name__}."
         )
+    if gmm is not None:
+        raise InputError("gmm= applies only to market shares.")
     return MaximumLikelihood(model, data, proxy_frame(model, proxies))
 
 
-def proxy_frame(model: MixedLogit, proxies: Proxies) -> pd.DataFrame:
+def proxy_frame(model: DemandModel, proxies: Proxies) -> pd.DataFrame:
     if proxies is None:
         proxies = pd.DataFrame(index=pd.Index(model.products))
     elif torch.is_tensor(proxies):

@@ -9,31 +9,34 @@ from tqdm.auto import tqdm
 
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import IdentificationError, InputError, NumericalError, TorchproxyWarning, require_count, warn
 from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.verbs import fit
 from torchproxy.evaluation.hit_rate import hit_rate
 from torchproxy.inference.correction import correct
 from torchproxy.inference.lm1 import lm1
 from torchproxy.inference.lm2 import lm2
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.base import DemandModel
 
 _COLUMNS = ["proxies", "rank", "status", "log_likelihood", "objective", "collapsed", "lm1", "lm1_threshold", "lm2"]
 _COLUMNS += ["lm2_threshold", "lm2_p_value"]
 
 
 def compare(
-    model: MixedLogit,
-    data: ChoiceData,
+    model: DemandModel,
+    data: ChoiceData | MarketData,
     proxies: Mapping[str, pd.DataFrame | Fit],
     ranks: Sequence[int] | None = None,
     *,
     observed: Source | None = None,
     seed: int = 0,
     draws: int = 1000,
+    gmm: GMM | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """One row for each proxy set and rank, with the paper's rule: drop what LM2 rejects, take the smallest LM1.
@@ -45,6 +48,7 @@ def compare(
         ranks: Each table's first columns are fitted at each of these; by default at the model's rank.
         observed: Second choices, as for ``hit_rate``. They add columns, and play no part in the selection.
         seed, draws: For LM2.
+        gmm: Settings for market shares.
     """
     if not isinstance(proxies, Mapping) or not proxies:
         raise InputError("Give the proxy sets as a dict from a name to a table or a Fit.")
@@ -76,7 +80,7 @@ def compare(
                     raise IdentificationError(f"The largest usable rank is {given.shape[1]}.")
                 _assess(
                     row,
-                    given if isinstance(given, Fit) else fit(model.with_rank(rank), data, given),
+                    given if isinstance(given, Fit) else fit(model.with_rank(rank), data, given, gmm=gmm),
                     observed,
                     seed,
                     draws,

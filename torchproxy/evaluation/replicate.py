@@ -43,14 +43,18 @@ def replicate(
         rows = {seed: json.loads(file.read_text()) for seed in seeds if (file := path / f"{seed}.json").is_file()}
     tasks = [delayed(_attempt)(function, seed) for seed in seeds if seed not in rows]
     finished = Parallel(jobs, return_as="generator")(tasks) if tasks else []
-    for seed, text in tqdm(finished, "Replications", replications, initial=len(rows), disable=not progress, mininterval=2):
+    for seed, text in tqdm(
+        finished, "Replications", replications, initial=len(rows), disable=not progress, mininterval=2
+    ):
         rows[seed] = json.loads(text)
         if path is not None:
             (path / f"{seed}.draft").write_text(text)
             (path / f"{seed}.draft").replace(path / f"{seed}.json")
     table = pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("seed")
     if (failed := table["error"][table["error"] != ""]).size:
-        warn(f"{len(failed)} of {replications} replications failed. The first, seed {failed.index[0]}: {failed.iloc[0]}")
+        warn(
+            f"{len(failed)} of {replications} replications failed. The first, seed {failed.index[0]}: {failed.iloc[0]}"
+        )
     return table
 
 

@@ -21,10 +21,10 @@ from torchproxy.errors import IdentificationError
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.objective import evaluate
-from torchproxy.inference.choice_space import choice_directions, choice_names, entry_names
 from torchproxy.inference.choice_variance import choice_variance_score
 from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, VarianceScore
 from torchproxy.inference.identified import lift_collapsed, whiten
+from torchproxy.inference.space import entry_names, identified_directions, parameter_names
 from torchproxy.models.counts import CountedTerm
 from torchproxy.models.directions import Directions
 from torchproxy.models.integration import USUAL_LEVEL
@@ -53,8 +53,8 @@ class ChoiceExpansion(Expansion):
         self.vector, self.simulated = self._composite.vector(), nodes.simulated
         self.clusters, self.units = data.person_clusters(), data.people
         self.sample_size = data.n_clusters or data.n_people
-        self.names = choice_names(fit, model, self.system, self._spreads)
-        self.raw_basis, self.flats = choice_directions(model, self.system, self._spreads)
+        self.names = parameter_names(fit, model, batch, self._composite, self._spreads)
+        self.raw_basis, self.flats = identified_directions(model, batch, self._composite, self._spreads)
         information, self.scores = _information_and_scores(self.system, self.raw_basis)
         counted = None if batch.counts is None else CountedTerm(self.system, Directions(self.system, self.raw_basis))
         information = information if counted is None else information + counted.information()
@@ -71,7 +71,6 @@ class ChoiceExpansion(Expansion):
         self.score_error = evaluate(self._finer, self.raw_basis).gradient @ self.whitening - self.score
 
     def holds(self) -> bool:
-        """Whether a finer rule would move no corrected value by a noticeable part of its standard error."""
         by_sample = self._spreads.integration.tolerance * math.sqrt(len(self.units))
         allowed = 0.1 * math.sqrt(len(self.score)) if self.simulated else max(0.02, by_sample)
         return float(self.score_error.norm()) <= allowed

@@ -61,7 +61,7 @@ def choice_variance_score(
     counted = None if system.batch.counts is None else CountedTerm(system, directions)
     variance = 0.0
     if counted is not None:
-        cells, cell_scores = _counted_scores(system, counted, attributes), counted.cell_scores @ whitening
+        cells, cell_scores = _counted_scores(counted, attributes), counted.cell_scores @ whitening
         expected = (counted.counts.sum(1, keepdim=True) * counted.probabilities).flatten()
         slope -= (cell_scores.T * expected) @ cells
         cells += cell_scores @ slope
@@ -97,11 +97,11 @@ def _scores_and_slope(system: ChoiceSystem, attributes: Tensor, basis: Tensor) -
     return torch.cat(rows), basis.T @ slopes[0]
 
 
-def _counted_scores(system: ChoiceSystem, counted: CountedTerm, attributes: Tensor) -> Tensor:
+def _counted_scores(counted: CountedTerm, attributes: Tensor) -> Tensor:
     """``[cells, pairs]``: the derivative of ``log P(B | A)``, from ``P(B | A) = (P_B without A - P_B) / P_A``."""
     pairs = attributes.shape[1] * (attributes.shape[1] + 1) // 2
     joint = attributes.new_zeros(*counted.counts.shape, pairs)
-    for part in chunks(system, max(pairs // 2, 1)):
+    for part in chunks(counted.system, max(pairs // 2, 1)):
         before = probability_curvature(part.kernel, attributes)
         for row, option in enumerate(counted.removed):
             remaining = part.available.clone()

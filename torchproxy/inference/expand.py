@@ -6,6 +6,7 @@ from torchproxy.errors import InputError, warn
 from torchproxy.estimation.fit import Fit
 from torchproxy.inference.choice_expansion import ChoiceExpansion
 from torchproxy.inference.expansion import Expansion
+from torchproxy.inference.market_expansion import MarketExpansion
 from torchproxy.threads import quiet_numpy
 
 _EXPANSIONS: WeakKeyDictionary[Fit, Expansion] = WeakKeyDictionary()
@@ -18,7 +19,7 @@ def expand(fit: Fit) -> Expansion:
     if fit.status == "failed":
         warn("The fit did not converge. The correction holds only near the truth, so check LM1 before relying on it.")
     if fit not in _EXPANSIONS:
-        expansion = ChoiceExpansion(fit)
+        expansion: Expansion = ChoiceExpansion(fit) if fit.gmm is None else MarketExpansion(fit)
         while not expansion.holds() and (finer := expansion.refined()) is not None:
             expansion = finer
         _EXPANSIONS[fit] = expansion

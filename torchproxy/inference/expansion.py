@@ -96,6 +96,10 @@ class Expansion(ABC):
         """At most this many evenly spaced rows, under this integration rule or the next finer one."""
 
     @abstractmethod
+    def holds(self) -> bool:
+        """Whether a finer rule would move no corrected value by a noticeable part of its standard error."""
+
+    @abstractmethod
     def refined(self) -> "Expansion | None":
         """The expansion under the next finer rule, if one is allowed."""
 

@@ -71,7 +71,7 @@ def from_xlogit(
     )
     table = pd.DataFrame({name: fixed[name].numpy() for name in proxies}, pd.Index(data.products))
     fit = fit_at(model, data, table, parameters | values)
-    _check_likelihood(fit.log_likelihood * data.mean_weight, float(results.loglikelihood), simulated=bool(random))
+    _check_likelihood(-fit.objective * data.mean_weight, float(results.loglikelihood), simulated=bool(random))
     return fit
 
 

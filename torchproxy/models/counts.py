@@ -1,6 +1,6 @@
 """The likelihood of second choices that are known only as counts.
 
-It is ``sum n_AB log P(B | A)``, where ``P(B | A)`` is the ratio of aggregate shares over the sample's consumers.
+It is ``sum n_AB log P(B | A)``, where ``P(B | A)`` is the ratio of aggregate shares over a sample of the consumers.
 Being conditional on the first choice, it adds to the likelihood of first choices without counting them twice.
 """
 
@@ -38,13 +38,13 @@ def counts_log_likelihood(system: ChoiceSystem, table: Tensor) -> Tensor:
 
 
 class CountedTerm:
-    """That likelihood over all of a system's consumers, with its derivatives along ``directions``."""
+    """That likelihood, with its derivatives along ``directions``."""
 
     def __init__(self, system: ChoiceSystem, directions: Directions) -> None:
         assert system.batch.counts is not None
-        self._system, self._sample = system, system.batch.counts.sample
         self.removed = counted_rows(system.batch.counts.table)
         self.counts = system.batch.counts.table[self.removed]
+        self.system = system = replace(system, batch=system.batch.counts.sample)
         self.probabilities, self.shares = aggregate_second_choices(system, self.removed)
         derivatives = self.counts.new_zeros(*self.counts.shape, directions.size)
         for part in chunks(system, 2):
@@ -68,11 +68,11 @@ class CountedTerm:
 
     @torch.enable_grad()
     def hessian(self, basis: Tensor) -> Tensor:
-        """The part with second derivatives of ``P(B | A)`` has mean zero, so a thin sample of consumers gives it."""
-        step, composite = basis.new_zeros(basis.shape[1], requires_grad=True), self._system.composite
-        thin = replace(self._system, batch=self._sample, composite=composite.like(composite.vector() + basis @ step))
+        """The part with second derivatives of ``P(B | A)`` comes from autograd."""
+        step, composite = basis.new_zeros(basis.shape[1], requires_grad=True), self.system.composite
+        moved = replace(self.system, composite=composite.like(composite.vector() + basis @ step))
         residual = self.counts * self._inverse - self.counts.sum(1, keepdim=True)
-        total = (residual * aggregate_second_choices(thin, self.removed)[0]).sum()
+        total = (residual * aggregate_second_choices(moved, self.removed)[0]).sum()
         (slope,) = torch.autograd.grad(total, step, create_graph=True)
         curved = torch.stack([torch.autograd.grad(entry, step, retain_graph=True)[0] for entry in slope])
         return curved - (self.cell_scores.T * self.counts.flatten()) @ self.cell_scores

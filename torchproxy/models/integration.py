@@ -129,7 +129,7 @@ def _accuracy(level: int) -> float:
 
 
 def _round_up(spread: float) -> float:
-    return 1.1 ** math.ceil(math.log(max(spread, 0.01), 1.1))
+    return 1.1 ** math.ceil(math.log(max(spread, 0.003), 1.1))
 
 
 def _too_many(spreads: Sequence[float]) -> bool:
@@ -140,12 +140,14 @@ def _too_many(spreads: Sequence[float]) -> bool:
 @lru_cache(maxsize=4096)
 def _order(spread: float, level: int) -> int:
     """The fewest points that give ``E[logistic(a + spread z)]`` to the level's accuracy for all ``a``."""
+    if spread <= _round_up(0.0):
+        return 2
     spread = min(spread, 200.0)
     shifts = np.linspace(0, 2 + spread, 24)[1:, None]
     grid = np.linspace(-9, 9, 2 * int(36 * max(spread, 1)) + 1)
     density = np.exp(-(grid**2) / 2)
     exact = expit(shifts + spread * grid) @ density / density.sum()
-    order = 3 if level == 0 else _order(spread, level - 1) + (level > 1)
+    order = 3 if level == 0 else _order(spread, level - 1) + (level > 1 and spread > 0.25)
     while order < _LARGEST_ORDER:
         points, weights = _product((order,), 0.0)
         if np.abs(expit(shifts + spread * points[:, 0]) @ weights - exact).max() < _accuracy(level):

@@ -24,15 +24,18 @@ def _keep_freed_memory() -> None:
     torch.empty(2**25 - 2**16, dtype=torch.uint8)
 
 
+def chunk_budget(device: torch.device) -> int:
+    _keep_freed_memory()
+    return CHUNK_ELEMENTS * (1 if device.type == "cpu" else 64)
+
+
 def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[ChoiceSystem]:
     """The system on parts of its batch, sized for ``width`` numbers per row and node, or ``extra`` per row."""
     nodes, options = system.nodes, system.available.shape[1]
     if not nodes.factorable:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
-    _keep_freed_memory()
-    budget = CHUNK_ELEMENTS * (1 if system.available.device.type == "cpu" else 64)
-    for batch in system.batch.chunks(max(budget // per_row, 16)):
+    for batch in system.batch.chunks(max(chunk_budget(system.available.device) // per_row, 16)):
         yield replace(system, batch=batch)
 
 

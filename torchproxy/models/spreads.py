@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration import Integration, Nodes
 from torchproxy.models.specification import Specification
@@ -33,7 +34,9 @@ class Spreads:
     outside_option: bool
 
     @classmethod
-    def measure(cls, specification: Specification, integration: Integration, batch: ChoiceBatch) -> "Spreads":
+    def measure(
+        cls, specification: Specification, integration: Integration, batch: ChoiceBatch | MarketBatch
+    ) -> "Spreads":
         ranges = batch.variables.new_tensor(batch.ranges)[specification.random_columns]
         return cls(specification, integration, ranges, batch.choices_per_person, batch.outside_option)
 

@@ -68,6 +68,9 @@ class System(ABC):
         """The same system, cut from the autograd graph."""
 
     @abstractmethod
+    def rows(self, rows: Tensor | slice) -> Self: ...
+
+    @abstractmethod
     def changed(self, variables: Tensor, available: Tensor) -> Self: ...
 
     @abstractmethod
@@ -111,6 +114,9 @@ class ChoiceSystem(System):
     @property
     def markets(self) -> tuple[tuple[Hashable, ...] | None, Tensor]:
         return self.specification.markets, self.batch.market
+
+    def rows(self, rows: Tensor | slice) -> Self:
+        return replace(self, batch=self.batch.rows(rows))
 
     def detached(self) -> Self:
         return replace(self, composite=self.composite.like(self.composite.vector().detach()))

@@ -26,6 +26,7 @@ class ProjectionHead(nn.Module):
     mean: Tensor
     components: Tensor
     length: Tensor
+    gain: Tensor
 
     def __init__(self, embeddings: Tensor, rank: int, kind: str = "linear", seed: int = 0) -> None:
         super().__init__()
@@ -34,6 +35,9 @@ class ProjectionHead(nn.Module):
         self.register_buffer("mean", mean)
         self.register_buffer("components", components)
         self.register_buffer("length", (embeddings.detach() - mean).square().sum(1).mean().sqrt())
+        self.register_buffer(
+            "gain", mean.new_tensor(3 * min(len(embeddings), len(mean), 256) ** 0.5 / len(mean) ** 0.5)
+        )
         self.weight = nn.Parameter(torch.zeros_like(components))
         self.bias = nn.Parameter(components.new_zeros(rank))
         self.hidden = self.output = None
@@ -45,7 +49,7 @@ class ProjectionHead(nn.Module):
         """``[J, rank]`` in float64."""
         centred = embeddings.to(self.mean) - self.mean
         unit = centred / self.length
-        proxies = centred @ self.components + unit @ self.weight * (6 / len(self.mean) ** 0.5) + self.bias
+        proxies = centred @ self.components + unit @ self.weight * self.gain + self.bias
         if self.hidden is not None and self.output is not None:
             proxies = proxies + nn.functional.gelu(unit @ self.hidden) @ self.output * (3 / _HIDDEN)
         return proxies

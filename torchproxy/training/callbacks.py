@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import Fit
@@ -33,7 +34,7 @@ class _Monitor(Callback):
                 sync_dist=True,
             )
 
-    def data(self, datamodule: Any) -> ChoiceData:
+    def data(self, datamodule: Any) -> ChoiceData | MarketData:
         return datamodule.data
 
     def measure(self, fit: Fit) -> dict[str, float]:
@@ -47,7 +48,7 @@ class LM1Monitor(_Monitor):
         super().__init__(every)
         self.held_out = held_out
 
-    def data(self, datamodule: Any) -> ChoiceData:
+    def data(self, datamodule: Any) -> ChoiceData | MarketData:
         if self.held_out and datamodule.held_out is None:
             raise InputError("LM1Monitor(held_out=True) needs a data module with held-out people.")
         return datamodule.held_out if self.held_out else datamodule.data

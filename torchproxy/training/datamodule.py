@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
@@ -11,12 +12,14 @@ from torch.utils.data.distributed import DistributedSampler
 
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, require_count
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.base import DemandModel
 
 
 class ChoiceDataModule(LightningDataModule):
-    """Each step gets ``batch_size`` people in all, however many processes share them.
+    """Each step gets ``batch_size`` people in all, however many processes share them. Markets come whole.
 
     Args:
         data: The choices to train on.
@@ -26,9 +29,9 @@ class ChoiceDataModule(LightningDataModule):
 
     def __init__(
         self,
-        data: ChoiceData,
-        model: MixedLogit,
-        held_out: ChoiceData | None = None,
+        data: ChoiceData | MarketData,
+        model: DemandModel,
+        held_out: ChoiceData | MarketData | None = None,
         batch_size: int = 32_768,
         seed: int = 0,
     ) -> None:
@@ -40,15 +43,19 @@ class ChoiceDataModule(LightningDataModule):
         if held_out is None:
             self.val_dataloader = None  # type: ignore[assignment]
 
-    def train_dataloader(self) -> DataLoader[ChoiceBatch]:
+    def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.train_batch, shuffle=True)
 
-    def val_dataloader(self) -> DataLoader[ChoiceBatch]:
+    def val_dataloader(self) -> DataLoader[Any]:
         assert self.held_out_batch is not None
         return self._loader(self.held_out_batch, shuffle=False)
 
-    def _loader(self, batch: ChoiceBatch, shuffle: bool) -> DataLoader[ChoiceBatch]:
+    def _loader(self, batch: ChoiceBatch | MarketBatch, shuffle: bool) -> DataLoader[Any]:
         shard, shards = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        if isinstance(batch, MarketBatch):
+            if shards > 1:
+                raise InputError("The GMM objective is not a sum over markets, so it cannot be shared among processes.")
+            return DataLoader([batch], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
         sampler = _People(batch.n_people, self.batch_size, self.seed if shuffle else None, shard, shards)
         return DataLoader(_Batches(batch), batch_size=None, sampler=sampler, generator=torch.Generator())
 

@@ -1,4 +1,4 @@
-"""``finetune``: choose how long to train on held-out people, train on everyone, then fit by maximum likelihood."""
+"""``finetune``: choose how long to train on held-out people, train on everyone, then fit at the tuned proxies."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -14,12 +14,15 @@ from lightning import Callback
 from torch import nn
 
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.tuned import Tuned
 from torchproxy.estimation.verbs import fit, fit_at
 from torchproxy.inference.lm1 import lm1
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.inference.market_point import with_optimal_instruments
+from torchproxy.models.base import DemandModel
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.callbacks import History, LM1Monitor
 from torchproxy.training.datamodule import ChoiceDataModule
@@ -35,14 +38,15 @@ _COLUMNS = ["penalty", "fold", "epoch", "train_loss", "held_out_loss"]
 
 
 def finetune(
-    model: MixedLogit,
-    data: ChoiceData,
+    model: DemandModel,
+    data: ChoiceData | MarketData,
     encoder: nn.Module | str | os.PathLike[str] | None,
     texts: Any,
     tuning: Tuning | None = None,
     *,
     trainer: Mapping[str, Any] | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
+    gmm: GMM | None = None,
 ) -> Fit:
     """Tune the proxies on the choice data, starting from the encoder's principal components. No argument is changed.
 
@@ -52,6 +56,8 @@ def finetune(
         tuning: What to train and when to stop; by default the head alone, with five held-out folds.
         trainer: Arguments for Lightning's ``Trainer``, such as ``logger``, ``callbacks`` or ``devices``.
         checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
+        gmm: Settings for market shares. There, optimal instruments for the loadings join the data's own, since
+            those are usually too few to tune on.
     """
     tuning = tuning or Tuning()
     if not isinstance(tuning, Tuning):
@@ -62,7 +68,10 @@ def finetune(
         raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
     network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape)
-    job = _Job(fit(model, data, network.to_frame()), network, tuning, trainer or {}, checkpoints)
+    frozen = fit(model, data, network.to_frame(), gmm=gmm)
+    if frozen.gmm is not None:
+        frozen = fit(model, with_optimal_instruments(frozen), frozen.proxies, start=frozen.parameters, gmm=gmm)
+    job = _Job(frozen, network, tuning, trainer or {}, checkpoints)
     return job.run()
 
 
@@ -100,32 +109,37 @@ class _Job:
             model, losses = self._train(frozen, None, penalty, epochs, "everyone")
             rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
             proxies = self.network.freeze().to_frame()
-            final = fit(frozen.model, frozen.data, proxies, start=fit_at(model, frozen.data, proxies).parameters)
+            final = fit(
+                frozen.model, frozen.data, proxies, start=fit_at(model, frozen.data, proxies).parameters, gmm=frozen.gmm
+            )
         history = pd.DataFrame(rows, columns=_COLUMNS)
         return replace(final, tuning=Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain))
 
     def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
-        """Rows of the history. Epoch 0 is the maximum likelihood fit with the starting proxies."""
+        """Rows of the history. Epoch 0 is the fit with the starting proxies."""
         tuning, frozen, count = self.tuning, self.frozen, self.tuning.n_folds
-        folds = islice(frozen.data.folds(count if count > 1 else 5, tuning.seed), count)
-        for fold, (kept, held_out) in enumerate(folds):
+        folds: Iterator[tuple[Any, Any]] = frozen.data.folds(count if count > 1 else 5, tuning.seed)
+        for fold, (kept, held_out) in enumerate(islice(folds, count)):
             start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
             for penalty in tuning.penalties:
-                yield penalty, fold, 0, start.objective, self._criterion(start, held_out)
+                yield penalty, fold, 0, self._loss(start, kept), self._criterion(start, held_out)
                 name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
                 _, losses = self._train(start, held_out, penalty, tuning.max_epochs, name)
                 yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
 
-    def _criterion(self, start: Fit, held_out: ChoiceData) -> float:
-        model = start.model
+    def _criterion(self, start: Fit, held_out: ChoiceData | MarketData) -> float:
         if self.tuning.criterion == "lm1":
-            return lm1(fit_at(model, held_out, start.proxies)).statistic
+            return lm1(fit_at(start.model, held_out, start.proxies)).statistic
+        return self._loss(start, held_out)
+
+    def _loss(self, start: Fit, data: ChoiceData | MarketData) -> float:
+        model = start.model
         model.level = _TRAINING_LEVEL
-        return float(model.loss(held_out.batch(model), self.network.start.cpu()))
+        return float(model.loss(data.batch(model), self.network.start.cpu()))
 
     def _train(
-        self, start: Fit, held_out: ChoiceData | None, penalty: float, epochs: int, name: str
-    ) -> tuple[MixedLogit, list[tuple[float, float]]]:
+        self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str
+    ) -> tuple[DemandModel, list[tuple[float, float]]]:
         tuning, model = self.tuning, start.model
         self._reset()
         model.level = _TRAINING_LEVEL

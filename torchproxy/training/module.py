@@ -7,8 +7,10 @@ from lightning import LightningModule
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError, NumericalError
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.base import DemandModel
+from torchproxy.models.blp import BLP
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES
@@ -17,16 +19,16 @@ CHECKPOINT_FORMAT = 1
 
 
 class ChoiceModule(LightningModule):
-    """Minimises ``-log-likelihood + penalty / 2 * |change in loadings from the starting proxies|^2``, per person.
+    """Minimises ``model.loss + penalty / 2 * |change in loadings from the starting proxies|^2``.
 
-    It trains ``model`` and ``network`` in place, and logs ``train_loss`` and ``val_loss``: minus the
-    log-likelihood of all the training or held-out people. Use it with a ``ChoiceDataModule``. Checkpoints leave
+    It trains ``model`` and ``network`` in place, and logs ``train_loss`` and ``val_loss``: the loss of
+    all the training or held-out people or markets. Use it with a ``ChoiceDataModule``. Checkpoints leave
     out the encoder's frozen weights. The arguments are described in ``Tuning``.
     """
 
     def __init__(
         self,
-        model: MixedLogit,
+        model: DemandModel,
         network: ProxyNetwork,
         penalty: float = 1.0,
         learning_rate: float = 0.05,
@@ -39,6 +41,8 @@ class ChoiceModule(LightningModule):
         self.encoder_learning_rate = encoder_learning_rate or ENCODER_RATES[network.depth]
         for parameter in model.parameters():
             parameter.requires_grad_(parameter.numel() > 0)
+        if isinstance(model, BLP):
+            model.coefficients.requires_grad_(False)  # They are concentrated out.
         self._held_out_proxies: Tensor | None = None
 
     def setup(self, stage: str) -> None:
@@ -49,16 +53,16 @@ class ChoiceModule(LightningModule):
             )
         self.network.sharded = self.trainer.world_size > 1
         whole = self.trainer.datamodule.train_batch  # type: ignore[attr-defined]
-        self._people, self._units = whole.n_people, self.model.step_units(whole)
+        self._people, self._units = len(whole), self.model.step_units(whole)
 
     def teardown(self, stage: str) -> None:
         self.network.sharded = False
 
-    def forward(self, batch: ChoiceBatch) -> Tensor:
-        """``[N, O]`` log-probabilities."""
+    def forward(self, batch: ChoiceBatch | MarketBatch) -> Tensor:
+        """The model's output at the present proxies."""
         return self.model(batch, self.network())
 
-    def training_step(self, batch: ChoiceBatch, batch_index: int) -> Tensor:
+    def training_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> Tensor:
         proxies = self.network()
         loss = self.model.loss(batch, proxies)
         if not loss.isfinite():
@@ -70,7 +74,7 @@ class ChoiceModule(LightningModule):
     def on_validation_epoch_start(self) -> None:
         self._held_out_proxies = self.network()
 
-    def validation_step(self, batch: ChoiceBatch, batch_index: int) -> None:
+    def validation_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> None:
         self._log_sum("val_loss", self.model.loss(batch, self._held_out_proxies))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

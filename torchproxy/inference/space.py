@@ -1,5 +1,6 @@
-"""The composite parameter of a mixed logit: its names, its identified directions and its flat ones."""
+"""The composite parameter of a model: its names, its identified directions and its flat ones."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 
@@ -7,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.layout import effect_names, offered_products
 from torchproxy.inference.identified import embed, random_directions
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.base import DemandModel
+from torchproxy.models.composite import Composite
 from torchproxy.models.spreads import Spreads, collapsed_tastes
-from torchproxy.models.system import ChoiceSystem
 
 _LEVEL = (
     "the level of utility, and without an outside option only differences between products are identified. "
@@ -20,7 +23,7 @@ _LEVEL = (
 )
 
 
-def entry_names(model: MixedLogit) -> list[str]:
+def entry_names(model: DemandModel) -> list[str]:
     """A name for each entry of the flat composite parameter."""
     spec = model.specification
     names = [*spec.variables, *map(":".join, spec.interactions), *effect_names(model)]
@@ -29,11 +32,18 @@ def entry_names(model: MixedLogit) -> list[str]:
     return names + [f"loading.{own}" for own in spec.products for _ in range(spec.rank)]
 
 
-def choice_directions(
-    model: MixedLogit, system: ChoiceSystem, spreads: Spreads
+def identified_directions(
+    model: DemandModel,
+    batch: ChoiceBatch | MarketBatch,
+    composite: Composite,
+    spreads: Spreads,
+    absorbed: Sequence[int] = (),
 ) -> tuple[Tensor, list[tuple[str, Tensor]]]:
-    """A basis of the identified directions, and the flat directions that a counterfactual might depend on."""
-    spec, batch, composite = model.specification, system.batch, system.composite
+    """A basis of the identified directions, and the flat directions that a counterfactual might depend on.
+
+    ``absorbed`` are the variables whose mean coefficient the correction's product effects take over.
+    """
+    spec = model.specification
     at, size, closed = composite.positions(), len(composite.vector()), not batch.outside_option
     offered, interactions, flats = offered_products(model, batch), [], []
     for position, demographic, column in zip(at.interactions, *spec.interaction_columns, strict=True):
@@ -50,24 +60,30 @@ def choice_directions(
     effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
     if closed:
         flats += [(_LEVEL, embed(size, rows).sum(1)) for rows in (*at.effects, *at.slopes)]
-    entries = [at.coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
+    for column in absorbed:
+        reason = f"the coefficient on {spec.variables[column]!r}, which a free mean for each product absorbs"
+        flats.append((reason, embed(size, at.coefficients[column, None])[:, 0]))
+    coefficients = at.coefficients[[column for column in range(len(spec.variables)) if column not in absorbed]]
+    entries = [coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
     entries.append(at.slopes[:, int(closed) :].flatten())
     return torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1), flats
 
 
-def choice_names(fit: Fit, model: MixedLogit, system: ChoiceSystem, spreads: Spreads) -> Names:
-    spec, at, names = model.specification, system.composite.positions(), entry_names(model)
-    closed = not system.batch.outside_option
+def parameter_names(
+    fit: Fit, model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite, spreads: Spreads
+) -> Names:
+    spec, at, names = model.specification, composite.positions(), entry_names(model)
+    closed = not batch.outside_option
     getters: dict[str, Getter] = {}
     for position in torch.cat([at.coefficients, at.interactions]).tolist():
         getters[names[position]] = partial(entry, position=position)
-    rows = [row[shown] for row, shown in zip(at.effects, offered_products(model, system.batch), strict=True)]
+    rows = [row[shown] for row, shown in zip(at.effects, offered_products(model, batch), strict=True)]
     for row in (*rows, *at.slopes[len(spec.demographics) :]):
         for position in row.tolist():
             getters[names[position]] = partial(entry, position=position, base=int(row[0]) if closed else None)
     correlated = spec.random_covariance == "full"
     spread = covariance_getters(spec.random, correlated)
-    flat = collapsed_tastes(spreads, system.composite)[0]
+    flat = collapsed_tastes(spreads, composite)[0]
     collapsed = [f"sd.{name}" for name, is_flat in zip(spec.random, flat, strict=True) if is_flat]
     if correlated and collapsed:
         collapsed = [name for name in spread if not name.startswith("var.")]

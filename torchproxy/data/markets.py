@@ -1,0 +1,248 @@
+"""Market shares."""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchproxy.data.batch import variable_ranges
+from torchproxy.data.choices import Needs
+from torchproxy.data.ids import OUTSIDE, id_key, locate
+from torchproxy.data.market_batch import MarketBatch, Micro
+from torchproxy.data.micro import Moments, micro_moments
+from torchproxy.data.panel import Panel, numbered, positions_within
+from torchproxy.data.reader import Source, read_table
+from torchproxy.data.table import Table
+from torchproxy.errors import InputError, listing, require_count
+from torchproxy.limits import check_limit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MarketData:
+    """Products' shares in many markets, each with an outside option. Build it with ``from_long``.
+
+    Attributes:
+        instruments: The names of the excluded instruments.
+    """
+
+    _panel: Panel
+    _agents: Panel | None
+    _share: str
+    _firm: str | None
+    instruments: tuple[str, ...]
+    _micro: Micro | None = None
+
+    @classmethod
+    def from_long(
+        cls,
+        table: Source,
+        market: str = "market_ids",
+        product: str | None = "product_ids",
+        share: str = "shares",
+        *,
+        firm: str | None = None,
+        instruments: Sequence[str] | None = None,
+        agents: Source | None = None,
+    ) -> "MarketData":
+        """Read a table with a row for each product on offer in each market. The defaults are PyBLP's names.
+
+        Args:
+            product: The column of product ids. With None, products are numbered within each market, and there
+                can be no product effects or proxies.
+            firm: The column of owners; by default ``firm_ids``, if it is there.
+            instruments: The excluded instruments; by default ``demand_instruments0``, ``1`` and so on.
+            agents: A table with the market column, ``weights``, demographics and, optionally, the tastes
+                ``nodes0``, ``nodes1`` and so on: for the model's ``random`` in order, then for the proxies.
+        """
+        read = read_table(table, "the table of shares", [market, product, share, firm])
+        row_market, markets = read.ids(market)
+        if product is None:
+            row_product = positions_within(row_market)
+            products = pd.RangeIndex(int(row_product.max()) + 1)
+        else:
+            row_product, products = read.ids(product)
+        check_limit("products", len(products), f"Is {product!r} the column of product ids?")
+        check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
+        if OUTSIDE in products:
+            raise InputError(
+                f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left."
+            )
+        panel = Panel(
+            read,
+            row_market,
+            row_product,
+            tuple(markets.tolist()),
+            tuple(products.tolist()),
+            "product" if product else "row",
+        )
+        if (repeated := pd.Series(row_market * len(products) + row_product).duplicated().to_numpy()).any():
+            raise InputError(f"There is more than one row for {panel.name_rows(repeated)}.")
+        _check_shares(panel, share)
+        if isinstance(instruments, str):
+            raise InputError(f"instruments must be a list of names: write [{instruments!r}].")
+        names = numbered(read.columns, "demand_instruments") if instruments is None else list(instruments)
+        panel.columns(names)
+        firm = "firm_ids" if firm is None and "firm_ids" in read else firm
+        return cls(
+            panel, None if agents is None else _read_agents(agents, market, panel.markets), share, firm, tuple(names)
+        )
+
+    def __len__(self) -> int:
+        return len(self.markets)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} markets", f"{len(self.products):,} products", f"{len(self.instruments)} instruments"]
+        parts += [] if self._agents is None else [f"up to {len(self._agents.slots):,} agents a market"]
+        parts += [] if self._micro is None else [f"{len(self._micro.names)} micro moments"]
+        return f"MarketData({', '.join(parts)})"
+
+    @property
+    def products(self) -> tuple[Hashable, ...]:
+        return tuple(self._panel.slots)
+
+    @property
+    def markets(self) -> tuple[Hashable, ...]:
+        return self._panel.markets
+
+    @property
+    def ids(self) -> pd.Index:
+        return pd.Index(self.markets, name="market")
+
+    @property
+    def outside_option(self) -> bool:
+        return True
+
+    @property
+    def has_product_ids(self) -> bool:
+        return self._panel.kind == "product"
+
+    def to_frame(self, columns: Sequence[str]) -> pd.DataFrame:
+        """Numeric columns, indexed by market and product and sorted."""
+        market, product = np.nonzero(self._panel.filled)
+        index = pd.MultiIndex([self.markets, self.products], [market, product], names=["market", "product"])
+        return pd.DataFrame(self._panel.columns(columns)[market, product], index, list(columns))
+
+    def with_instruments(self, instruments: pd.DataFrame) -> "MarketData":
+        """The same data with more excluded instruments, from a table indexed as ``to_frame`` is."""
+        panel = self._panel
+        if taken := [name for name in instruments.columns if name in panel.table]:
+            raise InputError(f"The data already has the column {listing(taken)}.")
+        rows = pd.MultiIndex([self.markets, self.products], [panel.market, panel.slot])
+        frame = panel.table.frame.assign(
+            **{str(name): own.to_numpy() for name, own in instruments.reindex(rows).items()}
+        )
+        wider = replace(panel, table=Table(frame, panel.table.name, panel.table.decimal, panel.table.usual_decimal))
+        wider.columns(names := tuple(map(str, instruments.columns)))
+        return replace(self, _panel=wider, instruments=self.instruments + names)
+
+    def with_micro(
+        self, table: Source, moments: Moments, market: str = "market_ids", choice: str = "product_ids"
+    ) -> "MarketData":
+        """The same data with micro moments, from a random sample of consumers in some of the markets.
+
+        Args:
+            table: A row for each consumer: their market, their choice, and demographics named as the agents'.
+            moments: Pairs of a demographic and a product column, each standing for the mean of their product at
+                the chosen option; ``"1"`` is a column of ones. Or a dict from names to functions
+                ``(consumers, options)``, which index both by column name and return ``[consumers, options]``.
+            choice: The column with the chosen product's id, or ``"outside"``.
+        """
+        if self._agents is None:
+            raise InputError("Micro moments need the distribution of demographics. Give agents= to from_long.")
+        read = read_table(table, "the microdata", [market, choice])
+        return replace(self, _micro=micro_moments(read, market, choice, moments, self._panel, self._agents))
+
+    def subset(self, markets: Iterable[Hashable]) -> "MarketData":
+        """The given markets. The list of products stays the same."""
+        keep = np.zeros(len(self), dtype=bool)
+        keep[locate(markets, self.markets, "market", "the data")] = True
+        if not keep.any():
+            raise InputError("A subset needs at least one market.")
+        surveyed, micro = self._surveyed(), self._micro
+        if micro is not None and keep[surveyed].all():
+            place = torch.from_numpy(np.cumsum(keep) - 1)
+            micro = replace(micro, surveys=tuple(replace(each, markets=place[each.markets]) for each in micro.surveys))
+        elif keep[surveyed].any():
+            raise InputError("A subset must have all of the markets with microdata, or none of them.")
+        else:
+            micro = None
+        agents = None if self._agents is None else self._agents.subset(keep)
+        return replace(self, _panel=self._panel.subset(keep), _agents=agents, _micro=micro)
+
+    def folds(self, count: int, seed: int) -> Iterator[tuple["MarketData", "MarketData"]]:
+        """Training and held-out markets for cross-validation. Markets with microdata are never held out."""
+        require_count("The number of folds", count, 2)
+        free = np.random.default_rng(seed).permutation(np.setdiff1d(np.arange(len(self)), self._surveyed()))
+        if len(free) < 2 * count:
+            raise InputError(f"{len(free)} markets are too few to hold out {count} folds.")
+        for index in range(count):
+            yield self.subset(self.ids.delete(free[index::count])), self.subset(self.ids[free[index::count]])
+
+    def batch(self, model: Needs) -> MarketBatch:
+        """All markets as tensors, with the columns that ``model`` uses."""
+        if list(map(id_key, model.products)) != list(map(id_key, self.products)):
+            raise InputError(
+                "The model must have the data's products in the data's order. Build it from data.products."
+            )
+        panel, pad = self._panel, torch.nn.functional.pad
+        variables = pad(torch.from_numpy(panel.columns(model.columns)), (0, 0, 0, 1))
+        available = pad(torch.from_numpy(panel.filled), (0, 1), value=True)
+        shares = torch.from_numpy(panel.columns([self._share])[..., 0])
+        if self._agents is None and model.consumer_columns:
+            raise InputError(
+                f"The model uses the demographics {listing(model.consumer_columns)}. Give agents= to from_long."
+            )
+        weights, demographics, nodes = shares.new_ones(len(self), 1), shares.new_zeros(len(self), 1, 0), None
+        if (agents := self._agents) is not None:
+            tastes = numbered(agents.table.columns, "nodes")
+            weights, demographics = (
+                torch.from_numpy(agents.columns(names)) for names in (["weights"], model.consumer_columns)
+            )
+            weights, nodes = weights[..., 0], torch.from_numpy(agents.columns(tastes)) if tastes else None
+        firms, firm_ids = (None, pd.Index([])) if self._firm is None else panel.table.ids(self._firm)
+        return MarketBatch(
+            variables=variables,
+            available=available,
+            shares=shares,
+            instruments=torch.from_numpy(panel.columns(self.instruments)),
+            weights=weights,
+            demographics=demographics,
+            nodes=nodes,
+            firms=None if firms is None else torch.from_numpy(panel.grid(firms)),
+            row=torch.arange(len(self)),
+            guess=torch.where(shares > 0, (shares / (1 - shares.sum(1, keepdim=True))).log(), 0.0),
+            markets=self.markets,
+            firm_ids=tuple(firm_ids.tolist()),
+            instrument_names=self.instruments,
+            ranges=variable_ranges(variables, available),
+            micro=self._micro,
+        )
+
+    def _surveyed(self) -> list[int]:
+        return [] if self._micro is None else [row for each in self._micro.surveys for row in each.markets.tolist()]
+
+
+def _check_shares(panel: Panel, column: str) -> None:
+    shares = panel.columns([column])[..., 0]
+    if (empty := shares[panel.market, panel.slot] <= 0).any():
+        raise InputError(
+            f"The share is zero or negative for {panel.name_rows(empty)}, so no mean utility gives it. Remove the row "
+            "if the product was not on offer, or pool markets or products until it has sales."
+        )
+    if (full := shares.sum(1) >= 1 - 1e-12).any():
+        raise InputError(
+            f"The shares sum to one or more in market {listing(np.array(panel.markets, dtype=object)[full])}, which "
+            "leaves nothing for the outside option. Divide sales by the market's size, counting those who buy nothing."
+        )
+
+
+def _read_agents(source: Source, market: str, markets: tuple[Hashable, ...]) -> Panel:
+    table = read_table(source, "the table of agents", [market, "weights"])
+    codes, ids = table.ids(market)
+    place = np.full(len(ids), -1)
+    place[locate(markets, ids, "market", table.name)] = np.arange(len(markets))
+    rows = np.flatnonzero(place[codes] >= 0)
+    slot = positions_within(place[codes[rows]])
+    return Panel(table.take(rows), place[codes[rows]], slot, markets, range(int(slot.max()) + 1), "agent")

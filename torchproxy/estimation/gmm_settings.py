@@ -1,0 +1,35 @@
+"""The settings of estimation and correction with market shares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torchproxy.errors import require_one_of
+
+
+@dataclass(frozen=True)
+class GMM:
+    """How to weight moments, and which instruments the correction and the diagnostics use.
+
+    Attributes:
+        steps: 1 weights as two-stage least squares does. 2 then reweights efficiently, clustering by market.
+        correction_instruments: ``"optimal"`` for the composite parameter, or the data's ``"original"`` ones,
+            of which there must then be as many as the composite parameter has directions.
+        expected_prices: How optimal instruments predict each endogenous variable from the instruments:
+            ``"product"`` by product, ``"pooled"``, or ``"auto"``, which goes by product if every product has ten
+            markets for each regressor. Or a dict from the variable to your own column of predictions.
+    """
+
+    steps: int = 1
+    correction_instruments: str = "optimal"
+    expected_prices: str | Mapping[str, str] = "auto"
+
+    def __post_init__(self) -> None:
+        require_one_of("steps", self.steps, (1, 2))
+        require_one_of("correction_instruments", self.correction_instruments, ("optimal", "original"))
+        if not isinstance(self.expected_prices, Mapping):
+            require_one_of("expected_prices", self.expected_prices, ("auto", "product", "pooled"))
+
+    @property
+    def expected(self) -> dict[str, str]:
+        """The user's own columns of predictions."""
+        return dict(self.expected_prices) if isinstance(self.expected_prices, Mapping) else {}

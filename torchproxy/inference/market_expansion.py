@@ -1,0 +1,175 @@
+"""The correction for market shares (the paper's Case 1), with or without microdata.
+
+Aggregate and micro moments are whitened and stacked, so that the paper's ``H`` is ``slopes' slopes`` and its
+weights ``c`` and ``d`` are one vector. Moments use xi with its fixed effects removed. Counterfactuals use the
+whole mean utility, which moves with the composite parameter so as to keep the shares.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.gmm import moment_whitening
+from torchproxy.inference.choice_variance import probability_curvature
+from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, VarianceScore
+from torchproxy.inference.identified import whiten
+from torchproxy.inference.market_point import MarketPoint
+from torchproxy.inference.space import entry_names, parameter_names
+from torchproxy.models.inversion import offsetting, solved
+from torchproxy.models.linear import dependent_columns
+from torchproxy.models.market_system import MarketSystem
+from torchproxy.models.micro_model import Surveyed, micro_derivative, micro_residual
+
+
+class MarketExpansion(Expansion):
+    @torch.no_grad()
+    def __init__(self, fit: Fit, level: int | None = None) -> None:
+        assert fit.gmm is not None
+        self._fit, self._point = replace(fit), MarketPoint(fit, level)
+        point, system, names = self._point, self._point.system, entry_names(self._point.model)
+        self.vector, self.flats = system.composite.vector(), point.flats
+        self.simulated, self.sample_size = system.rule is not None and system.rule.simulated, len(system.batch)
+        self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads)
+        micro_names = () if system.batch.micro is None else system.batch.micro.names
+        self.units = (
+            fit.data.ids.append(
+                pd.Index([f"micro moment {index + 1}" for index in range(len(micro_names))], name="market")
+            )
+            if micro_names
+            else fit.data.ids
+        )
+        self._delta_slopes = point.delta_slopes(system)
+        self._xi_slopes = point.xi_slopes(system, self._delta_slopes)
+        instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
+        by_market = (instruments * point.xi[..., None]).sum(1)
+        advice = (
+            "Lower the rank, or interact fewer demographics with the proxies: each adds a moment for every product."
+        )
+        weighting = moment_whitening(by_market, "The correction", advice)
+        self._by_market, self._weighted = by_market @ weighting.T, instruments.flatten(0, 1) @ weighting.T
+        self._residual = torch.cat([self._by_market.sum(0), micro_residual(system)])
+        slopes = torch.cat([self._weighted.T @ self._xi_slopes.flatten(0, 1), self._micro_slopes()])
+        self._whitening = whiten(point.basis, slopes.T @ slopes, names)
+        self._slopes, self.basis = slopes @ self._whitening, point.basis @ self._whitening
+        self.score, self._finer = -self._residual @ self._slopes, system
+        if system.rule is not None:
+            self._finer = solved(replace(system, rule=point.spreads.nodes(system.composite, point.level + 1)))
+        aggregate = self._weighted.T @ (self._finer.delta - system.delta).flatten()
+        self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
+
+    def holds(self) -> bool:
+        return float(self.score_error.norm()) <= (0.1 if self.simulated else 0.01) * math.sqrt(len(self.score))
+
+    def refined(self) -> "MarketExpansion | None":
+        rule, integration = self._finer.rule, self._point.model.integration
+        if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= 12:
+            return None
+        return MarketExpansion(self._fit, self._point.level + 1)
+
+    def parts(self, values: int) -> Iterator[Part]:
+        return self._parts(self._point.system)
+
+    def probe(self, finer: bool, rows: int) -> Iterator[Part]:
+        system = self._finer if finer else self._point.system
+        return self._parts(system.rows(slice(None, None, -(-len(system.batch) * 16 // max(rows, 16)))))
+
+    def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
+        """The paper's ``c`` above its ``d``, for the whitened moments."""
+        size, covariance = self._by_market.shape[1], self._by_market.T @ deviations
+        weights = self._slopes @ (gradient.T - self._slopes[:size].T @ covariance)
+        weights[:size] += covariance
+        return weights
+
+    def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
+        centred, size, own = (
+            self._by_market - self._by_market.mean(0),
+            self._by_market.shape[1],
+            torch.cat(list(deviations())),
+        )
+        weights = self.weights(gradient, own)
+        rows = torch.cat([own - centred @ weights[:size], -weights[size:]])
+        return Adjustment(-self._residual @ weights, lambda: iter([rows]), lambda: iter([rows]))
+
+    def lm1(self) -> float:
+        return float(self.score @ self.score)
+
+    def neglected_variance(self, attributes: Tensor) -> VarianceScore:
+        """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md."""
+        point, size, attributes = self._point, self._by_market.shape[1], pad(attributes, (0, 0, 0, 1))
+        instruments = (
+            point.absorb(_delta_by_variance(point.expected, attributes))
+            / point.xi[point.system.batch.offered].square().mean()
+        )
+        micro = self.micro_by_variance(attributes)
+        slope = (self._xi_slopes.flatten(0, 1) @ self._whitening).T @ instruments.flatten(0, 1) + self._slopes[
+            size:
+        ].T @ micro
+        by_market = (instruments * point.xi[..., None]).sum(1) - self._by_market @ self._slopes[:size] @ slope
+        by_moment, centred = micro - self._slopes[size:] @ slope, by_market - by_market.mean(0)
+        shared = by_moment.T @ by_moment
+        score = by_market.sum(0) + self._residual[size:] @ by_moment
+        return VarianceScore(-score, centred.T @ centred + shared, by_market.T @ by_market + shared)
+
+    def micro_by_variance(self, attributes: Tensor) -> Tensor:
+        """``[moments, pairs]``: the paper's ``u``, whitened, for ``[O, d]`` attributes."""
+        first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+
+        def by_survey(each: Surveyed) -> Tensor:
+            sensitivity, means = each.sensitivity(), attributes.T @ each.system.kernel.table
+            crossed, totals = ((attributes.T @ sensitivity) @ means.mT[:, None]).sum(0), sensitivity.sum(3)
+            own = (
+                totals.sum(0) @ (attributes[:, first] * attributes[:, second])
+                - (crossed + crossed.mT)[:, first, second]
+            )
+            return own / 2 + (totals[..., :-1] @ _delta_by_variance(each.system, attributes)).sum(0)
+
+        return micro_derivative(self._point.system, len(first), by_survey)
+
+    def _instruments(self, optimal: bool, n_micro: int) -> Tensor:
+        """Linearly independent instruments. Whether they identify every direction is checked with ``H``."""
+        point = self._point
+        raw = point.optimal_instruments() if optimal else point.original
+        instruments = point.absorb(raw)
+        idle = dependent_columns(instruments.flatten(0, 1), raw.flatten(0, 1))
+        kept = [index for index in range(raw.shape[2]) if index not in idle]
+        if not optimal and len(kept) + n_micro < point.basis.shape[1]:
+            raise IdentificationError(
+                f"The composite parameter has {point.basis.shape[1]} directions, and there are {len(kept)} instruments "
+                f"({listing(point.system.batch.instrument_names)}). Use tp.GMM(correction_instruments='optimal')."
+            )
+        return torch.linalg.qr(instruments[..., kept].flatten(0, 1)).Q.unflatten(0, raw.shape[:2])
+
+    def _micro_slopes(self) -> Tensor:
+        point = self._point
+
+        def by_survey(each: Surveyed) -> Tensor:
+            if point.directions is None:
+                return each.mean.new_zeros(len(each.mean), 0)
+            return each.along(point.directions.changes(each.system), self._delta_slopes[each.system.batch.row])
+
+        return micro_derivative(point.system, len(point.entries), by_survey) @ point.basis[point.entries]
+
+    def _parts(self, system: MarketSystem) -> Iterator[Part]:
+        for chunk in system.chunks():
+
+            def demand(vector: Tensor, chunk: MarketSystem = chunk) -> Demand:
+                move = self._delta_slopes[chunk.batch.row] @ (vector - self.vector)[self._point.entries]
+                return Demand(
+                    replace(chunk, composite=chunk.composite.like(vector), delta=chunk.delta + move), self.names
+                )
+
+            yield Part(demand, torch.ones_like(chunk.delta[:, 0]), torch.arange(len(chunk.batch)))
+
+
+def _delta_by_variance(system: MarketSystem, attributes: Tensor) -> Tensor:
+    """``[N, J, pairs]``: the paper's ``w``."""
+    kernels = (part.kernel for part in system.chunks(attributes.shape[1] ** 2 // 2))
+    return torch.cat([offsetting(kernel, probability_curvature(kernel, attributes)) for kernel in kernels])

@@ -1,0 +1,85 @@
+"""PyBLP's micro moments, linearised in their parts at the estimates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.data.ids import locate
+from torchproxy.data.market_batch import Micro, Survey
+from torchproxy.data.markets import MarketData
+from torchproxy.errors import InputError, listing
+from torchproxy.estimation.fit import Fit
+from torchproxy.models.blp import BLP
+from torchproxy.models.inversion import solved
+from torchproxy.models.micro_model import surveyed
+
+
+def attach_micro(fit: Fit, results: Any, moments: Sequence[Any], rows: pd.MultiIndex) -> MarketData:
+    """The fit's data with the moments. As in PyBLP, their covariance is the one that the model implies."""
+    if len(moments) != len(results.micro):
+        raise InputError(
+            f"The results used {len(results.micro)} micro moments, which PyBLP does not keep. "
+            f"Pass the same ones as micro_moments=; {len(moments)} were given."
+        )
+    data, model = fit.data, fit.model
+    assert isinstance(data, MarketData) and isinstance(model, BLP)
+    datasets: dict[Any, list[Any]] = {}
+    for part in dict.fromkeys(part for moment in moments for part in moment.parts):
+        datasets.setdefault(part.dataset, []).append(part)
+    batch, parts = data.batch(model), [part for own in datasets.values() for part in own]
+    shape = (batch.weights.shape[1], batch.available.shape[1])
+    surveys = tuple(_survey(dataset, own, results.problem, data, rows, shape) for dataset, own in datasets.items())
+    empty = Micro(tuple(moment.name for moment in moments), surveys, *torch.zeros(3, 0))
+    composite = model.composite(torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
+    found = list(surveyed(solved(model.system(replace(batch, micro=empty), composite))))
+    means, covariances = torch.cat([each.mean for each in found]), []
+    for each, survey, dataset in zip(found, surveys, datasets, strict=True):
+        mass = each.system.kernel.table.mT * each.system.weights[..., None] * survey.inclusion
+        centred = (survey.values - each.mean).flatten(0, 2)
+        covariances.append((centred.T * mass.flatten()) @ centred / mass.sum() / dataset.observations)
+    matrix, values = means.new_zeros(len(moments), len(parts)), means.new_zeros(len(moments))
+    for row, moment in enumerate(moments):
+        columns = [parts.index(part) for part in moment.parts]
+        values[row] = float(np.squeeze(moment.compute_value(means[columns].numpy())))
+        matrix[row, columns] = torch.tensor(
+            np.ravel(moment.compute_gradient(means[columns].numpy())), dtype=torch.float64
+        )
+    observed = torch.tensor([float(moment.value) for moment in moments], dtype=torch.float64)
+    differs = ~np.isclose(
+        (observed - values).numpy(), results.micro.ravel(), rtol=1e-4, atol=1e-6 * (1 + observed.abs().numpy())
+    )
+    if differs.any():
+        raise InputError(f"Micro moment {listing(np.array(empty.names)[differs])} is not the one in the results.")
+    covariance = matrix @ torch.block_diag(*covariances) @ matrix.T
+    return replace(
+        data, _micro=replace(empty, matrix=matrix, target=observed - values + matrix @ means, covariance=covariance)
+    )
+
+
+def _survey(
+    dataset: Any, parts: list[Any], problem: Any, data: MarketData, rows: pd.MultiIndex, shape: tuple[int, int]
+) -> Survey:
+    markets = [own for own in problem.unique_market_ids if dataset.market_ids is None or own in dataset.market_ids]
+    inclusion = torch.zeros(len(markets), *shape, dtype=torch.float64)
+    values = inclusion.new_zeros(*inclusion.shape, len(parts))
+    for index, market in enumerate(markets):
+        own = problem.products.market_ids.ravel() == market
+        products, agents = problem.products[own], problem.agents[problem.agents.market_ids.ravel() == market]
+        columns = locate(rows[own].get_level_values(1), data.products, "product", "the data")
+
+        def place(target: Tensor, given: Any, columns: list[int] = columns) -> None:
+            """PyBLP puts the outside option first, or leaves it out."""
+            given = np.asarray(given, dtype=np.float64)
+            if given.ndim != 2:
+                raise InputError(f"Cannot import the second-choice micro moments of the dataset {dataset.name!r}.")
+            target[: len(given), [shape[1] - 1, *columns][-given.shape[1] :]] = torch.tensor(given)
+
+        place(inclusion[index], dataset.compute_weights(market, products, agents))
+        for column, part in enumerate(parts):
+            place(values[index, :, :, column], part.compute_values(market, products, agents))
+    return Survey(torch.tensor(locate(markets, data.markets, "market", "the data")), inclusion, values)

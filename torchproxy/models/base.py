@@ -1,0 +1,123 @@
+"""What the models for individual choices and for market shares have in common."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
+from torchproxy.errors import InputError
+from torchproxy.limits import check_limit
+from torchproxy.models.composite import Composite
+from torchproxy.models.integration import USUAL_LEVEL, Integration
+from torchproxy.models.specification import Specification
+
+
+def root(scale: Tensor) -> Tensor:
+    """A lower-triangular square root of a covariance, from standard deviations or a Cholesky factor."""
+    return scale.diag() if scale.dim() == 1 else scale.tril()
+
+
+class DemandModel(nn.Module):
+    """Holds the float64 parameters, and maps them and the proxies to the composite parameter.
+
+    Attributes:
+        level: How fine the integration rule is.
+    """
+
+    def __init__(self, spec: Specification, effect_rows: int, integration: Integration | None) -> None:
+        super().__init__()
+        self.specification, self.integration, self.level = spec, integration or Integration(), USUAL_LEVEL
+        self.integration.check_size(len(spec.random) + spec.rank)
+        size, per_product = len(spec.products), effect_rows + spec.rank + len(spec.demographics + spec.product_specific)
+        check_limit("parameters", size * per_product, "Use fewer products, markets, demographics or proxies.")
+
+        def zeros(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+
+        def scale(size: int, covariance: str) -> nn.Parameter:
+            deviations = torch.full((size,), 0.5, dtype=torch.float64)
+            return nn.Parameter(deviations if covariance == "diagonal" else deviations.diag())
+
+        self.coefficients = zeros(len(spec.variables))
+        self.interactions = zeros(len(spec.interactions))
+        self.effects = zeros(effect_rows, size)
+        self.proxy_slopes = zeros(len(spec.demographics), spec.rank)
+        self.product_slopes = zeros(len(spec.product_specific), size)
+        self.random_scale = scale(len(spec.random), spec.random_covariance)
+        self.proxy_scale = scale(spec.rank, spec.covariance)
+
+    def arguments(self) -> dict[str, Any]:
+        """What builds a new model with the same terms."""
+        raise NotImplementedError
+
+    def with_rank(self, rank: int) -> Self:
+        """A new, unfitted model with the same terms and another number of proxies."""
+        arguments: dict[str, Any] = self.arguments() | {"rank": rank}
+        return type(self)(**arguments)
+
+    def loss(self, batch: Any, proxies: Tensor | None = None) -> Tensor:
+        """What training minimises, on the scale of a negative log-likelihood."""
+        raise NotImplementedError
+
+    @property
+    def products(self) -> tuple[Hashable, ...]:
+        return self.specification.products
+
+    @property
+    def markets(self) -> tuple[Hashable, ...] | None:
+        return self.specification.markets
+
+    @property
+    def rank(self) -> int:
+        return self.specification.rank
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.specification.columns
+
+    @property
+    def consumer_columns(self) -> tuple[str, ...]:
+        return self.specification.consumer_columns
+
+    def extra_repr(self) -> str:
+        spec = self.specification
+        return f"{len(spec.products)} products, variables={spec.variables}, random={spec.random}, rank={spec.rank}"
+
+    def composite(self, proxies: Tensor | None = None) -> Composite:
+        """The composite parameter at the present parameter values and the given ``[J, r]`` proxies."""
+        if self.effects.dtype != torch.float64:
+            raise InputError(
+                f"The model's parameters were cast to {self.effects.dtype}, and the likelihood needs float64. "
+                "Cast only the encoder; in Lightning avoid the '16-true' and 'bf16-true' precisions."
+            )
+        proxies = self.effects.new_zeros(len(self.products), 0) if proxies is None else proxies
+        if not torch.is_tensor(proxies) or proxies.shape != (len(self.products), self.rank):
+            raise InputError(
+                f"The proxies must be a tensor of shape {(len(self.products), self.rank)} (products by rank), "
+                f"not a {type(proxies).__name__} of shape {tuple(getattr(proxies, 'shape', ()))}."
+            )
+        proxies = proxies.to(self.effects)
+        slopes = torch.cat([self.proxy_slopes @ proxies.T, self.product_slopes])
+        loadings = proxies @ root(self.proxy_scale)
+        return Composite(self.coefficients, self.interactions, self.effects, slopes, root(self.random_scale), loadings)
+
+    def step_units(self, batch: ChoiceBatch | MarketBatch) -> dict[str, Tensor]:
+        """For each parameter, the change that moves utility by about one, for proxies of unit variance."""
+        spec = self.specification
+        ranges = self.effects.new_tensor(batch.ranges) / 3
+        sizes = batch.demographics.flatten(0, -2).square().mean(0).sqrt().to(ranges)
+        variables = torch.where(ranges.new_tensor([name in spec.signs for name in spec.columns]) > 0, 1.0, 1 / ranges)
+        random, (demographics, columns) = variables[spec.random_columns], spec.interaction_columns
+        rarity = ranges.new_tensor(len(self.products) * len(self.effects)).sqrt()
+        return {
+            "coefficients": variables[: len(spec.variables)],
+            "interactions": 1 / (sizes[demographics] * ranges[columns]),
+            "effects": rarity,
+            "proxy_slopes": 1 / sizes[: len(spec.demographics), None],
+            "product_slopes": rarity / sizes[len(spec.demographics) :][: len(spec.product_specific), None],
+            "random_scale": random if self.random_scale.dim() == 1 else random[:, None],
+            "proxy_scale": torch.ones_like(rarity),
+        }

@@ -1,0 +1,154 @@
+"""Demand in markets: ``u = delta + (random tastes and demographics) x (variables and proxies)``."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.data.market_batch import MarketBatch
+from torchproxy.errors import InputError
+from torchproxy.limits import check_limit
+from torchproxy.models import likelihood
+from torchproxy.models.composite import Composite
+from torchproxy.models.integration import Nodes
+from torchproxy.models.kernel import Kernel
+from torchproxy.models.specification import Specification
+from torchproxy.models.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class MarketSystem(System):
+    """``delta [N, J]`` is the whole mean utility. ``rule`` is None if the batch has the user's own nodes.
+
+    Otherwise each of a market's agents is paired with every node of the rule, whose index runs fastest.
+    """
+
+    specification: Specification
+    composite: Composite
+    rule: Nodes | None
+    batch: MarketBatch
+    delta: Tensor
+    fixed_by_product: tuple[str, ...] = ()
+
+    rows_are_markets: ClassVar[bool] = True
+
+    @property
+    def products(self) -> tuple[Hashable, ...]:
+        return self.specification.products
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.specification.columns
+
+    @property
+    def absorbed(self) -> tuple[str, ...]:
+        return self.specification.attributes + self.fixed_by_product
+
+    @property
+    def variables(self) -> Tensor:
+        return self.batch.variables
+
+    @property
+    def available(self) -> Tensor:
+        return self.batch.available
+
+    @property
+    def markets(self) -> tuple[tuple[Hashable, ...], Tensor]:
+        return self.batch.markets, self.batch.row
+
+    @property
+    def firms(self) -> tuple[tuple[Hashable, ...], Tensor] | None:
+        return None if self.batch.firms is None else (self.batch.firm_ids, self.batch.firms)
+
+    def detached(self) -> Self:
+        return replace(self, composite=self.composite.like(self.composite.vector().detach()), delta=self.delta.detach())
+
+    def changed(self, variables: Tensor, available: Tensor) -> Self:
+        size = len(self.composite.coefficients)
+        delta = self.delta + (variables - self.variables)[:, :-1, :size] @ self.composite.coefficients
+        return replace(self, batch=replace(self.batch, variables=variables, available=available), delta=delta)
+
+    def with_delta(self, delta: Tensor) -> Self:
+        """Other mean utilities, keeping what was computed that does not depend on them."""
+        system = replace(self, delta=delta)
+        vars(system).update(
+            {name: vars(self)[name] for name in ("weights", "draws", "deviations") if name in vars(self)}
+        )
+        return system
+
+    def rows(self, rows: Tensor | slice) -> Self:
+        return replace(self, batch=self.batch.rows(rows), delta=self.delta[rows])
+
+    def chunks(self, width: int = 1) -> Iterator[Self]:
+        """Consecutive markets, sized for work on ``width`` numbers per market and node or option."""
+        options, nodes = (
+            self.available.shape[1],
+            self.batch.weights.shape[1] * (1 if self.rule is None else len(self.rule)),
+        )
+        check_limit("integration nodes", nodes, "Use fewer agents, or give them their own nodes.")
+        size = max(likelihood.chunk_budget(self.delta.device) // (max(options, width) * max(nodes, options)), 1)
+        return (self.rows(slice(start, start + size)) for start in range(0, len(self.batch), size))
+
+    def per_node(self, values: Tensor, axis: int = 1) -> Tensor:
+        """Repeat what is given for each agent, for each of its nodes."""
+        return values if self.rule is None else values.repeat_interleave(len(self.rule), axis)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """``[N, Q]``."""
+        return (
+            self.batch.weights if self.rule is None else (self.batch.weights[..., None] * self.rule.weights).flatten(1)
+        )
+
+    @cached_property
+    def draws(self) -> Tensor:
+        """``[N, R + r + D, Q]``: each node's standard tastes, then its demographics."""
+        needed, batch = len(self.specification.random) + self.specification.rank, self.batch
+        if self.rule is not None:
+            points = self.rule.points.repeat(batch.weights.shape[1], 1).expand(len(batch), -1, -1)
+        elif batch.nodes is not None and batch.nodes.shape[2] >= needed:
+            points = batch.nodes[..., :needed]
+        else:
+            raise InputError(
+                f"The model has {needed} random coefficients, so the agents need nodes0 to nodes{needed - 1}."
+            )
+        return torch.cat([points.mT, self.per_node(batch.demographics).mT], 1)
+
+    @cached_property
+    def taste_map(self) -> Tensor:
+        """``[K, R + r + D]``: from draws to the deviation of each variable's coefficient."""
+        spec, composite = self.specification, self.composite
+        start, (demographics, columns) = len(spec.random) + spec.rank, spec.interaction_columns
+        matrix = composite.scales.new_zeros(len(spec.columns), start + len(spec.consumer_columns))
+        matrix[spec.random_columns, : len(spec.random)] = composite.scales
+        matrix[columns, [start + each for each in demographics]] = composite.interactions
+        return matrix
+
+    @cached_property
+    def deviations(self) -> Tensor:
+        """``[N, O, Q]``: utility less its mean (mu)."""
+        spec, composite = self.specification, self.composite
+        unused = len(spec.consumer_columns) - len(spec.demographics)
+        by_product = pad(torch.cat([composite.loadings, composite.slopes.T], 1), (len(spec.random), unused, 0, 1))
+        return (self.variables @ self.taste_map + by_product) @ self.draws
+
+    def kernel_at(self, delta: Tensor) -> Kernel:
+        return Kernel(self.deviations + pad(delta, (0, 1))[..., None], self.available, self.weights)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return self.kernel_at(self.delta)
+
+    def coefficient(self, name: str) -> Tensor:
+        column = self.columns.index(name)
+        means = pad(self.composite.coefficients, (0, len(self.specification.attributes)))
+        return means[column] + self.taste_map[column] @ self.draws
+
+    def money_problem(self, price: str) -> str | None:
+        if self.rule is not None and price in self.specification.random:
+            return f"a normal coefficient on {price!r} is near zero for some people, so the mean is infinite"
+        return None
