@@ -56,5 +56,6 @@ if __name__ == "__main__":
     print(f"Held-out log-likelihood of first choices:\n{folds.sum(numeric_only=True).round(2)}", flush=True)
     splits = tp.replicate(partial(split, embeddings), 10, folder / "splits")
     print(
-        f"With 500 second choices, mean of {(splits['error'] == '').sum()} splits:\n{splits.mean(numeric_only=True).round(4)}"
+        f"With 500 second choices, mean of {(splits['error'] == '').sum()} "
+        f"splits:\n{splits.mean(numeric_only=True).round(4)}"
     )

@@ -6,10 +6,12 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import torchproxy as tp
-from tests.economies import PRODUCTS, PROXIES, second_choices, simulate
+from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
 from tests.oracle import Paper
+from torchproxy.inference import choice_variance
 from torchproxy.inference.expand import expand
 from torchproxy.inference.quartic import maximise_ratio, symmetric
+from torchproxy.models.likelihood import Likelihood
 
 
 def one_proxy(data, **terms):
@@ -32,7 +34,7 @@ def test_the_statistic_is_the_papers_at_its_direction_and_no_smaller_elsewhere(o
 def test_the_search_finds_what_a_slow_multistart_does(fitted):
     attributes = torch.linalg.qr(torch.tensor(np.column_stack([np.ones(7), PROXIES])), mode="complete").Q[:, 3:]
     variance, random = expand(fitted).neglected_variance(attributes).variance, np.random.default_rng(0)
-    scores = torch.tensor(random.multivariate_normal(np.zeros(10), variance, 12))
+    scores = torch.tensor(random.multivariate_normal(np.zeros(10), variance.numpy(), 12))
     quartic = symmetric(symmetric(variance, 4, 1), 4, 0).numpy()
     for matrix, found in zip(symmetric(scores, 4, 1).numpy(), maximise_ratio(scores, variance, 4)[0], strict=True):
 
@@ -67,6 +69,16 @@ def test_the_score_is_the_derivative_of_whatever_likelihood_the_fit_used(form):
     assert found.score.item() == pytest.approx((high - low) / 0.003**2, abs=0.02 * found.variance.item() ** 0.5)
 
 
+def test_in_a_panel_the_conditional_terms_add_up_to_each_persons_score():
+    _, data, model, proxies = build("panel")
+    system = model.requires_grad_(False).system(data.batch(model), torch.tensor(proxies.to_numpy()))
+    likelihood, attributes, batch = Likelihood(system), torch.tensor(PROXIES.to_numpy()), system.batch
+    rows, terms = torch.arange(len(batch)), choice_variance._conditional_curvature(likelihood, attributes)
+    each = terms[rows, batch.chosen] / system.kernel.mean(likelihood.prior)[rows, batch.chosen, None]
+    assert_allclose(batch.sum_by_person(each), choice_variance._person_scores(system, attributes), atol=1e-12)
+    assert_allclose(terms.sum(1), 0, atol=1e-12)
+
+
 def test_a_missing_dimension_is_found_and_labelled():
     found = tp.lm2(one_proxy(tp.ChoiceData.from_long(simulate(12_000, deviations=(0.9, 0.9)))))
     assert not found.passed and found.p_value < 0.01 and list(found.direction.index) == PRODUCTS
@@ -81,11 +93,12 @@ def test_the_seed_fixes_the_bootstrap_and_a_large_catalogue_says_what_was_search
 
 @pytest.mark.parametrize(
     ("name", "statistic", "threshold"),
-    [("USE", 15.6, 19.7), ("ST", 18.6, 19.4), ("COUNT", None, 17.1), ("TFIDF", None, 17.0)],
+    [("USE", 15.6, 19.7), ("ST", 18.6, 19.4), ("COUNT", 24.68, 17.1), ("TFIDF", None, 17.0)],
 )
 def test_the_papers_verdicts_on_the_books(books, name, statistic, threshold):
+    """The value for COUNT is the slow oracle's, at the direction that the search finds."""
     found = tp.lm2(books.published_fit(f"user_reviews_{name}_text"))
-    assert found.passed == (statistic is not None) and found.threshold == pytest.approx(threshold, abs=0.7)
+    assert found.passed == (name in ("USE", "ST")) and found.threshold == pytest.approx(threshold, abs=0.7)
     assert found.statistic == pytest.approx(statistic, abs=0.15) if statistic else found.statistic > 22.9
 
 

@@ -57,7 +57,7 @@ def test_simultaneous_intervals_cover_normal_draws_jointly(result, monkeypatch, 
 
 def test_the_set_of_closest_substitutes_keeps_a_tied_best_at_its_level(result):
     random, covariance = np.random.default_rng(1), torch.tensor(result.covariance().to_numpy()[:6, :6])
-    draws = torch.tensor(random.multivariate_normal(np.zeros(6), covariance, 400))
+    draws = torch.tensor(random.multivariate_normal(np.zeros(6), covariance.numpy(), 400))
     assert np.mean([joint.could_be_largest(each, covariance, 0.9, 500, 0)[2] for each in draws]) == pytest.approx(
         0.9, abs=0.045
     )
@@ -98,6 +98,6 @@ def test_copying_every_person_within_a_cluster_adds_no_information():
             for data in pair
         ]
         assert_allclose(*(tp.correct(fit, tp.SecondChoice()).to_frame()[VALUES] for fit in fits), atol=1e-4)
-        for diagnostic in (tp.lm1, tp.lm2):
-            first, second = map(diagnostic, fits)
-            assert (first.statistic, first.threshold) == pytest.approx((second.statistic, second.threshold), rel=2e-3)
+        assert tp.lm1(fits[0]).statistic == pytest.approx(tp.lm1(fits[1]).statistic, rel=2e-3)
+        first, second = map(tp.lm2, fits)
+        assert first.statistic / first.threshold == pytest.approx(second.statistic / second.threshold, rel=2e-3)

@@ -1,35 +1,87 @@
 """What each command does. Each returns its exit code."""
 
-import json
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
-from torchproxy.cli.config import read_config
+from torchproxy.cli.config import read_config, read_counterfactuals
+from torchproxy.cli.draft import draft_config
 from torchproxy.cli.job import Job
-from torchproxy.evaluation.hit_rate import hit_rate
+from torchproxy.cli.output import OUTPUTS, deliver
+from torchproxy.cli.yaml_file import parse_yaml
+from torchproxy.data.reader import File
+from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.errors import InputError
+from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.saving import load
+from torchproxy.evaluation.compare import compare as compare_proxies
+from torchproxy.evaluation.plots import plot_hit_rates
 from torchproxy.folders import check_destination, replacing
-from torchproxy.inference.correction import correct as correct_fit
-from torchproxy.inference.lm1 import lm1
+from torchproxy.formats import cell, write_csv
 
-OUTPUTS = ("estimates.csv", "parameters.csv", "summary.json")
+_COMPARISON = ("comparison.csv", "hit_rates.png")
 
 
 def run(config: Path, out: Path, overwrite: bool) -> int:
-    check_destination(out, OUTPUTS, overwrite, "--overwrite")
+    check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
     job = Job(read_config(config))
+    job.check_counterfactuals()
     observed = job.observed
-    fit = job.fit()
-    results = {name: correct_fit(fit, each) for name, each in job.config.counterfactuals.items()}
-    diagnostic = lm1(fit)
-    summary = {"log_likelihood": fit.log_likelihood, "converged": fit.converged, "lm1": vars(diagnostic)}
-    print(fit, *(f"{name}\n{result}" for name, result in results.items()), diagnostic, sep="\n\n")
+    return deliver(job.fit(job.config.proxies), job.config.counterfactuals, observed, job.config.text, out, overwrite)
+
+
+def check(config: Path) -> int:
+    job = Job(read_config(config))
+    job.check()
+    print(f"{job.data}\nNo problem found in {config} or its files. Next: torchproxy run {config} --out results")
+    return 0
+
+
+def init(data: Path, products: Path | None, out: Path, encoding: str | None, decimal: str | None) -> int:
+    if out.exists():
+        raise InputError(f"{out} already exists. Give another name with --out.")
+    files = [None if path is None else File(path, encoding, decimal=decimal) for path in (data, products)]
+    assert files[0] is not None
+    text = draft_config(files[0], files[1], out)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text, encoding="utf-8")
+    print(f"{text}\nWrote {out}. Check its guesses, then: torchproxy check {out}")
+    return 0
+
+
+def compare(config: Path, out: Path, overwrite: bool) -> int:
+    check_destination(out, _COMPARISON, overwrite, "--overwrite", marker=_COMPARISON[0])
+    job = Job(read_config(config))
+    if (section := job.config.compare) is None:
+        raise InputError("The config has no section 'compare'. It needs compare: {proxies: {NAME: {table: ...}}}.")
+    observed = job.observed
+    candidates: dict[str, Any] = {}
+    ranks = section.ranks or [job.config.model.rank or 2]
+    for name, own in section.proxies.items():
+        if own.tuned:
+            candidates |= {name + f", rank {rank}" * (len(ranks) > 1): job.fit(own, rank) for rank in ranks}
+        else:
+            candidates[name] = job.frozen(own, max(ranks))
+    table = compare_proxies(job.model(max(ranks)), job.data, candidates, ranks, observed=observed, gmm=job.gmm)
+    with replacing(out, _COMPARISON, overwrite, "--overwrite", marker=_COMPARISON[0]) as draft:
+        write_csv(table, draft / "comparison.csv")
+        if "hit_rate_naive" in table:
+            plot_hit_rates(table).savefig(draft / "hit_rates.png", dpi=150)
+    shown = table.filter(regex="^(proxies|rank|status|objective|lm1|lm2_p_value|selected|hit_rate_.*|note)$")
+    print(f"{shown.to_string(index=False, float_format=lambda value: cell(value, 3), na_rep='')}\n\nWrote {out}.")
+    return 0
+
+
+def correct(
+    saved: Path,
+    counterfactual: list[str] | None,
+    observed: Path | None,
+    out: Path,
+    overwrite: bool,
+    trust_remote_code: bool,
+) -> int:
+    check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
+    asked = read_counterfactuals([parse_yaml(text, "--counterfactual") for text in counterfactual or ["second_choice"]])
+    fit: Fit = load(saved / "fit" if (saved / "fit").is_dir() else saved, trust_remote_code=trust_remote_code)
     if observed is not None:
-        print(f"\n{hit_rate(results['second_choice'], observed)}")
-    with replacing(out, OUTPUTS, overwrite, "--overwrite") as draft:
-        pd.concat(result.to_frame().assign(counterfactual=name) for name, result in results.items()).to_csv(
-            draft / "estimates.csv", index=False
-        )
-        fit.to_frame().to_csv(draft / "parameters.csv")
-        (draft / "summary.json").write_text(json.dumps(summary, indent=2))
-    return 0 if fit.converged else 3
+        second_choice_matrix(observed, fit.model.products, fit.data.outside_option)
+    return deliver(fit, asked, observed, None, out, overwrite)

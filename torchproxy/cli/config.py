@@ -5,17 +5,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchproxy.cli.yaml_file import read_yaml, validate
+from torchproxy.cli.yaml_file import parse_yaml, read_text, validate
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.counterfactuals.elasticities import Elasticities, PriceDiversion
 from torchproxy.counterfactuals.parameter import Parameter
 from torchproxy.counterfactuals.pricing import EquilibriumPrices, Markups
-from torchproxy.counterfactuals.shares import Shares
+from torchproxy.counterfactuals.shares import Shares as SharesCounterfactual
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, WillingnessToPay
 from torchproxy.data.reader import File, Source
 from torchproxy.datasets.tables import named_table
 from torchproxy.errors import InputError, require_one_of
+from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.models.integration import Integration
 from torchproxy.proxies.locate import DEFAULT_ENCODER
 from torchproxy.training.settings import Tuning
@@ -25,7 +26,7 @@ COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
     "diversion": Diversion,
     "price_diversion": PriceDiversion,
     "elasticities": Elasticities,
-    "shares": Shares,
+    "shares": SharesCounterfactual,
     "surplus": Surplus,
     "surplus_change": SurplusChange,
     "willingness_to_pay": WillingnessToPay,
@@ -74,6 +75,34 @@ class Choices(FileOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Microdata(FileOptions):
+    table: str
+    moments: list[tuple[str, str]]
+    market: str = "market_ids"
+    choice: str = "product_ids"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Differentiation:
+    columns: list[str]
+    version: str = "local"
+    price: str = "prices"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shares(FileOptions):
+    shares: str
+    market: str = "market_ids"
+    product: str = "product_ids"
+    share: str = "shares"
+    firm: str | None = None
+    instruments: list[str] | None = None
+    agents: str | None = None
+    micro: Microdata | None = None
+    differentiation_instruments: Differentiation | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Proxies(FileOptions):
     table: str | None = None
     texts: str | None = None
@@ -81,6 +110,7 @@ class Proxies(FileOptions):
     columns: list[str] | None = None
     rank: int | None = None
     encoder: str = DEFAULT_ENCODER
+    bag_of_words: str | None = None
     max_length: int | None = None
     long_texts: str = "split"
     trust_remote_code: bool = False
@@ -96,22 +126,42 @@ class Proxies(FileOptions):
 
     @property
     def tuned(self) -> bool:
-        return self.texts is not None or self.tuning is not None if self.finetune is None else self.finetune
+        usual = self.tuning is not None or (self.texts is not None and self.bag_of_words is None)
+        return usual if self.finetune is None else self.finetune
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChoiceModel:
+class _Model:
     variables: list[str] = field(default_factory=list)
     random: list[str] = field(default_factory=list)
     rank: int | None = None
     covariance: str = "diagonal"
     random_covariance: str | None = None
     attributes: list[str] = field(default_factory=list)
-    lognormal: dict[str, str] | None = None
     demographics: list[str] = field(default_factory=list)
-    product_specific: list[str] = field(default_factory=list)
     interactions: list[tuple[str, str]] = field(default_factory=list)
     integration: Integration | None = None
+    start: dict[str, float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChoiceModel(_Model):
+    lognormal: dict[str, str] | None = None
+    product_specific: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarketModel(_Model):
+    variables: list[str] = field(default_factory=lambda: ["prices"])
+    effects: list[str] = field(default_factory=lambda: ["product"])
+    endogenous: list[str] | None = None
+    gmm: GMM | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    proxies: dict[str, Proxies]
+    ranks: list[int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,32 +171,45 @@ class _Sections:
     model: dict[str, Any] = field(default_factory=dict)
     counterfactuals: list[Any] = field(default_factory=lambda: ["second_choice"])
     observed: SecondChoices | None = None
+    compare: Comparison | None = None
 
 
 @dataclass(frozen=True)
 class Config:
-    """A checked config. Its paths are relative to ``folder``, and ``raw`` is what the user wrote."""
+    """A checked config. Its paths are relative to ``folder``, and ``text`` is what the user wrote."""
 
     folder: Path
-    raw: dict[str, Any]
-    data: Choices
+    text: str
+    data: Choices | Shares
     proxies: Proxies | None
-    model: ChoiceModel
+    model: ChoiceModel | MarketModel
     counterfactuals: dict[str, Counterfactual]
     observed: SecondChoices | None
+    compare: Comparison | None
 
 
 def read_config(path: Path) -> Config:
-    raw = read_yaml(path)
+    text = read_text(path)
+    if not isinstance(raw := parse_yaml(text, path.name), dict):
+        raise InputError(f"{path.name} must have the sections data, proxies, model and counterfactuals.")
     sections = validate(_Sections, raw, "")
+    by_market = "choices" not in sections.data and bool(
+        {"shares", "share", "instruments", "agents"} & set(sections.data)
+    )
+    counterfactuals = read_counterfactuals(sections.counterfactuals)
+    if sections.observed is not None and sections.compare is None and "second_choice" not in counterfactuals:
+        raise InputError("The config has observed second choices to score, so list second_choice in counterfactuals.")
     return Config(
         folder=path.parent,
-        raw=raw,
-        data=validate(Choices, sections.data, "data"),
+        text=text,
+        data=validate(Shares, sections.data, "data") if by_market else validate(Choices, sections.data, "data"),
         proxies=sections.proxies,
-        model=validate(ChoiceModel, sections.model, "model"),
-        counterfactuals=read_counterfactuals(sections.counterfactuals),
+        model=validate(MarketModel, sections.model, "model")
+        if by_market
+        else validate(ChoiceModel, sections.model, "model"),
+        counterfactuals=counterfactuals,
         observed=sections.observed,
+        compare=sections.compare,
     )
 
 

@@ -1,21 +1,35 @@
 """Carry out a config with the five verbs."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 
-from torchproxy.cli.config import Config, Proxies, SecondChoices, arguments
+from torchproxy.cli.config import Choices, Config, MarketModel, Proxies, SecondChoices, Shares, arguments
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.counterfactuals.names import Names
+from torchproxy.counterfactuals.parameter import Parameter
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies, align_texts, read_products, read_texts
 from torchproxy.data.reader import read_table
 from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
-from torchproxy.errors import InputError
+from torchproxy.errors import IdentificationError, InputError, NumericalError
 from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.verbs import fit
+from torchproxy.estimation.gmm_settings import GMM
+from torchproxy.estimation.instruments import differentiation_instruments
+from torchproxy.estimation.verbs import fit, problem
+from torchproxy.models.blp import BLP
 from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.system import System
 from torchproxy.proxies.encoder import TextEncoder
+from torchproxy.proxies.locate import encoder_folder
 from torchproxy.proxies.pca import pca
+from torchproxy.proxies.words import bag_of_words
 
 DEFAULT_RANK = 2
 
@@ -25,20 +39,9 @@ class Job:
     config: Config
 
     @cached_property
-    def data(self) -> ChoiceData:
-        section, folder = self.config.data, self.config.folder
-        source, shared = section.source(section.choices, folder), ("choices", "second_choices")
-        if section.products is None:
-            data = ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
-        else:
-            data = ChoiceData.from_wide(source, **arguments(section, *shared, "product"))
-        if (second := section.second_choices) is None:
-            return data
-        table = read_table(second.source(second.table, folder), "the second choices", [second.second])
-        if section.id not in table:
-            return data.with_second_choices(self._counts(second))
-        table.frame = table.frame.rename(columns={table.columns[table.position(second.second)]: "second"})
-        return data.with_second_choices(table)
+    def data(self) -> ChoiceData | MarketData:
+        section = self.config.data
+        return self._choices(section) if isinstance(section, Choices) else self._shares(section)
 
     @cached_property
     def observed(self) -> pd.DataFrame | None:
@@ -48,47 +51,126 @@ class Job:
         second_choice_matrix(counts, self.data.products, self.data.outside_option)
         return counts
 
-    def inputs(self, section: Proxies) -> pd.DataFrame | dict:
-        """The products' numbers or texts, checked against the data."""
-        if section.texts is not None:
-            texts = read_texts(section.source(section.texts, self.config.folder), section.id, section.columns)
-            return align_texts(texts, self.data.products)
-        table = read_products(section.source(section.table or "", self.config.folder), section.id, section.columns)
-        return align_proxies(table, self.data.products)
+    @property
+    def gmm(self) -> GMM | None:
+        return self.config.model.gmm if isinstance(self.config.model, MarketModel) else None
 
-    def model(self, rank: int) -> MixedLogit:
-        return MixedLogit(
-            self.data.products, rank=rank, markets=self.data.markets, **arguments(self.config.model, "rank")
-        )
+    def model(self, rank: int) -> MixedLogit | BLP:
+        terms: dict[str, Any] = arguments(self.config.model, "rank", "gmm", "start") | {"rank": rank}
+        if isinstance(self.data, MarketData):
+            return BLP(self.data.products, **terms)
+        return MixedLogit(self.data.products, markets=self.data.markets, **terms)
 
-    def rank(self, section: Proxies, inputs: pd.DataFrame | dict) -> int:
-        given = {rank for rank in (section.rank, self.config.model.rank) if rank is not None}
-        if len(given) > 1:
-            raise InputError("proxies.rank and model.rank differ. Give one of them.")
-        return given.pop() if given else inputs.shape[1] if isinstance(inputs, pd.DataFrame) else DEFAULT_RANK
-
-    def fit(self) -> Fit:
-        section = self.config.proxies
-        if section is None:
-            return fit(self.model(self.config.model.rank or 0), self.data)
-        inputs = self.inputs(section)
-        model = self.model(self.rank(section, inputs))
-        encoder = None if section.texts is None else self.encoder(section)
-        if not section.tuned:
-            return fit(model, self.data, inputs if encoder is None else pca(encoder.embed(inputs), model.rank))
+    def fit(self, section: Proxies | None, rank: int | None = None) -> Fit:
+        model, start = self.model(self._rank(section) if rank is None else rank), self.config.model.start
+        if section is None or not section.tuned:
+            proxies = None if section is None else self.frozen(section, model.rank)
+            return fit(model, self.data, proxies, start=start, gmm=self.gmm)
         from torchproxy.training.finetune import finetune
 
+        if start is not None:
+            raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
+        encoder, inputs = self._encoder(section), self._inputs(section)
         checkpoints = None if section.checkpoints is None else self.config.folder / section.checkpoints
-        return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints)
+        return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints, gmm=self.gmm)
 
-    def encoder(self, section: Proxies) -> TextEncoder:
-        folder = self.config.folder / section.encoder
-        return TextEncoder(
-            folder if folder.is_dir() else section.encoder,
-            max_length=section.max_length,
-            long_texts=section.long_texts,
-            trust_remote_code=section.trust_remote_code,
+    def frozen(self, section: Proxies, rank: int) -> pd.DataFrame:
+        """Proxies without tuning: the table as given, or principal components of the texts."""
+        inputs, encoder = self._inputs(section), self._encoder(section)
+        if encoder is None:
+            return inputs
+        return pca(encoder.embed(inputs) if isinstance(encoder, TextEncoder) else inputs, rank)
+
+    def check(self) -> None:
+        """Every check that needs neither an encoder's weights nor a fit."""
+        sections = [self.config.proxies, *(self.config.compare.proxies.values() if self.config.compare else ())]
+        for section in sections:
+            if section is not None and self._inputs(section) is not None and section.texts and not section.bag_of_words:
+                encoder_folder(self._encoder_name(section))
+        model, given = self.model(self._rank(sections[0])), sections[0] is None or sections[0].table is not None
+        proxies = (
+            self._placeholder(model) if not given or self.config.compare else sections[0] and self._inputs(sections[0])
         )
+        problem(model, self.data, proxies, self.gmm)
+        self.check_counterfactuals()
+        _ = self.observed
+
+    def check_counterfactuals(self) -> None:
+        """Call each on a few rows at arbitrary parameters, so that a misspelt name stops the run before it starts."""
+        model = self.model(self._rank(self.config.proxies)).requires_grad_(False)
+        system: System
+        if isinstance(model, BLP) and isinstance(self.data, MarketData):
+            system = model.system(self.data.batch(model), model.composite(self._placeholder(model)), 0).rows(slice(1))
+        else:
+            assert isinstance(model, MixedLogit) and isinstance(self.data, ChoiceData)
+            batch = self.data.batch(model)
+            rows = torch.from_numpy(np.sort(np.unique(batch.market, return_index=True)[1]))
+            system = model.system(batch.rows(rows), self._placeholder(model))
+        demand = Demand(system, Names({}, [], [], []))
+        for name, each in self.config.counterfactuals.items():
+            try:
+                with contextlib.suppress(IdentificationError, NumericalError):
+                    if not isinstance(each, Parameter):
+                        each.prepare(lambda: iter([(demand, torch.ones(len(demand), dtype=torch.float64))]))(demand)
+            except InputError as error:
+                raise InputError(f"In the counterfactual {name}: {error}") from error
+
+    def _placeholder(self, model: MixedLogit | BLP) -> torch.Tensor:
+        return torch.from_numpy(np.random.default_rng(0).standard_normal((len(model.products), model.rank)))
+
+    def _rank(self, section: Proxies | None) -> int:
+        given = {
+            rank for rank in (None if section is None else section.rank, self.config.model.rank) if rank is not None
+        }
+        if len(given) > 1:
+            raise InputError("proxies.rank and model.rank differ. Give one of them.")
+        if given or section is None:
+            return given.pop() if given else DEFAULT_RANK * (self.config.compare is not None)
+        return DEFAULT_RANK if section.table is None else self._inputs(section).shape[1]
+
+    def _inputs(self, section: Proxies) -> Any:
+        """The products' numbers, word counts or texts, checked against the data."""
+        source = section.source(section.table or section.texts or "", self.config.folder)
+        if section.table is not None:
+            return align_proxies(read_products(source, section.id, section.columns), self.data.products)
+        texts = align_texts(read_texts(source, section.id, section.columns), self.data.products)
+        return texts if section.bag_of_words is None else bag_of_words(texts, section.bag_of_words)
+
+    def _encoder_name(self, section: Proxies) -> Any:
+        folder = self.config.folder / section.encoder
+        return folder if folder.is_dir() or section.encoder.startswith(".") else section.encoder
+
+    def _encoder(self, section: Proxies) -> torch.nn.Module | None:
+        if section.texts is None or section.bag_of_words is not None:
+            return None if section.texts is None else torch.nn.Identity()
+        options = {name: getattr(section, name) for name in ("max_length", "long_texts", "trust_remote_code")}
+        return TextEncoder(self._encoder_name(section), **options)
+
+    def _choices(self, section: Choices) -> ChoiceData:
+        source, shared = section.source(section.choices, self.config.folder), ("choices", "second_choices")
+        if section.products is None:
+            data = ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
+        else:
+            data = ChoiceData.from_wide(source, **arguments(section, *shared, "product"))
+        if (second := section.second_choices) is None:
+            return data
+        table = read_table(second.source(second.table, self.config.folder), "the second choices", [second.second])
+        if section.id not in table:
+            return data.with_second_choices(self._counts(second))
+        table.frame = table.frame.rename(columns={table.columns[table.position(second.second)]: "second"})
+        return data.with_second_choices(table)
+
+    def _shares(self, section: Shares) -> MarketData:
+        folder, extra = self.config.folder, ("shares", "agents", "micro", "differentiation_instruments")
+        agents = None if section.agents is None else section.source(section.agents, folder)
+        data = MarketData.from_long(section.source(section.shares, folder), agents=agents, **arguments(section, *extra))
+        if section.differentiation_instruments is not None:
+            data = data.with_instruments(
+                differentiation_instruments(data, **arguments(section.differentiation_instruments))
+            )
+        if (micro := section.micro) is not None:
+            data = data.with_micro(micro.source(micro.table, folder), **arguments(micro, "table"))
+        return data
 
     def _counts(self, section: SecondChoices) -> pd.DataFrame:
         table = read_table(section.source(section.table, self.config.folder), "the second choices", [section.first])

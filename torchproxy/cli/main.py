@@ -31,9 +31,26 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the results")
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
 
-    run = command("run", "fit the model, correct the counterfactuals and write the results")
-    run.add_argument("config", type=Path, help="a YAML file; paths in it are relative to it")
-    output(run)
+    def config(sub: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        sub.add_argument("config", type=Path, help="a YAML file; paths in it are relative to it")
+        return sub
+
+    init = command("init", "draft a config from your files")
+    init.add_argument("data", type=Path, help="a table of choices or of market shares")
+    init.add_argument("--products", type=Path, metavar="FILE", help="a table of product texts or proxies")
+    init.add_argument("--out", type=Path, default=Path("config.yaml"), metavar="FILE", help="default: config.yaml")
+    init.add_argument("--encoding", help="the files' code page, such as cp1252, if they are not Unicode")
+    init.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if it is ambiguous")
+    config(command("check", "check a config and its files without fitting"))
+    output(config(command("run", "fit the model, correct the counterfactuals and write the results")))
+    output(config(command("compare", "fit several proxy sets and ranks, and choose among them")))
+    correct = command("correct", "correct new counterfactuals for a saved fit")
+    correct.add_argument("saved", type=Path, help="a results folder, or a saved fit")
+    example = "as in a config, such as 'diversion: {removed: [a], to: [b]}'; repeatable; default: second_choice"
+    correct.add_argument("--counterfactual", action="append", metavar="YAML", help=example)
+    correct.add_argument("--observed", type=Path, metavar="FILE", help="second choices, in columns first and second")
+    correct.add_argument("--trust-remote-code", action="store_true", help="let the saved encoder run its own code")
+    output(correct)
     return root
 
 
@@ -43,6 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            if hasattr(sys.stdout, "reconfigure"):
+                sys.stdout.reconfigure(errors="backslashreplace")
             from torchproxy.cli import commands
 
             return int(getattr(commands, name)(**options))

@@ -19,24 +19,26 @@ from torchproxy.limits import check_limit
 Schema = TypeVar("Schema")
 
 
-def read_yaml(path: Path) -> Any:
+def read_text(path: Path) -> str:
     if not path.is_file():
         raise InputError(f"There is no config file {str(path)!r}.")
     check_limit("bytes in a config", path.stat().st_size, f"Is {path.name} a config?")
-    text, depth = decode(path.read_bytes(), path.name), 0
+    return decode(path.read_bytes(), path.name)
+
+
+def parse_yaml(text: str, name: str) -> Any:
+    depth = 0
     try:
         for event in yaml.parse(text, yaml.BaseLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            check_limit("levels of nesting in a config", depth, f"Simplify {path.name}.")
+            check_limit("levels of nesting in a config", depth, f"Simplify {name}.")
             if isinstance(event, yaml.AliasEvent) or getattr(event, "tag", None):
                 line = event.start_mark.line + 1 if event.start_mark else 0
-                raise InputError(f"Line {line} of {path.name} has a YAML tag or alias. Write the value out.")
+                raise InputError(f"Line {line} of {name} has a YAML tag or alias. Write the value out.")
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.YAMLError as error:
-        raise InputError(f"{path.name} is not valid YAML: {error}") from error
-    if not isinstance(root, yaml.MappingNode):
-        raise InputError(f"{path.name} must have the sections data, proxies, model and counterfactuals.")
-    return _plain(root, path.name)
+        raise InputError(f"{name} is not valid YAML: {error}") from error
+    return None if root is None else _plain(root, name)
 
 
 def _plain(node: yaml.Node, file: str) -> Any:

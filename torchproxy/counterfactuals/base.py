@@ -2,9 +2,10 @@
 
 import math
 import numbers
+import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import MISSING, dataclass, fields, is_dataclass
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,8 @@ SINGLE = pd.RangeIndex(1)
 class Counterfactual:
     """The built-in counterfactuals' base class. A plain function of ``Demand`` serves as well."""
 
+    meaning: ClassVar[str] = "A counterfactual"
+
     def __call__(self, demand: Demand) -> Output:
         raise NotImplementedError
 
@@ -51,9 +54,24 @@ class Counterfactual:
         """The function to average, for a counterfactual that must first see the whole sample."""
         return self
 
+    def describe(self) -> str:
+        """What the values are, with the arguments that are not at their defaults."""
+        given = _arguments(self)
+        return self.meaning + f" ({given})" * bool(given) + "."
+
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor | None:
         """The nearest valid probabilities, if the values are probabilities."""
         return None
+
+
+def _arguments(value: Any) -> str:
+    if not is_dataclass(value):
+        return textwrap.shorten(str(list(value) if isinstance(value, tuple) else value), 120, placeholder=" ...")
+    defaults = {
+        each.name: each.default if each.default_factory is MISSING else each.default_factory() for each in fields(value)
+    }
+    shown = {name: own for name, default in defaults.items() if repr(own := getattr(value, name)) != repr(default)}
+    return "; ".join(f"{name}: {_arguments(own)}" for name, own in shown.items())
 
 
 def as_labelled(output: Output, rows: int) -> Labelled:

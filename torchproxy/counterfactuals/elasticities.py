@@ -33,6 +33,8 @@ class Elasticities(Counterfactual):
         market: Only this market.
     """
 
+    meaning = "The percentage change in a product's share when a price rises by one percent"
+
     variable: str | None = None
     products: Sequence[Hashable] | None = None
     own: bool = False
@@ -68,6 +70,8 @@ class PriceDiversion(Counterfactual):
         aggregate: Weight each row by ``dP_A / dp_A``, which gives the ratio of aggregate derivatives.
         market: Only this market.
     """
+
+    meaning = "Where the buyers go whom a small rise in a product's price drives away"
 
     variable: str | None = None
     products: Sequence[Hashable] | None = None

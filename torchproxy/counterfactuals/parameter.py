@@ -12,6 +12,8 @@ from torchproxy.counterfactuals.demand import Demand
 class Parameter(Counterfactual):
     """A row of ``Fit.to_frame`` that does not belong to the proxies, or ``"var.x"``, ``"sd.x"`` or ``"corr.y.x"``."""
 
+    meaning = "A parameter of the model"
+
     name: str
 
     def __call__(self, demand: Demand) -> Tensor:

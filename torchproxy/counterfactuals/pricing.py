@@ -109,6 +109,8 @@ class Markups(_Pricing):
         relative: If False, ``p - c``.
     """
 
+    meaning = "Markups over marginal cost under price competition"
+
     relative: bool = True
 
     def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
@@ -130,6 +132,8 @@ class EquilibriumPrices(_Pricing):
         cost_shift: Is then added to them.
         change: Give the change from the present prices.
     """
+
+    meaning = "Prices after the change, under price competition"
 
     merge: Sequence[Hashable] = ()
     new_owners: Mapping[Hashable, Hashable] | None = None

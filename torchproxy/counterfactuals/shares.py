@@ -22,6 +22,8 @@ class Shares(Counterfactual):
         market: Only this market.
     """
 
+    meaning = "Each option's share"
+
     scenario: Scenario | None = None
     change: bool = False
     market: Hashable | None = None

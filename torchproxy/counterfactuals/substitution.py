@@ -35,6 +35,8 @@ class SecondChoice(Counterfactual):
         market: Only this market.
     """
 
+    meaning = "The probability that a buyer of one product takes another option when it is removed"
+
     products: Sequence[Hashable] | None = None
     aggregate: bool = False
     market: Hashable | None = None
@@ -99,6 +101,8 @@ class Diversion(Counterfactual):
         aggregate: Weight each row by the removed products' share, which gives the ratio of aggregate shares.
         market: Only this market.
     """
+
+    meaning = "The fraction of the removed products' buyers who switch to the named ones"
 
     removed: Sequence[Hashable]
     to: Sequence[Hashable]

@@ -22,6 +22,8 @@ def _single(values: Tensor, demand: Demand, market: Hashable | None) -> Labelled
 class Surplus(Counterfactual):
     """``E[log sum_j exp(u_j) / -alpha]``, measured from having only the outside option."""
 
+    meaning = "Consumer surplus per choice, in units of price"
+
     price: str | None = None
     mean_coefficient: bool = False
     market: Hashable | None = None
@@ -35,6 +37,8 @@ class Surplus(Counterfactual):
 @dataclass(frozen=True)
 class SurplusChange(Counterfactual):
     """Surplus under ``scenario`` less the present surplus. It needs no outside option."""
+
+    meaning = "The change in consumer surplus per choice, in units of price"
 
     scenario: Scenario
     price: str | None = None
@@ -51,6 +55,8 @@ class SurplusChange(Counterfactual):
 @dataclass(frozen=True)
 class WillingnessToPay(Counterfactual):
     """``E[beta / -alpha]`` for one more unit of ``variable``."""
+
+    meaning = "The value of one more unit of a variable, in units of price"
 
     variable: str
     price: str | None = None

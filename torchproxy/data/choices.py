@@ -1,8 +1,8 @@
 """Individual choices."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -198,6 +198,37 @@ class ChoiceData:
         situations, rows = self._situations.subset(keep)
         second = None if self._second.chosen is None else self._second.chosen[keep]
         return ChoiceData(self._table.take(rows), situations, Ranked(second, counts))
+
+    def export(self, columns: Sequence[str], demographics: Sequence[str]) -> dict[str, Any]:
+        """What ``restore`` needs to build the same data again, with only the given columns."""
+        found = self._situations
+        rows, person = found.row_situation, found.person[found.row_situation]
+        named = {
+            "id": (found.ids.names[-1], found.ids.get_level_values(-1)[rows]),
+            "product": ("(product)", pd.Index(found.products)[found.row_product]),
+            "choice": ("(choice)", found.chosen[rows] == found.row_product),
+            "available": ("(available)", found.offered),
+        }
+        named |= (
+            {} if found.people.name == found.ids.names[-1] else {"panel": (found.people.name, found.people[person])}
+        )
+        named |= {} if found.markets is None else {"market": ("(market)", pd.Index(found.markets)[found.market[rows]])}
+        named |= {} if found.clusters is None else {"cluster": ("(cluster)", found.clusters[found.cluster[rows]])}
+        named |= {} if found.weight is None else {"weight": ("(weight)", found.weight[rows])}
+        values = {name: self._table.numbers(name, found.offered) for name in (*columns, *demographics)}
+        return {
+            "table": pd.DataFrame(values | dict(named.values())),
+            "arguments": {key: name for key, (name, _) in named.items()} | {"outside_option": found.outside_option},
+            "second_choices": self._second.chosen,
+            "second_choice_counts": self._second.counts,
+        }
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Any]) -> "ChoiceData":
+        second = (
+            None if saved[key] is None else np.asarray(saved[key]) for key in ("second_choices", "second_choice_counts")
+        )
+        return replace(cls.from_long(saved["table"], **saved["arguments"]), _second=Ranked(*second))
 
     def batch(self, model: Needs) -> ChoiceBatch:
         """All choices as tensors, with the columns that ``model`` uses and its order of products."""

@@ -1,7 +1,8 @@
 """Market shares."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import torch
 from torchproxy.data.batch import variable_ranges
 from torchproxy.data.choices import Needs
 from torchproxy.data.ids import OUTSIDE, id_key, locate
-from torchproxy.data.market_batch import MarketBatch, Micro
+from torchproxy.data.market_batch import MarketBatch, Micro, Survey
 from torchproxy.data.micro import Moments, micro_moments
 from torchproxy.data.panel import Panel, numbered, positions_within
 from torchproxy.data.reader import Source, read_table
@@ -179,6 +180,38 @@ class MarketData:
             raise InputError(f"{len(free)} markets are too few to hold out {count} folds.")
         for index in range(count):
             yield self.subset(self.ids.delete(free[index::count])), self.subset(self.ids[free[index::count]])
+
+    def export(self, columns: Sequence[str], demographics: Sequence[str]) -> dict[str, Any]:
+        """What ``restore`` needs to build the same data again, with only the given columns."""
+
+        def frame(panel: Panel, names: Sequence[str]) -> pd.DataFrame:
+            table = pd.DataFrame(panel.columns(names)[panel.market, panel.slot], columns=names)
+            return table.assign(**{"(market)": pd.Index(self.markets)[panel.market]})
+
+        table, agents = frame(self._panel, list(dict.fromkeys([self._share, *self.instruments, *columns]))), None
+        table["(product)"] = pd.Index(self.products)[self._panel.slot]
+        if self._firm is not None:
+            codes, firms = self._panel.table.ids(self._firm)
+            table["(firm)"] = firms[codes]
+        if self._agents is not None:
+            agents = frame(
+                self._agents,
+                list(dict.fromkeys(["weights", *numbered(self._agents.table.columns, "nodes"), *demographics])),
+            )
+        arguments = {
+            "market": "(market)",
+            "product": "(product)" if self.has_product_ids else None,
+            "share": self._share,
+        }
+        arguments |= {"firm": self._firm and "(firm)", "instruments": self.instruments}  # type: ignore[dict-item]
+        return {"table": table, "agents": agents, "arguments": arguments, "micro": self._micro and asdict(self._micro)}
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Any]) -> "MarketData":
+        data, micro = cls.from_long(saved["table"], agents=saved["agents"], **saved["arguments"]), saved["micro"]
+        if micro is None:
+            return data
+        return replace(data, _micro=Micro(**micro | {"surveys": tuple(Survey(**each) for each in micro["surveys"])}))
 
     def batch(self, model: Needs) -> MarketBatch:
         """All markets as tensors, with the columns that ``model`` uses."""

@@ -5,6 +5,7 @@ from functools import cache
 import pandas as pd
 
 from torchproxy.datasets.books import load_books
+from torchproxy.datasets.cereal import load_cereal
 from torchproxy.datasets.shop import simulate_shop
 from torchproxy.errors import require_one_of
 
@@ -24,7 +25,12 @@ def _shop() -> dict[str, pd.DataFrame]:
     return {"choices": shop.choices, "products": shop.texts.to_frame(), "second_choices": _pairs(shop.second_choices)}
 
 
-_LOADERS = {"books": cache(_books), "shop": cache(_shop)}
+def _cereal() -> dict[str, pd.DataFrame]:
+    cereal = load_cereal()
+    return {"shares": cereal.products, "agents": cereal.agents, "products": cereal.proxies}
+
+
+_LOADERS = {"cereal": cache(_cereal), "books": cache(_books), "shop": cache(_shop)}
 
 
 def named_table(name: str) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The outcome of estimation."""
 
 import copy
+import os
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +14,7 @@ from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.tuned import Tuned
+from torchproxy.formats import cell, latex_table, notebook_html
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import Integration
 
@@ -136,18 +138,27 @@ class Fit:
             }
         )
 
-    def __repr__(self) -> str:
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a folder that ``tp.load`` opens. It holds the columns of the data that the model uses."""
+        from torchproxy.estimation.saving import save
+
+        save(self, folder, overwrite)
+
+    def to_latex(self, digits: int = 3) -> str:
+        """The coefficient table, for the booktabs package."""
+        return latex_table(self.to_frame()[["estimate", "se", "lower", "upper"]].reset_index(), digits)
+
+    def notes(self) -> list[str]:
+        """The lines that are printed above the coefficient table."""
         rule = self.integration
-        lines = [
-            f"Fit to {self.data!r}",
-            (f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {-self.objective:.3f}")
-            + f": {self.message}",
-            f"Integration: {rule.nodes:,} nodes"
-            + f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0),
-        ]
-        if self.collapsed:
-            lines.append(f"Variance collapsed to zero: {', '.join(self.collapsed)}")
-        if self.tuning is not None:
-            lines.append(str(self.tuning))
-        table = self.to_frame().to_string(float_format="{:.4g}".format, max_rows=40)
-        return "\n".join([*lines, table])
+        value = f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {-self.objective:.3f}"
+        error = f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0)
+        lines = [f"Fit to {self.data!r}", f"{value}: {self.message}", f"Integration: {rule.nodes:,} nodes{error}"]
+        lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
+        return lines + [str(self.tuning)] * (self.tuning is not None)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.notes(), self.to_frame().to_string(float_format=cell, na_rep="", max_rows=40)])
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.notes(), self.to_frame().reset_index())

@@ -74,7 +74,7 @@ class MaximumLikelihood:
             if not outcome.converged or self._settled(report, outcome.point.position, level):
                 break
             level += 1
-        if not outcome.point.exact:
+        while not outcome.point.exact:
             outcome = maximise(
                 objective, objective(outcome.point.position, True), TOLERANCE, max_iterations - iterations
             )

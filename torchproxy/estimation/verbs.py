@@ -42,7 +42,7 @@ def fit(
         gmm: Settings for market shares.
     """
     require_count("max_iterations", max_iterations)
-    return _problem(model, data, proxies, gmm).run(start, max_iterations)
+    return problem(model, data, proxies, gmm).run(start, max_iterations)
 
 
 @quiet_numpy()
@@ -61,12 +61,13 @@ def fit_at(
             after your own training loop. With market shares, mean coefficients that are left out are estimated.
         gmm: Settings for market shares.
     """
-    return _problem(model, data, proxies, gmm).at(parameters)
+    return problem(model, data, proxies, gmm).at(parameters)
 
 
-def _problem(
+def problem(
     model: DemandModel, data: ChoiceData | MarketData, proxies: Proxies, gmm: GMM | None
 ) -> MaximumLikelihood | GeneralisedMoments:
+    """The checked estimation problem, not yet solved."""
     if isinstance(model, BLP) and isinstance(data, MarketData):
         return GeneralisedMoments(model, data, proxy_frame(model, proxies), gmm or GMM())
     if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)):

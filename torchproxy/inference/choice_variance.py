@@ -19,18 +19,36 @@ from torchproxy.models.likelihood import Likelihood, chunks
 from torchproxy.models.system import ChoiceSystem
 
 
-def probability_curvature(kernel: Kernel, attributes: Tensor) -> Tensor:
-    """``[N, O, pairs]``: ``w`` for every option, given ``[O, d]`` attributes.
+def probability_curvature(kernel: Kernel, attributes: Tensor, weights: Tensor | None = None) -> Tensor:
+    """``[N, O, pairs]``: ``w`` for every option, given ``[O, d]`` attributes and by default the rule's weights.
 
     At a node it is ``p_j [(a_j - m_a)(b_j - m_b) - cov_p(a, b)] / 2``, with ``m`` the mean under ``p``.
     """
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
     table, products = kernel.table, attributes[:, first] * attributes[:, second]
-    means, weighted = attributes.T @ table, table * kernel.weights[:, None]
+    means, weighted = attributes.T @ table, table * (kernel.weights if weights is None else weights)[:, None]
     linear = weighted @ means.mT
     curvature = 2 * weighted @ (means[:, first] * means[:, second]).mT - weighted @ table.mT @ products
     curvature += products * weighted.sum(2, keepdim=True)
     return (curvature - attributes[:, first] * linear[..., second] - attributes[:, second] * linear[..., first]) / 2
+
+
+def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor:
+    """``w`` for the probabilities given a person's earlier choices, whose node weights the new taste also moves."""
+    kernel, prior = likelihood.kernel, likelihood.prior
+    curvature = probability_curvature(kernel, attributes, prior)
+    if not likelihood.batch.repeated:
+        return curvature
+    first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+    means, weighted = attributes.T @ kernel.table, kernel.table * prior[:, None]
+    surprise = likelihood.sum_earlier(attributes[likelihood.batch.chosen][..., None] - means)
+    spread = (attributes[:, first] * attributes[:, second]).T @ kernel.table - means[:, first] * means[:, second]
+    earlier = surprise[:, first] * surprise[:, second] - likelihood.sum_earlier(spread)
+    earlier = earlier - (earlier * prior[:, None]).sum(2, keepdim=True)
+    by_node = earlier - surprise[:, first] * means[:, second] - surprise[:, second] * means[:, first]
+    linear = weighted @ surprise.mT
+    crossed = attributes[:, first] * linear[..., second] + attributes[:, second] * linear[..., first]
+    return curvature + (weighted @ by_node.mT + crossed) / 2
 
 
 def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
@@ -54,7 +72,11 @@ def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
 def choice_variance_score(
     system: ChoiceSystem, attributes: Tensor, basis: Tensor, whitening: Tensor, scores: Tensor, clusters: Tensor | None
 ) -> VarianceScore:
-    """``scores`` are along ``basis @ whitening``, where the information is the identity."""
+    """``scores`` are along ``basis @ whitening``, where the information is the identity.
+
+    The statistic is scaled by the variance that the model implies, and the bootstrap carries any clustering.
+    Scaling by the scores' own squares would reject too often, since they are heavily skewed.
+    """
     attributes, width = pad(attributes, (0, 0, 0, int(system.batch.outside_option))), attributes.shape[1]
     own, slope = _scores_and_slope(system, attributes, basis @ whitening)
     directions = Directions(system, basis)
@@ -71,13 +93,18 @@ def choice_variance_score(
         rows = rows.new_zeros(int(clusters.max()) + 1, rows.shape[1]).index_add_(0, clusters, rows)
     if counted is not None:
         rows = torch.cat([rows, cells.repeat_interleave(counted.counts.flatten().long(), 0)])
-    if clusters is not None or system.batch.repeated:
-        return VarianceScore(rows.sum(0), rows.T @ rows, rows.T @ rows)
-    for part in chunks(system, max(own.shape[1] // 2, width), len(attributes) * len(whitening) // 2):
+    for part in chunks(
+        system,
+        max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2),
+        len(attributes) * len(whitening) // 2,
+    ):
         likelihood = Likelihood(part, directions)
         probabilities, derivatives = likelihood.conditional_derivatives()
-        purged = probability_curvature(part.kernel, attributes) + derivatives @ (whitening[likelihood.index] @ slope)
-        scaled = (purged * torch.where(probabilities > 1e-300, probabilities.rsqrt(), 0.0)[..., None]).flatten(0, 1)
+        purged = _conditional_curvature(likelihood, attributes) + derivatives @ (whitening[likelihood.index] @ slope)
+        scaled = (
+            purged
+            * torch.where(probabilities > 1e-300, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
+        ).flatten(0, 1)
         variance += scaled.T @ scaled  # type: ignore[assignment]
     return VarianceScore(rows.sum(0), torch.as_tensor(variance), rows.T @ rows)
 

@@ -75,6 +75,9 @@ def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[
         _units=expansion.units,
         fit=fit,
         integration_error=float(error.max()),
+        description=counterfactual.describe()
+        if isinstance(counterfactual, Counterfactual)
+        else "Your own counterfactual.",
     )
     allowed = (0.3 if expansion.simulated else 0.02) * se + 1e-4 * found.mean.abs() + 1e-9
     return result, bool((error <= allowed).all())

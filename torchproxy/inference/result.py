@@ -12,6 +12,7 @@ from torchproxy.counterfactuals.base import SINGLE
 from torchproxy.data.ids import OUTSIDE
 from torchproxy.errors import InputError, NumericalError, suggestion
 from torchproxy.estimation.fit import Fit, critical_value
+from torchproxy.formats import cell, latex_table, notebook_html
 from torchproxy.inference.expansion import Blocks
 from torchproxy.inference.joint import could_be_largest, sup_t
 
@@ -32,6 +33,7 @@ class Result:
     Attributes:
         fit: The fit that was corrected.
         integration_error: The largest change in a corrected value under the next finer integration rule.
+        description: What the values are, in a sentence.
     """
 
     _labels: pd.Index
@@ -44,6 +46,7 @@ class Result:
     _units: pd.Index
     fit: Fit
     integration_error: float
+    description: str
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -55,6 +58,10 @@ class Result:
         column, ``projected``, has the nearest valid ones.
         """
         return self._frame(critical_value(level))
+
+    def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
+        """``to_frame`` as a table for the booktabs package."""
+        return latex_table(self.to_frame(level), digits)
 
     def covariance(self) -> pd.DataFrame:
         """The joint covariance of the corrected estimates."""
@@ -117,6 +124,7 @@ class Result:
             _influence=combined([each._influence for each in results]),
             _root=root,
             integration_error=float(error),
+            description="A function of corrected estimates.",
         )
 
     def difference(self, first: Hashable, second: Hashable) -> "Result":
@@ -171,7 +179,11 @@ class Result:
         frame = pd.DataFrame({name: values.numpy() for name, values in columns.items()}, self._labels, copy=True)
         return frame.reset_index(drop=self._labels is SINGLE)
 
+    def _notes(self) -> list[str]:
+        return [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] * bool(self.fit.collapsed)
+
     def __repr__(self) -> str:
-        table = self.to_frame().to_string(index=False, float_format="{:.4f}".format, max_rows=40)
-        notes = [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] if self.fit.collapsed else []
-        return "\n".join([table, *notes])
+        return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=40), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._notes(), self.to_frame())

@@ -2,9 +2,10 @@
 
 import copy
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -87,6 +88,20 @@ class ProxyNetwork(nn.Module):
         self.head = FreeProxies(embeddings) if self.encoder is None else ProjectionHead(embeddings, rank, head, seed)
         self.register_buffer("frozen_embeddings", embeddings)
         self.register_buffer("start", self.head(embeddings).detach())
+
+    @classmethod
+    def restore(
+        cls, encoder: nn.Module | None, head: Mapping[str, Tensor], embeddings: Tensor, start: pd.DataFrame
+    ) -> Self:
+        """A frozen network from its saved parts."""
+        stand_in = start if encoder is None else pd.DataFrame(np.eye(len(start), embeddings.shape[1]), start.index)
+        kind = "mlp" if "hidden" in head else "linear"
+        network = cls(
+            None if encoder is None else nn.Identity(), stand_in, list(start.index), start.shape[1], head=kind
+        )
+        network.head.load_state_dict(head)
+        network.encoder, network.frozen_embeddings, network.start = encoder, embeddings, torch.tensor(start.to_numpy())
+        return network.freeze()
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)

@@ -1,0 +1,113 @@
+"""Draft a config from a user's files. Its guesses are written down for the user to check, and nothing is run."""
+
+import contextlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.reader import File, read_table
+from torchproxy.data.table import Table, header_key
+from torchproxy.errors import InputError, listing
+
+_NAMES = {
+    "id": (
+        "choice_id",
+        "chid",
+        "situation",
+        "task_id",
+        "id",
+        "consumer_id",
+        "consumer",
+        "customer_id",
+        "customer",
+        "respondent",
+        "person",
+    ),
+    "product": ("product_id", "product_ids", "product", "alt", "alternative", "item_id", "item", "sku", "brand", "id"),
+    "choice": ("choice", "chosen", "choose", "bought", "purchased", "purchase", "selected", "y"),
+    "market": ("market_ids", "market_id", "market"),
+    "share": ("shares", "share", "market_share"),
+}
+_UNKNOWN = "FILL_IN"
+
+
+def _guess(table: Table, role: str, taken: Sequence[str] = ()) -> str:
+    found = (str(table.columns[table.position(name)]) for name in _NAMES[role] if name in table)
+    return next((name for name in found if name not in taken), _UNKNOWN)
+
+
+def _numbers(table: Table, skip: Sequence[str]) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for name in map(str, table.columns):
+        with contextlib.suppress(InputError):
+            found |= {} if name in skip or not name else {name: table.numbers(name)}
+    return found
+
+
+def _varies(values: np.ndarray, table: Table, within: str) -> bool:
+    return within == _UNKNOWN or bool(pd.Series(values).groupby(table.ids(within)[0]).nunique().max() > 1)
+
+
+def _section(name: str, entries: dict[str, object], notes: dict[str, str] | None = None) -> list[str]:
+    lines = [f"{name}:"]
+    for key, value in entries.items():
+        note = (notes or {}).get(key, "could not be guessed" if value == _UNKNOWN else "")
+        lines.append(f"  {key}: {json.dumps(value, ensure_ascii=False)}" + f"  # {note}" * bool(note))
+    return lines
+
+
+def draft_config(data: File, products: File | None, destination: Path) -> str:
+    def options(file: File, key: str) -> dict[str, object]:
+        extra = {name: value for name in ("encoding", "decimal") if (value := getattr(file, name))}
+        return {key: Path(os.path.relpath(file.path, destination.parent)).as_posix(), **extra}
+
+    table = read_table(data, "the data")
+    by_market = _guess(table, "share") != _UNKNOWN and _guess(table, "choice") == _UNKNOWN
+    keys: dict[str, str] = {}
+    for role in ("market", "product", "share") if by_market else ("id", "product", "choice"):
+        keys[role] = _guess(table, role, list(keys.values()))
+    numbers = _numbers(table, list(keys.values()))
+    instruments = [name for name in numbers if "instrument" in header_key(name)]
+    variables = [
+        name
+        for name, values in numbers.items()
+        if name not in instruments and all(_varies(values, table, keys[role]) for role in list(keys)[:2])
+    ]
+    lines = [
+        f"# torchproxy run {destination.name} --out results",
+        f"# Check every guess below. The columns are {listing(table.columns, 40)}.",
+    ]
+    if by_market:
+        entries = {**options(data, "shares"), **keys, "instruments": instruments}
+        lines += _section("data", entries, {"instruments": "they shift prices but not demand"})
+    else:
+        known = _UNKNOWN not in keys.values()
+        outside = known and bool((np.bincount(table.ids(keys["id"])[0], table.flags(keys["choice"]) == 1) == 0).any())
+        note = "some choices have no chosen row" if outside else "true if consumers could buy nothing"
+        lines += _section(
+            "data", {**options(data, "choices"), **keys, "outside_option": outside}, {"outside_option": note}
+        )
+    if products is not None:
+        own = read_table(products, "the products")
+        key = keys["product"] if keys["product"] in own else _guess(own, "product")
+        numeric = list(_numbers(own, [key]))
+        others = [name for name in map(str, own.columns) if name not in numeric and header_key(name) != header_key(key)]
+        texts = [name for name in others if own.cells(name).astype("str").str.split().str.len().mean() >= 4]
+        chosen = (
+            {**options(products, "texts"), "id": key, "columns": texts, "rank": 2}
+            if texts
+            else {**options(products, "table"), "id": key, "columns": numeric}
+        )
+        lines += _section(
+            "proxies", chosen, {"columns": "texts to embed" if texts else "used as given; two or three is usual"}
+        )
+    notes = {
+        "variables": "numeric columns that the effects do not absorb",
+        "random": "those whose effect differs between people",
+    }
+    lines += _section("model", {"variables": variables, "random": []}, notes)
+    return "\n".join([*lines, "counterfactuals: [second_choice]", ""])

@@ -1,0 +1,85 @@
+"""Correct a fit's counterfactuals, print them, and write the results folder."""
+
+import json
+import sys
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.data.reader import Source
+from torchproxy.errors import InputError, NumericalError
+from torchproxy.estimation.fit import Fit
+from torchproxy.evaluation.assessment import Assessment, assess
+from torchproxy.evaluation.plots import headline_rows
+from torchproxy.evaluation.reporting import render, versions
+from torchproxy.folders import replacing
+from torchproxy.formats import cell, write_csv
+from torchproxy.inference.correction import correct
+from torchproxy.inference.result import Result
+
+OUTPUTS = ("estimates.csv", "parameters.csv", "summary.json", "report.html", "fit")
+_VALUES = ["naive", "corrected", "se", "lower", "upper", "projected", "counterfactual"]
+
+
+def deliver(
+    fit: Fit,
+    counterfactuals: Mapping[str, Counterfactual],
+    observed: Source | None,
+    config: str | None,
+    out: Path,
+    overwrite: bool,
+) -> int:
+    """Returns the exit code. If one counterfactual fails, the fit and the others are still written."""
+    results, failures, code = {}, {}, 0 if fit.status != "failed" else 3
+    for name, counterfactual in tqdm(counterfactuals.items(), "Correcting", delay=1, unit="counterfactual"):
+        try:
+            results[name] = correct(fit, counterfactual)
+        except (InputError, NumericalError) as error:
+            failures[name], code = str(error), 2 if isinstance(error, InputError) else 3
+            print(f"Error: {name}: {error}", file=sys.stderr)
+    assessment = assess(fit, results, observed, failures)
+    with replacing(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json") as draft:
+        fit.save(draft / "fit")
+        write_csv(_estimates(results), draft / "estimates.csv")
+        write_csv(fit.to_frame().reset_index(), draft / "parameters.csv")
+        (draft / "summary.json").write_text(json.dumps(_summary(fit, assessment, failures), indent=2), encoding="utf-8")
+        (draft / "report.html").write_text(render(fit, results, assessment, observed, config), encoding="utf-8")
+    print(fit)
+    for name, result in results.items():
+        rows, caption = headline_rows(result.to_frame(), 30)
+        print(f"\n{name}. {result.description} {caption}\n{rows.to_string(index=False, float_format=cell)}")
+    if assessment.hits is not None:
+        print(f"\nAgainst observed second choices:\n{assessment.hits}")
+    print(f"\n{assessment}\n\nWrote {out}. Open {out / 'report.html'} in a browser.")
+    return code
+
+
+def _estimates(results: Mapping[str, Result]) -> pd.DataFrame:
+    frames = [result.to_frame().assign(counterfactual=name) for name, result in results.items()]
+    frames = [frame.astype({name: object for name in frame if name not in _VALUES}) for frame in frames]
+    table = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=_VALUES)
+    return table[[name for name in table if name not in _VALUES] + [name for name in _VALUES if name in table]]
+
+
+def _summary(fit: Fit, assessment: Assessment, failures: Mapping[str, str]) -> dict[str, Any]:
+    def fields(value: Any, *names: str) -> dict[str, Any] | None:
+        return None if value is None else {name: getattr(value, name) for name in names}
+
+    return {
+        **(fields(fit, "converged", "status", "log_likelihood", "objective", "collapsed") or {}),
+        "data": repr(fit.data),
+        "integration": asdict(fit.integration),
+        "tuning": fields(fit.tuning, "epochs", "penalty", "held_out_gain"),
+        "lm1": fields(assessment.lm1, "statistic", "threshold", "dim", "passed"),
+        "lm2": fields(assessment.lm2, "statistic", "threshold", "p_value", "searched", "passed"),
+        "hit_rate": None if assessment.hits is None else assessment.hits.to_frame().to_dict("index"),
+        "verdict": assessment.kind,
+        "findings": [asdict(finding) for finding in assessment.findings],
+        "failures": dict(failures),
+        "versions": versions(),
+    }

@@ -1,0 +1,210 @@
+"""Figures. Each function returns a matplotlib ``Figure``, and none touches pyplot's global state."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchproxy.data.reader import Source
+from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.errors import InputError
+from torchproxy.estimation.fit import Fit
+from torchproxy.evaluation.hit_rate import substitution_matrix
+from torchproxy.inference.result import Result
+
+NAIVE, CORRECTED, MUTED = "#d9822b", "#1b7f5c", "#9aa0a6"
+_MOST_ROWS = 30
+_VALUE_COLUMNS = ["naive", "corrected", "se", "lower", "upper", "projected"]
+
+
+def _text(label: Hashable, width: int = 28) -> str:
+    """A label that stays short, and is never read as mathematics."""
+    text = " ".join(str(label).split())
+    return (text if len(text) <= width else f"{text[: width - 9]}\u2026{text[-8:]}").replace("$", r"\$")
+
+
+def _figure(width: float, height: float) -> Figure:
+    return Figure((width, height), layout="constrained")
+
+
+def _tidy(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def headline_rows(frame: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
+    """The rows of a long result that matter most, and a description of them."""
+    if len(frame) <= most:
+        return frame, ""
+    what = "values"
+    if "to_product" in frame:
+        rivals = frame[frame["to_product"] != "outside"]
+        frame, what = (
+            rivals.loc[rivals.groupby("from_product", sort=False)["corrected"].idxmax()],
+            "closest substitutes",
+        )
+    elif "with_respect_to" in frame:
+        frame, what = frame[frame["product"] == frame["with_respect_to"]], "own elasticities"
+    if len(frame) <= most:
+        return frame, f"The {what}"
+    return frame.loc[frame["corrected"].abs().nlargest(most).index], f"The {most} largest of {len(frame):,} {what}"
+
+
+def plot_estimates(result: Result, level: float = 0.95) -> Figure:
+    """Naive against corrected estimates, with intervals: the main ones by name and, if there are more, all."""
+    frame = result.to_frame(level)
+    shown, title = headline_rows(frame, _MOST_ROWS)
+    figure = _figure(11 if title else 7, max(1.4 + 0.24 * len(shown), 4 if title else 0))
+    axes = _tidy(figure.add_subplot(1, 2 if title else 1, 1))
+    labels, rows = shown.drop(columns=_VALUE_COLUMNS, errors="ignore"), np.arange(len(shown))
+    margin = shown["upper"] - shown["corrected"]
+    axes.errorbar(
+        shown["corrected"], rows, xerr=margin, fmt="o", color=CORRECTED, label=f"corrected, {level:.0%} interval"
+    )
+    axes.plot(shown["naive"], rows, "D", color=NAIVE, markersize=5, label="naive", zorder=3)
+    joint = " \u2192 " if "to_product" in labels else ", "
+    axes.set_yticks(rows, [joint.join(_text(part, 22) for part in row) for row in labels.to_numpy()], fontsize=9)
+    axes.set(ylim=(len(rows) - 0.5, -0.5), title=title)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    if title:
+        axes, many = _tidy(figure.add_subplot(1, 2, 2)), len(frame) > 1000
+        axes.vlines(
+            frame["naive"], frame["lower"], frame["upper"], color=CORRECTED, alpha=0.03 if many else 0.25, linewidth=1
+        )
+        axes.plot(frame["naive"], frame["corrected"], "o", color=CORRECTED, markersize=1 if many else 3)
+        axes.axline((frame["naive"].mean(),) * 2, slope=1, color=NAIVE)
+        axes.set(xlabel="naive", ylabel="corrected", title=f"All {len(frame):,} values")
+    return figure
+
+
+def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
+    """Heat maps of naive and corrected substitution between products, and of observed second choices if given."""
+    matrices = {name.capitalize(): substitution_matrix(result, name) for name in ("naive", "corrected")}
+    products, rows = list(result.fit.model.products), matrices["Naive"].index
+    if observed is not None:
+        counts = pd.DataFrame(second_choice_matrix(observed, products, result.fit.data.outside_option), products).loc[
+            rows
+        ]
+        matrices["Observed"] = counts.div(counts.sum(axis=1), axis=0)
+    own = np.array([[first == second for second in products] for first in rows])
+    cells = {name: np.where(own, np.nan, matrix.to_numpy()[:, : len(products)]) for name, matrix in matrices.items()}
+    top, large = float(np.nanquantile(np.stack(list(cells.values())), 0.995)), len(products) > 26
+    side = max(0.125 * len(products) + 2, 8) if large else 3.6
+    figure = _figure(side, side * len(cells)) if large else _figure(side * len(cells) + 1.6, side + 1)
+    grid = figure.subplots(*((len(cells), 1) if large else (1, len(cells))), sharey=not large)
+    for axes, (name, values) in zip(grid, cells.items(), strict=True):
+        image = axes.imshow(values, cmap="YlGnBu", vmin=0, vmax=top, aspect="auto", interpolation="nearest")
+        size = 9 if len(products) <= 16 else 7.5
+        axes.set_xticks(range(len(products)), [_text(each, 20) for each in products], rotation=90, fontsize=size)
+        axes.set_yticks(range(len(rows)), [_text(each, 20) for each in rows], fontsize=size)
+        axes.set(title=name, xlabel="second choice", ylabel="first choice" if large or name == "Naive" else "")
+        if large:
+            figure.colorbar(image, ax=axes, extend="both", shrink=0.4)
+    if not large:
+        figure.colorbar(image, ax=grid, extend="both", label="probability")
+    return figure
+
+
+def plot_products(fit: Fit) -> Figure:
+    """The products in the space of the first two proxies: before and after, if the fit was tuned."""
+    maps = {"Proxies": fit.proxies}
+    if fit.tuning is not None and fit.tuning.epochs:
+        maps = {"Before tuning": fit.tuning.starting_proxies, "After tuning": fit.proxies}
+    if not fit.proxies.shape[1]:
+        raise InputError("The fit has no proxies to plot.")
+    if fit.proxies.shape[1] == 1:
+        return _one_proxy(maps)
+    large = len(fit.proxies) > 30
+    figure = _figure(12, 9 * len(maps)) if large else _figure(5.5 * len(maps), 4.6)
+    for index, (title, proxies) in enumerate(maps.items(), 1):
+        axes = _tidy(figure.add_subplot(*((len(maps), 1) if large else (1, len(maps))), index))
+        axes.plot(*proxies.iloc[:, :2].to_numpy().T, "o", color=CORRECTED, markersize=4)
+        axes.margins(0.12)
+        axes.set(title=title, xlabel=_text(proxies.columns[0]), ylabel=_text(proxies.columns[1]))
+    figure.draw_without_rendering()
+    for axes, proxies in zip(figure.axes, maps.values(), strict=True):
+        _label_points(axes, proxies.iloc[:, :2].to_numpy(), list(proxies.index), 8 if large else 9)
+    return figure
+
+
+def _one_proxy(maps: dict[str, pd.DataFrame]) -> Figure:
+    final = list(maps.values())[-1].iloc[:, 0].sort_values()
+    figure = _figure(7, 1.4 + 0.19 * len(final))
+    axes = _tidy(figure.add_subplot())
+    for (title, proxies), color in zip(reversed(maps.items()), (CORRECTED, NAIVE), strict=False):
+        axes.plot(proxies.iloc[:, 0].loc[final.index], range(len(final)), "o", color=color, label=title)
+    axes.set_yticks(range(len(final)), list(map(_text, final.index)), fontsize=8)
+    axes.set(xlabel=_text(final.name), ylim=(-1, len(final)))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _label_points(axes: Axes, points: np.ndarray, labels: Sequence[Hashable], size: float) -> None:
+    """Put each label in the nearest free place, with a line to its point if that is far."""
+    places = axes.transData.transform(points) * 72 / axes.figure.dpi
+    taken = [(x, y, 3.0, 3.0) for x, y in places]
+    angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
+    for point, place, label in zip(points, places, labels, strict=True):
+        text = _text(label, 20)
+        half = np.array([0.31 * size * len(text) + 1, 0.6 * size])
+        offsets = np.concatenate(
+            [np.c_[np.cos(angles), np.sin(angles)] * (half * 1.2 + far) for far in range(4, 160, 7)]
+        )
+        boxes = np.array(taken)
+        free = (np.abs((place + offsets)[:, None] - boxes[:, :2]) > half + boxes[:, 2:]).any(2).all(1)
+        offset = offsets[free.argmax()]
+        taken.append((*(place + offset), *half))
+        line = (
+            {"arrowstyle": "-", "color": MUTED, "linewidth": 0.5, "shrinkA": 0}
+            if free.argmax() >= len(angles)
+            else None
+        )
+        note = axes.annotate(
+            text, point, offset, textcoords="offset points", ha="center", va="center", fontsize=size, arrowprops=line
+        )
+        note.set_in_layout(False)
+
+
+def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
+    """Hit rates by proxy set, from ``compare``. Those that LM2 rejects are faded, and the selected one is starred."""
+    if "hit_rate_naive" not in comparison:
+        raise InputError("This needs the table from tp.compare(..., observed=...).")
+    figure, rows = _figure(8, 1.5 + 0.38 * len(comparison)), np.arange(len(comparison))
+    axes = _tidy(figure.add_subplot())
+    for name, color, shift in (("naive", NAIVE, -0.2), ("corrected", CORRECTED, 0.2)):
+        axes.barh(rows + shift, comparison[f"hit_rate_{name}"], 0.38, color=color, alpha=0.3)
+        axes.barh(
+            rows + shift, comparison[f"hit_rate_{name}"] * comparison["lm2_passed"], 0.38, color=color, label=name
+        )
+    star = {True: "\u2605 ", False: ""}
+    labels = [f"{star[row.selected]}{_text(row.proxies, 32)} (rank {row.rank})" for row in comparison.itertuples()]
+    axes.set_yticks(rows, labels, fontsize=9)
+    axes.set(
+        xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="share of products whose closest substitute is predicted"
+    )
+    axes.set_title("Faded: rejected by LM2. Starred: smallest LM1 of the rest.", fontsize=10)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def plot_training(fit: Fit) -> Figure:
+    """Training and held-out losses by epoch, as changes from where each run started."""
+    if fit.tuning is None:
+        raise InputError("Only a fit from tp.finetune has training curves.")
+    figure, history = _figure(10, 3.6), fit.tuning.history
+    history = history[history["penalty"] == fit.tuning.penalty]
+    for index, (column, title) in enumerate({"train_loss": "Training", "held_out_loss": "Held out"}.items(), 1):
+        axes = _tidy(figure.add_subplot(1, 2, index))
+        for fold, run in history.dropna(subset=column).groupby("fold"):
+            style = (
+                {"color": CORRECTED, "label": "everyone"}
+                if fold < 0
+                else {"color": MUTED, "label": None if fold else "folds"}
+            )
+            axes.plot(run["epoch"], run[column] - run[column].iloc[0], **style)
+        axes.axvline(fit.tuning.epochs, color=NAIVE, linestyle="--", label="chosen length")
+        axes.set(title=title, xlabel="epoch", ylabel="change in loss")
+        axes.legend(frameon=False)
+    return figure
