@@ -19,7 +19,7 @@ QUIET = {"enable_progress_bar": False}
 
 def outer_fold(embeddings: pd.DataFrame, fold: int) -> dict[str, float]:
     """The log-likelihood of a fifth of the people, who play no part in tuning or in choosing when to stop."""
-    kept, held_out = list(tp.datasets.load_books().data.folds(5, seed=1))[fold]
+    kept, held_out = list(tp.datasets.load_books().data.folds(5, seed=2))[fold]
     model = tp.MixedLogit(kept.products, VARIABLES, rank=2)
     tuned = tp.finetune(model, kept, torch.nn.Identity(), embeddings, trainer=QUIET)
     fits = {"frozen": tp.fit(model, kept, tuned.tuning.starting_proxies), "tuned": tuned}

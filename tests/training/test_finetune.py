@@ -59,9 +59,10 @@ def test_the_same_seed_gives_the_same_numbers_and_units_do_not_matter(shop, mode
     )
 
 
-def test_proxies_that_are_already_right_are_kept_or_barely_moved(shop, model):
+def test_proxies_that_are_already_right_are_kept(shop, model):
     fit = tp.finetune(model, shop.data, None, shop.attributes, tp.Tuning(folds=3, patience=4), trainer=QUIET)
-    assert (fit.proxies - shop.attributes).abs().max(axis=None) < 0.2
+    assert fit.tuning.epochs == 0 and "starting proxies were kept" in repr(fit)
+    assert_allclose(fit.proxies, shop.attributes)
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def predict_entry(
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     batch = fit.data.batch(model)
     system = model.system(batch.rows(batch.first), torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
-    own = torch.tensor(new.to_numpy())
+    own = torch.tensor(new.to_numpy().copy())
 
     def each(amount: PerProduct | None, what: str) -> Tensor:
         return own.new_tensor([_own(amount, product, what) for product in new.index])

@@ -1,6 +1,7 @@
 """Delimited text files: find the encoding, the separator and the header, and keep every cell as text."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -84,23 +85,49 @@ def _layout(lines: list[str], separators: str, expected: Sequence[str]) -> tuple
 
 
 def _parse(body: pa.Buffer, separator: str, names: list[str], file: str, quoted: bool) -> pd.DataFrame:
-    if body.size == 0:
-        raise InputError(f"{file} has a header but no rows.")
+    """Arrow reads ordinary files fast. It forgives a stray quotation mark by swallowing rows, and keeps quotation
+    marks that follow a space, so files that may have either are read strictly and slowly."""
     keys = [str(index) for index in range(len(names))]
 
     def skip_blank(row: pyarrow.csv.InvalidRow) -> str:
         return "error" if row.text.strip(separator + ' \t"') else "skip"
 
-    try:
+    with contextlib.suppress(pa.ArrowInvalid):
         cells = pyarrow.csv.read_csv(
             body,
             pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted, invalid_row_handler=skip_blank),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
         )
-    except pa.ArrowInvalid as error:
-        raise InputError(
-            f"A row of {file} does not match its header, read with the separator {separator!r}. Look for a note "
-            f"or total below the table, or a separator or quotation mark inside a value. {error}"
-        ) from None
-    return cells.to_pandas().set_axis(names, axis=1)
+        if not quoted or not any(map(_suspect, cells.columns)):
+            return cells.to_pandas().set_axis(names, axis=1)
+    return pd.DataFrame(
+        _strict_rows(body.to_pybytes().decode(), separator, len(names), file), columns=names, dtype="str"
+    )
+
+
+def _suspect(column: pa.ChunkedArray) -> bool:
+    contents = (chunk.buffers()[2] for chunk in column.chunks)
+    texts = (b"" if content is None else content.to_pybytes() for content in contents)
+    return any(mark in text for text in texts for mark in (b"\n", b"\r", b' "'))
+
+
+def _strict_rows(text: str, separator: str, width: int, file: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    limit = csv.field_size_limit(max(len(text), 1))
+    try:
+        for row in csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True):
+            if not "".join(row).strip():
+                continue
+            if len(row) < width or "".join(row[width:]).strip():
+                raise InputError(
+                    f"Data row {len(rows) + 1} of {file} does not match its header: split at {separator!r} it has "
+                    f"{len(row)} cells, not {width}. It begins {separator.join(row)[:60]!r}. Look for a note or total "
+                    "below the table, or a separator inside a value."
+                )
+            rows.append(row[:width])
+    except csv.Error as error:
+        raise InputError(f"Data row {len(rows) + 1} of {file} has a quotation mark out of place ({error}).") from None
+    finally:
+        csv.field_size_limit(limit)
+    return rows

@@ -3,6 +3,7 @@
 Two ids are the same when they are written the same: ``7``, ``7.0`` and ``"7"`` match, ``"007"`` does not.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
 
@@ -17,7 +18,7 @@ def id_key(value: Hashable) -> str:
         value = value.item()
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def unique_ids(values: Iterable[Hashable], what: str) -> tuple[Hashable, ...]:

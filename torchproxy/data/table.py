@@ -82,7 +82,7 @@ class Table:
             values = pd.Index([id_key(value) for value in values], dtype="str")
         blank = codes < 0
         if pd.api.types.is_string_dtype(values):
-            values = values.str.strip()
+            values = values.str.strip().str.normalize("NFC")
             blank |= np.append(values == "", True)[codes]
             if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE.pattern).all():
                 values = values.astype("int64[pyarrow]").astype("int64")

@@ -17,7 +17,7 @@ class Tuned:
             the starting ones.
         penalty: The strength of the pull toward the starting proxies.
         held_out_gain: The improvement in the criterion over the starting proxies, summed over held-out
-            folds, at that length. It is optimistic, because the length was chosen on it.
+            folds, at the best length. It is optimistic, because the length was chosen on it.
     """
 
     _network: ProxyNetwork
@@ -48,6 +48,6 @@ class Tuned:
 
     def __repr__(self) -> str:
         if not self.epochs:
-            return "Fine-tuning did not improve the held-out fit, so the starting proxies were kept"
+            return "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
         gain = "" if self.held_out_gain is None else f"; held-out gain {self.held_out_gain:.1f}"
         return f"Fine-tuned for {self.epochs} epochs with penalty {self.penalty:g}{gain}"

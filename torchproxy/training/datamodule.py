@@ -1,6 +1,6 @@
 """Batches of whole people, shared among processes without repeats."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -50,22 +50,26 @@ class ChoiceDataModule(LightningDataModule):
         assert self.held_out_batch is not None
         return self._loader(self.held_out_batch, shuffle=False)
 
+    def _order_seed(self) -> int:
+        """Read from the trainer, because a resumed run opens its loader before samplers learn the epoch."""
+        return self.seed * 100_003 + (self.trainer.current_epoch if self.trainer else 0)
+
     def _loader(self, batch: ChoiceBatch | MarketBatch, shuffle: bool) -> DataLoader[Any]:
         shard, shards = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         if isinstance(batch, MarketBatch):
             if shards > 1:
                 raise InputError("The GMM objective is not a sum over markets, so it cannot be shared among processes.")
             return DataLoader([batch], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
-        sampler = _People(batch.n_people, self.batch_size, self.seed if shuffle else None, shard, shards)
+        sampler = _People(batch.n_people, self.batch_size, self._order_seed if shuffle else None, shard, shards)
         return DataLoader(_Batches(batch), batch_size=None, sampler=sampler, generator=torch.Generator())
 
 
 class _People(DistributedSampler[Tensor]):
     """Yields this process's people for each step. Being a DistributedSampler, Lightning leaves it in place."""
 
-    def __init__(self, people: int, batch_size: int, seed: int | None, shard: int, shards: int) -> None:
-        super().__init__(range(people), shards, shard, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
-        self._people, self._steps = people, -(-people // batch_size)
+    def __init__(self, people: int, batch_size: int, seed: Callable[[], int] | None, shard: int, shards: int) -> None:
+        super().__init__(range(people), shards, shard, shuffle=False)  # type: ignore[arg-type]
+        self._seed, self._people, self._steps = seed, people, -(-people // batch_size)
         if people // self._steps < shards:
             raise InputError(f"A batch of {people // self._steps} people cannot be shared among {shards} processes.")
 
@@ -74,11 +78,9 @@ class _People(DistributedSampler[Tensor]):
 
     def __iter__(self) -> Iterator[Tensor]:
         order = torch.arange(self._people)
-        if self.shuffle and self._steps > 1:
-            order = torch.randperm(
-                self._people, generator=torch.Generator().manual_seed(self.seed * 100_003 + self.epoch)
-            )
-        return (people[self.rank :: self.num_replicas] for people in order.tensor_split(self._steps))
+        if self._seed is not None and self._steps > 1:
+            order = torch.randperm(self._people, generator=torch.Generator().manual_seed(self._seed()))
+        yield from (people[self.rank :: self.num_replicas] for people in order.tensor_split(self._steps))
 
 
 class _Batches(Dataset[ChoiceBatch]):

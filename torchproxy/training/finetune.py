@@ -99,7 +99,9 @@ class _Job:
         tuning, frozen = self.tuning, self.frozen
         rows = list(self._held_out_runs())
         penalty, epochs, gain = (
-            _best(pd.DataFrame(rows, columns=_COLUMNS)) if rows else (tuning.penalties[0], tuning.max_epochs, None)
+            _best(pd.DataFrame(rows, columns=_COLUMNS), tuning)
+            if rows
+            else (tuning.penalties[0], tuning.max_epochs, None)
         )
         if rows and epochs == tuning.max_epochs:
             warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
@@ -118,7 +120,7 @@ class _Job:
     def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
         """Rows of the history. Epoch 0 is the fit with the starting proxies."""
         tuning, frozen, count = self.tuning, self.frozen, self.tuning.n_folds
-        folds: Iterator[tuple[Any, Any]] = frozen.data.folds(count if count > 1 else 5, tuning.seed)
+        folds: Iterator[tuple[Any, Any]] = frozen.data.folds(_parts(tuning), tuning.seed)
         for fold, (kept, held_out) in enumerate(islice(folds, count)):
             start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
             for penalty in tuning.penalties:
@@ -160,9 +162,21 @@ class _Job:
             self.network.get_parameter(name).copy_(value)
 
 
-def _best(history: pd.DataFrame) -> tuple[float, int, float]:
-    """The penalty and length with the best held-out total, and its gain. A fold that stopped keeps its last value."""
-    curves = history.pivot(index="epoch", columns=["penalty", "fold"], values="held_out_loss").ffill()
-    totals = curves.T.groupby(level="penalty").sum().T
-    epoch, column = np.unravel_index(totals.to_numpy().argmin(), totals.shape)
-    return (float(totals.columns[column]), int(epoch), float(totals.iloc[0, column] - totals.iloc[epoch, column]))
+def _best(history: pd.DataFrame, tuning: Tuning) -> tuple[float, int, float]:
+    """The penalty and length with the best held-out total, and its gain. A fold that stopped keeps its last value.
+
+    The best of many noisy totals nearly always shows some gain, so it must exceed its noise. A step that gains
+    ``T`` in training has a squared length of at most ``2 T`` standard errors, and that, scaled by the size of
+    the held-out data, is the variance of its held-out gain.
+    """
+    curves = history.pivot(index="epoch", columns=["penalty", "fold"]).ffill()
+    held_out, training = (curves[name].T.groupby(level="penalty").sum().T for name in ("held_out_loss", "train_loss"))
+    epoch, column = np.unravel_index(held_out.to_numpy().argmin(), held_out.shape)
+    gain, trained = (float(totals.iloc[0, column] - totals.iloc[epoch, column]) for totals in (held_out, training))
+    noise = np.sqrt(2 * max(trained, 0) / (_parts(tuning) - 1)) * (2 if tuning.criterion == "lm1" else 1)
+    return float(held_out.columns[column]), int(epoch) if gain > tuning.min_gain * noise else 0, gain
+
+
+def _parts(tuning: Tuning) -> int:
+    """The number of parts that the data is split into. A single fold holds out a fifth."""
+    return tuning.n_folds if tuning.n_folds > 1 else 5

@@ -23,6 +23,7 @@ class Tuning:
         folds: The number of held-out folds, split by person. One holds out a fifth of the people once. Zero
             holds out nobody and trains for ``max_epochs``. By default 5 for the head alone, and otherwise 1.
         criterion: What is measured on held-out data: ``"loss"`` or ``"lm1"``.
+        min_gain: Keep the starting proxies unless the held-out gain is this many times its standard error.
         max_epochs: The most passes over the data.
         patience: A fold stops after this many epochs without improvement.
         learning_rate: For the head and the demand parameters, in units of utility.
@@ -39,6 +40,7 @@ class Tuning:
     penalty: float | Sequence[float] = 1.0
     folds: int | None = None
     criterion: str = "loss"
+    min_gain: float = 1.0
     max_epochs: int = 100
     patience: int = 15
     learning_rate: float = 0.05
@@ -57,6 +59,8 @@ class Tuning:
         require_count("seed", self.seed, 0)
         if not self.penalties or not all(0 <= value < math.inf for value in self.penalties):
             raise InputError(f"penalty must be one or more finite numbers of at least zero, not {self.penalty!r}.")
+        if not 0 <= self.min_gain < math.inf:
+            raise InputError(f"min_gain must be a number of at least zero, not {self.min_gain!r}.")
         if len(self.penalties) > 1 and not self.n_folds:
             raise InputError("Choosing among penalties needs held-out data, and folds is 0.")
         for name in ("learning_rate", "encoder_learning_rate"):

@@ -1,0 +1,132 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning.pytorch.loggers import CSVLogger
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import torchproxy as tp
+from tests.training import killed_run
+
+HERE, ROOT = Path(__file__).parent, Path(__file__).parents[2]
+QUIET = {"enable_progress_bar": False}
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+
+
+@pytest.fixture
+def model(shop):
+    return tp.MixedLogit(shop.data.products, ["price"], rank=2)
+
+
+@pytest.fixture
+def noisy(shop):
+    return shop.attributes + np.random.default_rng(0).normal(size=(8, 2))
+
+
+def test_two_processes_give_the_gradients_and_the_validation_loss_of_one(tmp_path):
+    loopback = ONE_THREAD | {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    for count in ("1", "2"):
+        subprocess.run(
+            [sys.executable, HERE / "distributed_step.py", count, tmp_path / count],
+            env=loopback,
+            check=True,
+            timeout=300,
+        )
+    one, two = (torch.load(tmp_path / count) for count in ("1", "2"))
+    assert any("layer.5" in name for name in one["gradients"]) and one["gradients"].keys() == two["gradients"].keys()
+    for name, gradient in one["gradients"].items():
+        assert_allclose(two["gradients"][name], gradient, atol=1e-4 * gradient.abs().max() + 1e-9, err_msg=name)
+    for name in ("train_loss", "val_loss"):
+        assert two["metrics"][name].item() == pytest.approx(one["metrics"][name].item(), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    killed = subprocess.run([sys.executable, HERE / "killed_run.py", tmp_path, "6"], check=False, timeout=300)
+    assert killed.returncode == -signal.SIGKILL
+    counters = killed_run.Kill(100), killed_run.Kill(100)
+    resumed, whole = killed_run.run(tmp_path, counters[0]), killed_run.run(None, counters[1])
+    assert counters[0].left - counters[1].left == 6 and whole.tuning.epochs > 0
+    assert_frame_equal(resumed.tuning.history, whole.tuning.history, check_exact=True)
+    assert_frame_equal(resumed.proxies, whole.proxies, check_exact=True)
+    assert_frame_equal(killed_run.run(tmp_path, killed_run.Kill(0)).to_frame(), whole.to_frame(), check_exact=True)
+    assert max(path.stat().st_size for path in tmp_path.rglob("*.ckpt")) < 30e6
+
+
+def test_checkpoints_of_another_job_are_refused(shop, model, noisy, tmp_path):
+    tp.finetune(model, shop.data, None, noisy, tp.Tuning(folds=0, max_epochs=1), trainer=QUIET, checkpoints=tmp_path)
+    with pytest.raises(tp.InputError, match="differs in 'penalty'"):
+        tp.finetune(model, shop.data, None, noisy, tp.Tuning(folds=0, max_epochs=1, penalty=2), checkpoints=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests" / "saved").glob("format-*/last.ckpt")), ids=lambda path: path.parent.name
+)
+def test_checkpoints_of_earlier_releases_resume(path):
+    fit = tp.load(path.parent / "choices" / "fit")
+    model, saved = fit.model, torch.load(path, weights_only=True)
+    network = tp.ProxyNetwork(torch.nn.Identity(), fit.tuning.embeddings, model.products, model.rank)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=saved["epoch"] + 2, logger=False, enable_checkpointing=False, **QUIET
+    )
+    trainer.fit(
+        tp.ChoiceModule(model, network),
+        datamodule=tp.ChoiceDataModule(fit.data, model),
+        ckpt_path=path,
+        weights_only=True,
+    )
+    assert trainer.global_step == saved["global_step"] + 1
+    assert 0 < (network.head.weight - saved["state_dict"]["network.head.weight"]).abs().max() < 0.06
+
+
+def test_a_logger_gets_losses_lm1_and_hit_rates(shop, model, noisy, tmp_path):
+    logger, callbacks = CSVLogger(tmp_path), [tp.LM1Monitor(every=5), tp.HitRateMonitor(shop.second_choices, every=10)]
+    tuning = tp.Tuning(folds=0, max_epochs=20)
+    tp.finetune(model, shop.data, None, noisy, tuning, trainer=QUIET | {"logger": logger, "callbacks": callbacks})
+    logged = pd.read_csv(Path(logger.log_dir) / "metrics.csv")
+    assert logged[["train_loss", "lm1", "hit_rate_corrected"]].count().tolist() == [20, 4, 2]
+    assert logged["rmse_naive"].dropna().is_monotonic_decreasing
+
+
+def test_lm1_can_be_the_criterion_and_the_penalty_can_be_chosen(shop, model, noisy):
+    tuning = tp.Tuning(folds=1, criterion="lm1", patience=3, max_epochs=60)
+    fit = tp.finetune(model, shop.data, None, noisy, tuning, trainer=QUIET)
+    curve = fit.tuning.history.query("fold == 0").set_index("epoch")["held_out_loss"]
+    assert fit.tuning.epochs == curve.idxmin() and curve.max() < 200
+    chosen = tp.finetune(
+        model, shop.data, None, noisy, tp.Tuning(folds=1, penalty=[1e4, 1.0], patience=5), trainer=QUIET
+    )
+    held_back = tp.finetune(
+        model, shop.data, None, noisy, tp.Tuning(folds=0, penalty=1e4, max_epochs=40), trainer=QUIET
+    )
+    assert chosen.tuning.penalty == 1.0
+    assert (held_back.proxies - noisy).abs().max(axis=None) < 0.2 * (chosen.proxies - noisy).abs().max(axis=None)
+
+
+def test_a_precision_that_would_round_the_likelihood_is_refused(shop, model, noisy):
+    with pytest.raises(tp.InputError, match="bf16-true"):
+        tp.finetune(model, shop.data, None, noisy, tp.Tuning(folds=0), trainer={"precision": "bf16-true"})
+
+
+def test_the_lightning_cli_recipe_trains_and_corrects(tmp_path):
+    command = [
+        sys.executable,
+        ROOT / "recipes" / "lightning_cli.py",
+        "--config",
+        ROOT / "configs" / "lightning" / "shop.yaml",
+    ]
+    printed = subprocess.run(
+        [*command, "--trainer.max_epochs=2"], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert "LM1" in printed.stdout and list(tmp_path.rglob("*.ckpt")) and list(tmp_path.rglob("metrics.csv"))
