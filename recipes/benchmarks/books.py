@@ -24,13 +24,16 @@ def fit_task(choices: pd.DataFrame, proxies: pd.DataFrame) -> Callable[[], dict[
     return lambda: own_fit(choices, proxies).parameters.to_dict()
 
 
-def correct_task(choices: pd.DataFrame, proxies: pd.DataFrame) -> Callable[[], None]:
+def correct_task(choices: pd.DataFrame, proxies: pd.DataFrame, second: bool = False) -> Callable[[], None]:
     fit = own_fit(choices, proxies)
 
     def run() -> None:
         fresh = dataclasses.replace(fit)  # A copy shares no cached information with earlier runs.
-        tp.correct(fresh, tp.SecondChoice()).to_frame()
-        tp.lm1(fresh)
+        if second:
+            tp.lm2(fresh, draws=1000)
+        else:
+            tp.correct(fresh, tp.SecondChoice()).to_frame()
+            tp.lm1(fresh)
 
     return run
 
@@ -63,6 +66,7 @@ def main() -> None:
         "tp.fit": measure(fit_task, *inputs, repeats=15),
         "xlogit, 100 draws": measure(xlogit_task, *inputs, 100, repeats=3),
         "tp.correct, 90 pairs, and tp.lm1": measure(correct_task, *inputs, repeats=15),
+        "tp.lm2, 1,000 draws": measure(correct_task, *inputs, True, repeats=5),
         "xlogit, 1,000 draws": measure(xlogit_task, *inputs, 1000),
     }
     best = own_fit(*inputs, integration=tp.Integration(order=40))

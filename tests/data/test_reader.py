@@ -53,6 +53,7 @@ SAME = {
     "currency": CLEAN.replace("4.99", "$4.99").replace("1250.5", '"$1,250.50"').replace("-3", "($3)"),
     "other minus and percent": CLEAN.replace("-3", "\u22123").replace("0.25", "25%"),
     "yes and no": CLEAN.replace(",1,", ",Yes,").replace(",0,", ",no,"),
+    "ids with a decimal point": CLEAN.replace("\n1,007", "\n1.0,007").replace("2,café", "2,café\xa0"),
     "decomposed accents": CLEAN.replace("2,café", "2,cafe\u0301"),
 }
 

@@ -68,6 +68,7 @@ def test_mean_utilities_their_jacobian_and_the_objective(case):
         assert_allclose(slopes.loc[rows_of(products), name], expected, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The agents' nodes for the proxies")
 def test_elasticities_diversion_surplus_markups_and_merger_prices(case):
     products, results, fit = case
     market = products["market_ids"].iloc[0]
@@ -94,6 +95,11 @@ def test_elasticities_diversion_surplus_markups_and_merger_prices(case):
     merged = results.compute_prices(firm_ids=products["firm_ids"][here].replace(second, first), market_id=market)
     prices = naive(tp.EquilibriumPrices(merge=[first, second], products=ids[few], market=market), "product")
     assert_allclose(prices.loc[ids[few]], merged[few, 0], atol=1e-8)
+
+
+def test_a_few_random_nodes_get_a_warning_about_standard_errors(nevo):
+    with pytest.warns(tp.TorchproxyWarning, match="simulation noise"):
+        tp.lm1(tp.from_pyblp(nevo[1], nevo[0], ["mushy"]))
 
 
 def test_our_fit_of_nevos_full_specification(nevo):

@@ -18,7 +18,7 @@ def id_key(value: Hashable) -> str:
         value = value.item()
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return unicodedata.normalize("NFC", str(value).strip())
+    return unicodedata.normalize("NFC", str(value).strip().replace("\xa0", " "))
 
 
 def unique_ids(values: Iterable[Hashable], what: str) -> tuple[Hashable, ...]:

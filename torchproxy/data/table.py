@@ -18,7 +18,7 @@ from torchproxy.errors import InputError, listing, suggestion
 _FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
     ("0", "0.0", "0,0", "false", "f", "no", "n"), 0.0
 )
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_WHOLE = r"(?:0|-?[1-9][0-9]{0,17})(?:\.0+)?"
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
 
 
@@ -82,10 +82,10 @@ class Table:
             values = pd.Index([id_key(value) for value in values], dtype="str")
         blank = codes < 0
         if pd.api.types.is_string_dtype(values):
-            values = values.str.strip().str.normalize("NFC")
+            values = values.str.replace("\xa0", " ").str.strip().str.normalize("NFC")
             blank |= np.append(values == "", True)[codes]
-            if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE.pattern).all():
-                values = values.astype("int64[pyarrow]").astype("int64")
+            if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE).all():
+                values = values.str.replace(r"\.0+$", "", regex=True).astype("int64[pyarrow]").astype("int64")
         elif values.dtype.kind == "f" and (values % 1 == 0).all() and (abs(values) < 2**53).all():
             values = values.astype("int64")
         if blank.any():

@@ -1,4 +1,3 @@
-from .books import Books as Books
 from .books import load_books as load_books
 from .cereal import load_cereal as load_cereal
 from .cereal import simulate_cereal as simulate_cereal

@@ -28,7 +28,7 @@ _COMMON = 0.8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cereal:
-    """The example data of Nevo (2000), "A Practitioner's Guide": 24 cereals in 94 markets. Nevo calls it fake.
+    """The example data of Nevo (2000), 24 cereals in 94 markets. PyBLP describes it as fake, so draw no facts from it.
 
     Attributes:
         products: The table of shares, prices, sugar, mushy and 20 instruments.

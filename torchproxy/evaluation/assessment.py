@@ -10,6 +10,7 @@ from torchproxy.data.reader import Source
 from torchproxy.errors import IdentificationError
 from torchproxy.estimation.fit import Fit
 from torchproxy.evaluation.hit_rate import HitRate, hit_rate
+from torchproxy.inference.expand import expand
 from torchproxy.inference.lm1 import LM1, lm1
 from torchproxy.inference.lm2 import LM2, lm2
 from torchproxy.inference.result import Result
@@ -63,6 +64,8 @@ def assess(
     ]
     try:
         findings.append(_about_lm1(first := lm1(fit), fit))
+        if (caution := expand(fit).caution) is not None:
+            findings.append(Finding("problem", caution))
     except IdentificationError as error:
         findings.append(Finding("problem", f"LM1 could not be computed. {error}"))
     try:

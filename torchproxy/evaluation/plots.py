@@ -35,7 +35,7 @@ def _tidy(axes: Axes) -> Axes:
 
 
 def headline_rows(frame: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
-    """The rows of a long result that matter most, and a description of them."""
+    """At most this many telling rows of a result, and a description of them."""
     if len(frame) <= most:
         return frame, ""
     what = "values"
@@ -49,7 +49,7 @@ def headline_rows(frame: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
         frame, what = frame[frame["product"] == frame["with_respect_to"]], "own elasticities"
     if len(frame) <= most:
         return frame, f"The {what}"
-    return frame.loc[frame["corrected"].abs().nlargest(most).index], f"The {most} largest of {len(frame):,} {what}"
+    return frame.head(most), f"The first {most} of {len(frame):,} {what}"
 
 
 def plot_estimates(result: Result, level: float = 0.95) -> Figure:

@@ -22,5 +22,7 @@ def expand(fit: Fit) -> Expansion:
         expansion: Expansion = ChoiceExpansion(fit) if fit.gmm is None else MarketExpansion(fit)
         while not expansion.holds() and (finer := expansion.refined()) is not None:
             expansion = finer
+        if expansion.caution is not None:
+            warn(expansion.caution)
         _EXPANSIONS[fit] = expansion
     return _EXPANSIONS[fit]

@@ -71,6 +71,7 @@ class Expansion(ABC):
         units: The labels of the rows of an influence matrix.
         sample_size: The paper's ``n`` or ``T``.
         simulated: Whether the nodes are Sobol points.
+        caution: A reason to doubt the standard errors, if there is one.
     """
 
     vector: Tensor
@@ -81,6 +82,7 @@ class Expansion(ABC):
     units: pd.Index
     sample_size: int
     simulated: bool
+    caution: str | None = None
 
     @property
     def moves(self) -> Tensor:

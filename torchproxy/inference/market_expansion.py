@@ -46,6 +46,7 @@ class MarketExpansion(Expansion):
             if micro_names
             else fit.data.ids
         )
+        self.caution = _lopsided_nodes(system)
         self._delta_slopes = point.delta_slopes(system)
         self._xi_slopes = point.xi_slopes(system, self._delta_slopes)
         instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
@@ -167,6 +168,22 @@ class MarketExpansion(Expansion):
                 )
 
             yield Part(demand, torch.ones_like(chunk.delta[:, 0]), torch.arange(len(chunk.batch)))
+
+
+def _lopsided_nodes(system: MarketSystem) -> str | None:
+    """A few random draws give each market its own mean taste, which passes for information about the loadings."""
+    spec, batch = system.specification, system.batch
+    if batch.nodes is None or not spec.rank:
+        return None
+    tastes = batch.nodes[..., len(spec.random) : len(spec.random) + spec.rank]
+    means = (batch.weights[..., None] * tastes).sum(1) / batch.weights.sum(1, keepdim=True)
+    if (spread := float(means.square().mean().sqrt())) < 0.02:
+        return None
+    return (
+        f"The agents' nodes for the proxies have market means of about {spread:.2f}, not zero. The correction takes "
+        "that simulation noise for real differences in taste, so its standard errors can be far too small. "
+        "Use symmetric nodes, such as a product rule, or leave the nodes out of the agents' table."
+    )
 
 
 def _delta_by_variance(system: MarketSystem, attributes: Tensor) -> Tensor:

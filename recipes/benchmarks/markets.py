@@ -1,0 +1,99 @@
+"""torchproxy beside PyBLP: the same data, nodes and starting values, and one-step GMM.
+
+python recipes/benchmarks/markets.py
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from measure import hardware, measure
+
+import torchproxy as tp
+
+COLUMNS = ["1", "prices", "sugar", "mushy"]
+DEMOGRAPHICS = ["income", "income_squared", "age", "child"]
+NEVO_PI = [[5.4819, 0, 0.2037, 0], [15.8935, -1.2, 0, 2.6342], [-0.2506, 0, 0.0511, 0], [1.265, 0, -0.8091, 0]]
+ORDER = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    products: pd.DataFrame
+    agents: pd.DataFrame | None
+    sigma: list[float]
+    pi: pd.DataFrame | None
+
+
+def own_fit(case: Case) -> "tp.Fit":
+    data = tp.MarketData.from_long(case.products, agents=case.agents)
+    start = {f"sd.{name}": value for name, value in zip(COLUMNS, case.sigma, strict=True)}
+    terms: dict[str, Any] = {"integration": tp.Integration(order=ORDER)}
+    if case.pi is not None:
+        used = case.pi.stack().loc[lambda values: values != 0]
+        start |= {f"{own}:{name}": value for (name, own), value in used.items()}
+        terms = {
+            "demographics": ["income", "age"],
+            "interactions": [(own, name) for name, own in used.index if name != "mushy"],
+        }
+    model = tp.BLP(data.products, ["prices"], COLUMNS[:3], rank=1, attributes=["1", "sugar"], **terms)
+    return tp.fit(model, data, case.products.groupby("product_ids")[["mushy"]].first(), start=start)
+
+
+def fit_task(case: Case) -> Callable[[], float]:
+    tp.BLP, tp.fit  # noqa: B018  (the imports are not timed)
+    return lambda: own_fit(case).objective
+
+
+def correct_task(case: Case) -> Callable[[], None]:
+    fit, firms = own_fit(case), case.products.groupby("firm_ids")["product_ids"].unique()
+
+    def run() -> None:
+        fresh = dataclasses.replace(fit)  # A copy shares no cached information with earlier runs.
+        tp.correct(fresh, tp.Diversion(list(firms[1]), list(firms[2])))
+        tp.lm1(fresh)
+
+    return run
+
+
+def pyblp_task(case: Case) -> Callable[[], float]:
+    import pyblp
+
+    pyblp.options.verbose = False
+    formulations = pyblp.Formulation("0 + prices", absorb="C(product_ids)"), pyblp.Formulation(" + ".join(COLUMNS))
+    agents = {"integration": pyblp.Integration("product", ORDER)}
+    if case.agents is not None:
+        agents = {"agent_formulation": pyblp.Formulation(" + ".join(["0", *DEMOGRAPHICS])), "agent_data": case.agents}
+
+    def run() -> float:
+        problem, optimization = (
+            pyblp.Problem(formulations, case.products, **agents),
+            pyblp.Optimization("bfgs", {"gtol": 1e-5}),
+        )
+        return problem.solve(np.diag(case.sigma), case.pi, optimization=optimization, method="1s").objective.item()
+
+    return run
+
+
+def main() -> None:
+    cereal, pi = tp.datasets.load_cereal(), pd.DataFrame(NEVO_PI, COLUMNS, DEMOGRAPHICS)
+    cases = {
+        "Nevo's full specification": Case(cereal.products, cereal.agents, [0.3302, 2.4526, 0.0163, 0.2441], pi),
+        "1,200 simulated markets": Case(tp.datasets.simulate_cereal().products, None, [0.3, 2.0, 0.02, 1.0], None),
+    }
+    print(f"{hardware()}\n\n| Data | Task | Seconds | Times tp.fit | Peak GB | Objective |\n" + "| --- " * 6 + "|")
+    for name, case in cases.items():
+        rows = {
+            "tp.fit": measure(fit_task, case, repeats=3),
+            "tp.correct and tp.lm1": measure(correct_task, case, repeats=3),
+        }
+        rows["PyBLP"] = measure(pyblp_task, case)
+        for task, row in rows.items():
+            figures = f"{row.seconds:.2f} | {row.seconds / rows['tp.fit'].seconds:.2f} | {row.gigabytes:.2f}"
+            print(f"| {name} | {task} | {figures} | {'' if row.value is None else f'{row.value:.5f}'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
