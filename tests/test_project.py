@@ -10,19 +10,7 @@ import torchproxy as tp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "data",
-    "models",
-    "proxies",
-    "estimation",
-    "counterfactuals",
-    "inference",
-    "interop",
-    "evaluation",
-    "training",
-    "datasets",
-    "cli",
-]
+LAYERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
 
 PUBLIC = """
 BLP ChoiceBatch ChoiceData ChoiceDataModule ChoiceModule Demand Diversion Elasticities EquilibriumPrices File Fit
@@ -61,6 +49,10 @@ def test_a_package_imports_only_from_those_above_it(layer):
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module in modules if module.startswith("torchproxy.")}
         assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+
+
+def test_the_architecture_page_lists_every_package():
+    assert set(LAYERS) == {path.parent.name for path in (ROOT / "torchproxy").glob("*/__init__.py")}
 
 
 def test_the_public_names_are_exactly_these():

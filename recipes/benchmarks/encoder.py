@@ -38,7 +38,7 @@ def step_task(depth: str, bfloat16: bool | None) -> Callable[[], None]:
 
 def catalogue_task(depth: str) -> Callable[[], None]:
     """One epoch of ``finetune`` on 500 products with five texts each."""
-    shop = tp.datasets.simulate_shop(500, 20_000, shelf=8)
+    shop = tp.datasets.simulate_shop(500, 12_000, shelf=8)
     others = [tp.datasets.simulate_shop(500, 10, seed=seed).texts for seed in range(1, 5)]
     texts = {product: [text, *(other[product] for other in others)] for product, text in shop.texts.items()}
     model, tuning = tp.MixedLogit(shop.data.products, ["price"], rank=2), tp.Tuning(depth, folds=0, max_epochs=1)

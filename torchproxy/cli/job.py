@@ -26,6 +26,7 @@ from torchproxy.estimation.verbs import fit, problem
 from torchproxy.models.blp import BLP
 from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.system import System
+from torchproxy.progress import showing
 from torchproxy.proxies.encoder import TextEncoder
 from torchproxy.proxies.locate import encoder_folder
 from torchproxy.proxies.pca import pca
@@ -65,7 +66,8 @@ class Job:
         model, start = self.model(self._rank(section) if rank is None else rank), self.config.model.start
         if section is None or not section.tuned:
             proxies = None if section is None else self.frozen(section, model.rank)
-            return fit(model, self.data, proxies, start=start, gmm=self.gmm)
+            with showing("Fitting"):
+                return fit(model, self.data, proxies, start=start, gmm=self.gmm)
         from torchproxy.training.finetune import finetune
 
         if start is not None:

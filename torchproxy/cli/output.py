@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.data.reader import Source
@@ -21,6 +20,7 @@ from torchproxy.folders import replacing
 from torchproxy.formats import cell, write_csv
 from torchproxy.inference.correction import correct
 from torchproxy.inference.result import Result
+from torchproxy.progress import showing
 
 OUTPUTS = ("estimates.csv", "parameters.csv", "summary.json", "report.html", "fit")
 _VALUES = ["naive", "corrected", "se", "lower", "upper", "projected", "counterfactual"]
@@ -36,13 +36,15 @@ def deliver(
 ) -> int:
     """Returns the exit code. If one counterfactual fails, the fit and the others are still written."""
     results, failures, code = {}, {}, 0 if fit.status != "failed" else 3
-    for name, counterfactual in tqdm(counterfactuals.items(), "Correcting", delay=1, unit="counterfactual"):
+    for name, counterfactual in counterfactuals.items():
         try:
-            results[name] = correct(fit, counterfactual)
+            with showing(f"Correcting {name}"):
+                results[name] = correct(fit, counterfactual)
         except (InputError, NumericalError) as error:
             failures[name], code = str(error), 2 if isinstance(error, InputError) else 3
             print(f"Error: {name}: {error}", file=sys.stderr)
-    assessment = assess(fit, results, observed, failures)
+    with showing("Diagnostics"):
+        assessment = assess(fit, results, observed, failures)
     with replacing(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json") as draft:
         fit.save(draft / "fit")
         write_csv(_estimates(results), draft / "estimates.csv")

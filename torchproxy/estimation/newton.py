@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchproxy.progress import advance
+
 Vector = NDArray[np.float64]
 
 
@@ -42,6 +44,7 @@ def maximise(
     """``evaluate(position, with_curvature)`` gives the objective. ``start`` must have a curvature."""
     point, previous = start, np.inf
     for iteration in range(max_iterations + 1):
+        advance()
         values, vectors, pull, decrement = spectrum(point)
         if decrement < tolerance and is_concave(values):
             return Outcome(point, True, iteration, decrement, "converged")

@@ -6,6 +6,7 @@ from typing import Literal
 
 from scipy.special import chdtri
 
+from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.reader import Source
 from torchproxy.errors import IdentificationError
 from torchproxy.estimation.fit import Fit
@@ -100,11 +101,14 @@ def assess(
                     "Read them with their intervals. The column 'projected' has the nearest valid ones.",
                 )
             )
-    pairs = (result for result in results.values() if "to_product" in result.to_frame())
-    scored = None if observed is None else next(pairs, None)
+    scored = next(filter(predicts_second_choices, results.values()), None)
     return Assessment(
         findings, first, second, None if observed is None or scored is None else hit_rate(scored, observed)
     )
+
+
+def predicts_second_choices(result: Result) -> bool:
+    return result.description.startswith(SecondChoice.meaning)
 
 
 def _about_lm1(found: LM1, fit: Fit) -> Finding:

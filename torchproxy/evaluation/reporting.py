@@ -18,7 +18,7 @@ from torchproxy.data.reader import Source
 from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit
 from torchproxy.evaluation import plots
-from torchproxy.evaluation.assessment import Assessment, assess
+from torchproxy.evaluation.assessment import Assessment, assess, predicts_second_choices
 from torchproxy.formats import cell
 from torchproxy.inference.result import Result
 
@@ -39,7 +39,7 @@ def report(
 
     Args:
         results: One result of ``correct``, or several from the same fit, by name.
-        observed: Second choices, as for ``hit_rate``, to show beside the first result about pairs of products.
+        observed: Second choices, as for ``hit_rate``, to show beside a ``SecondChoice`` result.
     """
     named, target = {"Counterfactual": results} if isinstance(results, Result) else dict(results), Path(path)
     fits = {getattr(result, "fit", None) for result in named.values()}
@@ -71,8 +71,12 @@ def render(
         tables.append({"name": name, **_table(frame)})
         figures.append(_image(f"{name}: naive and corrected", plots.plot_estimates(result)))
         if "to_product" in frame and small:
-            figures.append(_image(f"{name}: substitution between products", plots.plot_substitution(result, observed)))
-            observed = None
+            figures.append(
+                _image(
+                    f"{name}: substitution between products",
+                    plots.plot_substitution(result, observed if predicts_second_choices(result) else None),
+                )
+            )
     if fit.proxies.shape[1] and small:
         figures.append(_image("The product map", plots.plot_products(fit)))
     if fit.tuning is not None:

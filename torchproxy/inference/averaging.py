@@ -12,6 +12,7 @@ from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
 from torchproxy.inference.expansion import Blocks, Expansion, Part
+from torchproxy.progress import advance
 
 Function = Callable[[Demand], Output]
 
@@ -66,6 +67,7 @@ def average(function: Function, expansion: Expansion) -> Average:
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
     count, by_entry = 0, 0.0
     for part in expansion.parts(len(labels)):
+        advance()
         if directions is not None:
             assert isinstance(function, SecondChoice)
             output, gradient = function.with_gradient(part.demand(vector), directions, part.weights, centre)

@@ -17,6 +17,7 @@ from torchproxy.models.directions import Directions
 from torchproxy.models.kernel import Kernel
 from torchproxy.models.likelihood import Likelihood, chunks
 from torchproxy.models.system import ChoiceSystem
+from torchproxy.progress import advance
 
 
 def probability_curvature(kernel: Kernel, attributes: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -114,6 +115,7 @@ def _scores_and_slope(system: ChoiceSystem, attributes: Tensor, basis: Tensor) -
     """Each person's score, and the ``[basis, pairs]`` derivative of their sum."""
     rows, slopes = [], []
     for part in chunks(system, max(attributes.shape[1] // 3, 1)):
+        advance()
         vector = system.composite.vector().requires_grad_()
         scores = _person_scores(replace(part, composite=part.composite.like(vector)), attributes)
         slopes.append(

@@ -180,8 +180,11 @@ class FactoredKernel(Kernel):
     def second_total(self, weights: Tensor, factors: Tensor) -> Tensor:
         a, b = self._a.transpose(0, 1), self._b
         scaled = (_times(self._over_denominator(weights), self._inverse)).permute(1, 2, 0)
-        a = a.mT.contiguous()
-        sums = torch.stack([rows @ (own[:, None] * own).flatten(0, 1).T for rows, own in zip(scaled, a, strict=True)])
+        pairs = zip(scaled, a.mT.contiguous(), strict=True)
+        if len(b) < b.shape[1]:  # Expand over the shorter of nodes and options.
+            sums = torch.stack([((rows[:, None] * own) @ own.T).flatten(1) for rows, own in pairs])
+        else:
+            sums = torch.stack([rows @ (own[:, None] * own).flatten(0, 1).T for rows, own in pairs])
         return (factors @ (sums * (b[:, :, None] * b[:, None]).flatten(1)).flatten(0, 1)).unflatten(1, (b.shape[1], -1))
 
     def project(self, features: Tensor, scale: Tensor | None = None) -> Tensor:

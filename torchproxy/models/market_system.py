@@ -37,24 +37,8 @@ class MarketSystem(System):
     rows_are_markets: ClassVar[bool] = True
 
     @property
-    def products(self) -> tuple[Hashable, ...]:
-        return self.specification.products
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.specification.columns
-
-    @property
     def absorbed(self) -> tuple[str, ...]:
         return self.specification.attributes + self.fixed_by_product
-
-    @property
-    def variables(self) -> Tensor:
-        return self.batch.variables
-
-    @property
-    def available(self) -> Tensor:
-        return self.batch.available
 
     @property
     def markets(self) -> tuple[tuple[Hashable, ...], Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration import Nodes
 from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
@@ -20,7 +21,9 @@ from torchproxy.models.specification import Specification
 class System(ABC):
     """What counterfactuals need from a model. A row is a choice situation or a market."""
 
+    specification: Specification
     composite: Composite
+    batch: ChoiceBatch | MarketBatch
 
     rows_are_markets: ClassVar[bool] = False
     """Whether each row has its own prices and firms, as a market does and a consumer does not."""
@@ -31,28 +34,27 @@ class System(ABC):
         return None
 
     @property
-    @abstractmethod
-    def products(self) -> tuple[Hashable, ...]: ...
+    def products(self) -> tuple[Hashable, ...]:
+        return self.specification.products
 
     @property
-    @abstractmethod
     def columns(self) -> tuple[str, ...]:
-        """The names of the variables."""
+        return self.specification.columns
 
     @property
-    @abstractmethod
     def absorbed(self) -> tuple[str, ...]:
         """The variables whose mean coefficient is part of the product effects."""
+        return self.specification.attributes
 
     @property
-    @abstractmethod
     def variables(self) -> Tensor:
         """``[N, O, K]``."""
+        return self.batch.variables
 
     @property
-    @abstractmethod
     def available(self) -> Tensor:
         """``[N, O]``."""
+        return self.batch.available
 
     @property
     @abstractmethod
@@ -90,26 +92,6 @@ class ChoiceSystem(System):
     composite: Composite
     nodes: Nodes
     batch: ChoiceBatch
-
-    @property
-    def products(self) -> tuple[Hashable, ...]:
-        return self.specification.products
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.specification.columns
-
-    @property
-    def absorbed(self) -> tuple[str, ...]:
-        return self.specification.attributes
-
-    @property
-    def variables(self) -> Tensor:
-        return self.batch.variables
-
-    @property
-    def available(self) -> Tensor:
-        return self.batch.available
 
     @property
     def markets(self) -> tuple[tuple[Hashable, ...] | None, Tensor]:
