@@ -43,6 +43,14 @@ def test_a_draft_finds_texts_and_an_outside_option(here, shop):
     assert config.data.outside_option and config.proxies.columns == ["text"] and config.proxies.tuned
 
 
+def test_a_draft_keeps_a_column_with_a_bad_cell_for_check_to_name(here, shop, capsys):
+    table = shop.choices.astype({"price": object})
+    table.loc[5, "price"] = "2.5O"
+    (here / "shop.csv").write_text("Survey export, March 2024, wave 2\n" + table.to_csv(index=False))
+    assert main(["init", "shop.csv"]) == 0 and main(["check", "config.yaml"]) == 2
+    assert "'2.5O' in data row 6" in capsys.readouterr().err
+
+
 def test_a_misspelt_product_stops_the_run_early_and_a_late_failure_loses_nothing(here, capsys):
     main(["init", "choices.csv", "--products", "products.xlsx"])
     text = (here / "config.yaml").read_text()

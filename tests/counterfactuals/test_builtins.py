@@ -187,3 +187,37 @@ def test_differences_and_variances_are_identified_there(closed):
 def test_a_monopoly_without_an_outside_option_has_no_equilibrium(closed):
     with pytest.raises(tp.NumericalError, match="No equilibrium"):
         tp.correct(closed, tp.EquilibriumPrices(merge=PRODUCTS))
+
+
+def test_one_market_is_unaffected_by_what_another_lacks():
+    table = simulate(900)
+    buyers = table.loc[(table["product_id"] == "a") & (table["choice"] == 1), "choice_id"]
+    north, cornered = table["region"] == "north", table["choice_id"] == buyers[table["region"] == "west"].iloc[0]
+    table = table[
+        ~(north & (table["choice_id"].isin(buyers) | (table["product_id"] == "a")))
+        & ~(cornered & (table["choice"] == 0))
+    ]
+    data = tp.ChoiceData.from_long(table, market="region")
+    fit = tp.fit(tp.MixedLogit(PRODUCTS, ["price"], markets=data.markets), data)
+    assert tp.correct(fit, tp.Markups(market="north")).to_frame()["product"].tolist() == PRODUCTS[1:]
+    assert tp.correct(fit, tp.Shares(tp.Scenario(without=["a"]), market="south")).to_frame()[
+        "naive"
+    ].sum() == pytest.approx(1)
+    with pytest.raises(tp.InputError, match="market="):
+        tp.predict_entry(fit, PROXIES.iloc[:1, :0], share=0.1)
+    with pytest.warns(tp.TorchproxyWarning, match="lies within one cluster"):
+        tp.fit(fit.model, tp.ChoiceData.from_long(table, market="region", cluster="region"))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tp.Markups(owners=OWNERS | {"c": None}), "'c' has no owner"),
+        (lambda: tp.Markups(owners=list("XXYYZWV")), "dict from each product id"),
+        (lambda: tp.Shares(tp.Scenario(multiply=1.1)), "dict by variable"),
+        (lambda: tp.Shares({"price": 2}), "tp.Scenario"),
+    ],
+)
+def test_malformed_arguments_are_named(economy, make, message):
+    with pytest.raises(tp.InputError, match=message):
+        tp.correct(economy[0], make())

@@ -102,6 +102,12 @@ def test_other_formats(tmp_path):
             "2 columns in choices.csv are called 'price'",
             None,
         ),
+        (
+            "choice_id\tproduct_id\tchoice\tprice\tsizes\n1\t007\t1\t3.499\t8,10\n1\tcafé\t0\t1\t8\n",
+            "'3.499'.*decimal=",
+            None,
+        ),
+        (CLEAN.replace("4.99", "no"), "'no' in data row 1", None),
         ("", "is empty", None),
         (CLEAN.split()[0], "no rows", None),
         (bytes(range(256)) * 4, "choices.csv is not", None),
@@ -141,6 +147,23 @@ def test_a_limit_is_stated_when_it_is_passed(tmp_path, monkeypatch, what):
     monkeypatch.setitem(limits.LIMITS, what, 1)
     with pytest.raises(tp.InputError, match=f"{what}, and the limit is 1"):
         prices(written(tmp_path, CLEAN))
+
+
+def test_default_columns_skip_a_row_number_and_never_take_numbers_for_text(tmp_path):
+    path = written(tmp_path, ",id,x,text\n0,a,1.5,good\n1,b,2.5,NA\n")
+    with pytest.raises(tp.InputError, match=r"'x' of choices\.csv holds numbers"):
+        tp.read_texts(path, "id")
+    with pytest.raises(tp.InputError, match="empty or missing for product 'b'"):
+        tp.bag_of_words(tp.read_texts(path, "id", ["text"]))
+    assert list(tp.read_products(written(tmp_path, ",id,x,organic\n0,a,1.5,yes\n1,b,2,no\n"), "id").sum()) == [3.5, 1]
+
+
+def test_a_wide_file_with_blanks_for_the_outside_option(tmp_path):
+    text = "id,bought,price_1,price_2\n1,2.0,3,4\n2,,5,6\n"
+    data = tp.ChoiceData.from_wide(written(tmp_path, text), "id", "bought", [1, 2], outside_option=True)
+    assert data.batch(tp.MixedLogit([1, 2], ["price"])).chosen.tolist() == [1, 2]
+    with pytest.raises(tp.InputError, match="'price' is both a column"):
+        tp.ChoiceData.from_wide(written(tmp_path, text.replace("price_2", "price")), "id", "bought", [1, 2], True)
 
 
 def test_an_overlong_text_is_refused(encoder):

@@ -55,7 +55,14 @@ def markets(micro):
     return tp.fit(drawn.model, data, drawn.attributes[["e1"]])
 
 
+def some_markets():
+    drawn = tp.datasets.simulate_markets(150)
+    lacking = set(range(150)) - set(drawn.products.query("product_ids == 'c'")["market_ids"])
+    return tp.fit(tp.BLP(drawn.data.products), drawn.data.subset(lacking))
+
+
 KINDS = {
+    "a subset of markets": some_markets,
     "demographics": lambda: variant("demographics, markets, weights"),
     "lognormal": lambda: variant("lognormal"),
     "logit": lambda: variant("plain logit"),
@@ -157,3 +164,7 @@ def test_an_earlier_save_is_replaced_only_on_request_and_only_by_a_whole_one(fit
     assert repr(tp.load(tmp_path / "fit")) == repr(fitted)
     other.save(tmp_path / "fit", overwrite=True)
     assert repr(tp.load(tmp_path / "fit")) == repr(other) and len(list(tmp_path.iterdir())) == 1
+    (tmp_path / "fit" / "encoder").mkdir()
+    (tmp_path / "fit" / "encoder" / "notes.txt").write_text("mine")
+    with pytest.raises(tp.InputError, match=r"other files \('encoder/notes\.txt'\)"):
+        fitted.save(tmp_path / "fit", overwrite=True)

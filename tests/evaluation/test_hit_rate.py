@@ -47,6 +47,7 @@ def test_only_products_with_second_choices_are_scored(result):
         (pd.DataFrame({"first": ["a"], "second": ["a"]}), "'a' is its own second choice"),
         (pd.DataFrame({"b": [-1.0]}, ["a"]), r"negative for \('a', 'b'\)"),
         (pd.DataFrame({"first": ["a"], "secnd": ["b"]}), "Did you mean 'secnd'"),
+        (pd.DataFrame({"first": list("aabb"), "second": list("bcac"), "n": [9, 1, 2, 5]}), "'n' may hold counts"),
     ],
 )
 def test_bad_second_choices_are_named(result, observed, message):

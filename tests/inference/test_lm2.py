@@ -121,3 +121,12 @@ def test_the_bounds_sensitivity_is_the_papers_singular_value():
     by_theta = root @ np.block([[np.eye(9), np.zeros((9, 1))], [np.zeros((7, 9)), PROXIES[["p"]].to_numpy()]])
     residual = (np.eye(16) - by_theta @ np.linalg.pinv(by_theta)) @ root[:, 9:] * fit.parameters["sd.p"]
     assert_allclose(tp.proxy_error_bound(fit).sensitivity, np.linalg.svd(residual)[1][-2] * 600**0.5, rtol=1e-3)
+
+
+def test_lm2_refuses_data_that_cannot_show_a_missing_taste():
+    data = tp.ChoiceData.from_long(simulate(400, outside=True, ragged=False), outside_option=True)
+    with pytest.raises(tp.IdentificationError, match="prices or choice sets that vary"):
+        tp.lm2(tp.fit(tp.MixedLogit(PRODUCTS), data))
+    rows = tp.MarketData.from_long(tp.datasets.simulate_markets(40).products, product=None)
+    with pytest.raises(tp.IdentificationError, match="needs product ids"):
+        tp.lm2(tp.fit(tp.BLP(rows.products, effects=[]), rows))

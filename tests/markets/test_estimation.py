@@ -116,7 +116,8 @@ def test_bad_markets_are_named(drawn, change, message):
 
 
 def test_a_failed_inversion_names_the_market(drawn):
-    data = tp.MarketData.from_long(drawn.products, agents=spoil(drawn.agents, "weights", 1e-4))
+    with pytest.warns(tp.TorchproxyWarning, match="not one, in market 7"):
+        data = tp.MarketData.from_long(drawn.products, agents=spoil(drawn.agents, "weights", 1e-4))
     with pytest.raises(tp.NumericalError, match=r"market 7 could not be inverted\. Check that the agents' weights"):
         tp.fit(drawn.model, data, drawn.attributes[["e1"]])
 

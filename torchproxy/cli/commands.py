@@ -6,7 +6,7 @@ from typing import Any
 from torchproxy.cli.config import read_config, read_counterfactuals
 from torchproxy.cli.draft import draft_config
 from torchproxy.cli.job import Job
-from torchproxy.cli.output import OUTPUTS, deliver
+from torchproxy.cli.output import check_results_folder, deliver
 from torchproxy.cli.yaml_file import parse_yaml
 from torchproxy.data.reader import File
 from torchproxy.data.second_choices import second_choice_matrix
@@ -22,8 +22,10 @@ _COMPARISON = ("comparison.csv", "hit_rates.png")
 
 
 def run(config: Path, out: Path, overwrite: bool) -> int:
-    check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
+    check_results_folder(out, overwrite)
     job = Job(read_config(config))
+    if job.config.compare is not None and job.config.proxies is None:
+        raise InputError("The config lists proxies only under 'compare'. Use torchproxy compare, or add 'proxies'.")
     job.check_counterfactuals()
     observed = job.observed
     return deliver(job.fit(job.config.proxies), job.config.counterfactuals, observed, job.config.text, out, overwrite)
@@ -32,16 +34,18 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
 def check(config: Path) -> int:
     job = Job(read_config(config))
     job.check()
-    print(f"{job.data}\nNo problem found in {config} or its files. Next: torchproxy run {config} --out results")
+    verb = "run" if job.config.compare is None else "compare"
+    print(f"{job.data}\nNo problem found in {config} or its files. Next: torchproxy {verb} {config} --out results")
     return 0
 
 
-def init(data: Path, products: Path | None, out: Path, encoding: str | None, decimal: str | None) -> int:
+def init(
+    data: Path, products: Path | None, out: Path, encoding: str | None, decimal: str | None, sheet: str | None
+) -> int:
     if out.exists():
         raise InputError(f"{out} already exists. Give another name with --out.")
-    files = [None if path is None else File(path, encoding, decimal=decimal) for path in (data, products)]
-    assert files[0] is not None
-    text = draft_config(files[0], files[1], out)
+    own = None if products is None else File(products, encoding, decimal=decimal)
+    text = draft_config(File(data, encoding, decimal=decimal, sheet=sheet), own, out)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
     print(f"{text}\nWrote {out}. Check its guesses, then: torchproxy check {out}")
@@ -57,7 +61,9 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
     candidates: dict[str, Any] = {}
     ranks = section.ranks or [job.config.model.rank or 2]
     for name, own in section.proxies.items():
-        if own.tuned:
+        if own.rank is not None:
+            candidates[name] = job.fit(own, own.rank)
+        elif own.tuned:
             candidates |= {name + f", rank {rank}" * (len(ranks) > 1): job.fit(own, rank) for rank in ranks}
         else:
             candidates[name] = job.frozen(own, max(ranks))
@@ -68,7 +74,7 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
             plot_hit_rates(table).savefig(draft / "hit_rates.png", dpi=150)
     shown = table.filter(regex="^(proxies|rank|status|objective|lm1|lm2_p_value|selected|hit_rate_.*|note)$")
     print(f"{shown.to_string(index=False, float_format=lambda value: cell(value, 3), na_rep='')}\n\nWrote {out}.")
-    return 0
+    return 3 if (table["status"] == "failed").all() else 0
 
 
 def correct(
@@ -79,7 +85,7 @@ def correct(
     overwrite: bool,
     trust_remote_code: bool,
 ) -> int:
-    check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
+    check_results_folder(out, overwrite)
     asked = read_counterfactuals([parse_yaml(text, "--counterfactual") for text in counterfactual or ["second_choice"]])
     fit: Fit = load(saved / "fit" if (saved / "fit").is_dir() else saved, trust_remote_code=trust_remote_code)
     if observed is not None:

@@ -217,6 +217,8 @@ def read_counterfactuals(entries: list[Any]) -> dict[str, Counterfactual]:
     """Each entry is a name, or a name with its arguments. A repeated name gets a number."""
     found: dict[str, Counterfactual] = {}
     for entry in entries:
+        if entry == {}:
+            raise InputError("A counterfactual has a colon but no arguments after it. Remove the colon.")
         if not isinstance(entry, str) and not (isinstance(entry, dict) and len(entry) == 1):
             raise InputError(f"A counterfactual is a name, or one name with its arguments, unlike {entry!r}.")
         name, arguments = (entry, {}) if isinstance(entry, str) else next(iter(entry.items()))

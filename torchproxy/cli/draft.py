@@ -1,6 +1,5 @@
 """Draft a config from a user's files. Its guesses are written down for the user to check, and nothing is run."""
 
-import contextlib
 import json
 import os
 from collections.abc import Sequence
@@ -9,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchproxy.data.numbers import parse_number
 from torchproxy.data.reader import File, read_table
 from torchproxy.data.table import Table, header_key
-from torchproxy.errors import InputError, listing
+from torchproxy.errors import listing
 
 _NAMES = {
     "id": (
@@ -32,6 +32,7 @@ _NAMES = {
     "market": ("market_ids", "market_id", "market"),
     "share": ("shares", "share", "market_share"),
 }
+_HINTS = [name for names in _NAMES.values() for name in names]
 _UNKNOWN = "FILL_IN"
 
 
@@ -41,10 +42,14 @@ def _guess(table: Table, role: str, taken: Sequence[str] = ()) -> str:
 
 
 def _numbers(table: Table, skip: Sequence[str]) -> dict[str, np.ndarray]:
-    found: dict[str, np.ndarray] = {}
+    """The columns that are mostly numbers. A bad cell in one is for ``check`` to name, not a reason to leave it out."""
+    found = {}
     for name in map(str, table.columns):
-        with contextlib.suppress(InputError):
-            found |= {} if name in skip or not name else {name: table.numbers(name)}
+        if name and name not in skip:
+            codes, values = pd.factorize(table.cells(name))
+            numeric = [any(parse_number(str(value), mark) is not None for mark in ".,") for value in values[:1000]]
+            if np.mean(numeric or [False]) > 0.5 or table.is_numeric(name):
+                found[name] = codes
     return found
 
 
@@ -62,10 +67,10 @@ def _section(name: str, entries: dict[str, object], notes: dict[str, str] | None
 
 def draft_config(data: File, products: File | None, destination: Path) -> str:
     def options(file: File, key: str) -> dict[str, object]:
-        extra = {name: value for name in ("encoding", "decimal") if (value := getattr(file, name))}
+        extra = {name: value for name in ("encoding", "decimal", "sheet") if (value := getattr(file, name))}
         return {key: Path(os.path.relpath(file.path, destination.parent)).as_posix(), **extra}
 
-    table = read_table(data, "the data")
+    table = read_table(data, "the data", hints=_HINTS)
     by_market = _guess(table, "share") != _UNKNOWN and _guess(table, "choice") == _UNKNOWN
     keys: dict[str, str] = {}
     for role in ("market", "product", "share") if by_market else ("id", "product", "choice"):
@@ -92,7 +97,7 @@ def draft_config(data: File, products: File | None, destination: Path) -> str:
             "data", {**options(data, "choices"), **keys, "outside_option": outside}, {"outside_option": note}
         )
     if products is not None:
-        own = read_table(products, "the products")
+        own = read_table(products, "the products", hints=_HINTS)
         key = keys["product"] if keys["product"] in own else _guess(own, "product")
         numeric = list(_numbers(own, [key]))
         others = [name for name in map(str, own.columns) if name not in numeric and header_key(name) != header_key(key)]

@@ -20,6 +20,7 @@ from torchproxy.data.reader import read_table
 from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
 from torchproxy.errors import IdentificationError, InputError, NumericalError
 from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.given import assign
 from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.instruments import differentiation_instruments
 from torchproxy.estimation.verbs import fit, problem
@@ -80,7 +81,7 @@ class Job:
         """Proxies without tuning: the table as given, or principal components of the texts."""
         inputs, encoder = self._inputs(section), self._encoder(section)
         if encoder is None:
-            return inputs
+            return inputs.iloc[:, :rank] if self.config.compare is not None else inputs
         return pca(encoder.embed(inputs) if isinstance(encoder, TextEncoder) else inputs, rank)
 
     def check(self) -> None:
@@ -93,7 +94,9 @@ class Job:
         proxies = (
             self._placeholder(model) if not given or self.config.compare else sections[0] and self._inputs(sections[0])
         )
-        problem(model, self.data, proxies, self.gmm)
+        layout = problem(model, self.data, proxies, self.gmm).layout
+        if self.config.model.start is not None and not torch.is_tensor(proxies):
+            assign(model, layout.all_names, self.config.model.start, required=())
         self.check_counterfactuals()
         _ = self.observed
 
@@ -175,6 +178,6 @@ class Job:
         return data
 
     def _counts(self, section: SecondChoices) -> pd.DataFrame:
-        table = read_table(section.source(section.table, self.config.folder), "the second choices", [section.first])
-        count = section.count or ("count" if "count" in table else None)
-        return read_second_choices(table, section.first, section.second, count)
+        return read_second_choices(
+            section.source(section.table, self.config.folder), section.first, section.second, section.count
+        )

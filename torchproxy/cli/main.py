@@ -41,6 +41,7 @@ def parser() -> argparse.ArgumentParser:
     init.add_argument("--out", type=Path, default=Path("config.yaml"), metavar="FILE", help="default: config.yaml")
     init.add_argument("--encoding", help="the files' code page, such as cp1252, if they are not Unicode")
     init.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if it is ambiguous")
+    init.add_argument("--sheet", help="the sheet with the data, if several could be it")
     config(command("check", "check a config and its files without fitting"))
     output(config(command("run", "fit the model, correct the counterfactuals and write the results")))
     output(config(command("compare", "fit several proxy sets and ranks, and choose among them")))

@@ -12,11 +12,12 @@ import pandas as pd
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, NumericalError
+from torchproxy.estimation.archive import refuse_added_files
 from torchproxy.estimation.fit import Fit
 from torchproxy.evaluation.assessment import Assessment, assess
 from torchproxy.evaluation.plots import headline_rows
 from torchproxy.evaluation.reporting import render, versions
-from torchproxy.folders import replacing
+from torchproxy.folders import check_destination, replacing
 from torchproxy.formats import cell, write_csv
 from torchproxy.inference.correction import correct
 from torchproxy.inference.result import Result
@@ -24,6 +25,11 @@ from torchproxy.progress import showing
 
 OUTPUTS = ("estimates.csv", "parameters.csv", "summary.json", "report.html", "fit")
 _VALUES = ["naive", "corrected", "se", "lower", "upper", "projected", "counterfactual"]
+
+
+def check_results_folder(out: Path, overwrite: bool) -> None:
+    check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
+    refuse_added_files(out / "fit")
 
 
 def deliver(

@@ -115,6 +115,23 @@ def in_market(output: Labelled, demand: Demand, market: Hashable | None) -> Labe
     return Labelled(output.values, output.labels, rows if output.weights is None else output.weights * rows)
 
 
+def within_market(
+    function: Callable[[Demand], Tensor],
+    demand: Demand,
+    market: Hashable | None,
+    labels: pd.Index,
+    weights: Tensor | None = None,
+) -> Labelled:
+    """Compute ``[N, V]`` values in one market's rows alone, for what is costly or undefined in the others."""
+    if market is None:
+        return Labelled(function(demand), labels, weights)
+    rows = demand.in_market(market)
+    values = (0 * demand.system.composite.vector().sum()).expand(len(demand), len(labels)).clone()
+    if rows.any():
+        values[rows] = function(demand.rows(rows))
+    return in_market(Labelled(values, labels, weights), demand, market)
+
+
 def product_labels(products: Sequence[Hashable], name: str = "product") -> pd.Index:
     return pd.Index(list(products), name=name)
 

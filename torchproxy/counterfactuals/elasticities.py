@@ -51,7 +51,7 @@ class Elasticities(Counterfactual):
             * demand.variable(demand.price_name(self.variable))[:, None, columns]
             / torch.where(available[..., None], shares, 1.0)
         )
-        weights = shares.expand_as(values) if self.aggregate else available[..., None] & available[:, None]
+        weights = shares * available[:, None] if self.aggregate else available[..., None] & available[:, None]
         if self.own:
             output = Labelled(values.diagonal(0, 1, 2), product_labels(names), weights.diagonal(0, 1, 2))
         else:

@@ -38,6 +38,7 @@ def predict_entry(
     share: PerProduct | None = None,
     utility: PerProduct | None = None,
     variables: Mapping[str, PerProduct] | None = None,
+    market: Hashable | None = None,
 ) -> pd.DataFrame:
     """Offer each new product, alone, to everyone in a fit to individual choices.
 
@@ -50,6 +51,7 @@ def predict_entry(
         utility: Or else its product effect, on the scale of the fit's.
         variables: Its value of each variable and attribute. With ``share``, those with the same coefficient
             for everyone can be left out.
+        market: Where it enters, if markets have their own product effects.
 
     Returns:
         Columns new_product, from_product, fraction (of its buyers who come from there), share and utility.
@@ -62,8 +64,8 @@ def predict_entry(
     spec, variables = model.specification, variables or {}
     if spec.product_specific:
         raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
-    if utility is not None and len(spec.markets or ()) > 1:
-        raise InputError("Product effects are on another scale in each market. Give the new product's share.")
+    if market is None and len(spec.markets or ()) > 1:
+        raise InputError("Each market has its own product effects. Name the one that it enters with market=.")
     for name in variables:
         if name not in spec.columns:
             raise InputError(f"The model has no variable {name!r}. {suggestion(name, spec.columns)}")
@@ -73,7 +75,10 @@ def predict_entry(
     new = align_proxies(proxies, list(proxies.index))
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     batch = fit.data.batch(model)
-    system = model.system(batch.rows(batch.first), torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
+    there = 0 if market is None else locate([market], spec.markets or (), "market", "the model")[0]
+    system = model.system(
+        batch.rows(batch.first & (batch.market == there)), torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
+    )
     own = torch.tensor(new.to_numpy().copy())
 
     def each(amount: PerProduct | None, what: str) -> Tensor:

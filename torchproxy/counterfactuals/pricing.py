@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -19,11 +20,12 @@ from torchproxy.counterfactuals.base import (
     per_product,
     product_labels,
     selected,
+    within_market,
 )
 from torchproxy.counterfactuals.bertrand import Game, Solution
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.data.ids import id_key, locate, unique_ids
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, listing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +40,14 @@ class _Pricing(Counterfactual):
             raise InputError(
                 f"With individual choices {type(self).__name__} needs the whole sample. Pass it to tp.correct."
             )
-        rows = torch.ones_like(demand.available[:, 0]) if self.market is None else demand.in_market(self.market)
+
+        def solve(markets: Demand) -> Tensor:
+            fixed = markets.detached()
+            return self._values(self._game(markets).solve(lambda function: list(function(fixed))), markets).values
+
         columns = selected(demand, self.products)
-        values, weights = 0 * demand.shares()[:, columns], demand.available[:, columns] & rows[:, None]
-        if rows.any():
-            wanted = demand.rows(rows)
-            fixed = wanted.detached()
-            values[rows] = self._values(self._game(wanted).solve(lambda function: list(function(fixed))), wanted).values
-        return Labelled(values, product_labels([demand.products[column] for column in columns]), weights)
+        labels = product_labels([demand.products[column] for column in columns])
+        return within_market(solve, demand, self.market, labels, demand.available[:, columns])
 
     def prepare(self, sample: Sample) -> Callable[[Demand], Labelled]:
         first, _ = next(sample())
@@ -85,7 +87,13 @@ class _Pricing(Counterfactual):
         """The firms' ids, and ``[N or 1, J]`` positions among them."""
         if self.owners is None:
             return demand.system.firms or (demand.products, torch.arange(len(demand.products))[None])
+        if not hasattr(self.owners, "items") or not len(self.owners):
+            raise InputError(f"Give owners as a dict from each product id to its firm, not {self.owners!r}.")
         products, firms = zip(*self.owners.items(), strict=True)
+        if ownerless := [product for product, firm in self.owners.items() if pd.isna(firm) or firm == ""]:
+            raise InputError(
+                f"Product {listing(ownerless)} has no owner. Give an independent product a firm of its own."
+            )
         keys = [
             id_key(firms[row]) for row in locate(demand.products, unique_ids(products, "owners"), "product", "owners")
         ]

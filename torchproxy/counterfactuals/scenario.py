@@ -7,6 +7,7 @@ import torch
 
 from torchproxy.counterfactuals.base import per_product, selected
 from torchproxy.counterfactuals.demand import Demand
+from torchproxy.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Scenario:
     products: Sequence[Hashable] | None = None
     without: Sequence[Hashable] = ()
 
+    def __post_init__(self) -> None:
+        for name in ("set", "multiply", "add"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(f"{name} is a dict by variable, as in Scenario({name}={{'price': 1.1}}).")
+
     def __call__(self, demand: Demand) -> Demand:
         products = [demand.products[column] for column in selected(demand, self.products)]
         for changes, apply in ((self.set, lambda _, new: new), (self.multiply, torch.mul), (self.add, torch.add)):
@@ -37,3 +43,9 @@ class Scenario:
                 old, values = demand.variable(name), per_product(demand, amounts, torch.nan)
                 demand = demand.with_variable(name, torch.where(values.isnan(), old, apply(old, values.nan_to_num())))
         return demand.without(self.without) if len(self.without) else demand
+
+
+def applied(scenario: Scenario | None, demand: Demand) -> Demand:
+    if scenario is not None and not callable(scenario):
+        raise InputError(f"A scenario is made with tp.Scenario(...), unlike {scenario!r}.")
+    return demand if scenario is None else scenario(demand)

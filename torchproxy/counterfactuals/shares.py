@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import pandas as pd
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import Counterfactual, Labelled, in_market, product_labels, simplex
+from torchproxy.counterfactuals.base import Counterfactual, Labelled, product_labels, simplex, within_market
 from torchproxy.counterfactuals.demand import Demand
-from torchproxy.counterfactuals.scenario import Scenario
+from torchproxy.counterfactuals.scenario import Scenario, applied
 from torchproxy.errors import InputError
 
 
@@ -31,9 +31,12 @@ class Shares(Counterfactual):
     def __call__(self, demand: Demand) -> Labelled:
         if self.change and self.scenario is None:
             raise InputError("Shares(change=True) needs a scenario.")
-        shares = (demand if self.scenario is None else self.scenario(demand)).shares(outside=True)
-        shares = shares - demand.shares(outside=True) if self.change else shares
-        return in_market(Labelled(shares, product_labels(demand.options)), demand, self.market)
+
+        def values(before: Demand) -> Tensor:
+            shares = applied(self.scenario, before).shares(outside=True)
+            return shares - before.shares(outside=True) if self.change else shares
+
+        return within_market(values, demand, self.market, product_labels(demand.options))
 
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor | None:
         return None if self.change else simplex(corrected)

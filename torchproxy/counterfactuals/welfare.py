@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import SINGLE, Counterfactual, Labelled, in_market
+from torchproxy.counterfactuals.base import SINGLE, Counterfactual, Labelled, in_market, within_market
 from torchproxy.counterfactuals.demand import Demand
-from torchproxy.counterfactuals.scenario import Scenario
+from torchproxy.counterfactuals.scenario import Scenario, applied
 
 
 def _single(values: Tensor, demand: Demand, market: Hashable | None) -> Labelled:
@@ -46,10 +46,11 @@ class SurplusChange(Counterfactual):
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        change = self.scenario(demand).surplus(
-            demand.price_name(self.price), baseline=demand, mean_coefficient=self.mean_coefficient
-        )
-        return _single(change, demand, self.market)
+        def change(before: Demand) -> Tensor:
+            after, price = applied(self.scenario, before), before.price_name(self.price)
+            return after.surplus(price, baseline=before, mean_coefficient=self.mean_coefficient)[:, None]
+
+        return within_market(change, demand, self.market, SINGLE)
 
 
 @dataclass(frozen=True)

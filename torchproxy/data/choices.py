@@ -155,6 +155,17 @@ class ChoiceData:
         """The mean sampling weight of a person. Weights are divided by it before use."""
         return self._situations.mean_weight()
 
+    def same_choices(self, other: "ChoiceData") -> bool:
+        """Whether the same people made the same choices from the same options."""
+        mine, theirs = self._situations, other._situations
+        same = repr(self) == repr(other) and self.ids.equals(other.ids) and self.products == other.products
+        pairs = (
+            (mine.chosen, theirs.chosen),
+            (mine.scaled_weight(), theirs.scaled_weight()),
+            (mine.offered.sum(), theirs.offered.sum()),
+        )
+        return same and all(np.array_equal(*pair) for pair in pairs)
+
     def person_clusters(self) -> Tensor | None:
         """``[P]``: each person's cluster. None if people are independent and have equal weights."""
         found = self._situations
@@ -177,7 +188,8 @@ class ChoiceData:
 
         Args:
             observed: For the people who have one, a Series from choice id to the second choice, or a table with
-                the id column and a column ``second``. Or, without ids, counts in a form that ``hit_rate`` takes,
+                the id column and a column ``second``, which may be blank.
+                Or, without ids, counts in a form that ``hit_rate`` takes,
                 from a random sample of these consumers.
         """
         return replace(self, _second=Ranked.read(observed, self._situations))

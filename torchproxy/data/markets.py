@@ -16,7 +16,7 @@ from torchproxy.data.micro import Moments, micro_moments
 from torchproxy.data.panel import Panel, numbered, positions_within
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
-from torchproxy.errors import InputError, listing, require_count
+from torchproxy.errors import InputError, listing, require_count, warn
 from torchproxy.limits import check_limit
 
 
@@ -125,6 +125,10 @@ class MarketData:
         index = pd.MultiIndex([self.markets, self.products], [market, product], names=["market", "product"])
         return pd.DataFrame(self._panel.columns(columns)[market, product], index, list(columns))
 
+    def same_choices(self, other: "MarketData") -> bool:
+        """Whether the same markets have the same shares."""
+        return self.to_frame([self._share]).iloc[:, 0].equals(other.to_frame([other._share]).iloc[:, 0])
+
     def with_instruments(self, instruments: pd.DataFrame) -> "MarketData":
         """The same data with more excluded instruments, from a table indexed as ``to_frame`` is."""
         panel = self._panel
@@ -204,11 +208,20 @@ class MarketData:
             "share": self._share,
         }
         arguments |= {"firm": self._firm and "(firm)", "instruments": self.instruments}  # type: ignore[dict-item]
-        return {"table": table, "agents": agents, "arguments": arguments, "micro": self._micro and asdict(self._micro)}
+        return {
+            "table": table,
+            "products": self.products,
+            "agents": agents,
+            "arguments": arguments,
+            "micro": self._micro and asdict(self._micro),
+        }
 
     @classmethod
     def restore(cls, saved: Mapping[str, Any]) -> "MarketData":
         data, micro = cls.from_long(saved["table"], agents=saved["agents"], **saved["arguments"]), saved["micro"]
+        # A subset of markets keeps the whole catalogue, which its rows may not cover.
+        place = np.array(locate(data.products, saved["products"], "product", "the saved fit"))
+        data = replace(data, _panel=replace(data._panel, slot=place[data._panel.slot], slots=saved["products"]))
         if micro is None:
             return data
         return replace(data, _micro=Micro(**micro | {"surveys": tuple(Survey(**each) for each in micro["surveys"])}))
@@ -278,4 +291,12 @@ def _read_agents(source: Source, market: str, markets: tuple[Hashable, ...]) -> 
     place[locate(markets, ids, "market", table.name)] = np.arange(len(markets))
     rows = np.flatnonzero(place[codes] >= 0)
     slot = positions_within(place[codes[rows]])
-    return Panel(table.take(rows), place[codes[rows]], slot, markets, range(int(slot.max()) + 1), "agent")
+    agents = Panel(table.take(rows), place[codes[rows]], slot, markets, range(int(slot.max()) + 1), "agent")
+    totals = agents.columns(["weights"]).sum((1, 2))
+    if len(off := np.flatnonzero(np.abs(totals - 1) > 0.02)):
+        warn(
+            f"The agents' weights sum to {totals[off[0]]:.3g}, not one, in market "
+            f"{listing(markets[row] for row in off.tolist())}. "
+            "They are used as given, which is right only for importance sampling."
+        )
+    return agents

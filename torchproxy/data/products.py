@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchproxy.data.ids import locate, unique_ids
+from torchproxy.data.numbers import MISSING
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing, warn
@@ -22,7 +23,7 @@ def read_products(source: Source, id: str, columns: Sequence[str] | None = None)
     Args:
         source: A DataFrame or a path.
         id: The column of product ids.
-        columns: The columns to keep; by default all the others.
+        columns: The columns to keep; by default all the others that have a name.
     """
     table, index, names = _by_product(source, "the table of products", id, columns)
     unique_ids(index, f"Column {id!r} of {table.name}")
@@ -32,6 +33,8 @@ def read_products(source: Source, id: str, columns: Sequence[str] | None = None)
 def read_texts(source: Source, id: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     """Read product texts into a DataFrame indexed by product id. A product may have several rows."""
     table, index, names = _by_product(source, "the table of texts", id, columns)
+    if columns is None and (numeric := [name for name in names if table.is_numeric(name)]):
+        raise InputError(f"Column {listing(numeric)} of {table.name} holds numbers. Name the texts with columns=.")
     return pd.DataFrame({name: table.cells(name).to_numpy() for name in names}, index=index)
 
 
@@ -41,7 +44,7 @@ def _by_product(
     wanted = None if columns is None else [str(column) for column in unique_ids(columns, "columns")]
     table = read_table(source, name, [id, *(wanted or ())])
     codes, ids = table.ids(id)
-    others = [column for index, column in enumerate(table.columns) if index != table.position(id)]
+    others = [column for index, column in enumerate(table.columns) if index != table.position(id) and column != ""]
     return table, ids[codes].rename(id), others if wanted is None else [*wanted]
 
 
@@ -92,7 +95,7 @@ def align_texts(texts: Texts, products: Sequence[Hashable] | None = None) -> dic
 def _text(cell: object, product: Hashable) -> str:
     if isinstance(cell, str):
         check_limit("characters in a text", len(cell), f"Shorten the text of product {product!r}.")
-        return "" if cell.strip().casefold() in ("nan", "#n/a") else cell.strip()
+        return "" if cell.strip().casefold() in MISSING else cell.strip()
     if pd.api.types.is_scalar(cell) and pd.isna(cell):
         return ""
     raise InputError(f"Product {product!r} has {cell!r} where a text is expected. Keep only the text columns.")

@@ -37,6 +37,9 @@ class Ranked:
         table = None if matrix else read_table(observed, "the table of second choices", ["second"])
         if table is None or not all(name in table for name in found.ids.names):
             return cls(counts=_counts(observed if table is None else table, found))
+        table = table.take(np.flatnonzero(~table.blank("second")))
+        if not len(table):
+            raise InputError("There are no second choices: column 'second' is empty.")
         columns = [labels[codes] for codes, labels in map(table.ids, found.ids.names)]
         ids = unique_ids(columns[0] if len(columns) == 1 else zip(*columns, strict=True), "The second choices")
         rows = np.array(locate(ids, found.ids, "choice", "the data"))

@@ -45,8 +45,11 @@ class File:
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | File | Table
 
 
-def read_table(source: Source, name: str, expected: Sequence[str | None] = ()) -> Table:
-    """Read a table. ``name`` describes it in messages, and the ``expected`` columns locate its header."""
+def read_table(source: Source, name: str, expected: Sequence[str | None] = (), hints: Sequence[str] = ()) -> Table:
+    """Read a table. ``name`` describes it in messages, and the ``expected`` columns locate its header.
+
+    So do ``hints``, which are columns that it might have.
+    """
     if isinstance(source, Table):
         return source
     columns = [column for column in expected if column is not None]
@@ -55,7 +58,7 @@ def read_table(source: Source, name: str, expected: Sequence[str | None] = ()) -
         table = Table(source.reset_index(levels) if levels else source.copy(), name)
         table.frame.attrs = {}
     elif isinstance(source, str | os.PathLike | File):
-        table = _read_file(source if isinstance(source, File) else File(source), columns)
+        table = _read_file(source if isinstance(source, File) else File(source), [*columns, *hints])
     else:
         raise InputError(f"Give {name} as a pandas DataFrame or a path, not as {type(source).__name__}.")
     if len(table) == 0:
@@ -86,7 +89,7 @@ def _read_file(file: File, expected: Sequence[str]) -> Table:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, EOFError, struct.error, zipfile.BadZipFile) as error:
-        raise InputError(f"{path.name} is damaged or is not a {suffix} file: {error}") from error
+        raise InputError(f"{path.name} is damaged, or cannot be read as a {suffix} file: {error}") from error
     frame = _without_blanks(frame)
     frame.attrs["untyped"] = True
     return Table(frame, path.name, file.decimal, usual_decimal or None)

@@ -1,5 +1,6 @@
 """Observed second choices."""
 
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from torchproxy.data.ids import OUTSIDE, locate, unique_ids
 from torchproxy.data.reader import Source, read_table
-from torchproxy.data.table import Table
+from torchproxy.data.table import Table, header_key
 from torchproxy.errors import InputError, listing
 
 
@@ -16,12 +17,27 @@ def read_second_choices(
 ) -> pd.DataFrame:
     """Count second choices, from a table with a row for each person or, with ``count``, for each pair.
 
+    A column called ``count`` is used without being named.
+
     Returns:
         A matrix of counts with a row for each first choice and a column for each second choice. Write
         ``"outside"`` for the outside option.
     """
     table = read_table(source, "the table of second choices", [first, second, count])
     (rows, row_ids), (columns, column_ids) = table.ids(first), table.ids(second)
+    count = "count" if count is None and "count" in table else count
+    if count is None and len(set(zip(rows, columns, strict=True))) == len(table) > 3:
+        used = {table.position(first), table.position(second)}
+        others = [
+            name
+            for at, name in enumerate(table.columns)
+            if at not in used and not re.search(r"^$|(^|_)id$", header_key(name))
+        ]
+        if unused := [name for name in others if table.is_numeric(name)]:
+            raise InputError(
+                f"No pair repeats in {table.name}, so {listing(unused)} may hold counts. If so, call it 'count' or "
+                "name it with count=. If each row is one person, drop that column."
+            )
     counts = np.zeros((len(row_ids), len(column_ids)))
     added = np.ones(len(table)) if count is None else table.numbers(count)
     if not (valid := np.isfinite(added) & (added >= 0)).all():
@@ -33,8 +49,7 @@ def read_second_choices(
 def second_choice_matrix(observed: Source, products: Sequence[Hashable], outside_option: bool) -> np.ndarray:
     """``[J, O]`` counts or shares, from a matrix labelled by product id or a table with ``first`` and ``second``."""
     if not isinstance(observed, pd.DataFrame) or "first" in (table := Table(observed, "")) or "second" in table:
-        table = read_table(observed, "the table of second choices", ["first", "second"])
-        observed = read_second_choices(table, count="count" if "count" in table else None)
+        observed = read_second_choices(observed)
     options = [*products, OUTSIDE] if outside_option else list(products)
     where = "the model, but it is in the second choices (a matrix by product id, or columns 'first' and 'second')"
     columns = locate(unique_ids(observed.columns, "The second choices' header"), options, "product", where)

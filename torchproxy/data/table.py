@@ -1,5 +1,6 @@
 """A user's table, with its columns converted on request to ids, numbers, flags or text."""
 
+import contextlib
 import re
 from collections.abc import Callable, Hashable
 from decimal import Decimal
@@ -34,7 +35,7 @@ class Table:
         frame: The cells. From a text file they are all strings.
         name: What messages call the table.
         decimal: The decimal mark, if the user gave it.
-        usual_decimal: The mark that the kind of file implies, used for ``1.234`` if nothing contradicts it.
+        usual_decimal: The mark that the kind of file implies, used for ``1.234`` unless the column contradicts it.
     """
 
     def __init__(
@@ -106,6 +107,9 @@ class Table:
             if plain is not None:
                 return plain
         texts = [value for value in cells.dropna().unique() if isinstance(value, str)]
+        if len(texts) < 20 and all(text.strip().casefold() in {*_FLAGS, *MISSING} for text in texts):
+            with contextlib.suppress(InputError):
+                return Table(cells.to_frame("flags"), self.name).flags("flags")
         symbols = set().union(*map(currencies, texts))
         if len(symbols) > 1:
             raise InputError(f"Column {column!r} of {self.name} mixes currencies: {listing(sorted(symbols))}.")
@@ -114,10 +118,20 @@ class Table:
         def convert(value: object) -> float | None:
             if not isinstance(value, str):
                 return float(value) if isinstance(value, int | float | np.integer | np.floating | Decimal) else None
-            number = parse_number(value, decimal)
-            return _FLAGS.get(value.strip().casefold()) if number is None else number
+            return parse_number(value, decimal)
 
         return self._convert(column, cells, convert, "a number")
+
+    def is_numeric(self, column: Hashable) -> bool:
+        """Whether a column has numbers and nothing else."""
+        try:
+            return bool(np.isfinite(self.numbers(column)).any())
+        except InputError:
+            return False
+
+    def blank(self, column: Hashable) -> NDArray[np.bool_]:
+        cells = self.cells(column)
+        return (cells.isna() | cells.astype("str").str.strip().eq("")).to_numpy()
 
     def flags(self, column: Hashable) -> NDArray[np.float64]:
         """A column of 0/1, true/false or yes/no as zeros and ones, NaN where a value is missing."""
@@ -167,12 +181,11 @@ class Table:
         unclear = next((text for text in texts if re.search(r"\d[.,]\d", text)), None)
         if unclear is None or parse_number(unclear, ".") is None:
             return "."
-        sample = self.frame.head(2000).to_numpy().ravel()
-        evidence = decimal_marks({value for value in sample if isinstance(value, str)})
-        if len(evidence) == 1:
-            return next(iter(evidence))
-        if not evidence and self.usual_decimal == "." and "," not in unclear:
-            return "."
+        # Other columns may confirm that a mark is decimal, but never turn 3.499 into 3499.
+        mark = "," if "," in unclear else "."
+        sample = {value for value in self.frame.head(2000).to_numpy().ravel() if isinstance(value, str)}
+        if mark == self.usual_decimal or (self.usual_decimal is None and list(decimal_marks(sample)) == [mark]):
+            return mark
         raise InputError(
             f"Column {column!r} of {self.name} has {unclear!r}, which could hold a decimal mark or a thousands "
             "separator. Say which with tp.File(path, decimal='.') or decimal=',' (the same key in a config)."

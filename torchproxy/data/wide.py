@@ -36,9 +36,13 @@ def wide_to_long(
             shared.append(index)
     if not any(own):
         raise InputError(f"No column of {table.name} fits the pattern {pattern!r} for {listing(products)}.")
-    picked = ["" if pd.isna(value) else id_key(value) for value in table.cells(choice)]
-    options = [*products, OUTSIDE, ""] if outside_option else products
-    chosen = np.array(locate(picked, options, f"product (from column {choice!r})", "products"))
+    variables = {name for columns in own for name in columns}
+    if both := [table.columns[index] for index in shared if header_key(table.columns[index]) in variables]:
+        raise InputError(f"{listing(both)} is both a column of {table.name} and a variable of each product. Rename it.")
+    named = ~table.blank(choice) if outside_option else np.ones(len(table), dtype=bool)
+    codes, picked = table.take(np.flatnonzero(named)).ids(choice)
+    options, chosen = [*products, OUTSIDE] if outside_option else products, np.full(len(table), -1)
+    chosen[named] = np.array(locate(picked, options, f"product (from column {choice!r})", "products"))[codes]
     blocks = [
         table.frame.iloc[:, shared].assign(**{**columns, _PRODUCT: product, choice: chosen == index})
         for index, (product, columns) in enumerate(zip(products, own, strict=True))

@@ -1,5 +1,6 @@
 """A folder of JSON and safetensors. Arrays and tables go to the tensor file, and the JSON refers to them."""
 
+import contextlib
 import datetime
 import hashlib
 import json
@@ -13,7 +14,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, listing
 
 FORMAT = 1
 INDEX, TENSORS = "fit.json", "tensors.safetensors"
@@ -44,6 +45,15 @@ def write_archive(folder: Path, content: dict[str, Any], version: str) -> None:
         "fit": encoded,
     }
     (folder / INDEX).write_text(json.dumps(index, allow_nan=False), encoding="utf-8")
+
+
+def refuse_added_files(folder: Path) -> None:
+    """Before a saved fit is replaced, make sure that nobody has put anything else in it."""
+    with contextlib.suppress(OSError, json.JSONDecodeError, KeyError):
+        own = {INDEX, *json.loads((folder / INDEX).read_text(encoding="utf-8"))["files"]}
+        files = (path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*") if path.is_file())
+        if added := [name for name in files if name not in own]:
+            raise InputError(f"{folder} holds other files ({listing(added)}). Give a new or empty folder.")
 
 
 def read_archive(folder: Path) -> dict[str, Any]:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
-from torchproxy.errors import IdentificationError, InputError, listing
+from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.layout import offered_products
 from torchproxy.models.mixed_logit import MixedLogit
 
@@ -69,6 +70,18 @@ def check_choices(model: MixedLogit, batch: ChoiceBatch) -> None:
         raise IdentificationError(
             f"Variable {listing(flat)} is constant within every choice set, so it cannot affect choice. "
             "If it describes the consumer, use it in demographics, product_specific or interactions."
+        )
+
+
+def check_clusters(model: MixedLogit, batch: ChoiceBatch, clusters: Tensor | None) -> None:
+    """The score of a market's own effects sums to zero within it, so one cluster shows none of their variance."""
+    if clusters is None or model.markets is None:
+        return
+    counts = torch.stack([batch.market, clusters[batch.person]]).unique(dim=1)[0].bincount()
+    if len(whole := (counts == 1).nonzero()[:, 0].tolist()):
+        warn(
+            f"Market {listing(model.markets[row] for row in whole)} lies within one cluster and has its own product "
+            "effects. Standard errors that depend on those will be far too small. Cluster more finely."
         )
 
 

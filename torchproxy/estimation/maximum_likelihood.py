@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import NumericalError, warn
-from torchproxy.estimation.checks import check_choices, check_proxies
+from torchproxy.estimation.checks import check_choices, check_clusters, check_proxies
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
 from torchproxy.estimation.fit import Fit, IntegrationReport
 from torchproxy.estimation.given import assign
@@ -36,6 +36,7 @@ class MaximumLikelihood:
         check_proxies(proxies, model.rank, data.outside_option)
         batch, values = data.batch(model), torch.tensor(proxies.to_numpy(dtype=np.float64))
         check_choices(self.model, batch)
+        check_clusters(self.model, batch, data.person_clusters())
         self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, batch)
         self.logit, transform = logit_start(self.model, self.layout, batch, values, self.spreads)

@@ -15,7 +15,7 @@ from torchproxy import __version__
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError
-from torchproxy.estimation.archive import INDEX, TENSORS, read_archive, write_archive
+from torchproxy.estimation.archive import INDEX, TENSORS, read_archive, refuse_added_files, write_archive
 from torchproxy.estimation.fit import Fit, IntegrationReport
 from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.tuned import Tuned
@@ -30,6 +30,7 @@ _ENCODER = "encoder"
 
 
 def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
+    refuse_added_files(Path(folder).expanduser())
     model = fit.model
     arguments = model.arguments()
     own_columns = [] if fit.gmm is None else list(fit.gmm.expected.values())

@@ -57,7 +57,7 @@ def compare(
     candidates: list[tuple[str, int, pd.DataFrame | Fit]] = []
     for name, given in proxies.items():
         if isinstance(given, Fit):
-            if repr(given.data) != repr(data) or not given.data.ids.equals(data.ids):
+            if type(given.data) is not type(data) or not data.same_choices(given.data):  # type: ignore[arg-type]
                 raise InputError(f"The fit {name!r} is to other data, so its diagnostics cannot be compared.")
             candidates.append((name, given.proxies.shape[1], given))
             continue

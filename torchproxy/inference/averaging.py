@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import Counterfactual, Labelled, Output, as_labelled
+from torchproxy.counterfactuals.base import Labelled, Output, as_labelled
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
@@ -53,7 +53,7 @@ def mean_over(function: Function, parts: Iterable[Part], vector: Tensor) -> Tens
     return total / torch.where(mass == 0, 1.0, mass)
 
 
-def average(function: Function, expansion: Expansion) -> Average:
+def average(function: Function, expansion: Expansion, built_in: bool) -> Average:
     vector, first = expansion.vector, next(expansion.probe(finer=False, rows=8))
     labels: pd.Index = call(function, first, vector).labels
     if labels.has_duplicates:
@@ -90,7 +90,7 @@ def average(function: Function, expansion: Expansion) -> Average:
         kept = [*kept, (values, weights, part)] if kept is not None and count <= KEPT_VALUES else None
     if torch.is_tensor(by_entry):
         total_gradient = by_entry @ moves
-    applies = _applicable(mass, labels, explicit=not isinstance(function, Counterfactual))
+    applies = _applicable(mass, labels, explicit=not built_in)
     mass = torch.where(applies, mass, 1.0)
     mean = total / mass
     gradient = (total_gradient - mean[:, None] * mass_gradient) / mass[:, None]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchproxy.errors import IdentificationError
 from torchproxy.inference.expansion import VarianceScore
 from torchproxy.models.counts import CountedTerm
 from torchproxy.models.directions import Directions
@@ -107,6 +108,11 @@ def choice_variance_score(
             * torch.where(probabilities > 1e-300, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
         ).flatten(0, 1)
         variance += scaled.T @ scaled  # type: ignore[assignment]
+    if torch.as_tensor(variance).trace() < 1e-8 * own.square().sum():
+        raise IdentificationError(
+            "LM2 cannot tell a missing taste from the product effects. It needs prices or choice sets that vary "
+            "between the consumers of a market."
+        )
     return VarianceScore(rows.sum(0), torch.as_tensor(variance), rows.T @ rows)
 
 

@@ -57,7 +57,7 @@ def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[
     else:
         function = counterfactual
         check_derivative(function, expansion)
-    found = average(function, expansion)
+    found = average(function, expansion, isinstance(counterfactual, Counterfactual))
     adjustment = expansion.adjust(found.gradient, found.deviations)
     corrected, se = found.mean + adjustment.shift, standard_errors(adjustment.root)
     coarse, fine = (mean_over(function, expansion.probe(finer, _PROBE_ROWS), vector) for finer in (False, True))

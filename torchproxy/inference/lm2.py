@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.fit import Fit, critical_value
@@ -75,6 +76,8 @@ def lm2(
     critical_value(level)
     require_count("draws", draws, 100)
     require_count("max_dim", max_dim)
+    if isinstance(fit, Fit) and isinstance(fit.data, MarketData) and not fit.data.has_product_ids:
+        raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
         expansion = expand(fit)
         attributes, searched = _search_space(fit, directions, max_dim, expansion)

@@ -151,6 +151,8 @@ class Result:
         (group, firsts), seconds = pd.factorize(self._labels.get_level_values(0)), self._labels.get_level_values(1)
         inside = ~((seconds == OUTSIDE) & self.fit.data.outside_option)
         rivals = [torch.from_numpy(np.flatnonzero((group == index) & inside)) for index in range(len(firsts))]
+        if not all(map(len, rivals)):
+            raise InputError("A closest substitute needs at least two products.")
         covariances = [self._se.new_zeros(len(own), len(own)) for own in rivals]
         for block in self._root():
             for covariance, own in zip(covariances, rivals, strict=True):

@@ -15,7 +15,7 @@ from torchproxy.estimation.layout import effect_names, offered_products
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.models.spreads import COLLAPSED, Spreads, collapsed_tastes
 
 _LEVEL = (
     "the level of utility, and without an outside option only differences between products are identified. "
@@ -83,8 +83,8 @@ def parameter_names(
             getters[names[position]] = partial(entry, position=position, base=int(row[0]) if closed else None)
     correlated = spec.random_covariance == "full"
     spread = covariance_getters(spec.random, correlated)
-    flat = collapsed_tastes(spreads, composite)[0]
-    collapsed = [f"sd.{name}" for name, is_flat in zip(spec.random, flat, strict=True) if is_flat]
-    if correlated and collapsed:
-        collapsed = [name for name in spread if not name.startswith("var.")]
+    own = composite.scales.norm(dim=1) * spreads.units(composite)
+    collapsed = [f"sd.{name}" for name, size in zip(spec.random, own, strict=True) if size < COLLAPSED]
+    if correlated and collapsed_tastes(spreads, composite)[0].any():
+        collapsed += [name for name in spread if name.startswith(("chol.", "corr."))]
     return Names(getters | spread, list(fit.parameters.index), [str(name) for name in fit.proxies], collapsed)

@@ -70,7 +70,7 @@ def from_pyblp(
     effects = _effects(problem, product_data, table, product)
     variables = [name for name in linear if name not in proxies]
     if ordered and "product" not in effects and not set(ordered) <= set(linear):
-        raise InputError(f"Without product effects, the proxies {listing(ordered)} must be in X1 as well.")
+        raise InputError(f"Put the proxies {listing(ordered)} in X1 too, or use absorb='C(product_ids)', not dummies.")
     used = dict.fromkeys([*random, *(name for _, name in pairs)])
     full = ["full" if np.tril(sigma.loc[block, block], -1).any() else "diagonal" for block in (ordered, random)]
     agents = _agent_table(results, [*random, *ordered], estimated)
