@@ -1,5 +1,6 @@
 """The package's exceptions and warning, and the phrasing that their messages share."""
 
+import contextlib
 import difflib
 import inspect
 import numbers
@@ -28,7 +29,7 @@ class TorchproxyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
-    package = str(Path(__file__).parent) + os.sep
+    package = (str(Path(__file__).parent) + os.sep, contextlib.__file__)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

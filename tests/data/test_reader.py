@@ -240,3 +240,11 @@ def test_integer_ids_in_one_table_match_text_ids_in_another(small):
         for kind in (str, float)
     )
     assert_frame_equal(*frames, check_exact=True)
+
+
+def test_a_file_of_many_consumers_equals_its_dataframe(tmp_path, table):
+    table.to_csv(tmp_path / "a.csv", index=False)
+    from_file, from_frame = (tp.ChoiceData.from_long(source) for source in (tmp_path / "a.csv", table))
+    model = tp.MixedLogit(PRODUCTS, ["price"])
+    assert from_file.same_choices(from_frame)
+    assert_allclose(from_file.batch(model).variables, from_frame.batch(model).variables, rtol=1e-15)

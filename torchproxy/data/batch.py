@@ -136,6 +136,8 @@ def fixed_attribute(values: Tensor, available: Tensor) -> Tensor | None:
 
 def variable_ranges(variables: Tensor, available: Tensor) -> tuple[float, ...]:
     """The root mean square of each variable's range within a choice set."""
+    if available.all():
+        return tuple(float((column.amax(1) - column.amin(1)).square().mean().sqrt()) for column in variables.unbind(2))
     ranges = (
         torch.where(available, column, -torch.inf).amax(1) - torch.where(available, column, torch.inf).amin(1)
         for column in variables.unbind(2)

@@ -247,7 +247,7 @@ class ChoiceData:
         found = self._situations
         place = np.array(locate(self.products, model.products, "product", "the model"))
         size = (len(self), len(model.products) + self.outside_option)
-        situation, option = found.row_situation[found.offered], place[found.row_product[found.offered]]
+        situation, option = found.on_offer(found.row_situation), place[found.on_offer(found.row_product)]
         cell = situation * size[1] + option
         available = np.zeros(size, dtype=bool)
         available.ravel()[cell] = True
@@ -284,7 +284,7 @@ class ChoiceData:
                 f"Column {name!r} is missing or infinite for (choice, product) {found.name_rows(bad)}. "
                 "Fill it in, or remove the row if the product was not on offer."
             )
-        return values[found.offered]
+        return found.on_offer(values)
 
     def _market_rows(self, markets: tuple[Hashable, ...] | None) -> NDArray[np.int64]:
         if markets is None:

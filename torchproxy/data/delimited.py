@@ -109,7 +109,7 @@ def _parse(body: pa.Buffer, separator: str, names: list[str], file: str, quoted:
 def _suspect(column: pa.ChunkedArray) -> bool:
     contents = (chunk.buffers()[2] for chunk in column.chunks)
     texts = (b"" if content is None else content.to_pybytes() for content in contents)
-    return any(mark in text for text in texts for mark in (b"\n", b"\r", b' "'))
+    return any(b"\n" in text or b"\r" in text or (b'"' in text and b' "' in text) for text in texts)
 
 
 def _strict_rows(text: str, separator: str, width: int, file: str) -> list[list[str]]:

@@ -39,6 +39,10 @@ class Situations:
         shown = [(self.ids[self.row_situation[row]], self.products[self.row_product[row]]) for row in rows[:6]]
         return listing(shown) + (f" and {len(rows) - 6:,} more" if len(rows) > 6 else "")
 
+    def on_offer(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The entries for the rows that are on offer."""
+        return values if self.offered.all() else values[self.offered]
+
     def one_each(self, values: NDArray[Any], column: str, rows: NDArray[np.bool_] | None = None) -> NDArray[Any]:
         """One value per situation, from a column that must not vary within one."""
         situation = self.row_situation if rows is None else self.row_situation[rows]

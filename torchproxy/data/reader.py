@@ -122,7 +122,8 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop the rows, and the unnamed columns, in which every cell is empty."""
 
     def blank(cells: pd.Series) -> np.ndarray:
-        return cells.astype("str").str.strip().eq("").to_numpy()
+        text = cells.astype("str")
+        return (text.eq("") | text.str.isspace()).to_numpy()
 
     frame = frame.set_axis([name.strip() for name in frame.columns], axis=1)
     keep = [bool(name) or not blank(frame.iloc[:, index]).all() for index, name in enumerate(frame.columns)]

@@ -28,6 +28,15 @@ def header_key(name: Hashable) -> str:
     return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
 
 
+def _factorize(cells: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
+    """As ``pd.factorize``, but hashing each run of equal strings once. A long table's ids come in runs."""
+    if not isinstance(cells.dtype, pd.StringDtype) or cells.iloc[:1000].nunique() < 50:
+        return pd.factorize(cells)
+    runs = pc.run_end_encode(pa.chunked_array(pa.array(cells)), run_end_type=pa.int64()).chunks
+    codes, values = pd.factorize(pd.Series(pa.chunked_array([run.values for run in runs]), dtype="str"))
+    return codes.repeat(np.concatenate([np.diff(run.run_ends.to_numpy(), prepend=0) for run in runs])), values
+
+
 class Table:
     """Columns are kept as they were read, so a column that no model uses can hold anything.
 
@@ -75,7 +84,7 @@ class Table:
 
         Ids read from a file become integers only if every one is written as a plain integer.
         """
-        codes, values = pd.factorize(self.cells(column))
+        codes, values = _factorize(self.cells(column))
         values = pd.Index(np.asarray(values)) if isinstance(values, pd.CategoricalIndex) else values
         if values.dtype == object:
             values = values.infer_objects()
@@ -83,10 +92,17 @@ class Table:
             values = pd.Index([id_key(value) for value in values], dtype="str")
         blank = codes < 0
         if pd.api.types.is_string_dtype(values):
-            values = values.str.replace("\xa0", " ").str.strip().str.normalize("NFC")
+            if not values.str.isascii().all():
+                values = values.str.replace("\xa0", " ").str.normalize("NFC")
+            values = values.str.strip()
             blank |= np.append(values == "", True)[codes]
             if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE).all():
-                values = values.str.replace(r"\.0+$", "", regex=True).astype("int64[pyarrow]").astype("int64")
+                pointed = values.str.contains(".", regex=False).any()
+                values = (
+                    (values.str.replace(r"\.0+$", "", regex=True) if pointed else values)
+                    .astype("int64[pyarrow]")
+                    .astype("int64")
+                )
         elif values.dtype.kind == "f" and (values % 1 == 0).all() and (abs(values) < 2**53).all():
             values = values.astype("int64")
         if blank.any():
@@ -100,7 +116,7 @@ class Table:
         cells = self.cells(column)
         if is_numeric_dtype(cells) and cells.dtype.kind != "c":
             return cells.to_numpy(dtype=np.float64, na_value=np.nan)
-        if rows is not None:
+        if rows is not None and not rows.all():
             cells = cells.where(rows)
         if self.decimal != "," and isinstance(cells.dtype, pd.StringDtype):
             plain = self._plain_numbers(cells)
@@ -138,6 +154,12 @@ class Table:
         cells = self.cells(column)
         if is_bool_dtype(cells):
             return cells.to_numpy(dtype=np.float64, na_value=np.nan)
+        if (
+            isinstance(cells.dtype, pd.StringDtype)
+            and not cells.hasnans
+            and ((ones := cells == "1") | (cells == "0")).all()
+        ):
+            return ones.to_numpy(dtype=np.float64)
 
         def convert(value: Hashable) -> float | None:
             text = id_key(value).casefold()
@@ -162,7 +184,8 @@ class Table:
         """The fast route for a column of ordinary numbers with a decimal point."""
         text = pa.array(cells)
         try:
-            values = pc.cast(pc.if_else(pc.equal(text, ""), None, text), pa.float64())
+            empty = pc.equal(text, "")
+            values = pc.cast(pc.if_else(empty, None, text) if pc.any(empty).as_py() else text, pa.float64())
         except pa.ArrowInvalid:
             return None
         settled = (self.decimal or self.usual_decimal) == "."
