@@ -19,13 +19,13 @@ def pandas_task(path: Path) -> Callable[[], int]:
     return lambda: len(pd.read_csv(path))
 
 
-def reader_task(path: Path) -> Callable[[], int]:
-    """From the file to the tensors that a model takes, with every check."""
+def reader_task(path: Path, tensors: bool) -> Callable[[], int]:
+    """Read and check the choices. With ``tensors``, also parse the variables and lay them out for a model."""
     tp.ChoiceData, tp.MixedLogit  # noqa: B018  (the imports are not timed)
 
     def run() -> int:
         data = tp.ChoiceData.from_long(path)
-        return len(data.batch(tp.MixedLogit(data.products, ["price", "position"])))
+        return len(data.batch(tp.MixedLogit(data.products, ["price", "position"])) if tensors else data)
 
     return run
 
@@ -42,7 +42,8 @@ if __name__ == "__main__":
         pyarrow.csv.write_csv(pyarrow.table(table.assign(position=table.index % 10)), path)
         rows = {
             "pandas.read_csv": measure(pandas_task, path, repeats=3),
-            "from_long and batch": measure(reader_task, path, repeats=3),
+            "from_long": measure(reader_task, path, False, repeats=3),
+            "from_long and batch": measure(reader_task, path, True, repeats=3),
         }
     print(f"{hardware()}\n\n| Task | Seconds | Times pandas | Peak GB |\n" + "| --- " * 4 + "|")
     for name, row in rows.items():

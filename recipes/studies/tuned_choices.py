@@ -1,6 +1,6 @@
 """The paper's Case 2 design: the naive estimator, the corrected one, and default fine-tuning then correction.
 
-python recipes/studies/tuned_choices.py [--proxy-error 0.6] [--replications 60] [--out out/studies]
+python recipes/studies/tuned_choices.py [--proxy-error 0.6] [--replications 120] [--out out/studies]
 """
 
 import argparse
@@ -28,7 +28,7 @@ def replication(proxy_error: float, seed: int) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--proxy-error", type=float, default=0.6)
-    parser.add_argument("--replications", type=int, default=60)
+    parser.add_argument("--replications", type=int, default=120)
     parser.add_argument("--out", type=Path, default=Path("out/studies"))
     options = parser.parse_args()
     folder = options.out / "tuned_choices" / str(options.proxy_error)

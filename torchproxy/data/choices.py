@@ -1,6 +1,7 @@
 """Individual choices."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -253,8 +254,8 @@ class ChoiceData:
         available.ravel()[cell] = True
         available[:, len(model.products) :] = True
         variables = np.zeros((len(model.columns), *size))
-        for index, name in enumerate(model.columns):
-            variables[index].ravel()[cell] = self._values(name)
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # Parsing and scattering both release the GIL.
+            list(pool.map(lambda grid, name: grid.put(cell, self._values(name)), variables, model.columns))
         demographics = np.zeros((len(self), len(model.consumer_columns)))
         for index, name in enumerate(model.consumer_columns):
             demographics[:, index] = found.one_each(self._values(name), name, found.offered)
