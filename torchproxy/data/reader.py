@@ -101,7 +101,7 @@ def _read_workbook(path: Path, expected: Sequence[str], sheet: str | None) -> pd
             require_one_of(f"The sheet of {path.name}", sheet, book.sheet_names)
         headers = {}
         for name in [sheet] if sheet is not None else book.sheet_names:
-            top = book.parse(name, header=None, dtype=object, na_filter=False, nrows=HEADER_ROWS)
+            top = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=HEADER_ROWS)
             if len(top):
                 headers[name] = find_header(top.map(str).to_numpy().tolist(), expected)
         if not headers:
@@ -113,7 +113,7 @@ def _read_workbook(path: Path, expected: Sequence[str], sheet: str | None) -> pd
                 f"The table could be on any of the sheets {listing(matching)} of {path.name}. "
                 "Name one with tp.File(path, sheet=...) (the same key in a config)."
             )
-        cells = book.parse(matching[0], header=None, dtype=object, na_filter=False)
+        cells = pd.read_excel(book, matching[0], header=None, dtype=object, na_filter=False)
     row = headers[matching[0]][0]
     return cells.iloc[row + 1 :].set_axis([str(name) for name in cells.iloc[row]], axis=1)
 
