@@ -27,7 +27,7 @@ class Demand(lightning.LightningModule):
         self.log("val_loss", self.training_step(batch), batch_size=len(batch), prog_bar=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=0.05)
+        return torch.optim.Adam(self.parameters(), lr=0.01)
 
 
 shop = tp.datasets.simulate_shop()
