@@ -85,6 +85,12 @@ def test_every_kind_of_fit_comes_back_identical(kind, tmp_path):
     assert {path.suffix for path in (tmp_path / "fit").iterdir()} == {".json", ".safetensors"}
 
 
+def test_saved_files_are_as_readable_as_any_other_file(fitted, tmp_path):
+    (tmp_path / "plain").touch()
+    fitted.save(tmp_path / "fit")
+    assert {path.stat().st_mode for path in (tmp_path / "fit").iterdir()} == {(tmp_path / "plain").stat().st_mode}
+
+
 def test_a_new_process_gets_identical_results(fitted, tmp_path):
     fitted.save(tmp_path / "fit")
     script = (

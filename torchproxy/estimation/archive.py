@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import hashlib
 import json
+import shutil
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,8 @@ def write_archive(folder: Path, content: dict[str, Any], version: str) -> None:
         "fit": encoded,
     }
     (folder / INDEX).write_text(json.dumps(index, allow_nan=False), encoding="utf-8")
+    # safetensors ignores the umask and lets only the owner read, which would keep a shared fit from opening.
+    shutil.copymode(folder / INDEX, folder / TENSORS)
 
 
 def refuse_added_files(folder: Path) -> None:
