@@ -60,7 +60,7 @@ class LM1Monitor(_Monitor):
 class HitRateMonitor(_Monitor):
     """Logs ``hit_rate_naive``, ``hit_rate_corrected``, ``rmse_naive`` and ``rmse_corrected`` every few epochs.
 
-    Second choices that guide a decision, such as when to stop, can no longer serve as a test.
+    Second choices that guide a decision, such as when to stop, cannot also serve as a test.
     """
 
     def __init__(self, observed: Source, every: int = 10) -> None:
