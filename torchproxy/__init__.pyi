@@ -33,6 +33,7 @@ from .estimation.saving import load as load
 from .estimation.verbs import fit as fit
 from .estimation.verbs import fit_at as fit_at
 from .evaluation.compare import compare as compare
+from .evaluation.coverage import coverage as coverage
 from .evaluation.hit_rate import hit_rate as hit_rate
 from .evaluation.plots import plot_estimates as plot_estimates
 from .evaluation.plots import plot_hit_rates as plot_hit_rates
@@ -44,6 +45,7 @@ from .evaluation.reporting import report as report
 from .inference.correction import correct as correct
 from .inference.lm1 import lm1 as lm1
 from .inference.lm2 import lm2 as lm2
+from .inference.market_point import optimal_instruments as optimal_instruments
 from .inference.proxy_error import proxy_error_bound as proxy_error_bound
 from .inference.result import Result as Result
 from .interop.pyblp import from_pyblp as from_pyblp

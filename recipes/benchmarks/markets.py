@@ -1,7 +1,4 @@
-"""torchproxy beside PyBLP: the same data, nodes and starting values, and one-step GMM.
-
-python recipes/benchmarks/markets.py
-"""
+"""torchproxy beside PyBLP: the same data, nodes and starting values, and one-step GMM."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import hardware, measure
+from measure import Table, measure
 
 import torchproxy as tp
 
@@ -77,23 +74,14 @@ def pyblp_task(case: Case) -> Callable[[], float]:
     return run
 
 
-def main() -> None:
+def report() -> None:
     cereal, pi = tp.datasets.load_cereal(), pd.DataFrame(NEVO_PI, COLUMNS, DEMOGRAPHICS)
     cases = {
         "Nevo's full specification": Case(cereal.products, cereal.agents, [0.3302, 2.4526, 0.0163, 0.2441], pi),
         "1,200 simulated markets": Case(tp.datasets.simulate_cereal().products, None, [0.3, 2.0, 0.02, 1.0], None),
     }
-    print(f"{hardware()}\n\n| Data | Task | Seconds | Times tp.fit | Peak GB | Objective |\n" + "| --- " * 6 + "|")
     for name, case in cases.items():
-        rows = {
-            "tp.fit": measure(fit_task, case, repeats=3),
-            "tp.correct and tp.lm1": measure(correct_task, case, repeats=3),
-        }
-        rows["PyBLP"] = measure(pyblp_task, case)
-        for task, row in rows.items():
-            figures = f"{row.seconds:.2f} | {row.seconds / rows['tp.fit'].seconds:.2f} | {row.gigabytes:.2f}"
-            print(f"| {name} | {task} | {figures} | {'' if row.value is None else f'{row.value:.5f}'} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        table = Table(name, "Objective")
+        table.add("`tp.fit`", row := measure(fit_task, case, repeats=3), f"{row.value:.5f}")
+        table.add("`tp.correct` and `tp.lm1`", measure(correct_task, case, repeats=3))
+        table.add("PyBLP", row := measure(pyblp_task, case), f"{row.value:.5f}")

@@ -20,11 +20,31 @@ Task = Callable[..., Callable[[], Any]]
 
 @dataclass(frozen=True)
 class Measurement:
-    """The median time of the runs, the peak memory of the whole process, and what the last run returned."""
+    """The median time of the runs, the whole process's peak memory, and what the last run returned.
+
+    ``added`` is the part of that peak above what the process held after its imports and loading.
+    """
 
     seconds: float
     gigabytes: float
+    added: float
     value: Any
+
+
+class Table:
+    """Prints Markdown rows as they come, with ratios to the first."""
+
+    def __init__(self, title: str, last: str) -> None:
+        self.first: Measurement | None = None
+        print(
+            f"\n| {title} | Seconds | Time ratio | Peak GB | Memory ratio | Added GB | {last} |\n" + "| --- " * 7 + "|"
+        )
+
+    def add(self, name: str, row: Measurement, last: str = "") -> None:
+        first = self.first = self.first or row
+        time_cells = f"{row.seconds:.2f} | {row.seconds / first.seconds:.1f}"
+        memory = f"{row.gigabytes:.2f} | {row.gigabytes / first.gigabytes:.1f} | {row.added:.2f}"
+        print(f"| {name} | {time_cells} | {memory} | {last} |", flush=True)
 
 
 def measure(task: Task, *arguments: Any, repeats: int = 1) -> Measurement:
@@ -34,17 +54,19 @@ def measure(task: Task, *arguments: Any, repeats: int = 1) -> Measurement:
 
 def _run(task: Task, arguments: tuple[Any, ...], repeats: int) -> Measurement:
     run, times, value = task(*arguments), [], None
+    before = _bytes("VmRSS")
     for _ in range(repeats):
         start = time.perf_counter()
         value = run()
         times.append(time.perf_counter() - start)
-    return Measurement(statistics.median(times), _peak_bytes() / 1e9, value)
+    return Measurement(statistics.median(times), _bytes("VmHWM") / 1e9, (_bytes("VmHWM") - before) / 1e9, value)
 
 
-def _peak_bytes() -> int:
+def _bytes(field: str) -> int:
+    """The present (VmRSS) or peak (VmHWM) memory. Outside Linux, both are the peak."""
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would count the parent's memory too.
-        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024
+        return int(re.findall(rf"{field}:\s*(\d+)", status.read_text())[0]) * 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -58,6 +58,7 @@ class SimulatedCereal:
         products: The simulated table, with PyBLP's column names. ``mushy`` there is the proxy.
         model: The right model, unfitted.
         diversions: ``"all"`` and ``"mushy"``: from firm 1's products to firm 2's.
+        n_agents: The number of agents who make up a market, or None for a continuum.
     """
 
     products: pd.DataFrame
@@ -65,27 +66,41 @@ class SimulatedCereal:
     model: BLP
     proxies: pd.DataFrame
     diversions: dict[str, Diversion]
+    n_agents: int | None = None
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The true parameters."""
+        return dict(_TRUTH)
 
     @property
     def truth(self) -> dict[str, float]:
         """The diversions at the true parameters, over 12,000 other simulated markets."""
-        return dict(_true_diversions())
+        return dict(_true_diversions(self.n_agents))
 
 
 def simulate_cereal(
-    proxy_error: float = 0.0, n_markets: int = 1200, seed: int = 0, proxy_instruments: bool = False
+    proxy_error: float = 0.0,
+    n_markets: int = 1200,
+    seed: int = 0,
+    proxy_instruments: bool = False,
+    n_agents: int | None = None,
 ) -> SimulatedCereal:
     """Draw markets calibrated to the cereal data, with a beta-distributed proxy for being mushy.
 
     Args:
         proxy_error: The paper's rho, from 0 (none) to 1 (a uniform proxy).
         proxy_instruments: Add the paper's two instruments that are built from the proxy.
+        n_agents: Make each market of this many agents with random tastes, which the data then includes. The paper's
+            calibration has 50. By default tastes are integrated accurately.
     """
     if not 0 <= proxy_error <= 1:
         raise InputError(f"proxy_error must lie between 0 and 1, not {proxy_error!r}.")
     require_count("n_markets", n_markets, 50)
+    if n_agents is not None:
+        require_count("n_agents", n_agents, 2)
     random, calibration = np.random.default_rng([1, seed]), _calibration()
-    table, system = _draw(n_markets, random)
+    table, agents, system = _draw(n_markets, n_agents, random)
     table["shares"] = torch.cat([part.kernel.mean()[:, :-1] for part in system.chunks()]).flatten().numpy()
     proxies = calibration.fit.proxies
     if proxy_error:
@@ -96,7 +111,8 @@ def simulate_cereal(
     extra = differentiation_instruments(plain, ["sugar", *["looks_mushy"] * proxy_instruments], "price")
     for index, values in enumerate(extra.to_numpy().T, len(plain.instruments)):
         table[f"demand_instruments{index}"] = values
-    return SimulatedCereal(table, MarketData.from_long(table), _model(plain), proxies, _diversions())
+    data = MarketData.from_long(table, agents=agents)
+    return SimulatedCereal(table, data, _model(plain), proxies, _diversions(), n_agents)
 
 
 def _model(data: MarketData) -> BLP:
@@ -139,23 +155,29 @@ def _calibration() -> _Calibration:
     )
 
 
-def _draw(n_markets: int, random: np.random.Generator) -> tuple[pd.DataFrame, MarketSystem]:
-    """The table, with placeholder shares, and the true demand system."""
+def _draw(
+    n_markets: int, n_agents: int | None, random: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame | None, MarketSystem]:
+    """The table, with placeholder shares, any agents, and the true demand system."""
     known = _calibration()
     shape, covariance = (n_markets, len(known.fixed)), known.covariance
     own = random.multivariate_normal(np.zeros(len(covariance)), covariance, shape)
     common = random.standard_normal((n_markets, 2))[:, known.fixed["mushy"], None] * np.sqrt(covariance.diagonal())
     shocks, xi = np.sqrt(1 - _COMMON) * own + np.sqrt(_COMMON) * common, random.normal(0, known.xi_sd, shape)
     prices = known.means[:, 0] + np.dstack([shocks, xi]) @ known.price_slopes + random.normal(0, known.price_sd, shape)
-    table = pd.concat([known.fixed.reset_index()] * n_markets, ignore_index=True)
+    table = known.fixed.iloc[np.tile(np.arange(shape[1]), n_markets)].reset_index()
     table = table.assign(market_ids=np.arange(n_markets).repeat(shape[1]), prices=prices.ravel(), shares=1e-3)
     instruments = (known.means[:, 1:] + shocks).reshape(len(table), -1)
     table = table.join(pd.DataFrame(instruments).add_prefix("demand_instruments"))
-    model = known.fit.model
+    agents, model = None, known.fit.model
+    if n_agents is not None:
+        agents = pd.DataFrame(random.standard_normal((n_markets * n_agents, 4))).add_prefix("nodes")
+        agents = agents.assign(market_ids=np.arange(n_markets).repeat(n_agents), weights=1 / n_agents)
     assert isinstance(model, BLP)
     composite = model.composite(torch.tensor(known.fit.proxies.to_numpy()))
-    system = model.system(MarketData.from_long(table).batch(model), composite, level=3)
-    return table, replace(system, delta=torch.from_numpy(known.effects + _TRUTH["prices"] * prices + xi))
+    needed = table[["market_ids", "product_ids", "shares", "prices", "sugar"]]
+    system = model.system(MarketData.from_long(needed, agents=agents).batch(model), composite, level=3)
+    return table, agents, replace(system, delta=torch.from_numpy(known.effects + _TRUTH["prices"] * prices + xi))
 
 
 def _diversions() -> dict[str, Diversion]:
@@ -166,8 +188,8 @@ def _diversions() -> dict[str, Diversion]:
 
 
 @cache
-def _true_diversions() -> dict[str, float]:
-    system, diversions = _draw(12_000, np.random.default_rng(0))[1], _diversions()
+def _true_diversions(n_agents: int | None) -> dict[str, float]:
+    system, diversions = _draw(12_000, n_agents, np.random.default_rng(0))[2], _diversions()
     demands = (Demand(part, Names({}, [], [], [])) for part in system.chunks())
     values = torch.cat([torch.cat([each(demand).values for each in diversions.values()], 1) for demand in demands])
     return dict(zip(diversions, values.mean(0).tolist(), strict=True))

@@ -16,6 +16,7 @@ from torchproxy.models.mixed_logit import MixedLogit
 
 _PRODUCTS = list(range(1, 11))
 _ATTRIBUTE_SEED = 0
+_PRICE, _PRICE_SD, _TASTE_SD = -1.0, 0.3, 0.75
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,12 @@ class SimulatedChoices:
     pair: tuple[int, int]
     truth: float
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The true parameters."""
+        effects = {f"effect.{product}": 0.0 for product in _PRODUCTS}
+        return effects | {"price": _PRICE, "sd.price": _PRICE_SD, "sd.e1": _TASTE_SD, "sd.e2": _TASTE_SD}
+
 
 def _attributes() -> NDArray[np.float64]:
     return np.random.default_rng(_ATTRIBUTE_SEED).standard_normal((len(_PRODUCTS), 2))
@@ -52,7 +59,8 @@ def _true_diversions() -> NDArray[np.float64]:
     prices = 5 + qmc.MultivariateNormalQMC(np.zeros(len(_PRODUCTS)), rng=0).random(4096)
     total = np.zeros((len(_PRODUCTS), len(_PRODUCTS)))
     for block in np.split(prices, 64):
-        shares = softmax(block[:, None] * (-1 + 0.3 * nodes[:, :1]) + 0.75 * nodes[:, 1:] @ _attributes().T, axis=2)
+        tastes = _TASTE_SD * nodes[:, 1:] @ _attributes().T
+        shares = softmax(block[:, None] * (_PRICE + _PRICE_SD * nodes[:, :1]) + tastes, axis=2)
         joint = (weights[:, None] * shares / (1 - shares)).mT @ shares
         total += (joint / (weights @ shares)[..., None]).sum(0)
     np.fill_diagonal(total, np.inf)
@@ -72,9 +80,11 @@ def simulate_choices(proxy_error: float = 0.0, n_consumers: int = 10_000, seed: 
     random, attributes, signal = np.random.default_rng([2, seed]), _attributes(), 1 - proxy_error / 2
     proxies = signal * attributes + np.sqrt(1 - signal**2) * random.standard_normal(attributes.shape)
     prices = random.normal(5, 1, (n_consumers, len(_PRODUCTS)))
-    tastes = random.normal(0, 0.75, (n_consumers, 2))
+    tastes = random.normal(0, _TASTE_SD, (n_consumers, 2))
     utility = (
-        random.normal(-1, 0.3, (n_consumers, 1)) * prices + tastes @ attributes.T + random.gumbel(size=prices.shape)
+        random.normal(_PRICE, _PRICE_SD, (n_consumers, 1)) * prices
+        + tastes @ attributes.T
+        + random.gumbel(size=prices.shape)
     )
     diversions = _true_diversions()
     first, second = np.unravel_index(diversions.argmin(), diversions.shape)

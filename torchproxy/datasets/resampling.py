@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import OUTSIDE
+from torchproxy.data.markets import MarketData
 from torchproxy.datasets.economy import long_table
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.verbs import fit_at
+from torchproxy.inference.market_point import MarketPoint
 from torchproxy.models.mixed_logit import MixedLogit
 
 
@@ -51,3 +55,56 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     ranked = np.array([*spec.products, OUTSIDE], dtype=object)[np.argsort(-utility, axis=1)[:, :2]]
     choices = pd.DataFrame(ranked, pd.RangeIndex(1, len(ranked) + 1, name="choice_id"), ["first", "second"])
     return data, choices[batch.available.sum(1).numpy() > 1]
+
+
+def sample_like(fit: Fit, seed: int) -> ChoiceData | MarketData:
+    """A new sample of the same size and kind as the fit's data, with as many second choices."""
+    if isinstance(fit.data, MarketData):
+        random, size = np.random.default_rng([3, seed]), len(fit.data)
+        return _mirrored_markets(fit, random.integers(size, size=size), random.choice([-1.0, 1.0], size))
+    (data, choices), batch = redraw(fit, seed), fit.data.batch(fit.model)
+    choices = choices[choices["first"] != OUTSIDE]
+    if batch.counts is not None:
+        return data.with_second_choices(choices.head(round(float(batch.counts.table.sum()))).reset_index(drop=True))
+    ranked = int((~batch.first).sum())
+    return data.with_second_choices(choices["second"].head(ranked)) if ranked else data
+
+
+def population(fit: Fit) -> Fit:
+    """The fit, on all that ``sample_like`` draws from. Its naive estimates are the true values."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Pass a Fit, from tp.fit, tp.finetune or tp.fit_at, not a {type(fit).__name__}.")
+    if not isinstance(fit.data, MarketData):
+        return fit
+    rows = np.arange(len(fit.data))
+    data = _mirrored_markets(fit, np.tile(rows, 2), np.repeat([1.0, -1.0], len(rows)))
+    return fit_at(fit.model, data, fit.proxies, fit.parameters.to_dict(), gmm=fit.gmm)
+
+
+@torch.no_grad()
+def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float64]) -> MarketData:
+    """Markets whose xi and unexpected prices are both multiplied by a sign, with the shares that follow.
+
+    That keeps prices as endogenous as they were, and makes the instruments exactly valid over both signs.
+    """
+    point, data = MarketPoint(fit), fit.data
+    assert isinstance(data, MarketData) and fit.gmm is not None
+    if point.system.batch.micro is not None:
+        raise InputError("New samples cannot be drawn from a fit with microdata. Simulate your own for tp.replicate.")
+    model, sign = point.model, torch.from_numpy(signs)[:, None]
+    actual, expected = (each.rows(torch.from_numpy(rows)) for each in (point.system, point.expected))
+    variables = expected.variables.lerp(actual.variables, sign[..., None])
+    system = actual.changed(variables, actual.available).with_delta(expected.delta.lerp(actual.delta, sign))
+    shares = torch.cat([part.kernel.mean() for part in system.chunks()])
+    saved = data.export([*model.columns, *fit.gmm.expected.values()], model.consumer_columns)
+    drawn = pd.DataFrame({"(market)": data.ids[rows], "(drawn)": np.arange(len(rows))})
+    table, agents = (
+        None if own is None else drawn.merge(own).drop(columns="(market)").rename(columns={"(drawn)": "(market)"})
+        for own in (saved["table"], saved["agents"])
+    )
+    assert table is not None
+    at = table["(market)"].to_numpy(), pd.Index(data.products).get_indexer(table["(product)"])
+    table[saved["arguments"]["share"]] = shares.numpy()[at]
+    for name in model.endogenous:
+        table[name] = variables[..., model.columns.index(name)].numpy()[at]
+    return MarketData.restore(saved | {"table": table, "agents": agents})

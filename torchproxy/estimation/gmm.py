@@ -18,11 +18,11 @@ from torchproxy.estimation.given import assign
 from torchproxy.estimation.gmm_objective import GMMObjective, Moments
 from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
 from torchproxy.estimation.start import block_diag, scale_start
 from torchproxy.models.blp import BLP
-from torchproxy.models.integration import USUAL_LEVEL
-from torchproxy.models.inversion import MarketDirections, solved
+from torchproxy.models.inversion import ROUGH, solved
+from torchproxy.models.market_derivatives import MarketDirections
 from torchproxy.models.spreads import Spreads
 
 TOLERANCE = 1e-9
@@ -72,22 +72,26 @@ class GeneralisedMoments:
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
         if self.linear.redundant:
             warn(f"Instrument {listing(self.linear.redundant)} adds nothing to the other instruments and the effects.")
-        self._write(self.start)
+        self.write(self.start)
         if start is not None:
             assign(self.model, self.layout.all_names, self._without_means(start), required=())
-        position, iterations = self._position(), 0
-        level = USUAL_LEVEL if self.model.integration.fixed or not self.symmetric else 0
+        position, iterations = self.position(), 0
+        usual, searching = self.model.integration.first_level, self.symmetric and not self.model.integration.fixed
+        level, tolerance = 0 if searching else usual, LOOSE if self.model.integration.loose else TOLERANCE
         for step in range(self.settings.steps):
             for _ in range(16):
                 objective = self._objective(position, level)
                 outcome = maximise(
-                    objective, objective.point(position, True), TOLERANCE if level else 0.1, max_iterations - iterations
+                    objective,
+                    objective.point(position, True),
+                    0.1 if searching else tolerance,
+                    max_iterations - iterations,
                 )
-                self._write(self.transform @ outcome.point.position)
-                position, iterations = self._position(), iterations + outcome.iterations
+                self.write(self.transform @ outcome.point.position)
+                position, iterations = self.position(), iterations + outcome.iterations
                 self.batch.guess.copy_(outcome.point.detail.system.delta)
-                if level == 0 and outcome.converged:
-                    level = USUAL_LEVEL if self._affordable(position, USUAL_LEVEL) else 1
+                if searching and outcome.converged:
+                    searching, level = False, usual if self._affordable(position, usual) else min(usual, 1)
                     continue
                 report = self._check(outcome.point, level)
                 if not outcome.converged or self._settled(report, position, level):
@@ -111,7 +115,7 @@ class GeneralisedMoments:
                 self.layout.names[0 if some else self.n_linear :],
             )
             given = self.model.coefficients.clone() if some else None
-        position, level = self._position(), USUAL_LEVEL
+        position, level = self.position(), self.model.integration.first_level
         while True:
             point = self._objective(position, level, given).point(position, True)
             report = self._check(point, level)
@@ -130,6 +134,21 @@ class GeneralisedMoments:
         message = "given values, at the minimum" if minimum else "given values, not a minimum"
         return self._finish(Outcome(point, minimum, 0, decrement, message), level, report, given=True)
 
+    def position(self) -> Vector:
+        """The model's present non-linear parameters, in the optimiser's coordinates."""
+        return np.linalg.solve(self.transform, self.layout.read(self.model, self.symmetric)[self.n_linear :].numpy())
+
+    def write(self, values: Vector) -> None:
+        self.layout.write(self.model, torch.cat([self.model.coefficients, torch.from_numpy(values)]))
+
+    def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> GMMObjective:
+        """The objective over any non-linear directions of the composite parameter, with nodes for ``position``."""
+        composite = self.layout.template.like(basis @ torch.from_numpy(transform @ position))
+        objective = GMMObjective(
+            self.model.system(self.batch, composite, level), self.linear, basis, transform, self.weighting
+        )
+        return objective if level else replace(objective, tolerance=ROUGH)
+
     def _without_means(self, values: Mapping[str, float]) -> dict[str, float]:
         """The proxies' mean coefficients are always concentrated out."""
         means = set(self.names) - set(self.layout.names)
@@ -142,22 +161,14 @@ class GeneralisedMoments:
         if basis.shape[1]:
             system = self.model.system(self.batch, self.layout.template, 0)
             changes = MarketDirections(system, basis).changes(system)
-            features = changes.features * system.available[..., None]
-            sizes = features.square().mean((0, 1)) * changes.factors.square().mean((0, 2))
+            features = changes.features * system.available
+            sizes = features.square().mean((1, 2)) * changes.draws.square().mean((1, 2))[changes.group]
             whitening = np.diag(sizes.clamp(min=1e-200).rsqrt().numpy())
         transform = block_diag(whitening, by_scale)
         return np.concatenate([np.zeros(len(whitening)), scales]), transform
 
-    def _write(self, values: Vector) -> None:
-        self.layout.write(self.model, torch.cat([self.model.coefficients, torch.from_numpy(values)]))
-
-    def _position(self) -> Vector:
-        return np.linalg.solve(self.transform, self.layout.read(self.model, self.symmetric)[self.n_linear :].numpy())
-
     def _objective(self, position: Vector, level: int, given: Tensor | None = None) -> GMMObjective:
-        composite = self.layout.template.like(self.basis @ torch.from_numpy(self.transform @ position))
-        system = self.model.system(self.batch, composite, level)
-        return GMMObjective(system, self.linear, self.basis, self.transform, self.weighting, given)
+        return replace(self.objective_in(self.basis, self.transform, position, level), given=given)
 
     def _update_weighting(self, found: Moments) -> None:
         self.weighting = moment_whitening(

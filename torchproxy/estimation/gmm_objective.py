@@ -1,6 +1,8 @@
 """The GMM objective as a function of the non-linear parameters, with its exact Hessian."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -8,10 +10,12 @@ from torch import Tensor
 
 from torchproxy.errors import NumericalError
 from torchproxy.estimation.newton import Point, Vector
-from torchproxy.models.inversion import MarketDirections, curvature, delta_jacobian, invert
+from torchproxy.models.inversion import TOLERANCE, invert
 from torchproxy.models.linear import LinearPart
+from torchproxy.models.market_derivatives import MarketDirections, curvature, delta_jacobian
 from torchproxy.models.market_system import MarketSystem
 from torchproxy.models.micro_model import micro_derivative, micro_residual, micro_whitening, surveyed
+from torchproxy.models.share_jacobian import ShareJacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,7 @@ class Moments:
     """``residual`` stacks the weighted aggregate moments and the whitened micro moments.
 
     ``slopes`` is its derivative in the linear coefficients and then the non-linear parameters.
+    ``jacobians`` has an entry for each chunk of markets.
     """
 
     system: MarketSystem
@@ -27,23 +32,28 @@ class Moments:
     delta_slopes: Tensor
     residual: Tensor
     slopes: Tensor
+    jacobians: list[ShareJacobian]
 
 
+@dataclass(eq=False)
 class GMMObjective:
-    """Minus half of ``|weighting Z' xi|^2 + |micro residual|^2``. The parameters are ``transform @ position``."""
+    """Minus half of ``|weighting Z' xi|^2 + |micro residual|^2``. The parameters are ``transform @ position``.
 
-    def __init__(
-        self,
-        system: MarketSystem,
-        linear: LinearPart,
-        basis: Tensor,
-        transform: Vector,
-        weighting: Tensor,
-        given: Tensor | None = None,
-    ) -> None:
-        self.system, self.linear, self.basis, self.transform = system, linear, basis, transform
-        self.weighting, self.given = weighting, given
-        self._directions = MarketDirections(system, basis) if basis.shape[1] else None
+    Attributes:
+        given: The first linear coefficients, if they are not to be concentrated out.
+        tolerance: For inverting shares.
+    """
+
+    system: MarketSystem
+    linear: LinearPart
+    basis: Tensor
+    transform: Vector
+    weighting: Tensor
+    given: Tensor | None = None
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        self._directions = MarketDirections(self.system, self.basis) if self.basis.shape[1] else None
         self._last: tuple[Tensor, Moments] | None = None
 
     def __call__(self, position: Vector, with_curvature: bool) -> Point:
@@ -61,24 +71,25 @@ class GMMObjective:
         if with_curvature:
             span = torch.linalg.qr(by_linear).Q
             concentrated = by_rest - span @ (span.T @ by_rest)
-            hessian = (
-                self.transform.T @ (concentrated.T @ concentrated + self._second_order(found)).numpy() @ self.transform
-            )
+            matrix = concentrated.T @ concentrated + self._second_order(found)
+            hessian = self.transform.T @ matrix.numpy() @ self.transform
         gradient = -(found.residual @ by_rest).numpy() @ self.transform
         return Point(position, -float(found.residual @ found.residual) / 2, gradient, hessian, detail=found)
 
     def _moments(self, values: Tensor) -> Moments:
         linear, directions = self.linear, self._directions
         system = replace(self.system, composite=self.system.composite.like(self.basis @ values))
+        nearby: Iterable[ShareJacobian | None] = repeat(None)
         if self._last is not None:
             before, last = self._last
-            move = last.delta_slopes @ (values - before)
+            move, nearby = last.delta_slopes @ (values - before), last.jacobians
             system = replace(
                 system, delta=last.system.delta + move * (2 / move.abs().amax(1, keepdim=True)).clamp(max=1)
             )
-        deltas, slopes = [], []
-        for part in system.chunks(len(values)):
-            part = part.with_delta(invert(part))
+        deltas, slopes, jacobians = [], [], []
+        for part, jacobian in zip(system.chunks(len(values)), nearby, strict=False):
+            part = part.with_delta(invert(part, jacobian, self.tolerance))
+            jacobians.append(part.share_jacobian)
             deltas.append(part.delta)
             slopes.append(
                 part.delta[..., None][..., :0] if directions is None else delta_jacobian(part, directions.changes(part))
@@ -96,7 +107,7 @@ class GMMObjective:
         by_moment = torch.cat([-linear.projected, linear.instruments.T @ delta_slopes.flatten(0, 1)], 1)
         residual = torch.cat([self.weighting @ (linear.instruments.T @ xi), micro])
         stacked = torch.cat([self.weighting @ by_moment, torch.nn.functional.pad(by_micro, (len(coefficients), 0))])
-        found = Moments(system, coefficients, xi, delta_slopes, residual, stacked)
+        found = Moments(system, coefficients, xi, delta_slopes, residual, stacked, jacobians)
         if not (residual.isfinite().all() and stacked.isfinite().all()):
             raise NumericalError("The GMM objective is not finite. Try smaller starting values.")
         self._last = values, found
@@ -109,7 +120,8 @@ class GMMObjective:
             return total
         aggregate, micro = found.residual.tensor_split([len(self.weighting)])
         pull = (self.linear.instruments @ (aggregate @ self.weighting)).view(self.linear.shape)
-        for part in system.chunks(total.numel()):
+        for part, jacobian in zip(system.chunks(len(total)), found.jacobians, strict=True):
+            vars(part)["share_jacobian"] = jacobian
             total += curvature(
                 part, directions.changes(part), found.delta_slopes[part.batch.row], pull[part.batch.row], None
             )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import NumericalError, warn
@@ -16,10 +17,10 @@ from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters,
 from torchproxy.estimation.fit import Fit, IntegrationReport
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
 from torchproxy.estimation.objective import Objective, evaluate
 from torchproxy.estimation.start import logit_start
-from torchproxy.models.integration import USUAL_LEVEL, Nodes
+from torchproxy.models.integration import Nodes
 from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.spreads import Spreads
 from torchproxy.models.system import ChoiceSystem
@@ -39,16 +40,17 @@ class MaximumLikelihood:
         check_clusters(self.model, batch, data.person_clusters())
         self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, batch)
-        self.logit, transform = logit_start(self.model, self.layout, batch, values, self.spreads)
+        self.basis = self.layout.basis
+        self.logit, self.transform = logit_start(self.model, self.layout, batch, values, self.spreads)
         template = self.layout.composite(torch.from_numpy(self.logit))
         system = ChoiceSystem(model.specification, template, self.spreads.nodes(template, 0), batch)
-        self.objective = Objective(system, self.layout.basis, transform)
+        self.objective = Objective(system, self.basis, self.transform)
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
-        self.layout.write(self.model, torch.from_numpy(self.logit))
+        self.write(self.logit)
         if start is not None:
             assign(self.model, self.layout.all_names, start, required=())
-        position, iterations = self._position(), 0
+        position, iterations = self.position(), 0
         for attempt in range(4):
             composite = self.objective.at(position).composite
             room = 2 ** (2 / max(len(composite.scales) + self.model.rank, 2)) if start is None else 1
@@ -62,11 +64,12 @@ class MaximumLikelihood:
             if not outcome.converged or len(self._nodes(position, 0)) <= 1.5 * len(objective.system.nodes):
                 break
         level, rebuilt = self._first_level(position), 0
+        tolerance = LOOSE if self.model.integration.loose else TOLERANCE
         while True:
             position, curvature = self._positive(outcome.point)
             objective = self.objective.with_nodes(self._nodes(position, level))
             first = replace(objective(position, False), curvature=curvature, exact=False)
-            outcome = maximise(objective, first, TOLERANCE, max_iterations - iterations)
+            outcome = maximise(objective, first, tolerance, max_iterations - iterations)
             iterations += outcome.iterations
             if outcome.converged and rebuilt < 2 and self._outgrown(objective, outcome.point.position, level):
                 rebuilt += 1
@@ -77,7 +80,7 @@ class MaximumLikelihood:
             level += 1
         while not outcome.point.exact:
             outcome = maximise(
-                objective, objective(outcome.point.position, True), TOLERANCE, max_iterations - iterations
+                objective, objective(outcome.point.position, True), tolerance, max_iterations - iterations
             )
             iterations += outcome.iterations
         fit = self._finish(replace(outcome, iterations=iterations), objective, level, report, given=False)
@@ -87,9 +90,9 @@ class MaximumLikelihood:
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         if parameters is not None:
-            self.layout.write(self.model, torch.zeros(len(self.logit), dtype=torch.float64))
+            self.write(0 * self.logit)
             assign(self.model, self.layout.all_names, parameters, required=self._required(parameters))
-        position = self._position()
+        position = self.position()
         level = self._first_level(position)
         while True:
             objective = self.objective.with_nodes(self._nodes(position, level))
@@ -104,6 +107,18 @@ class MaximumLikelihood:
         maximum = decrement < 1e-4 and is_concave(values)
         message = "given values, at the maximum" if maximum else "given values, not a maximum"
         return self._finish(Outcome(point, maximum, 0, decrement, message), objective, level, report, given=True)
+
+    def position(self) -> Vector:
+        """The model's present values, in the optimiser's coordinates."""
+        return np.linalg.solve(self.transform, self.layout.read(self.model).numpy())
+
+    def write(self, values: Vector) -> None:
+        self.layout.write(self.model, torch.from_numpy(values))
+
+    def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> Objective:
+        """The log-likelihood over any directions of the composite parameter, with nodes for ``position``."""
+        objective = Objective(self.objective.system, basis, transform)
+        return objective.with_nodes(self.spreads.nodes(objective.at(position).composite, level))
 
     def _match_means(self, objective: Objective, position: Vector) -> Point:
         """Adjust the logit's coefficients to the starting variances. Its curvature here is the sample size."""
@@ -125,14 +140,11 @@ class MaximumLikelihood:
                 required.remove(missing[0])
         return required
 
-    def _position(self) -> Vector:
-        return np.linalg.solve(self.objective.transform, self.layout.read(self.model).numpy())
-
     def _positive(self, point: Point) -> tuple[Vector, Vector]:
         """The same point with positive standard deviations, and its curvature there."""
         assert point.curvature is not None
-        self.layout.write(self.model, torch.from_numpy(self.objective.transform @ point.position))
-        position = self._position()
+        self.write(self.transform @ point.position)
+        position = self.position()
         signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
         return position, point.curvature * signs * signs[:, None]
 
@@ -147,8 +159,9 @@ class MaximumLikelihood:
         return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=1e-3)
 
     def _first_level(self, position: Vector) -> int:
-        fitting = (level for level in (USUAL_LEVEL, 1) if self._affordable(position, level))
-        return USUAL_LEVEL if self.model.integration.fixed else next(fitting, 0)
+        usual = self.model.integration.first_level
+        fitting = (level for level in range(usual, 0, -1) if self._affordable(position, level))
+        return usual if self.model.integration.fixed else next(fitting, 0)
 
     def _affordable(self, position: Vector, level: int) -> bool:
         return level <= 12 and len(self._nodes(position, level)) <= self.model.integration.max_nodes

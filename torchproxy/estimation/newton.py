@@ -14,6 +14,9 @@ from torchproxy.progress import advance
 
 Vector = NDArray[np.float64]
 
+LOOSE = 1e-4
+"""The tolerance that goes with a loose integration rule: the next step is under 0.01 standard errors."""
+
 
 @dataclass(frozen=True, eq=False)
 class Point:

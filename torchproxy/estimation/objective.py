@@ -31,12 +31,15 @@ class Evaluation:
 
 
 @torch.no_grad()
-def evaluate(system: ChoiceSystem, basis: Tensor, curvature: bool = False, scores: bool = False) -> Evaluation:
-    """The log-likelihood and its derivatives along the columns of ``basis``."""
+def evaluate(
+    system: ChoiceSystem, basis: Tensor, curvature: bool = False, scores: bool = False, squares: bool = False
+) -> Evaluation:
+    """The log-likelihood and its derivatives along the columns of ``basis``. ``squares`` asks for ``outer`` alone."""
     directions, size = Directions(system, basis), basis.shape[1]
     values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
     all_scores = basis.new_zeros(len(values), size) if scores else None
-    hessian, outer = basis.new_zeros(2, size, size) if curvature else (None, None)
+    hessian = basis.new_zeros(size, size) if curvature else None
+    outer = basis.new_zeros(size, size) if curvature or squares else None
     start = 0
     for part in hessian_chunks(system, directions) if curvature else chunks(system):
         likelihood = Likelihood(part, directions)
@@ -45,26 +48,31 @@ def evaluate(system: ChoiceSystem, basis: Tensor, curvature: bool = False, score
         gradient[index] += part.batch.person_weight @ likelihood.scores
         if all_scores is not None:
             all_scores[people, index] = likelihood.scores
-        if hessian is not None and outer is not None:
+        if outer is not None:
             outer[index[:, None], index] += (likelihood.scores.T * part.batch.person_weight) @ likelihood.scores
+        if hessian is not None:
             add_hessian(hessian, likelihood)
     total = float(system.batch.person_weight @ values)
     hessian = None if hessian is None or outer is None else hessian - outer
     if system.batch.counts is not None:
         counted = CountedTerm(system, directions)
         total, gradient = total + counted.value, gradient + counted.gradient
-        if hessian is not None and outer is not None:
-            hessian, outer = hessian + counted.hessian(basis), outer + counted.information()
+        hessian = None if hessian is None else hessian + counted.hessian(basis)
+        outer = None if outer is None else outer + counted.information()
     return Evaluation(values, total, gradient, all_scores, hessian, outer)
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """What the optimiser maximises. The free parameters are ``transform @ position``."""
+    """What the optimiser maximises. The free parameters are ``transform @ position``.
+
+    Unless ``exact``, the scores' squares stand in for the curvature, at a third of the cost.
+    """
 
     system: ChoiceSystem
     basis: Tensor
     transform: Vector
+    exact: bool = True
 
     def at(self, position: Vector) -> ChoiceSystem:
         composite = self.system.composite.like(self.basis @ torch.from_numpy(self.transform @ position))
@@ -74,8 +82,9 @@ class Objective:
         return replace(self, system=replace(self.system, nodes=nodes))
 
     def __call__(self, position: Vector, with_curvature: bool) -> Point:
-        found = evaluate(self.at(position), self.basis, with_curvature)
+        found = evaluate(self.at(position), self.basis, with_curvature and self.exact, squares=not self.exact)
         gradient = found.gradient.numpy() @ self.transform
-        curvature = None if found.hessian is None else -self.transform.T @ found.hessian.numpy() @ self.transform
+        matrix = found.outer if found.hessian is None else -found.hessian
+        curvature = None if matrix is None else self.transform.T @ matrix.numpy() @ self.transform
         finite = np.isfinite(gradient).all() and (curvature is None or np.isfinite(curvature).all())
         return Point(position, found.total if finite else np.nan, gradient, curvature, detail=found)

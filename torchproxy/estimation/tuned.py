@@ -50,4 +50,4 @@ class Tuned:
         if not self.epochs:
             return "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
         gain = "" if self.held_out_gain is None else f"; held-out gain {self.held_out_gain:.1f}"
-        return f"Fine-tuned for {self.epochs} epochs with penalty {self.penalty:g}{gain}"
+        return f"Fine-tuned for {self.epochs} epoch{'s' * (self.epochs > 1)} with penalty {self.penalty:g}{gain}"

@@ -12,11 +12,10 @@ from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit
 from torchproxy.evaluation.hit_rate import substitution_matrix
-from torchproxy.inference.result import Result
+from torchproxy.inference.result import VALUE_COLUMNS, Result
 
 NAIVE, CORRECTED, MUTED = "#d9822b", "#1b7f5c", "#9aa0a6"
 _MOST_ROWS = 30
-_VALUE_COLUMNS = ["naive", "corrected", "se", "lower", "upper", "projected"]
 
 
 def _text(label: Hashable, width: int = 28) -> str:
@@ -58,7 +57,7 @@ def plot_estimates(result: Result, level: float = 0.95) -> Figure:
     shown, title = headline_rows(frame, _MOST_ROWS)
     figure = _figure(11 if title else 7, max(1.4 + 0.24 * len(shown), 4 if title else 0))
     axes = _tidy(figure.add_subplot(1, 2 if title else 1, 1))
-    labels, rows = shown.drop(columns=_VALUE_COLUMNS, errors="ignore"), np.arange(len(shown))
+    labels, rows = shown.drop(columns=VALUE_COLUMNS, errors="ignore"), np.arange(len(shown))
     margin = shown["upper"] - shown["corrected"]
     axes.errorbar(
         shown["corrected"], rows, xerr=margin, fmt="o", color=CORRECTED, label=f"corrected, {level:.0%} interval"

@@ -3,12 +3,13 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from torchproxy.errors import InputError, TorchproxyWarning, require_count, warn
@@ -41,21 +42,30 @@ def replicate(
     if path is not None:
         path.mkdir(parents=True, exist_ok=True)
         rows = {seed: json.loads(file.read_text()) for seed in seeds if (file := path / f"{seed}.json").is_file()}
-    tasks = [delayed(_attempt)(function, seed) for seed in seeds if seed not in rows]
-    finished = Parallel(jobs, return_as="generator")(tasks) if tasks else []
-    for seed, text in tqdm(
-        finished, "Replications", replications, initial=len(rows), disable=not progress, mininterval=2
-    ):
-        rows[seed] = json.loads(text)
-        if path is not None:
-            (path / f"{seed}.draft").write_text(text)
-            (path / f"{seed}.draft").replace(path / f"{seed}.json")
+    with tqdm(desc="Replications", total=replications, initial=len(rows), disable=not progress, mininterval=2) as bar:
+        for seed, text in _finished(function, [seed for seed in seeds if seed not in rows], jobs):
+            rows[seed] = json.loads(text)
+            if path is not None:
+                (path / f"{seed}.draft").write_text(text)
+                (path / f"{seed}.draft").replace(path / f"{seed}.json")
+            bar.update()
     table = pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("seed")
     if (failed := table["error"][table["error"] != ""]).size:
         warn(
             f"{len(failed)} of {replications} replications failed. The first, seed {failed.index[0]}: {failed.iloc[0]}"
         )
     return table
+
+
+def _finished(function: Replication, seeds: list[int], jobs: int) -> Iterator[tuple[int, str]]:
+    """Each replication as it ends or, on a backend that cannot stream results (Ray's), a few for each worker."""
+    tasks = [delayed(_attempt)(function, seed) for seed in seeds]
+    if tasks and get_active_backend()[0].supports_return_generator:
+        yield from Parallel(jobs, return_as="generator_unordered")(tasks)
+    elif tasks:
+        with Parallel(jobs) as parallel:
+            for start in range(0, len(tasks), size := 4 * effective_n_jobs(jobs)):
+                yield from parallel(tasks[start : start + size])
 
 
 def _attempt(function: Replication, seed: int) -> tuple[int, str]:
@@ -68,4 +78,4 @@ def _attempt(function: Replication, seed: int) -> tuple[int, str]:
     if {"error", "warnings"} & set(row):
         raise InputError("A replication cannot return the keys 'error' or 'warnings'.")
     notes = " ".join(dict.fromkeys(str(each.message) for each in caught if each.category is TorchproxyWarning))
-    return seed, json.dumps(row | {"error": error, "warnings": notes}, default=lambda value: value.item())
+    return seed, json.dumps(row | {"error": error, "warnings": notes}, default=lambda value: value.tolist())

@@ -27,7 +27,6 @@ from torchproxy.inference.identified import lift_collapsed, whiten
 from torchproxy.inference.space import entry_names, identified_directions, parameter_names
 from torchproxy.models.counts import CountedTerm
 from torchproxy.models.directions import Directions
-from torchproxy.models.integration import USUAL_LEVEL
 from torchproxy.models.likelihood import Likelihood, chunks
 from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.spreads import Spreads
@@ -45,8 +44,8 @@ class ChoiceExpansion(Expansion):
         self._fit, self._spreads = (replace(fit), Spreads.measure(model.specification, model.integration, batch))
         self._composite = lift_collapsed(self._spreads, model.composite(proxies), proxies)
         self._level = model.level if level is None else level
-        if self._level < USUAL_LEVEL and self._affordable(USUAL_LEVEL):
-            self._level = USUAL_LEVEL
+        if self._level < model.integration.first_level and self._affordable(model.integration.first_level):
+            self._level = model.integration.first_level
         nodes = self._spreads.nodes(self._composite, self._level)
         self.system = ChoiceSystem(model.specification, self._composite, nodes, batch)
         self._finer = replace(self.system, nodes=self._spreads.nodes(self._composite, self._level + 1))
@@ -72,7 +71,8 @@ class ChoiceExpansion(Expansion):
 
     def holds(self) -> bool:
         by_sample = self._spreads.integration.tolerance * math.sqrt(len(self.units))
-        allowed = 0.1 * math.sqrt(len(self.score)) if self.simulated else max(0.02, by_sample)
+        rough = self.simulated or self._spreads.integration.loose
+        allowed = 0.1 * math.sqrt(len(self.score)) if rough else max(0.02, by_sample)
         return float(self.score_error.norm()) <= allowed
 
     def refined(self) -> "ChoiceExpansion | None":

@@ -79,5 +79,9 @@ def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[
         if isinstance(counterfactual, Counterfactual)
         else "Your own counterfactual.",
     )
-    allowed = (0.3 if expansion.simulated else 0.02) * se + 1e-4 * found.mean.abs() + 1e-9
+    allowed = (
+        (0.3 if expansion.simulated else 0.1 if fit.model.integration.loose else 0.02) * se
+        + 1e-4 * found.mean.abs()
+        + 1e-9
+    )
     return result, bool((error <= allowed).all())

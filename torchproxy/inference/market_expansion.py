@@ -23,7 +23,7 @@ from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, 
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.market_point import MarketPoint
 from torchproxy.inference.space import entry_names, parameter_names
-from torchproxy.models.inversion import offsetting, solved
+from torchproxy.models.inversion import solved
 from torchproxy.models.linear import dependent_columns
 from torchproxy.models.market_system import MarketSystem
 from torchproxy.models.micro_model import Surveyed, micro_derivative, micro_residual
@@ -67,7 +67,8 @@ class MarketExpansion(Expansion):
         self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
 
     def holds(self) -> bool:
-        return float(self.score_error.norm()) <= (0.1 if self.simulated else 0.01) * math.sqrt(len(self.score))
+        rough = self.simulated or self._point.model.integration.loose
+        return float(self.score_error.norm()) <= (0.1 if rough else 0.01) * math.sqrt(len(self.score))
 
     def refined(self) -> "MarketExpansion | None":
         rule, integration = self._finer.rule, self._point.model.integration
@@ -188,5 +189,5 @@ def _lopsided_nodes(system: MarketSystem) -> str | None:
 
 def _delta_by_variance(system: MarketSystem, attributes: Tensor) -> Tensor:
     """``[N, J, pairs]``: the paper's ``w``."""
-    kernels = (part.kernel for part in system.chunks(attributes.shape[1] ** 2 // 2))
-    return torch.cat([offsetting(kernel, probability_curvature(kernel, attributes)) for kernel in kernels])
+    parts = system.chunks(max(attributes.shape[1] ** 2 // 2, len(attributes)))
+    return torch.cat([part.share_jacobian.offsetting(probability_curvature(part.kernel, attributes)) for part in parts])

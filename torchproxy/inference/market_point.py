@@ -3,17 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchproxy.data.markets import MarketData
+from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.instruments import expected_values
 from torchproxy.inference.identified import lift_collapsed
 from torchproxy.inference.space import identified_directions
 from torchproxy.models.blp import BLP
-from torchproxy.models.inversion import MarketDirections, delta_jacobian, solved
+from torchproxy.models.inversion import solved
 from torchproxy.models.linear import Absorber, dependent_columns
+from torchproxy.models.market_derivatives import MarketDirections, delta_jacobian
 from torchproxy.models.market_system import MarketSystem
 from torchproxy.models.specification import require_among
 from torchproxy.models.spreads import Spreads, collapsed_tastes
@@ -85,13 +88,18 @@ class MarketPoint:
         return self.xi_slopes(self.expected, self.delta_slopes(self.expected))
 
 
-def with_optimal_instruments(fit: Fit) -> MarketData:
-    """The fit's data, with those optimal instruments for the composite parameter that are new."""
-    point, data = MarketPoint(fit), fit.data
-    assert isinstance(data, MarketData)
+def optimal_instruments(fit: Fit) -> pd.DataFrame:
+    """The paper's optimal instruments at a fit to market shares, for ``data.with_instruments``.
+
+    They are the derivatives of xi in the composite parameter's non-linear directions, at expected prices and
+    ``xi = 0``. Those that the data's own instruments already span are left out.
+    """
+    if not isinstance(fit, Fit) or not isinstance(data := fit.data, MarketData):
+        raise InputError("Optimal instruments need a fit to market shares.")
+    point = MarketPoint(fit)
     known, raw = point.original.shape[2], torch.cat([point.original, point.optimal_instruments()], 2)
     idle = dependent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
     linear = len(point.model.specification.variables) - len(point.system.fixed_by_product)
     new = [index for index in range(known + linear, raw.shape[2]) if index not in idle]
     columns = {f"(optimal instrument {index})": raw[..., index][point.system.batch.offered].numpy() for index in new}
-    return data.with_instruments(data.to_frame([]).assign(**columns))
+    return data.to_frame([]).assign(**columns)

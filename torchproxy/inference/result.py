@@ -6,15 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import expit, logit
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import SINGLE
 from torchproxy.data.ids import OUTSIDE
-from torchproxy.errors import InputError, NumericalError, suggestion
+from torchproxy.errors import InputError, NumericalError, require_one_of, suggestion, warn
 from torchproxy.estimation.fit import Fit, critical_value
 from torchproxy.formats import cell, latex_table, notebook_html
 from torchproxy.inference.expansion import Blocks
 from torchproxy.inference.joint import could_be_largest, sup_t
+
+VALUE_COLUMNS = ["naive", "corrected", "se", "lower", "upper", "projected"]
+"""The columns of a result's frame that are not labels."""
 
 
 def standard_errors(root: Blocks) -> Tensor:
@@ -51,13 +55,28 @@ class Result:
     def __len__(self) -> int:
         return len(self._labels)
 
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+    def to_frame(self, level: float = 0.95, interval: str = "normal") -> pd.DataFrame:
         """A row for each value: its labels, then naive, corrected, se, lower and upper.
 
         ``corrected`` is the paper's, and a corrected probability can be negative. For probabilities a last
         column, ``projected``, has the nearest valid ones.
+
+        Args:
+            interval: ``"normal"`` is the paper's. ``"logit"`` is for probabilities: it is symmetric on the logit
+                scale, and covers better near zero or one, where the standard error shrinks with the estimate.
         """
-        return self._frame(critical_value(level))
+        require_one_of("interval", interval, ("normal", "logit"))
+        frame = self._frame(critical := critical_value(level))
+        if interval == "logit":
+            value = frame["corrected"].where(frame["corrected"].between(0, 1, inclusive="neither"))
+            if outside := int(value.isna().sum()):
+                warn(
+                    f"{outside} of {len(value)} corrected values are not between 0 and 1, so they have no "
+                    "logit interval."
+                )
+            margin = critical * frame["se"] / (value * (1 - value))
+            frame["lower"], frame["upper"] = expit(logit(value) - margin), expit(logit(value) + margin)
+        return frame
 
     def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
         """``to_frame`` as a table for the booktabs package."""

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.special import expit, ndtri, roots_hermitenorm
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchproxy.errors import InputError, NumericalError, require_count
 from torchproxy.limits import check_limit
@@ -32,7 +33,8 @@ class Nodes:
     """Points for the coefficients on variables (``outer``) and on proxies (``inner``).
 
     If ``crossed``, every outer point is paired with every inner one, and the inner index runs fastest in
-    ``weights``. Otherwise the two have one row per node.
+    ``weights``. Otherwise the two have one row per node. A coefficient on a fixed attribute acts as one on a proxy
+    does, so its points may be in ``by_attribute``, with a row for each inner point, and zero in ``outer``.
     """
 
     outer: Tensor
@@ -40,6 +42,7 @@ class Nodes:
     weights: Tensor
     crossed: bool
     simulated: bool
+    by_attribute: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -50,11 +53,17 @@ class Nodes:
         return self.crossed and (len(self.inner) > 1 or len(self.outer) == 1)
 
     @cached_property
+    def shared(self) -> Tensor:
+        """``[inner points, R + r]``: the tastes that move utility alike in every row."""
+        zeros = self.inner.new_zeros(len(self.inner), self.outer.shape[1])
+        return torch.cat([zeros if self.by_attribute is None else self.by_attribute, self.inner], 1)
+
+    @cached_property
     def points(self) -> Tensor:
         """``[Q, R + r]``."""
         if not self.crossed:
-            return torch.cat([self.outer, self.inner], 1)
-        return torch.cat([self.outer.repeat_interleave(len(self.inner), 0), self.inner.repeat(len(self.outer), 1)], 1)
+            return pad(self.outer, (0, self.inner.shape[1])) + self.shared
+        return (pad(self.outer, (0, self.inner.shape[1]))[:, None] + self.shared).flatten(0, 1)
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,7 @@ class Integration:
 
     Attributes:
         tolerance: The root mean square change in a person's log-likelihood, or in a mean utility, that a
-            finer rule may make.
+            finer rule may make. From 0.001 up, everything is faster and is accurate to a tenth of a standard error.
         max_nodes: Refinement stops here, with a warning if the tolerance is not met.
         order: Fix a Gauss-Hermite product rule with this many points in each dimension.
         draws: Fix a rule of this many antithetic scrambled Sobol points.
@@ -92,6 +101,16 @@ class Integration:
     @property
     def fixed(self) -> bool:
         return self.order is not None or self.draws is not None
+
+    @property
+    def loose(self) -> bool:
+        """Whether the tolerance asks for speed. Optimisers and the correction then stop sooner too."""
+        return self.tolerance >= 1e-3 and not self.fixed
+
+    @property
+    def first_level(self) -> int:
+        """The level at which to begin checking."""
+        return 0 if self.loose else USUAL_LEVEL
 
     def check_size(self, dimensions: int) -> None:
         if self.order is not None:

@@ -66,7 +66,11 @@ class Kernel:
 
     def mean(self, weights: Tensor | None = None) -> Tensor:
         """``[N, O]``: ``sum_q weights p``, by default with the rule's own weights."""
-        return self.average(self.weights if weights is None else weights, torch.ones_like(self.weights[:1]))[:, 0]
+        return self.spread((self.weights if weights is None else weights)[None])[0]
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """``[F, N, O]``: ``sum_q weights[f, n, q] p[n, o, q]``."""
+        return (weights.transpose(0, 1) @ self.table.mT).transpose(0, 1)
 
     def average(self, weights: Tensor, factors: Tensor) -> Tensor:
         """``[N, G, O]``: ``sum_q weights[n, q] factors[g, q] p[n, o, q]``."""
@@ -105,7 +109,7 @@ class FactoredKernel(Kernel):
         consumer: ``[N, S, O]``, with ``S`` nodes for coefficients on variables.
         node: ``[Q, O]``, spanning at most ``LARGEST_FACTORED_RANGE``.
         available: ``[N, O]``.
-        weights: ``[1, S * Q]``.
+        weights: ``[N, S * Q]`` or ``[1, S * Q]``.
     """
 
     def __init__(self, consumer: Tensor, node: Tensor, available: Tensor, weights: Tensor) -> None:
@@ -143,8 +147,7 @@ class FactoredKernel(Kernel):
     def condition(self, option: Tensor) -> tuple[Tensor, Tensor]:
         log_a = self._log_a_of(option)
         peak = log_a.detach().amax(1, keepdim=True)
-        weighted = self._b.T.contiguous()[:, None] * self.weights.view(self._inverse.shape[1:])
-        joint = _times(weighted.index_select(0, option), self._inverse)
+        joint = _times(self._over_denominator(self.weights), self._b.T.contiguous().index_select(0, option)[:, None])
         if log_a.shape[1] > 1:
             joint, shift = _times(joint, (log_a - peak).exp()), peak
         else:
@@ -153,13 +156,17 @@ class FactoredKernel(Kernel):
         total = joint.sum(1, keepdim=True)
         return total.log()[:, 0] + shift[:, 0, 0], _times(joint, total.reciprocal())
 
+    def spread(self, weights: Tensor) -> Tensor:
+        sums = _times((weights.unflatten(2, self._inverse.shape[1:]) * self._inverse).contiguous() @ self._b, self._a)
+        return sums[:, :, 0] if sums.shape[2] == 1 else sums.sum(2)
+
     def average(self, weights: Tensor, factors: Tensor) -> Tensor:
         sums = self._contract(self._over_denominator(weights), factors, self._b)
         return _sum_outer(_times(sums, self._a.transpose(0, 1)[:, :, None]))
 
     def second(self, weights: Tensor, factors: Tensor) -> Tensor:
         nodes, options = self._b.shape
-        if options > min(nodes, 24):
+        if options > min(nodes, 32):
             return super().second(weights, factors)
         pairs = (self._b[:, :, None] * self._b[:, None]).flatten(1)
         sums = self._contract(_times(self._over_denominator(weights), self._inverse), factors, pairs)

@@ -15,7 +15,8 @@ from torchproxy.limits import check_limit
 from torchproxy.models import likelihood
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration import Nodes
-from torchproxy.models.kernel import Kernel
+from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
+from torchproxy.models.share_jacobian import ShareJacobian
 from torchproxy.models.specification import Specification
 from torchproxy.models.system import System
 
@@ -60,7 +61,7 @@ class MarketSystem(System):
         """Other mean utilities, keeping what was computed that does not depend on them."""
         system = replace(self, delta=delta)
         vars(system).update(
-            {name: vars(self)[name] for name in ("weights", "draws", "deviations") if name in vars(self)}
+            {name: vars(self)[name] for name in ("weights", "draws", "_deviations") if name in vars(self)}
         )
         return system
 
@@ -69,12 +70,14 @@ class MarketSystem(System):
 
     def chunks(self, width: int = 1) -> Iterator[Self]:
         """Consecutive markets, sized for work on ``width`` numbers per market and node or option."""
-        options, nodes = (
-            self.available.shape[1],
-            self.batch.weights.shape[1] * (1 if self.rule is None else len(self.rule)),
-        )
+        options, agents, rule = self.available.shape[1], self.batch.weights.shape[1], self.rule
+        nodes = agents * (1 if rule is None else len(rule))
         check_limit("integration nodes", nodes, "Use fewer agents, or give them their own nodes.")
-        size = max(likelihood.chunk_budget(self.delta.device) // (max(options, width) * max(nodes, options)), 1)
+        per_row = max(options, width) * max(nodes, options)
+        if rule is not None and rule.factorable and len(rule.inner) > options:
+            per_row = max(nodes * max(width, options // 8), agents * len(rule.outer) * options * max(options, width))
+        size = max(likelihood.chunk_budget(self.delta.device) // per_row, 1)
+        size = -(-len(self.batch) // -(-len(self.batch) // size))
         return (self.rows(slice(start, start + size)) for start in range(0, len(self.batch), size))
 
     def per_node(self, values: Tensor, axis: int = 1) -> Tensor:
@@ -90,10 +93,13 @@ class MarketSystem(System):
 
     @cached_property
     def draws(self) -> Tensor:
-        """``[N, R + r + D, Q]``: each node's standard tastes, then its demographics."""
+        """``[N, R + r + D, Q]``: each node's standard tastes, then its demographics. One row if all are the same."""
         needed, batch = len(self.specification.random) + self.specification.rank, self.batch
         if self.rule is not None:
-            points = self.rule.points.repeat(batch.weights.shape[1], 1).expand(len(batch), -1, -1)
+            points = self.rule.points.repeat(batch.weights.shape[1], 1)[None]
+            if not batch.demographics.shape[2]:
+                return points.mT.contiguous()
+            points = points.expand(len(batch), -1, -1)
         elif batch.nodes is not None and batch.nodes.shape[2] >= needed:
             points = batch.nodes[..., :needed]
         else:
@@ -112,16 +118,34 @@ class MarketSystem(System):
         matrix[columns, [start + each for each in demographics]] = composite.interactions
         return matrix
 
-    @cached_property
-    def deviations(self) -> Tensor:
-        """``[N, O, Q]``: utility less its mean (mu)."""
+    @property
+    def product_map(self) -> Tensor:
+        """``[O, R + r + D]``: from draws to the utility of each product's proxies."""
         spec, composite = self.specification, self.composite
         unused = len(spec.consumer_columns) - len(spec.demographics)
-        by_product = pad(torch.cat([composite.loadings, composite.slopes.T], 1), (len(spec.random), unused, 0, 1))
-        return (self.variables @ self.taste_map + by_product) @ self.draws
+        return pad(torch.cat([composite.loadings, composite.slopes.T], 1), (len(spec.random), unused, 0, 1))
+
+    @cached_property
+    def _deviations(self) -> tuple[Tensor, Tensor | None]:
+        """Utility less its mean (mu): ``[N, O, Q]`` or, for the factored kernel, ``[N, S, O]`` and ``[Q / S, O]``."""
+        slopes, rule = self.variables @ self.taste_map + self.product_map, self.rule
+        if rule is not None and rule.factorable and len(rule.inner) > 1:
+            shared = pad(rule.shared, (0, slopes.shape[2] - rule.shared.shape[1]))
+            offering = self.available.int().argmax(0)
+            node = shared @ slopes[offering, torch.arange(len(offering), device=offering.device)].T
+            if node.max() - node.min() < LARGEST_FACTORED_RANGE:
+                return (self.draws[..., :: len(shared)].mT - shared[0]) @ slopes.mT, node
+        return slopes @ self.draws, None
 
     def kernel_at(self, delta: Tensor) -> Kernel:
-        return Kernel(self.deviations + pad(delta, (0, 1))[..., None], self.available, self.weights)
+        (own, node), delta = self._deviations, pad(delta, (0, 1))
+        if node is None:
+            return Kernel(own + delta[..., None], self.available, self.weights)
+        return FactoredKernel(own + delta[:, None], node, self.available, self.weights)
+
+    @cached_property
+    def share_jacobian(self) -> ShareJacobian:
+        return ShareJacobian(self.kernel)
 
     @cached_property
     def kernel(self) -> Kernel:

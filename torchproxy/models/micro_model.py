@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.market_batch import Micro
-from torchproxy.models.inversion import Changes
+from torchproxy.models.market_derivatives import Changes
 from torchproxy.models.market_system import MarketSystem
 
 
@@ -32,8 +32,8 @@ class Surveyed:
     def along(self, changes: Changes, jacobian: Tensor) -> Tensor:
         """``[parts, F]`` total derivatives, given the ``[M, J, F]`` derivatives of mean utilities."""
         sensitivity = self.sensitivity()
-        direct = ((sensitivity @ changes.factors.mT[:, None]) * changes.features[:, None]).sum((0, 2))
-        return direct + (sensitivity.sum(3)[:, :, :-1] @ jacobian).sum(0)
+        direct = (sensitivity @ changes.factors.permute(1, 2, 0)[:, None]) * changes.features.permute(1, 2, 0)[:, None]
+        return direct.sum((0, 2)) + (sensitivity.sum(3)[:, :, :-1] @ jacobian).sum(0)
 
 
 def surveyed(system: MarketSystem) -> Iterator[Surveyed]:

@@ -25,20 +25,32 @@ def product_ranges(values: Tensor, outside_option: bool) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Spreads:
-    """Chooses nodes for one model and data set as the parameters change."""
+    """Chooses nodes for one model and data set as the parameters change.
+
+    Attributes:
+        fixed: With market shares, the random coefficients on attributes that are the same in every market.
+    """
 
     specification: Specification
     integration: Integration
     ranges: Tensor
     choices_per_person: float
     outside_option: bool
+    fixed: tuple[int, ...] = ()
 
     @classmethod
     def measure(
         cls, specification: Specification, integration: Integration, batch: ChoiceBatch | MarketBatch
     ) -> "Spreads":
         ranges = batch.variables.new_tensor(batch.ranges)[specification.random_columns]
-        return cls(specification, integration, ranges, batch.choices_per_person, batch.outside_option)
+        fixed: tuple[int, ...] = ()
+        if isinstance(batch, MarketBatch) and specification.random_covariance == "diagonal":
+            fixed = tuple(
+                row
+                for row, column in enumerate(specification.random_columns)
+                if column >= len(specification.variables) and batch.fixed_attribute(column) is not None
+            )
+        return cls(specification, integration, ranges, batch.choices_per_person, batch.outside_option, fixed)
 
     def units(self, composite: Composite) -> Tensor:
         """``[R]``: the spread that a unit standard deviation gives each random coefficient on a variable."""
@@ -75,8 +87,17 @@ class Spreads:
         sharpness, (first, second) = math.sqrt(self.choices_per_person), self.axes(composite)
         turned = replace(composite, scales=composite.scales @ first, loadings=composite.loadings @ second)
         outer, inner = ((spread * sharpness).tolist() for spread in (self.outer(turned), self.inner(turned)))
-        nodes = self.integration.nodes(outer, inner, level, composite.effects.device)
-        return replace(nodes, outer=nodes.outer @ first.T, inner=nodes.inner @ second.T)
+        fixed, varying = list(self.fixed), [row for row in range(len(outer)) if row not in self.fixed]
+        nodes = self.integration.nodes(
+            [outer[row] for row in varying], [outer[row] for row in fixed] + inner, level, composite.effects.device
+        )
+        by_attribute, by_proxy = nodes.inner.tensor_split([len(fixed)], 1)
+        return replace(
+            nodes,
+            outer=nodes.outer @ first.T[varying],
+            inner=by_proxy @ second.T,
+            by_attribute=by_attribute @ first.T[fixed] if fixed else None,
+        )
 
 
 def principal_axes(spreads: Spreads, composite: Composite) -> Composite:

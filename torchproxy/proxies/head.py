@@ -7,6 +7,9 @@ from torchproxy.errors import InputError, require_one_of
 from torchproxy.proxies.pca import principal_map
 
 HEADS = ("linear", "mlp")
+RANK_TOLERANCE = 1e-6
+"""Directions of the embeddings that are shorter than this, beside the longest, are float32 rounding."""
+
 _HIDDEN = 64
 
 
@@ -54,6 +57,17 @@ class ProjectionHead(nn.Module):
             proxies = proxies + nn.functional.gelu(unit @ self.hidden) @ self.output * (3 / _HIDDEN)
         return proxies
 
+    def features(self, embeddings: Tensor) -> Tensor:
+        """``[J, width + 1]``: a linear head adds these, times its weights and then its bias, to the components."""
+        return nn.functional.pad((embeddings.to(self.mean) - self.mean) * (self.gain / self.length), (0, 1), value=1.0)
+
+    @torch.no_grad()
+    def shift(self, embeddings: Tensor, change: Tensor) -> None:
+        """Add ``change`` to the proxies of these embeddings, by the smallest move of a linear head's weights."""
+        step = torch.linalg.pinv(self.features(embeddings), rtol=RANK_TOLERANCE) @ change
+        self.weight.add_(step[:-1])
+        self.bias.add_(step[-1])
+
     @torch.no_grad()
     def as_linear(self) -> nn.Linear:
         """The same map as one float32 layer."""
@@ -76,3 +90,10 @@ class FreeProxies(nn.Module):
     def forward(self, proxies: Tensor) -> Tensor:
         proxies = proxies.to(self.change)
         return proxies + self.change * proxies.std(0)
+
+    def features(self, proxies: Tensor) -> Tensor:
+        return torch.eye(len(proxies)).to(self.change)
+
+    @torch.no_grad()
+    def shift(self, proxies: Tensor, change: Tensor) -> None:
+        self.change.add_(change / proxies.to(self.change).std(0))

@@ -11,18 +11,23 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning import Callback
-from torch import nn
+from scipy.linalg import orth
+from torch import Tensor, nn
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.free_loadings import free_loadings
 from torchproxy.estimation.gmm_settings import GMM
+from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.tuned import Tuned
 from torchproxy.estimation.verbs import fit, fit_at
 from torchproxy.inference.lm1 import lm1
-from torchproxy.inference.market_point import with_optimal_instruments
+from torchproxy.inference.market_point import optimal_instruments
 from torchproxy.models.base import DemandModel
+from torchproxy.models.blp import BLP
+from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.callbacks import History, LM1Monitor
 from torchproxy.training.datamodule import ChoiceDataModule
@@ -47,6 +52,7 @@ def finetune(
     trainer: Mapping[str, Any] | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
     gmm: GMM | None = None,
+    start: Fit | None = None,
 ) -> Fit:
     """Tune the proxies on the choice data, starting from the encoder's principal components. No argument is changed.
 
@@ -58,6 +64,7 @@ def finetune(
         checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
         gmm: Settings for market shares. There, optimal instruments for the loadings join the data's own, since
             those are usually too few to tune on.
+        start: A fit of this model and data at the starting proxies, if you have one. It saves making it again.
     """
     tuning = tuning or Tuning()
     if not isinstance(tuning, Tuning):
@@ -66,13 +73,35 @@ def finetune(
         raise InputError("Fine-tuning needs a model with a rank of at least 1.")
     if "max_epochs" in (trainer or {}):
         raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
+    if tuning.optimizer == "newton":
+        _check_newton(model, trainer)
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
     network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape)
-    frozen = fit(model, data, network.to_frame(), gmm=gmm)
-    if frozen.gmm is not None:
-        frozen = fit(model, with_optimal_instruments(frozen), frozen.proxies, start=frozen.parameters, gmm=gmm)
+    if start is not None:
+        _check_start(start, model, data, network.to_frame())
+    frozen = fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
+    if isinstance(data, MarketData):
+        data = data.with_instruments(optimal_instruments(frozen))
+        frozen = fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
     job = _Job(frozen, network, tuning, trainer or {}, checkpoints)
     return job.run()
+
+
+def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
+    if trainer:
+        raise InputError("optimizer='newton' does not run Lightning, so trainer= would do nothing.")
+    if model.specification.demographics or (isinstance(model, BLP) and "product" not in model.absorbed):
+        raise InputError(
+            "optimizer='newton' needs the proxies to act through their random coefficients alone: "
+            "with product effects, and without demographics. Use 'adam'."
+        )
+
+
+def _check_start(start: Fit, model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame) -> None:
+    if not isinstance(start, Fit) or start.data is not data or start.model.arguments() != model.arguments():
+        raise InputError("start must be what tp.fit returned for this model and this data.")
+    if not np.allclose(start.proxies, proxies, atol=1e-5 * proxies.abs().max().max()):
+        raise InputError("start was fitted to other proxies than those that tuning starts from.")
 
 
 class _Job:
@@ -101,9 +130,9 @@ class _Job:
         penalty, epochs, gain = (
             _best(pd.DataFrame(rows, columns=_COLUMNS), tuning)
             if rows
-            else (tuning.penalties[0], tuning.max_epochs, None)
+            else (tuning.penalties[0], tuning.max_epochs if tuning.optimizer == "adam" else 1, None)
         )
-        if rows and epochs == tuning.max_epochs:
+        if rows and epochs == tuning.max_epochs and tuning.optimizer == "adam":
             warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
         self._reset()
         final = frozen
@@ -111,9 +140,7 @@ class _Job:
             model, losses = self._train(frozen, None, penalty, epochs, "everyone")
             rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
             proxies = self.network.freeze().to_frame()
-            final = fit(
-                frozen.model, frozen.data, proxies, start=fit_at(model, frozen.data, proxies).parameters, gmm=frozen.gmm
-            )
+            final = fit(frozen.model, frozen.data, proxies, start=_values(model.cpu(), frozen), gmm=frozen.gmm)
         history = pd.DataFrame(rows, columns=_COLUMNS)
         return replace(final, tuning=Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain))
 
@@ -124,20 +151,26 @@ class _Job:
         for fold, (kept, held_out) in enumerate(islice(folds, count)):
             start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
             for penalty in tuning.penalties:
-                yield penalty, fold, 0, self._loss(start, kept), self._criterion(start, held_out)
+                yield penalty, fold, 0, *self._losses(start.model, self.network.start.cpu(), kept, held_out)
                 name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
                 _, losses = self._train(start, held_out, penalty, tuning.max_epochs, name)
                 yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
 
-    def _criterion(self, start: Fit, held_out: ChoiceData | MarketData) -> float:
-        if self.tuning.criterion == "lm1":
-            return lm1(fit_at(start.model, held_out, start.proxies)).statistic
-        return self._loss(start, held_out)
-
-    def _loss(self, start: Fit, data: ChoiceData | MarketData) -> float:
-        model = start.model
+    def _losses(
+        self,
+        model: DemandModel,
+        proxies: Tensor,
+        kept: ChoiceData | MarketData,
+        held_out: ChoiceData | MarketData | None,
+    ) -> tuple[float, float]:
+        """The training loss and the held-out criterion."""
         model.level = _TRAINING_LEVEL
-        return float(model.loss(data.batch(model), self.network.start.cpu()))
+        loss = float(model.loss(kept.batch(model), proxies))
+        if held_out is None:
+            return loss, float("nan")
+        if self.tuning.criterion == "lm1":
+            return loss, lm1(fit_at(model, held_out, proxies)).statistic
+        return loss, float(model.loss(held_out.batch(model), proxies))
 
     def _train(
         self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str
@@ -147,6 +180,12 @@ class _Job:
         model.level = _TRAINING_LEVEL
         scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
         scale.clamp_(min=_SMALLEST_START / self.network.start.std(0).cpu())
+        if tuning.optimizer == "newton":
+            head, embeddings = self.network.head, self.network.frozen_embeddings
+            span = torch.from_numpy(orth(head.features(embeddings).numpy(), RANK_TOLERANCE))
+            model, proxies = free_loadings(model, start.data, start.proxies, span, penalty, tuning.max_epochs)
+            head.shift(embeddings, proxies - self.network.start)
+            return model, [self._losses(model, proxies, start.data, held_out)]
         monitor = None if held_out is None else f"val_{tuning.criterion}"
         history = History(monitor, tuning.patience)
         callbacks: list[Callback] = [LM1Monitor(held_out=True), history] if monitor == "val_lm1" else [history]
@@ -160,6 +199,15 @@ class _Job:
     def _reset(self) -> None:
         for name, value in self.start.items():
             self.network.get_parameter(name).copy_(value)
+
+
+def _values(model: DemandModel, like: Fit) -> dict[str, float]:
+    """What the module holds, by name."""
+    proxies = like.proxies
+    layout = Layout.of(
+        model, like.data.batch(model), torch.tensor(proxies.to_numpy(dtype=np.float64)), list(map(str, proxies))
+    )
+    return dict(zip(layout.names, layout.read(model, symmetric=False).tolist(), strict=True))
 
 
 def _best(history: pd.DataFrame, tuning: Tuning) -> tuple[float, int, float]:

@@ -31,6 +31,9 @@ class Tuning:
         batch_size: People in a step. The encoder's cost is per step, so large batches are cheap.
         bfloat16: Whether the encoder trains in bfloat16; by default where the hardware has it.
         seed: For the folds, the batches and any new weights.
+        optimizer: ``"adam"`` trains with Lightning. ``"newton"`` solves for a linear head or free proxies directly,
+            which is faster for small catalogues. Only the penalty then guards against overfitting. The whole solve
+            counts as one epoch, and ``max_epochs`` limits its steps.
     """
 
     depth: str = "head"
@@ -48,6 +51,7 @@ class Tuning:
     batch_size: int = 32_768
     bfloat16: bool | None = None
     seed: int = 0
+    optimizer: str = "adam"
 
     def __post_init__(self) -> None:
         require_one_of("depth", self.depth, tuple(ENCODER_RATES))
@@ -61,6 +65,9 @@ class Tuning:
             raise InputError(f"penalty must be one or more finite numbers of at least zero, not {self.penalty!r}.")
         if not 0 <= self.min_gain < math.inf:
             raise InputError(f"min_gain must be a number of at least zero, not {self.min_gain!r}.")
+        require_one_of("optimizer", self.optimizer, ("adam", "newton"))
+        if self.optimizer == "newton" and ((self.depth, self.head) != ("head", "linear") or 0 in self.penalties):
+            raise InputError("optimizer='newton' needs depth='head', head='linear' and a penalty above zero.")
         if len(self.penalties) > 1 and not self.n_folds:
             raise InputError("Choosing among penalties needs held-out data, and folds is 0.")
         for name in ("learning_rate", "encoder_learning_rate"):

@@ -1,0 +1,57 @@
+"""The paper's cereal design (its Case 1): bias, RMSE and coverage for both diversions, at each proxy error.
+
+python recipes/studies/paper_markets.py [--studies paper "proxy instruments"] [--replications 200] [--out out/studies]
+"""
+
+from summary import Study, arguments, columns, draw, run, summarise
+
+import torchproxy as tp
+
+LEVELS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
+STUDIES = {
+    "paper": Study(LEVELS, 200),
+    "proxy instruments": Study((0.0, 0.3, 0.6), 200),
+    "tuned": Study((0.0, 0.3, 0.6), 60),
+    # The choices that the paper leaves open.
+    "optimal first step": Study((0.3,), 100),
+    "two steps": Study((0.3,), 60),
+    "50 agents": Study((0.3,), 60),
+}
+PUBLISHED = {
+    ("paper", "all"): (0.956, 0.963, 0.967, 0.962, 0.954, 0.924, 0.897),
+    ("paper", "mushy"): (0.967, 0.972, 0.977, 0.971, 0.943, 0.880, 0.773),
+    ("proxy instruments", "all"): (0.958, 0.966, 0.966, 0.959, 0.953, 0.923, 0.899),
+    ("proxy instruments", "mushy"): (0.962, 0.971, 0.972, 0.967, 0.940, 0.870, 0.769),
+}
+
+
+def replication(study: str, proxy_error: float, seed: int, n_markets: int = 1200) -> dict[str, float]:
+    drawn = tp.datasets.simulate_cereal(
+        proxy_error, n_markets, seed, study == "proxy instruments", 50 if study == "50 agents" else None
+    )
+    terms = {"rank": 1, "attributes": ["1", "sugar"], "integration": tp.Integration(tolerance=0.01)}
+    model = tp.BLP(drawn.data.products, ["prices"], ["1", "prices", "sugar"], **terms)
+    gmm = tp.GMM(steps=2 if study == "two steps" else 1)
+    fit = tp.fit(model, drawn.data, drawn.proxies, start=drawn.parameters, gmm=gmm)
+    if study == "optimal first step":
+        data = drawn.data.with_instruments(tp.optimal_instruments(fit))
+        fit = tp.fit(model, data, drawn.proxies, start=drawn.parameters)
+    if study == "tuned":
+        fit = tp.finetune(model, drawn.data, None, drawn.proxies, tp.Tuning(optimizer="newton", folds=0), start=fit)
+    row = {"lm1": tp.lm1(fit).statistic, "sd.mushy": fit.parameters["sd.mushy"]}
+    for name, diversion in drawn.diversions.items():
+        row |= columns(name, tp.correct(fit, diversion).to_frame().iloc[0], drawn.truth[name])
+    return row
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, STUDIES)
+    rows = run(replication, STUDIES, options, options.out / "paper_markets")
+    published = {
+        (*key, level): value for key, row in PUBLISHED.items() for level, value in zip(LEVELS, row, strict=True)
+    }
+    print(summarise(rows, published).round(4).to_string())
+    for target in ("all", "mushy") if "paper" in options.studies else ():
+        frozen, tuned = (rows.query("study == @name and target == @target") for name in ("paper", "tuned"))
+        figure = draw(frozen, tuned, (0.1, 0.3), f"Diversion among {target} cereals")
+        figure.savefig(options.out / f"paper_markets_{target}.png", dpi=80)

@@ -1,0 +1,94 @@
+"""How the correction would do in the economy that a fit describes."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
+from torchproxy.datasets.resampling import population, sample_like
+from torchproxy.errors import InputError
+from torchproxy.estimation import verbs
+from torchproxy.estimation.fit import Fit
+from torchproxy.evaluation.replicate import replicate
+from torchproxy.inference.averaging import Function
+from torchproxy.inference.correction import correct
+from torchproxy.inference.result import VALUE_COLUMNS
+
+Refit = Callable[[ChoiceData | MarketData, pd.DataFrame], Fit]
+
+
+def coverage(
+    fit: Fit,
+    counterfactual: Function,
+    replications: int = 200,
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    proxy_error: float = 0.0,
+    refit: Refit | None = None,
+    level: float = 0.95,
+    interval: str = "normal",
+    jobs: int = -1,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Simulate new samples with the fit as the truth, and measure the estimators' errors and the intervals' coverage.
+
+    There is a row for each value of the counterfactual. ``failed`` counts the replications that gave no estimate
+    of it, and the other columns describe the rest. ``coverage_error`` is the Monte Carlo standard error.
+
+    Args:
+        folder, jobs: As for ``replicate``. Use a new folder when any other argument changes.
+        proxy_error: The paper's rho. Each sample gets new proxies, whose correlation with the fit's own is
+            ``1 - proxy_error / 2``.
+        refit: From a sample and its proxies to a ``Fit``; by default ``tp.fit`` with the fit's model and settings.
+        level, interval: As for ``Result.to_frame``.
+    """
+    if not 0 <= proxy_error <= 2:
+        raise InputError(f"proxy_error must lie between 0 and 2, not {proxy_error!r}.")
+    truth = correct(population(fit), counterfactual).to_frame()
+    correct(fit, counterfactual).to_frame(level, interval)  # Refuse a bad setting before any replication runs.
+    labels = truth.drop(columns=VALUE_COLUMNS, errors="ignore")
+    one = partial(_replication, fit, counterfactual, labels, proxy_error, refit, level, interval)
+    table = replicate(one, replications, folder, jobs=jobs, progress=progress)
+
+    def column(name: str) -> pd.DataFrame:
+        values = [own if isinstance(own, list) else [np.nan] * len(truth) for own in table.get(name, table["error"])]
+        return pd.DataFrame(values, dtype=float)
+
+    naive, corrected = (column(name) - truth["naive"] for name in ("naive", "corrected"))
+    finished = corrected.count()
+    rate = ((column("lower") <= truth["naive"]) & (column("upper") >= truth["naive"])).sum() / finished
+    return labels.assign(
+        truth=truth["naive"],
+        naive_bias=naive.mean(),
+        naive_rmse=(naive**2).mean() ** 0.5,
+        corrected_bias=corrected.mean(),
+        corrected_rmse=(corrected**2).mean() ** 0.5,
+        mean_se=column("se").mean(),
+        coverage=rate,
+        coverage_error=(rate * (1 - rate) / finished) ** 0.5,
+        failed=replications - finished,
+    )
+
+
+def _replication(
+    fit: Fit,
+    counterfactual: Function,
+    labels: pd.DataFrame,
+    proxy_error: float,
+    refit: Refit | None,
+    level: float,
+    interval: str,
+    seed: int,
+) -> dict[str, Any]:
+    data, true, signal = sample_like(fit, seed), fit.proxies, 1 - proxy_error / 2
+    noise = np.random.default_rng([5, seed]).standard_normal(true.shape) * true.std().to_numpy()
+    proxies = true.mean() + signal * (true - true.mean()) + (1 - signal**2) ** 0.5 * noise
+    again = refit(data, proxies) if refit else verbs.fit(fit.model, data, proxies, start=fit.parameters, gmm=fit.gmm)
+    frame = correct(again, counterfactual).to_frame(level, interval)
+    frame = labels.merge(frame, how="left") if labels.shape[1] else frame
+    return {name: frame[name].tolist() for name in ("naive", "corrected", "se", "lower", "upper")}
