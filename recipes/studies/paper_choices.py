@@ -11,6 +11,8 @@ import torchproxy as tp
 LEVELS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 STUDIES = {
     "paper": Study(LEVELS, 500),
+    # The paper's draw of the true attributes is not published.
+    **{f"attributes {seed}": Study((0.6,), 100) for seed in range(1, 5)},
     # For choosing among intervals, on seeds that are not used above.
     "trial": Study((0.6,), 140, first_seed=100_000),
     "cross-fitted trial": Study((0.6,), 140, first_seed=100_000),
@@ -20,12 +22,15 @@ TUNING = tp.Tuning(optimizer="newton", folds=0)
 
 
 def replication(study: str, proxy_error: float, seed: int, n_consumers: int = 10_000) -> dict[str, float]:
-    drawn = tp.datasets.simulate_choices(proxy_error, n_consumers, seed)
+    attribute_seed = int(study.split()[1]) if study.startswith("attributes") else 0
+    drawn = tp.datasets.simulate_choices(proxy_error, n_consumers, seed, attribute_seed)
     model = tp.MixedLogit(drawn.data.products, ["price"], ["price"], 2, integration=tp.Integration(tolerance=0.01))
     diversion = tp.Diversion(drawn.pair[:1], drawn.pair[1:])
 
     def fits(data: tp.ChoiceData) -> dict[str, tp.Fit]:
         frozen = tp.fit(model, data, drawn.proxies, start=drawn.parameters)
+        if attribute_seed:
+            return {"frozen": frozen}
         return {"frozen": frozen, "tuned": tp.finetune(model, data, None, drawn.proxies, TUNING, start=frozen)}
 
     if study == "cross-fitted trial":  # Tune on each half, and correct on the other.

@@ -1,11 +1,18 @@
 """The replication runner, and quick versions of the simulation studies in recipes/studies."""
 
+import argparse
+import importlib
 import runpy
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from joblib.parallel import ThreadingBackend
 from numpy.testing import assert_allclose
 
 import torchproxy as tp
@@ -33,6 +40,63 @@ def test_workers_give_the_same_table():
         return {"value": np.random.default_rng(seed).normal()}
 
     pd.testing.assert_frame_equal(*(tp.replicate(replication, 4, jobs=jobs, progress=False) for jobs in (1, 2)))
+
+
+def test_a_backend_that_cannot_stream_results_serves_too(tmp_path):
+    class Batched(ThreadingBackend):
+        supports_retrieve_callback = supports_return_generator = False
+
+    with joblib.parallel_config(Batched()):
+        table = tp.replicate(lambda seed: {"square": seed**2}, 11, tmp_path, jobs=2, progress=False)
+    assert list(table["square"]) == [seed**2 for seed in range(11)] and len(list(tmp_path.glob("*.json"))) == 11
+
+
+def test_a_killed_study_resumes_where_it_stopped(tmp_path):
+    script = f"""
+import os, signal, torchproxy as tp
+run = lambda seed: {{"run": 1}} if seed < 3 else os.kill(os.getpid(), signal.SIGKILL)
+tp.replicate(run, 5, {str(tmp_path)!r}, jobs=1)
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == -signal.SIGKILL
+    assert list(tp.replicate(lambda seed: {"run": 2}, 5, tmp_path, jobs=1, progress=False)["run"]) == [1, 1, 1, 2, 2]
+
+
+@pytest.fixture
+def recipe(monkeypatch):
+    monkeypatch.syspath_prepend(STUDIES)
+    return importlib.import_module
+
+
+def test_the_summary_counts_failures_as_misses(recipe):
+    rows = pd.DataFrame(
+        {"naive": 0.4, "corrected": [0.11, 0.06, 0.16, np.nan], "se": 0.02, "truth": 0.1, "warnings": ""}
+    )
+    rows = rows.assign(error=["", "", "", "boom"], study="s", target="t", level=0.3)
+    row = recipe("summary").summarise(rows, {("s", "t", 0.3): 0.9}).iloc[0]
+    expected = {"failed": 1, "coverage": 0.25, "too low": 0.25, "logit coverage": 0.5, "bias": 0.01, "published": 0.9}
+    assert row[list(expected)].to_dict() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "studies", "size"),
+    [("paper_choices", ["paper"], 3000), ("paper_markets", ["paper", "proxy instruments"], 200)],
+)
+def test_the_papers_designs_run_at_a_small_size(recipe, name, studies, size, tmp_path):
+    module, summary = recipe(name), recipe("summary")
+    options = argparse.Namespace(studies=studies, levels=[0.1], replications=2, jobs=1)
+    rows = summary.run(lambda *cell: module.replication(*cell, size), module.STUDIES, options, tmp_path)
+    table = summary.summarise(rows, {})
+    assert len(table) == 2 * len(studies) and not table["failed"].any() and (table["rmse"] < 3 * table["mean se"]).all()
+    assert len(summary.draw(rows, rows[:0], (0.1, 0.3), "Diversion").axes) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["paper_choices", "paper_markets"])
+def test_without_proxy_error_the_papers_designs_cover(recipe, name, tmp_path):
+    module, summary = recipe(name), recipe("summary")
+    options = argparse.Namespace(studies=["paper"], levels=[0.0], replications=200, jobs=-1)
+    table = summary.summarise(summary.run(module.replication, module.STUDIES, options, tmp_path), {})
+    assert not table["failed"].any() and (table["coverage"] > 0.9).all()
 
 
 @pytest.mark.parametrize("name", ["demographics, markets, weights", "lognormal", "panel"])

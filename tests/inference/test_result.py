@@ -101,3 +101,13 @@ def test_copying_every_person_within_a_cluster_adds_no_information():
         assert tp.lm1(fits[0]).statistic == pytest.approx(tp.lm1(fits[1]).statistic, rel=2e-3)
         first, second = map(tp.lm2, fits)
         assert first.statistic / first.threshold == pytest.approx(second.statistic / second.threshold, rel=2e-3)
+
+
+def test_a_logit_interval_is_the_delta_method_on_the_logit(fitted):
+    result = tp.correct(fitted, tp.Diversion(["a"], ["b"]))
+    on_logit = result.transform(torch.logit).to_frame(0.9)[["lower", "upper"]]
+    assert_allclose(result.to_frame(0.9, "logit")[["lower", "upper"]], 1 / (1 + np.exp(-on_logit)))
+    with pytest.warns(tp.TorchproxyWarning, match="1 of 1 corrected values are not between 0 and 1"):
+        assert tp.correct(fitted, tp.Parameter("price")).to_frame(interval="logit")["lower"].isna().all()
+    with pytest.raises(tp.InputError, match="Did you mean 'logit'"):
+        result.to_frame(interval="logits")

@@ -41,14 +41,14 @@ def test_gradient_and_hessian_match_finite_differences_and_the_modules_loss():
     terms = {"demographics": ["income"], "interactions": [("income", "prices")], "integration": tp.Integration(order=4)}
     model = tp.BLP(data.products, random=["prices"], rank=2, **terms)
     problem = GeneralisedMoments(model, data, drawn.attributes, tp.GMM())
-    position = problem._position() + 0.1
+    position = problem.position() + 0.1
     objective = problem._objective(position, 2)
     point = objective.point(position, True)
     assert_allclose(point.gradient, jacobian(lambda at: np.array(objective(at, False).value), position), rtol=1e-6)
     assert_allclose(
         -point.curvature, jacobian(lambda at: objective(at, False).gradient, position), rtol=1e-5, atol=1e-5
     )
-    problem._write(problem.transform @ position)
+    problem.write(problem.transform @ position)
     batch, proxies = data.batch(model), torch.tensor(drawn.attributes.to_numpy(), requires_grad=True)
     assert problem.model.loss(batch, proxies).item() == pytest.approx(-point.value)
     assert torch.autograd.gradcheck(lambda each: problem.model.loss(batch, each), proxies, atol=1e-4)

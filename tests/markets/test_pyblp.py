@@ -58,7 +58,7 @@ def test_mean_utilities_their_jacobian_and_the_objective(case):
     assert_allclose(own[["delta", "xi"]], np.hstack([results.delta, results.xi]), atol=1e-9)
     assert fit.objective == pytest.approx(results.objective.item(), rel=1e-9)
     problem = GeneralisedMoments(fit.model, fit.data, fit.proxies, tp.GMM())
-    slopes = problem._objective(problem._position(), 2).point(problem._position(), False).detail.delta_slopes
+    slopes = problem._objective(problem.position(), 2).point(problem.position(), False).detail.delta_slopes
     slopes = pd.DataFrame(
         slopes[problem.batch.offered], fit.mean_utilities.index, problem.layout.names[problem.n_linear :]
     )
@@ -158,7 +158,7 @@ def test_micro_moments_are_imported_with_pyblps_covariance_and_jacobian(small):
     fit = tp.from_pyblp(results, drawn.products, ["e1"], micro_moments=moments)
     own = GeneralisedMoments(fit.model, fit.data, fit.proxies, tp.GMM())
     found, root = (
-        own._objective(own._position(), 2).point(own._position(), False).detail,
+        own._objective(own.position(), 2).point(own.position(), False).detail,
         torch.linalg.cholesky(own.batch.micro.covariance),
     )
     assert_allclose(own.batch.micro.covariance, results.micro_covariances, rtol=1e-7)

@@ -15,7 +15,6 @@ from torchproxy.errors import InputError
 from torchproxy.models.mixed_logit import MixedLogit
 
 _PRODUCTS = list(range(1, 11))
-_ATTRIBUTE_SEED = 0
 _PRICE, _PRICE_SD, _TASTE_SD = -1.0, 0.3, 0.75
 
 
@@ -45,12 +44,12 @@ class SimulatedChoices:
         return effects | {"price": _PRICE, "sd.price": _PRICE_SD, "sd.e1": _TASTE_SD, "sd.e2": _TASTE_SD}
 
 
-def _attributes() -> NDArray[np.float64]:
-    return np.random.default_rng(_ATTRIBUTE_SEED).standard_normal((len(_PRODUCTS), 2))
+def _attributes(seed: int) -> NDArray[np.float64]:
+    return np.random.default_rng(seed).standard_normal((len(_PRODUCTS), 2))
 
 
 @cache
-def _true_diversions() -> NDArray[np.float64]:
+def _true_diversions(attribute_seed: int) -> NDArray[np.float64]:
     """By quadrature over tastes and Sobol points over prices, without the package's kernel."""
     line, weights = np.polynomial.hermite_e.hermegauss(13)
     nodes = np.stack(np.meshgrid(line, line, line, indexing="ij"), -1).reshape(-1, 3)
@@ -59,7 +58,7 @@ def _true_diversions() -> NDArray[np.float64]:
     prices = 5 + qmc.MultivariateNormalQMC(np.zeros(len(_PRODUCTS)), rng=0).random(4096)
     total = np.zeros((len(_PRODUCTS), len(_PRODUCTS)))
     for block in np.split(prices, 64):
-        tastes = _TASTE_SD * nodes[:, 1:] @ _attributes().T
+        tastes = _TASTE_SD * nodes[:, 1:] @ _attributes(attribute_seed).T
         shares = softmax(block[:, None] * (_PRICE + _PRICE_SD * nodes[:, :1]) + tastes, axis=2)
         joint = (weights[:, None] * shares / (1 - shares)).mT @ shares
         total += (joint / (weights @ shares)[..., None]).sum(0)
@@ -67,17 +66,20 @@ def _true_diversions() -> NDArray[np.float64]:
     return total / len(prices)
 
 
-def simulate_choices(proxy_error: float = 0.0, n_consumers: int = 10_000, seed: int = 0) -> SimulatedChoices:
+def simulate_choices(
+    proxy_error: float = 0.0, n_consumers: int = 10_000, seed: int = 0, attribute_seed: int = 0
+) -> SimulatedChoices:
     """Ten products, two latent attributes, a random price coefficient and no outside option.
 
     The paper does not publish its draw of the attributes, so this is another from the same distribution.
 
     Args:
         proxy_error: The paper's rho. A proxy's correlation with its attribute is ``1 - proxy_error / 2``.
+        attribute_seed: Which draw of the true attributes. ``seed`` draws everything else.
     """
     if not 0 <= proxy_error <= 2:
         raise InputError(f"proxy_error must lie between 0 and 2, not {proxy_error!r}.")
-    random, attributes, signal = np.random.default_rng([2, seed]), _attributes(), 1 - proxy_error / 2
+    random, attributes, signal = np.random.default_rng([2, seed]), _attributes(attribute_seed), 1 - proxy_error / 2
     proxies = signal * attributes + np.sqrt(1 - signal**2) * random.standard_normal(attributes.shape)
     prices = random.normal(5, 1, (n_consumers, len(_PRODUCTS)))
     tastes = random.normal(0, _TASTE_SD, (n_consumers, 2))
@@ -86,7 +88,7 @@ def simulate_choices(proxy_error: float = 0.0, n_consumers: int = 10_000, seed: 
         + tastes @ attributes.T
         + random.gumbel(size=prices.shape)
     )
-    diversions = _true_diversions()
+    diversions = _true_diversions(attribute_seed)
     first, second = np.unravel_index(diversions.argmin(), diversions.shape)
     return SimulatedChoices(
         data=ChoiceData.from_long(long_table(_PRODUCTS, utility, {"price": prices})),

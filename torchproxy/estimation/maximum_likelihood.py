@@ -41,7 +41,7 @@ class MaximumLikelihood:
         self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, batch)
         self.basis = self.layout.basis
-        self.logit, self.transform = logit_start(self.model, self.layout, batch, values, self.spreads)
+        self.logit, self.transform = logit_start(self.model, data, self.layout, batch, values, self.spreads)
         template = self.layout.composite(torch.from_numpy(self.logit))
         system = ChoiceSystem(model.specification, template, self.spreads.nodes(template, 0), batch)
         self.objective = Objective(system, self.basis, self.transform)
@@ -67,8 +67,10 @@ class MaximumLikelihood:
         tolerance = LOOSE if self.model.integration.loose else TOLERANCE
         while True:
             position, curvature = self._positive(outcome.point)
-            objective = self.objective.with_nodes(self._nodes(position, level))
-            first = replace(objective(position, False), curvature=curvature, exact=False)
+            first, nodes = outcome.point, self._nodes(position, level)
+            if not (np.allclose(position, first.position, 0, 1e-12) and nodes.same_as(objective.system.nodes)):
+                objective = self.objective.with_nodes(nodes)
+                first = replace(objective(position, False), curvature=curvature, exact=False)
             outcome = maximise(objective, first, tolerance, max_iterations - iterations)
             iterations += outcome.iterations
             if outcome.converged and rebuilt < 2 and self._outgrown(objective, outcome.point.position, level):

@@ -1,11 +1,13 @@
 """Starting values from a plain logit, and coordinates in which a unit step moves utility by about one."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 
 from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import check_collinearity, involved
 from torchproxy.estimation.layout import Layout, scale_map
@@ -14,6 +16,7 @@ from torchproxy.estimation.objective import Objective
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import Nodes
 from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.specification import Specification
 from torchproxy.models.spreads import Spreads
 from torchproxy.models.system import ChoiceSystem
 
@@ -21,12 +24,19 @@ START = 0.5
 """Each random taste starts at this standard deviation, in utility."""
 
 
+_LOGITS: WeakKeyDictionary[ChoiceData, dict[Specification, tuple[Vector, Vector]]] = WeakKeyDictionary()
+"""Without demographics the plain logit does not involve the proxies, so refits with other proxies share it."""
+
+
 def logit_start(
-    model: MixedLogit, layout: Layout, batch: ChoiceBatch, proxies: torch.Tensor, spreads: Spreads
+    model: MixedLogit, data: ChoiceData, layout: Layout, batch: ChoiceBatch, proxies: torch.Tensor, spreads: Spreads
 ) -> tuple[Vector, Vector]:
     """The starting values of the free parameters, and the map to them from the optimiser's coordinates."""
     spec = model.specification
-    means, transform = _plain_logit(model, layout, batch)
+    known = {} if spec.demographics else _LOGITS.setdefault(data, {})
+    if spec not in known:
+        known[spec] = _plain_logit(model, layout, batch)
+    means, transform = (each.copy() for each in known[spec])
     units = spreads.ranges.numpy() / 2.5
     for name, sign in spec.signs.items():
         row = spec.variables.index(name)

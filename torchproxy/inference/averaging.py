@@ -87,7 +87,9 @@ def average(function: Function, expansion: Expansion, built_in: bool) -> Average
                 "The counterfactual's labels differ between chunks of rows. They must be the same for all."
             )
         total, mass, count = total + (values * weights).sum(0), mass + weights.sum(0), count + values.numel()
-        kept = [*kept, (values, weights, part)] if kept is not None and count <= KEPT_VALUES else None
+        kept = kept if count <= KEPT_VALUES else None
+        if kept is not None:
+            kept.append((values, weights, part))
     if torch.is_tensor(by_entry):
         total_gradient = by_entry @ moves
     applies = _applicable(mass, labels, explicit=not built_in)

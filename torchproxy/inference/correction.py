@@ -1,11 +1,12 @@
 """``correct``."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.counterfactuals.base import Counterfactual, Sample
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.fit import Fit
@@ -15,6 +16,19 @@ from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.result import Result, standard_errors
 
 _PROBE_ROWS = 400
+
+
+@dataclass(frozen=True)
+class _Own(Counterfactual):
+    """A user's function."""
+
+    function: Function
+
+    def prepare(self, sample: Sample) -> Function:
+        return self.function
+
+    def describe(self) -> str:
+        return "Your own counterfactual."
 
 
 def correct(fit: Fit, counterfactual: Function) -> Result:
@@ -31,6 +45,9 @@ def correct(fit: Fit, counterfactual: Function) -> Result:
         )
     with torch.inference_mode(False):
         expansion = expand(fit)
+        if not isinstance(counterfactual, Counterfactual):
+            check_derivative(counterfactual, expansion)
+            counterfactual = _Own(counterfactual)
         while True:
             result, holds = _correct(fit, counterfactual, expansion)
             finer = None if holds else expansion.refined()
@@ -45,19 +62,15 @@ def correct(fit: Fit, counterfactual: Function) -> Result:
     return result
 
 
-def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[Result, bool]:
+def _correct(fit: Fit, counterfactual: Counterfactual, expansion: Expansion) -> tuple[Result, bool]:
     """The result, and whether its integration error is small beside its standard errors."""
     vector = expansion.vector
 
     def sample() -> Iterator[tuple[Demand, Tensor]]:
         return ((part.demand(vector), part.weights) for part in expansion.parts(1))
 
-    if isinstance(counterfactual, Counterfactual):
-        function = counterfactual.prepare(sample)
-    else:
-        function = counterfactual
-        check_derivative(function, expansion)
-    found = average(function, expansion, isinstance(counterfactual, Counterfactual))
+    function = counterfactual.prepare(sample)
+    found = average(function, expansion, built_in=not isinstance(counterfactual, _Own))
     adjustment = expansion.adjust(found.gradient, found.deviations)
     corrected, se = found.mean + adjustment.shift, standard_errors(adjustment.root)
     coarse, fine = (mean_over(function, expansion.probe(finer, _PROBE_ROWS), vector) for finer in (False, True))
@@ -67,17 +80,13 @@ def _correct(fit: Fit, counterfactual: Function, expansion: Expansion) -> tuple[
         _naive=found.mean,
         _corrected=corrected,
         _se=se,
-        _projected=counterfactual.project(corrected, found.labels)
-        if isinstance(counterfactual, Counterfactual)
-        else None,
+        _projected=counterfactual.project(corrected, found.labels),
         _influence=adjustment.influence,
         _root=adjustment.root,
         _units=expansion.units,
         fit=fit,
         integration_error=float(error.max()),
-        description=counterfactual.describe()
-        if isinstance(counterfactual, Counterfactual)
-        else "Your own counterfactual.",
+        description=counterfactual.describe(),
     )
     allowed = (
         (0.3 if expansion.simulated else 0.1 if fit.model.integration.loose else 0.02) * se

@@ -51,20 +51,8 @@ class BLP(DemandModel):
         endogenous: Iterable[str] | None = None,
         integration: Integration | None = None,
     ) -> None:
-        spec = Specification(
-            products=unique_ids(products, "products"),
-            variables=names(variables, "variables"),
-            random=names(random, "random"),
-            rank=rank,
-            covariance=covariance,
-            random_covariance=covariance if random_covariance is None else random_covariance,
-            attributes=names(attributes, "attributes"),
-            lognormal=(),
-            demographics=names(demographics, "demographics"),
-            product_specific=(),
-            interactions=tuple(tuple(pair) for pair in interactions),  # type: ignore[misc]
-            markets=None,
-        )
+        columns = {"variables": variables, "random": random, "attributes": attributes, "demographics": demographics}
+        spec = Specification.of(products, rank, covariance, random_covariance, interactions, None, None, product_specific=(), **columns)
         super().__init__(spec, 0, integration)
         self.absorbed = names(effects, "effects")
         require_among(self.absorbed, "effects", ("product", "market"), "the kinds of effect")

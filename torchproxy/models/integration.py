@@ -47,6 +47,9 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def same_as(self, other: "Nodes") -> bool:
+        return torch.equal(self.points, other.points) and torch.equal(self.weights, other.weights)
+
     @property
     def factorable(self) -> bool:
         """Whether the factored kernel applies, and saves work."""
@@ -72,7 +75,8 @@ class Integration:
 
     Attributes:
         tolerance: The root mean square change in a person's log-likelihood, or in a mean utility, that a
-            finer rule may make. From 0.001 up, everything is faster and is accurate to a tenth of a standard error.
+            finer rule may make. From 0.001 up, everything is faster, and corrected values are checked only
+            to a tenth of a standard error.
         max_nodes: Refinement stops here, with a warning if the tolerance is not met.
         order: Fix a Gauss-Hermite product rule with this many points in each dimension.
         draws: Fix a rule of this many antithetic scrambled Sobol points.

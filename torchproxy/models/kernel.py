@@ -157,12 +157,12 @@ class FactoredKernel(Kernel):
         return total.log()[:, 0] + shift[:, 0, 0], _times(joint, total.reciprocal())
 
     def spread(self, weights: Tensor) -> Tensor:
-        sums = _times((weights.unflatten(2, self._inverse.shape[1:]) * self._inverse).contiguous() @ self._b, self._a)
-        return sums[:, :, 0] if sums.shape[2] == 1 else sums.sum(2)
+        sums = (weights.unflatten(2, self._inverse.shape[1:]) * self._inverse).contiguous() @ self._b
+        return _dot(sums.movedim(2, 0), self._a.transpose(0, 1)[:, None])
 
     def average(self, weights: Tensor, factors: Tensor) -> Tensor:
         sums = self._contract(self._over_denominator(weights), factors, self._b)
-        return _sum_outer(_times(sums, self._a.transpose(0, 1)[:, :, None]))
+        return _dot(sums, self._a.transpose(0, 1)[:, :, None])
 
     def second(self, weights: Tensor, factors: Tensor) -> Tensor:
         nodes, options = self._b.shape
@@ -172,7 +172,7 @@ class FactoredKernel(Kernel):
         sums = self._contract(_times(self._over_denominator(weights), self._inverse), factors, pairs)
         a = self._a.transpose(0, 1)
         outer = (a[..., None] * a[:, :, None]).flatten(2)
-        return _sum_outer(_times(sums, outer[:, :, None])).unflatten(2, (options, options))
+        return _dot(sums, outer[:, :, None]).unflatten(2, (options, options))
 
     def by_node(self, weights: Tensor) -> Tensor:
         scaled = (weights.unflatten(2, self._inverse.shape[1:]) * self._inverse).permute(2, 0, 3, 1)
@@ -219,5 +219,11 @@ def _times(fresh: Tensor, other: Tensor) -> Tensor:
     return fresh * other if fresh.requires_grad or other.requires_grad else fresh.mul_(other)
 
 
-def _sum_outer(values: Tensor) -> Tensor:
-    return values[0] if len(values) == 1 else values.sum(0)
+def _dot(fresh: Tensor, other: Tensor) -> Tensor:
+    """The product summed over the first axis, in one pass over ``fresh`` if that axis is short."""
+    if len(fresh) > 1 and (len(fresh) > 16 or fresh.requires_grad or other.requires_grad):
+        return _times(fresh, other).sum(0)
+    total = _times(fresh[0], other[0])
+    for left, right in zip(fresh[1:], other[1:], strict=True):
+        total.addcmul_(left, right)
+    return total

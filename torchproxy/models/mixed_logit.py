@@ -59,22 +59,7 @@ class MixedLogit(DemandModel):
         markets: Iterable[Hashable] | None = None,
         integration: Integration | None = None,
     ) -> None:
-        if not isinstance(lognormal, Mapping | None):
-            raise InputError("lognormal gives each coefficient's sign, as in {'price': 'negative'}.")
-        spec = Specification(
-            products=unique_ids(products, "products"),
-            variables=names(variables, "variables"),
-            random=names(random, "random"),
-            rank=rank,
-            covariance=covariance,
-            random_covariance=covariance if random_covariance is None else random_covariance,
-            attributes=names(attributes, "attributes"),
-            lognormal=tuple((lognormal or {}).items()),
-            demographics=names(demographics, "demographics"),
-            product_specific=names(product_specific, "product_specific"),
-            interactions=tuple(tuple(pair) for pair in interactions),  # type: ignore[misc]
-            markets=None if markets is None else unique_ids(markets, "markets"),
-        )
+        spec = Specification.of(products, rank, covariance, random_covariance, interactions, lognormal, markets, variables=variables, random=random, attributes=attributes, demographics=demographics, product_specific=product_specific)
         super().__init__(spec, len(spec.markets or [None]), integration)
 
     def arguments(self) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """Which terms a mixed logit has."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from torchproxy.data.ids import unique_ids
 from torchproxy.errors import InputError, listing, require_count, require_one_of, suggestion
 
 COVARIANCES = ("diagonal", "full")
@@ -43,6 +44,32 @@ class Specification:
     product_specific: tuple[str, ...]
     interactions: tuple[tuple[str, str], ...]
     markets: tuple[Hashable, ...] | None
+
+    @classmethod
+    def of(
+        cls,
+        products: Iterable[Hashable],
+        rank: int,
+        covariance: str,
+        random_covariance: str | None,
+        interactions: Iterable[Iterable[str]],
+        lognormal: Mapping[str, str] | None = None,
+        markets: Iterable[Hashable] | None = None,
+        **columns: Iterable[str],
+    ) -> "Specification":
+        """From a model's arguments as the user gave them. ``columns`` are the lists of names."""
+        if not isinstance(lognormal, Mapping | None):
+            raise InputError("lognormal gives each coefficient's sign, as in {'price': 'negative'}.")
+        return cls(
+            products=unique_ids(products, "products"),
+            rank=rank,
+            covariance=covariance,
+            random_covariance=covariance if random_covariance is None else random_covariance,
+            interactions=tuple(tuple(pair) for pair in interactions),  # type: ignore[misc]
+            lognormal=tuple((lognormal or {}).items()),
+            markets=None if markets is None else unique_ids(markets, "markets"),
+            **{setting: names(values, setting) for setting, values in columns.items()},
+        )
 
     def __post_init__(self) -> None:
         require_count("rank", self.rank, 0)
