@@ -3,14 +3,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python recipes/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(PYTEST)
+
+# The long studies.
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -m slow
+
+# The tests, in another environment with the lowest versions that pyproject.toml admits.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(VENV)-lowest/lowest.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/lowest.txt --editable ".[test]"
+	$(MAKE) --old-file $(VENV)-lowest/.test test VENV=$(VENV)-lowest
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,12 +1,17 @@
 """The docs' examples, the direction of imports, and the public names."""
 
 import ast
+import dataclasses
+import importlib
+import operator
 import re
+import runpy
 from pathlib import Path
 
 import pytest
 
 import torchproxy as tp
+from torchproxy.cli import config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,7 +35,8 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, capsys):
+def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec("\n".join(examples(page)), {})
     assert "print" not in examples(page)[0] or capsys.readouterr().out
 
@@ -44,12 +50,49 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def imported(path):
+    """The parts of the package that a file imports, anywhere in it."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    assert "torchproxy" not in names, f"{path} imports the whole package"
+    return {name.split(".")[1] for name in names if name.startswith("torchproxy.")}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_package_imports_only_from_those_above_it(layer):
-    for path in (ROOT / "torchproxy" / layer).glob("*.py"):
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        used = {module.split(".")[1] for module in modules if module.startswith("torchproxy.")}
-        assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+    for path in (ROOT / "torchproxy" / layer).rglob("*.py"):
+        assert not imported(path) & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+
+
+def test_the_helpers_at_the_top_import_no_package():
+    for path in (ROOT / "torchproxy").glob("[!_]*.py"):
+        assert not imported(path) & set(LAYERS), path
+
+
+def test_the_api_page_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "Run python docs/write_api.py"
+
+
+def test_the_config_page_names_every_key():
+    text = " ".join((ROOT / "docs" / f"{name}.md").read_text() for name in ("command-line", "api"))
+    sections = [
+        value for value in vars(config).values() if dataclasses.is_dataclass(value) and value is not config.Config
+    ]
+    keys = {field.name for section in sections for field in dataclasses.fields(section)}
+    assert len(keys) > 60 and not keys - set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", text))))
+
+
+def test_the_method_page_names_functions_that_exist():
+    named = re.findall(r"`(\w+/\w+\.py)::([\w.]+)`", (ROOT / "docs" / "method.md").read_text())
+    assert len(named) > 15
+    for file, name in named:
+        assert operator.attrgetter(name)(importlib.import_module(f"torchproxy.{file[:-3].replace('/', '.')}"))
 
 
 def test_the_architecture_page_lists_every_package():

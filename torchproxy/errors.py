@@ -52,6 +52,10 @@ def suggestion(name: Any, valid: Iterable[Any]) -> str:
     return f"The choices are {listing(names.values(), 20)}." if names else "There are none to choose from."
 
 
+def install_extra(extra: str) -> str:
+    return f'Install torchproxy\'s {extra!r} extra: in a clone, pip install ".[{extra}]".'
+
+
 def require_one_of(setting: str, value: Any, valid: Sequence[Any]) -> None:
     if value not in valid:
         raise InputError(f"{setting} cannot be {value!r}. {suggestion(value, valid)}")

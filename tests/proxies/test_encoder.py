@@ -99,3 +99,8 @@ def test_the_head_starts_exactly_at_scikit_learns_components(kind):
     assert_allclose(tp.ProjectionHead(values, 3, kind)(values).detach(), own, atol=1e-14)
     with pytest.raises(tp.IdentificationError, match="largest usable rank is 8"):
         tp.pca(pd.DataFrame(embeddings), 9)
+
+
+def test_saved_weights_are_as_readable_as_the_other_files(encoder, tmp_path):
+    encoder.save(tmp_path)
+    assert (tmp_path / "model.safetensors").stat().st_mode == (tmp_path / "modules.json").stat().st_mode

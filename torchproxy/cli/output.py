@@ -20,11 +20,11 @@ from torchproxy.evaluation.reporting import render, versions
 from torchproxy.folders import check_destination, replacing
 from torchproxy.formats import cell, write_csv
 from torchproxy.inference.correction import correct
-from torchproxy.inference.result import Result
+from torchproxy.inference.result import VALUE_COLUMNS, Result
 from torchproxy.progress import showing
 
 OUTPUTS = ("estimates.csv", "parameters.csv", "summary.json", "report.html", "fit")
-_VALUES = ["naive", "corrected", "se", "lower", "upper", "projected", "counterfactual"]
+_VALUES = [*VALUE_COLUMNS, "counterfactual"]
 
 
 def check_results_folder(out: Path, overwrite: bool) -> None:

@@ -29,6 +29,7 @@ class Demand:
 
     @property
     def products(self) -> tuple[Hashable, ...]:
+        """The product ids, in the order of the columns."""
         return self._system.products
 
     @property

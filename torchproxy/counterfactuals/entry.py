@@ -12,7 +12,7 @@ from torch import Tensor
 from torchproxy.counterfactuals.base import pair_labels
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
-from torchproxy.data.products import align_proxies
+from torchproxy.data.products import align_proxies, proxy_tensor
 from torchproxy.errors import InputError, NumericalError, listing, suggestion
 from torchproxy.estimation.fit import Fit
 from torchproxy.models.base import root
@@ -76,9 +76,7 @@ def predict_entry(
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     batch = fit.data.batch(model)
     there = 0 if market is None else locate([market], spec.markets or (), "market", "the model")[0]
-    system = model.system(
-        batch.rows(batch.first & (batch.market == there)), torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
-    )
+    system = model.system(batch.rows(batch.first & (batch.market == there)), proxy_tensor(fit.proxies))
     own = torch.tensor(new.to_numpy().copy())
 
     def each(amount: PerProduct | None, what: str) -> Tensor:

@@ -122,10 +122,12 @@ class ChoiceData:
 
     @property
     def products(self) -> tuple[Hashable, ...]:
+        """The product ids, sorted."""
         return self._situations.products
 
     @property
     def markets(self) -> tuple[Hashable, ...] | None:
+        """The market ids, sorted, or None."""
         return self._situations.markets
 
     @property

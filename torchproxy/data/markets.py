@@ -101,10 +101,12 @@ class MarketData:
 
     @property
     def products(self) -> tuple[Hashable, ...]:
+        """The product ids, sorted."""
         return tuple(self._panel.slots)
 
     @property
     def markets(self) -> tuple[Hashable, ...]:
+        """The market ids, sorted."""
         return self._panel.markets
 
     @property

@@ -5,6 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchproxy.data.ids import locate, unique_ids
 from torchproxy.data.numbers import MISSING
@@ -64,6 +66,11 @@ def align_proxies(proxies: pd.DataFrame | pd.Series, products: Sequence[Hashable
                 f"Proxy {name!r} is missing or infinite for product {listing(aligned.index[~np.isfinite(values)])}."
             )
     return aligned
+
+
+def proxy_tensor(proxies: pd.DataFrame) -> Tensor:
+    """A ``[J, r]`` float64 copy."""
+    return torch.tensor(proxies.to_numpy(dtype=np.float64))
 
 
 def align_texts(texts: Texts, products: Sequence[Hashable] | None = None) -> dict[Hashable, list[str]]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import OUTSIDE
 from torchproxy.data.markets import MarketData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.datasets.economy import long_table
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import Fit
@@ -40,7 +41,7 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     person = np.repeat(np.arange(size), tasks[drawn])
     rows = (tasks.cumsum() - tasks)[drawn][person] + np.arange(len(person)) - np.searchsorted(person, person)
     batch = replace(whole.rows(torch.from_numpy(rows)), person=torch.from_numpy(person))
-    system = model.system(batch, torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
+    system = model.system(batch, proxy_tensor(fit.proxies))
     tastes = system.utility_at(torch.from_numpy(random.standard_normal((size, len(spec.random) + spec.rank))[person]))
     utility = np.where(batch.available, tastes.numpy() + random.gumbel(size=tastes.shape), -np.inf)
     each = dict(zip(spec.consumer_columns, batch.demographics.T.numpy(), strict=True))

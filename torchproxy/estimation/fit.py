@@ -89,6 +89,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the parameters are at an optimum."""
         return self.status == "converged"
 
     @property

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import warn
 from torchproxy.estimation.newton import Outcome, Point, Vector, maximise
 from torchproxy.estimation.objective import Objective
@@ -77,7 +78,7 @@ def free_loadings(
     if not outcome.converged:
         warn(f"Newton's method did not converge: {outcome.message}. Try a larger penalty or max_epochs.")
     task.write(task.transform @ position[:known])
-    return task.model, _as_proxies(task.model, loadings(position), torch.tensor(proxies.to_numpy(dtype=np.float64)))
+    return task.model, _as_proxies(task.model, loadings(position), proxy_tensor(proxies))
 
 
 def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.markets import MarketData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.checks import check_proxies
 from torchproxy.estimation.covariance import collapsed_parameters, require_identified
@@ -52,7 +53,7 @@ class GeneralisedMoments:
         check_proxies(proxies, model.rank, outside_option=True)
         self.settings, self.batch = settings, data.batch(model)
         data.to_frame(list(settings.expected.values()))
-        values = torch.tensor(proxies.to_numpy(dtype=np.float64))
+        values = proxy_tensor(proxies)
         self.linear = self.model.linear(self.batch, values)
         self.layout = Layout.of(self.model, self.batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, self.batch)

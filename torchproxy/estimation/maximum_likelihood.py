@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import NumericalError, warn
 from torchproxy.estimation.checks import check_choices, check_clusters, check_proxies
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
@@ -35,7 +36,7 @@ class MaximumLikelihood:
     def __init__(self, model: MixedLogit, data: ChoiceData, proxies: pd.DataFrame) -> None:
         self.model, self.data, self.proxies = copy.deepcopy(model).cpu().requires_grad_(False), data, proxies
         check_proxies(proxies, model.rank, data.outside_option)
-        batch, values = data.batch(model), torch.tensor(proxies.to_numpy(dtype=np.float64))
+        batch, values = data.batch(model), proxy_tensor(proxies)
         check_choices(self.model, batch)
         check_clusters(self.model, batch, data.person_clusters())
         self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])

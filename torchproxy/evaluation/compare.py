@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies
@@ -17,8 +16,7 @@ from torchproxy.errors import IdentificationError, InputError, NumericalError, T
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.gmm_settings import GMM
 from torchproxy.estimation.verbs import fit
-from torchproxy.evaluation.hit_rate import hit_rate
-from torchproxy.inference.correction import correct
+from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
 from torchproxy.inference.lm2 import lm2
 from torchproxy.models.base import DemandModel
@@ -99,12 +97,7 @@ def _assess(row: dict[str, Any], fitted: Fit, observed: Source | None, seed: int
     first = lm1(fitted)
     row |= {"lm1": first.statistic, "lm1_threshold": first.threshold}
     if observed is not None:
-        scores = hit_rate(correct(fitted, SecondChoice()), observed).to_frame()
-        row |= {
-            f"{score}_{name}": scores.loc[name, score]
-            for score in ("hit_rate", "rmse")
-            for name in ("naive", "corrected")
-        }
+        row |= second_choice_scores(fitted, observed)
     second = lm2(fitted, seed, draws=draws)
     row |= {"lm2": second.statistic, "lm2_threshold": second.threshold, "lm2_p_value": second.p_value}
 

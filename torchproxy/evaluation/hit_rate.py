@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError
+from torchproxy.estimation.fit import Fit
+from torchproxy.inference.correction import correct
 from torchproxy.inference.result import Result
 
 
@@ -92,3 +95,11 @@ def hit_rate(result: Result, observed: Source) -> HitRate:
     return HitRate(
         pd.DataFrame.from_dict(scores, orient="index").rename_axis("estimator"), pd.DataFrame(labels, first[scored])
     )
+
+
+def second_choice_scores(fit: Fit, observed: Source) -> dict[str, float]:
+    """``hit_rate_naive``, ``hit_rate_corrected``, ``rmse_naive`` and ``rmse_corrected``."""
+    scores = hit_rate(correct(fit, SecondChoice()), observed).to_frame()
+    return {
+        f"{score}_{name}": scores.loc[name, score] for score in ("hit_rate", "rmse") for name in ("naive", "corrected")
+    }

@@ -1,5 +1,6 @@
 """Figures. Each function returns a matplotlib ``Figure``, and none touches pyplot's global state."""
 
+import io
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -24,8 +25,17 @@ def _text(label: Hashable, width: int = 28) -> str:
     return (text if len(text) <= width else f"{text[: width - 9]}\u2026{text[-8:]}").replace("$", r"\$")
 
 
+class _NotebookFigure(Figure):
+    """Notebooks show a plain ``Figure`` only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
 def _figure(width: float, height: float) -> Figure:
-    return Figure((width, height), layout="constrained")
+    return _NotebookFigure((width, height), layout="constrained")
 
 
 def _tidy(axes: Axes) -> Axes:

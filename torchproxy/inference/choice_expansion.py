@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import IdentificationError
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.fit import Fit
@@ -40,7 +40,7 @@ class ChoiceExpansion(Expansion):
     def __init__(self, fit: Fit, level: int | None = None) -> None:
         model, data = fit.model, fit.data
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
-        batch, proxies = data.batch(model), torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
+        batch, proxies = data.batch(model), proxy_tensor(fit.proxies)
         self._fit, self._spreads = (replace(fit), Spreads.measure(model.specification, model.integration, batch))
         self._composite = lift_collapsed(self._spreads, model.composite(proxies), proxies)
         self._level = model.level if level is None else level

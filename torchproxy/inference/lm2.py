@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchproxy.data.markets import MarketData
-from torchproxy.data.products import align_proxies
+from torchproxy.data.products import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.fit import Fit, critical_value
 from torchproxy.inference.expand import expand
@@ -98,7 +97,7 @@ def lm2(
 
 def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expansion: Expansion) -> tuple[Tensor, str]:
     """An orthonormal basis of the attributes to search, and a description of it."""
-    proxies = torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
+    proxies = proxy_tensor(fit.proxies)
     allowed = complement(torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1))
     if directions is not None:
         candidates, kind = (

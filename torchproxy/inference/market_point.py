@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchproxy.data.markets import MarketData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.instruments import expected_values
@@ -34,7 +34,7 @@ class MarketPoint:
     def __init__(self, fit: Fit, level: int | None = None) -> None:
         model, data = fit.model, fit.data
         assert isinstance(model, BLP) and isinstance(data, MarketData) and fit.gmm is not None
-        batch, proxies = data.batch(model), torch.tensor(fit.proxies.to_numpy(dtype=np.float64))
+        batch, proxies = data.batch(model), proxy_tensor(fit.proxies)
         spec, composite = model.specification, model.composite(proxies)
         self.model, self.level = model, model.level if level is None else level
         self.spreads = Spreads.measure(spec, model.integration, batch)

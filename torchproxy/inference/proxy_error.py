@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.layout import Layout
@@ -52,7 +52,7 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
         raise InputError(
             "The bound needs parameters that maximise the likelihood, from tp.fit, and a positive epsilon."
         )
-    proxies, batch = torch.tensor(fit.proxies.to_numpy(dtype=np.float64)), expansion.system.batch
+    proxies, batch = proxy_tensor(fit.proxies), expansion.system.batch
     spreads, composite = Spreads.measure(model.specification, model.integration, batch), model.composite(proxies)
     outer, inner = spreads.axes(composite)
     frame = torch.cat(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchproxy.data.ids import locate
 from torchproxy.data.market_batch import Micro, Survey
 from torchproxy.data.markets import MarketData
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.fit import Fit
 from torchproxy.models.blp import BLP
@@ -35,7 +36,7 @@ def attach_micro(fit: Fit, results: Any, moments: Sequence[Any], rows: pd.MultiI
     shape = (batch.weights.shape[1], batch.available.shape[1])
     surveys = tuple(_survey(dataset, own, results.problem, data, rows, shape) for dataset, own in datasets.items())
     empty = Micro(tuple(moment.name for moment in moments), surveys, *torch.zeros(3, 0))
-    composite = model.composite(torch.tensor(fit.proxies.to_numpy(dtype=np.float64)))
+    composite = model.composite(proxy_tensor(fit.proxies))
     found = list(surveyed(solved(model.system(replace(batch, micro=empty), composite))))
     means, covariances = torch.cat([each.mean for each in found]), []
     for each, survey, dataset in zip(found, surveys, datasets, strict=True):

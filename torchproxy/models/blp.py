@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchproxy.data.ids import unique_ids
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError
 from torchproxy.models.base import DemandModel
@@ -52,7 +51,9 @@ class BLP(DemandModel):
         integration: Integration | None = None,
     ) -> None:
         columns = {"variables": variables, "random": random, "attributes": attributes, "demographics": demographics}
-        spec = Specification.of(products, rank, covariance, random_covariance, interactions, None, None, product_specific=(), **columns)
+        spec = Specification.of(
+            products, rank, covariance, random_covariance, interactions, None, None, product_specific=(), **columns
+        )
         super().__init__(spec, 0, integration)
         self.absorbed = names(effects, "effects")
         require_among(self.absorbed, "effects", ("product", "market"), "the kinds of effect")

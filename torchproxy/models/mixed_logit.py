@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.ids import unique_ids
 from torchproxy.errors import InputError
 from torchproxy.models.base import DemandModel
 from torchproxy.models.counts import counts_log_likelihood
 from torchproxy.models.integration import Integration
 from torchproxy.models.likelihood import Likelihood, chunks
-from torchproxy.models.specification import Specification, names
+from torchproxy.models.specification import Specification
 from torchproxy.models.spreads import Spreads
 from torchproxy.models.system import ChoiceSystem
 
@@ -59,7 +58,20 @@ class MixedLogit(DemandModel):
         markets: Iterable[Hashable] | None = None,
         integration: Integration | None = None,
     ) -> None:
-        spec = Specification.of(products, rank, covariance, random_covariance, interactions, lognormal, markets, variables=variables, random=random, attributes=attributes, demographics=demographics, product_specific=product_specific)
+        spec = Specification.of(
+            products,
+            rank,
+            covariance,
+            random_covariance,
+            interactions,
+            lognormal,
+            markets,
+            variables=variables,
+            random=random,
+            attributes=attributes,
+            demographics=demographics,
+            product_specific=product_specific,
+        )
         super().__init__(spec, len(spec.markets or [None]), integration)
 
     def arguments(self) -> dict[str, Any]:

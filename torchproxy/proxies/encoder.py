@@ -1,6 +1,7 @@
 """A transformers text encoder that passes gradients."""
 
 import os
+import shutil
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -179,3 +180,5 @@ class TextEncoder(nn.Module):
             self.transformer.save_pretrained(path)
         self.tokenizer.save_pretrained(path)
         write_stages(path, replace(self.stages, after=self.after), self.transformer.config.hidden_size)
+        for weights in path.rglob("*.safetensors"):  # safetensors makes files that only their owner can read.
+            shutil.copymode(path / "modules.json", weights)

@@ -7,15 +7,13 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.verbs import fit_at
-from torchproxy.evaluation.hit_rate import hit_rate
-from torchproxy.inference.correction import correct
+from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
 from torchproxy.training.module import ChoiceModule
 
@@ -68,12 +66,7 @@ class HitRateMonitor(_Monitor):
         self.observed = observed
 
     def measure(self, fit: Fit) -> dict[str, float]:
-        scores = hit_rate(correct(fit, SecondChoice()), self.observed).to_frame()
-        return {
-            f"{score}_{name}": scores.loc[name, score]
-            for score in ("hit_rate", "rmse")
-            for name in ("naive", "corrected")
-        }
+        return second_choice_scores(fit, self.observed)
 
 
 class History(Callback):

@@ -1,45 +1,25 @@
-"""``finetune``: choose how long to train on held-out people, train on everyone, then fit at the tuned proxies."""
+"""``finetune``."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
-from itertools import islice
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from lightning import Callback
-from scipy.linalg import orth
-from torch import Tensor, nn
+from torch import nn
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
-from torchproxy.errors import InputError, warn
+from torchproxy.errors import InputError
 from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.free_loadings import free_loadings
 from torchproxy.estimation.gmm_settings import GMM
-from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.tuned import Tuned
-from torchproxy.estimation.verbs import fit, fit_at
-from torchproxy.inference.lm1 import lm1
+from torchproxy.estimation.verbs import fit
 from torchproxy.inference.market_point import optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.blp import BLP
-from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
-from torchproxy.training.callbacks import History, LM1Monitor
-from torchproxy.training.datamodule import ChoiceDataModule
-from torchproxy.training.module import ChoiceModule
-from torchproxy.training.run import claim, train
+from torchproxy.training.job import TuningJob
 from torchproxy.training.settings import Tuning
-
-_SMALLEST_START = 0.3
-"""Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
-
-_TRAINING_LEVEL = 1
-_COLUMNS = ["penalty", "fold", "epoch", "train_loss", "held_out_loss"]
 
 
 def finetune(
@@ -83,8 +63,7 @@ def finetune(
     if isinstance(data, MarketData):
         data = data.with_instruments(optimal_instruments(frozen))
         frozen = fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
-    job = _Job(frozen, network, tuning, trainer or {}, checkpoints)
-    return job.run()
+    return TuningJob(frozen, network, tuning, trainer or {}, checkpoints).run()
 
 
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
@@ -102,129 +81,3 @@ def _check_start(start: Fit, model: DemandModel, data: ChoiceData | MarketData, 
         raise InputError("start must be what tp.fit returned for this model and this data.")
     if not np.allclose(start.proxies, proxies, atol=1e-5 * proxies.abs().max().max()):
         raise InputError("start was fitted to other proxies than those that tuning starts from.")
-
-
-class _Job:
-    def __init__(
-        self,
-        frozen: Fit,
-        network: ProxyNetwork,
-        tuning: Tuning,
-        options: Mapping[str, Any],
-        folder: str | os.PathLike[str] | None,
-    ) -> None:
-        self.frozen, self.network, self.tuning, self.options = frozen, network, tuning, options
-        self.folder = None if folder is None else Path(folder)
-        self.start = {name: value.detach().clone() for name, value in network.named_parameters() if value.requires_grad}
-        if self.folder is not None:
-            fingerprint = {
-                "data": repr(frozen.data),
-                "starting fit": f"{frozen.objective:.6g}",
-                "model": list(frozen.parameters.index),
-            }
-            claim(self.folder, asdict(tuning) | fingerprint)
-
-    def run(self) -> Fit:
-        tuning, frozen = self.tuning, self.frozen
-        rows = list(self._held_out_runs())
-        penalty, epochs, gain = (
-            _best(pd.DataFrame(rows, columns=_COLUMNS), tuning)
-            if rows
-            else (tuning.penalties[0], tuning.max_epochs if tuning.optimizer == "adam" else 1, None)
-        )
-        if rows and epochs == tuning.max_epochs and tuning.optimizer == "adam":
-            warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
-        self._reset()
-        final = frozen
-        if epochs:
-            model, losses = self._train(frozen, None, penalty, epochs, "everyone")
-            rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
-            proxies = self.network.freeze().to_frame()
-            final = fit(frozen.model, frozen.data, proxies, start=_values(model.cpu(), frozen), gmm=frozen.gmm)
-        history = pd.DataFrame(rows, columns=_COLUMNS)
-        return replace(final, tuning=Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain))
-
-    def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
-        """Rows of the history. Epoch 0 is the fit with the starting proxies."""
-        tuning, frozen, count = self.tuning, self.frozen, self.tuning.n_folds
-        folds: Iterator[tuple[Any, Any]] = frozen.data.folds(_parts(tuning), tuning.seed)
-        for fold, (kept, held_out) in enumerate(islice(folds, count)):
-            start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
-            for penalty in tuning.penalties:
-                yield penalty, fold, 0, *self._losses(start.model, self.network.start.cpu(), kept, held_out)
-                name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
-                _, losses = self._train(start, held_out, penalty, tuning.max_epochs, name)
-                yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
-
-    def _losses(
-        self,
-        model: DemandModel,
-        proxies: Tensor,
-        kept: ChoiceData | MarketData,
-        held_out: ChoiceData | MarketData | None,
-    ) -> tuple[float, float]:
-        """The training loss and the held-out criterion."""
-        model.level = _TRAINING_LEVEL
-        loss = float(model.loss(kept.batch(model), proxies))
-        if held_out is None:
-            return loss, float("nan")
-        if self.tuning.criterion == "lm1":
-            return loss, lm1(fit_at(model, held_out, proxies)).statistic
-        return loss, float(model.loss(held_out.batch(model), proxies))
-
-    def _train(
-        self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str
-    ) -> tuple[DemandModel, list[tuple[float, float]]]:
-        tuning, model = self.tuning, start.model
-        self._reset()
-        model.level = _TRAINING_LEVEL
-        scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
-        scale.clamp_(min=_SMALLEST_START / self.network.start.std(0).cpu())
-        if tuning.optimizer == "newton":
-            head, embeddings = self.network.head, self.network.frozen_embeddings
-            span = torch.from_numpy(orth(head.features(embeddings).numpy(), RANK_TOLERANCE))
-            model, proxies = free_loadings(model, start.data, start.proxies, span, penalty, tuning.max_epochs)
-            head.shift(embeddings, proxies - self.network.start)
-            return model, [self._losses(model, proxies, start.data, held_out)]
-        monitor = None if held_out is None else f"val_{tuning.criterion}"
-        history = History(monitor, tuning.patience)
-        callbacks: list[Callback] = [LM1Monitor(held_out=True), history] if monitor == "val_lm1" else [history]
-        module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
-        data = ChoiceDataModule(start.data, model, held_out, tuning.batch_size, tuning.seed)
-        folder = None if self.folder is None else self.folder / name.replace(",", "").replace(" ", "-")
-        train(module, data, epochs, callbacks, f"Tuning on {name}", self.options, folder)
-        return model, history.rows
-
-    @torch.no_grad()
-    def _reset(self) -> None:
-        for name, value in self.start.items():
-            self.network.get_parameter(name).copy_(value)
-
-
-def _values(model: DemandModel, like: Fit) -> dict[str, float]:
-    """What the module holds, by name."""
-    proxies = like.proxies
-    layout = Layout.of(
-        model, like.data.batch(model), torch.tensor(proxies.to_numpy(dtype=np.float64)), list(map(str, proxies))
-    )
-    return dict(zip(layout.names, layout.read(model, symmetric=False).tolist(), strict=True))
-
-
-def _best(history: pd.DataFrame, tuning: Tuning) -> tuple[float, int, float]:
-    """The penalty and length with the best held-out total, and its gain. A fold that stopped keeps its last value.
-
-    The best of many noisy totals nearly always shows some gain, so it must exceed its noise. A step that gains
-    ``T`` in training has a squared length of at most ``2 T`` standard errors, and that, scaled by the size of
-    the held-out data, is the variance of its held-out gain.
-    """
-    curves = history.pivot(index="epoch", columns=["penalty", "fold"]).ffill()
-    held_out, training = (curves[name].T.groupby(level="penalty").sum().T for name in ("held_out_loss", "train_loss"))
-    epoch, column = np.unravel_index(held_out.to_numpy().argmin(), held_out.shape)
-    gain, trained = (float(totals.iloc[0, column] - totals.iloc[epoch, column]) for totals in (held_out, training))
-    noise = np.sqrt(2 * max(trained, 0) / (_parts(tuning) - 1)) * (2 if tuning.criterion == "lm1" else 1)
-    return float(held_out.columns[column]), int(epoch) if gain > tuning.min_gain * noise else 0, gain
-
-
-def _parts(tuning: Tuning) -> int:
-    """The number of parts that the data is split into. A single fold holds out a fifth."""
-    return tuning.n_folds if tuning.n_folds > 1 else 5

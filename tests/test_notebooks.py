@@ -1,0 +1,38 @@
+"""The notebooks run at a small size, and are stored with their outputs."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def has_a_picture(notebook):
+    return any("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@each_notebook
+def test_it_runs_at_a_small_size(path, tmp_path, request):
+    if path.stem == "books":
+        request.getfixturevalue("books")
+    notebook = nbformat.read(path, 4)
+    first = next(cell for cell in notebook.cells if cell.cell_type == "code")
+    first.source, changes = re.subn("^SMALL = False", "SMALL = True", first.source, flags=re.MULTILINE)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert changes == 1 and has_a_picture(notebook)
+
+
+@each_notebook
+def test_it_is_stored_as_run_from_top_to_bottom(path):
+    notebook = nbformat.read(path, 4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1)) and has_a_picture(notebook)
+    assert not [output for output in outputs(notebook) if output.get("name") == "stderr" or "ename" in output]
