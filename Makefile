@@ -20,7 +20,7 @@ test-slow: $(VENV)/.test
 # The tests, in another environment with the lowest versions that pyproject.toml admits.
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
-	sed -nE 's/^    "([a-z-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(VENV)-lowest/lowest.txt
+	sed -nE 's/^    "([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(VENV)-lowest/lowest.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/lowest.txt --editable ".[test]"
 	$(MAKE) --old-file $(VENV)-lowest/.test test VENV=$(VENV)-lowest
 
