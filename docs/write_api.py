@@ -66,7 +66,11 @@ def text(value: Any) -> str:
     own = "" if dataclasses.is_dataclass(value) and own.startswith(f"{value.__name__}(") else own
     own = re.sub(r"\n {8}", " ", own.replace("``", "`"))
     own = re.sub(r"^ {4}([\w, ]+): ", lambda found: f"- `{found[1].replace(', ', '`, `')}`: ", own, flags=re.MULTILINE)
-    return re.sub(r"^(Args|Attributes):\n", "", own, flags=re.MULTILINE).replace("Returns:\n    ", "Returns: ").replace("\n    ", " ")
+    return (
+        re.sub(r"^(Args|Attributes):\n", "", own, flags=re.MULTILINE)
+        .replace("Returns:\n    ", "Returns: ")
+        .replace("\n    ", " ")
+    )
 
 
 def blocks() -> Iterator[str]:

@@ -19,7 +19,7 @@ class Case:
 
     Attributes:
         rules: torchproxy's integration rules, by name. Ratios are to the first.
-        draws: The numbers of Halton draws to give each peer.
+        peers: Each peer, with its number of Halton draws.
         accurate: The rule that scores every estimate.
     """
 
@@ -28,14 +28,15 @@ class Case:
     random: list[str]
     proxies: pd.DataFrame
     rules: dict[str, dict[str, int]]
-    draws: tuple[int, ...]
+    peers: list[tuple[str, int]]
     accurate: dict[str, int]
 
 
 def books() -> Case:
     loaded = tp.datasets.load_books()
     proxies = loaded.proxies("user_reviews_ST_text")[["pc1", "pc2"]]
-    return Case(loaded.choices, ["price", "position"], [], proxies, {"default": {}}, (100, 1000), {"order": 40})
+    peers = [("xlogit", 100), ("xlogit", 1000), ("jaxlogit", 100)]
+    return Case(loaded.choices, ["price", "position"], [], proxies, {"default": {}}, peers, {"order": 40})
 
 
 def electricity() -> Case:
@@ -44,7 +45,15 @@ def electricity() -> Case:
     names, random = {"chid": "choice_id", "alt": "product_id", "id": "person"}, ["pf", "cl", "loc", "wk", "tod"]
     table = pd.read_csv(fetch("choice/electricity_long.csv")).rename(columns=names)
     rules = {"1,024 draws": {"draws": 1024}, "default": {}}
-    return Case(table, [*random, "seas"], random, pd.DataFrame(index=[1, 2, 3, 4]), rules, (1000,), {"draws": 65_536})
+    return Case(
+        table,
+        [*random, "seas"],
+        random,
+        pd.DataFrame(index=[1, 2, 3, 4]),
+        rules,
+        [("xlogit", 1000), ("jaxlogit", 1000)],
+        {"draws": 65_536},
+    )
 
 
 def build(case: Case, rule: dict[str, Any]) -> "tuple[tp.MixedLogit, tp.ChoiceData]":
@@ -121,16 +130,15 @@ def scorer(case: Case) -> Callable[[Values], float]:
     return score
 
 
-def report() -> None:
-    for name, case in (("Books", books()), ("Electricity", electricity())):
-        table, score, quick = Table(name, "Accurate log-likelihood"), scorer(case), name == "Books"
-        for label, rule in case.rules.items():
-            row = measure(fit_task, case, rule, repeats=15 if quick else 1)
-            table.add(f"`tp.fit`, {label}", row, f"{score(row.value):.4f}")
-        if quick:
-            table.add("`tp.correct` for 90 pairs, and `tp.lm1`", measure(correct_task, case, False, repeats=15))
-            table.add("`tp.lm2`, 1,000 draws", measure(correct_task, case, True, repeats=3))
-        for peer in ("xlogit", "jaxlogit"):
-            for draws in case.draws:
-                row = measure(peer_task, case, peer, draws)
-                table.add(f"{peer}, {draws:,} draws", row, f"{score(row.value):.4f}")
+def report(name: str) -> None:
+    case, quick = books() if name == "books" else electricity(), name == "books"
+    table, score = Table(name.capitalize(), "Accurate log-likelihood"), scorer(case)
+    for label, rule in case.rules.items():
+        row = measure(fit_task, case, rule, repeats=15 if quick else 1)
+        table.add(f"`tp.fit`, {label}", row, f"{score(row.value):.4f}")
+    if quick:
+        table.add("`tp.correct` for 90 pairs, and `tp.lm1`", measure(correct_task, case, False, repeats=15))
+        table.add("`tp.lm2`, 1,000 draws", measure(correct_task, case, True, repeats=3))
+    for peer, draws in case.peers:
+        row = measure(peer_task, case, peer, draws)
+        table.add(f"{peer}, {draws:,} draws", row, f"{score(row.value):.4f}")

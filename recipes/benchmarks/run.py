@@ -1,7 +1,7 @@
 """Time and memory beside xlogit, jaxlogit and PyBLP, the kernel's speed, and growth with size.
 
 pip install ".[benchmark]"
-python recipes/benchmarks/run.py [choices markets kernel scale]
+python recipes/benchmarks/run.py [books electricity markets kernel scale]
 """
 
 import importlib
@@ -11,5 +11,8 @@ from measure import hardware
 
 if __name__ == "__main__":
     print(hardware())
-    for section in sys.argv[1:] or ("choices", "markets", "kernel", "scale"):
-        importlib.import_module(section).report()
+    for section in sys.argv[1:] or ("books", "electricity", "markets", "kernel", "scale"):
+        if section in ("books", "electricity"):
+            importlib.import_module("choices").report(section)
+        else:
+            importlib.import_module(section).report()

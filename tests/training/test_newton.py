@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchproxy as tp
+from torchproxy.estimation import free_loadings
 
 NEWTON = tp.Tuning(optimizer="newton", folds=0, penalty=4)
 
@@ -74,21 +75,22 @@ def test_a_given_start_changes_nothing_and_the_fit_is_saved(shop, model, noisy, 
         tp.finetune(model.with_rank(1), shop.data, None, noisy[["roast"]], NEWTON, start=tuned)
 
 
-def test_with_market_shares_the_gradient_of_the_training_loss_vanishes():
+def test_with_market_shares_the_gradient_of_the_training_loss_vanishes(monkeypatch):
     drawn = tp.datasets.simulate_cereal(0.4, 300)
     model = tp.BLP(drawn.data.products, ["prices"], rank=1, integration=tp.Integration(order=12))
     fit = tp.finetune(model, drawn.data, None, drawn.proxies, NEWTON)
-    start = torch.tensor(drawn.proxies.to_numpy())
+    frozen, start = tp.fit(model, fit.data, drawn.proxies), torch.tensor(drawn.proxies.to_numpy())
+    assert tp.lm1(fit).statistic < tp.lm1(frozen).statistic / 2
 
-    def slope(fit):
-        module, proxies = fit.model, torch.tensor(fit.proxies.to_numpy(), requires_grad=True)
-        loadings = module.composite(proxies).loadings
+    def slope(module, proxies):
+        loadings = module.composite(proxies.requires_grad_()).loadings
         change = loadings - start * (start * loadings).sum() / start.square().sum()
-        (module.loss(fit.data.batch(module), proxies) + NEWTON.penalty / 2 * change.square().sum()).backward()
+        (module.loss(fit.data.batch(module), proxies) + 4 / 2 * change.square().sum()).backward()
         return (proxies.grad / module.proxy_scale).norm()
 
-    frozen = tp.fit(model, fit.data, drawn.proxies)
-    assert slope(fit) < 0.1 * slope(frozen) and tp.lm1(fit).statistic < tp.lm1(frozen).statistic / 2
+    monkeypatch.setattr(free_loadings, "_TOLERANCE", 1e-8)
+    solved = free_loadings.free_loadings(frozen.model, fit.data, drawn.proxies, torch.eye(24).double(), 4, 100)
+    assert slope(*solved) < 1e-3 * slope(frozen.model, start.clone())
 
 
 def test_what_it_cannot_do_is_named(shop, model, noisy):

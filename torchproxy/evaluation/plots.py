@@ -153,6 +153,7 @@ def _one_proxy(maps: dict[str, pd.DataFrame]) -> Figure:
 def _label_points(axes: Axes, points: np.ndarray, labels: Sequence[Hashable], size: float) -> None:
     """Put each label in the nearest free place, with a line to its point if that is far."""
     places = axes.transData.transform(points) * 72 / axes.figure.dpi
+    frame = axes.bbox.get_points() * 72 / axes.figure.dpi
     taken = [(x, y, 3.0, 3.0) for x, y in places]
     angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
     for point, place, label in zip(points, places, labels, strict=True):
@@ -163,6 +164,7 @@ def _label_points(axes: Axes, points: np.ndarray, labels: Sequence[Hashable], si
         )
         boxes = np.array(taken)
         free = (np.abs((place + offsets)[:, None] - boxes[:, :2]) > half + boxes[:, 2:]).any(2).all(1)
+        free &= (np.abs(place + offsets - frame.mean(0)) + half < np.ptp(frame, axis=0) / 2).all(1)
         offset = offsets[free.argmax()]
         taken.append((*(place + offset), *half))
         line = (
