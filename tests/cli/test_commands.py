@@ -95,3 +95,13 @@ def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "torchproxy", "run", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--overwrite" in done.stdout and not {"torch", "numpy", "pandas"} & set(done.stderr.split())
+
+
+def test_init_finds_unfamiliar_id_columns_from_their_contents(shop, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"choice_id": "Shopper", "product_id": "Blend", "choice": "Bought"}
+    shop.choices.rename(columns=names)[["price", "Blend", "Shopper", "Bought"]].to_csv("choices.csv", index=False)
+    shop.attributes.rename_axis("Blend").to_csv("products.csv")
+    assert main(["init", "choices.csv", "--products", "products.csv"]) == main(["check", "config.yaml"]) == 0
+    drafted = (tmp_path / "config.yaml").read_text()
+    assert 'id: "Shopper"' in drafted and 'product: "Blend"' in drafted and 'variables: ["price"]' in drafted

@@ -41,6 +41,18 @@ def _guess(table: Table, role: str, taken: Sequence[str] = ()) -> str:
     return next((name for name in found if name not in taken), _UNKNOWN)
 
 
+def _situation_column(table: Table, product: str, choice: str) -> str:
+    """The first column whose groups have several products, each once, and at most one chosen row."""
+    chosen, products = table.flags(choice) == 1, table.ids(product)[0]
+    for name in map(str, table.columns):
+        if name and table.position(name) not in (table.position(product), table.position(choice)):
+            groups = pd.factorize(table.cells(name), use_na_sentinel=False)[0]
+            once = not pd.DataFrame({"group": groups, "product": products}).duplicated().any()
+            if once and np.bincount(groups, chosen).max() <= 1 and np.bincount(groups).mean() >= 2:
+                return name
+    return _UNKNOWN
+
+
 def _numbers(table: Table, skip: Sequence[str]) -> dict[str, np.ndarray]:
     """The columns that are mostly numbers. A bad cell in one is for ``check`` to name, not a reason to leave it out."""
     found = {}
@@ -75,6 +87,11 @@ def draft_config(data: File, products: File | None, destination: Path) -> str:
     keys: dict[str, str] = {}
     for role in ("market", "product", "share") if by_market else ("id", "product", "choice"):
         keys[role] = _guess(table, role, list(keys.values()))
+    own = None if products is None else read_table(products, "the products", hints=_HINTS)
+    if keys["product"] == _UNKNOWN and own is not None:
+        keys["product"] = next((str(name) for name in own.columns if name and name in table), _UNKNOWN)
+    if not by_market and keys["id"] == _UNKNOWN and _UNKNOWN not in (keys["product"], keys["choice"]):
+        keys["id"] = _situation_column(table, keys["product"], keys["choice"])
     numbers = _numbers(table, list(keys.values()))
     instruments = [name for name in numbers if "instrument" in header_key(name)]
     variables = [
@@ -96,8 +113,7 @@ def draft_config(data: File, products: File | None, destination: Path) -> str:
         lines += _section(
             "data", {**options(data, "choices"), **keys, "outside_option": outside}, {"outside_option": note}
         )
-    if products is not None:
-        own = read_table(products, "the products", hints=_HINTS)
+    if products is not None and own is not None:
         key = keys["product"] if keys["product"] in own else _guess(own, "product")
         numeric = list(_numbers(own, [key]))
         others = [name for name in map(str, own.columns) if name not in numeric and header_key(name) != header_key(key)]

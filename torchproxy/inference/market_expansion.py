@@ -183,7 +183,7 @@ def _lopsided_nodes(system: MarketSystem) -> str | None:
     return (
         f"The agents' nodes for the proxies have market means of about {spread:.2f}, not zero. The correction takes "
         "that simulation noise for real differences in taste, so its standard errors can be far too small. "
-        "Use symmetric nodes, such as a product rule, or leave the nodes out of the agents' table."
+        "Use symmetric nodes, such as pyblp.Integration('product', 5), or leave the nodes out of the agents' table."
     )
 
 
