@@ -11,11 +11,11 @@ LEVELS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 STUDIES = {
     "paper": Study(LEVELS, 200),
     "proxy instruments": Study((0.0, 0.3, 0.6), 200),
-    "tuned": Study((0.0, 0.3, 0.6), 60),
+    "tuned": Study((0.3, 0.6), 24),
     # The choices that the paper leaves open.
-    "optimal first step": Study((0.3,), 100),
-    "two steps": Study((0.3,), 60),
-    "50 agents": Study((0.3,), 60),
+    "optimal first step": Study((0.3, 0.6), 100),
+    "two steps": Study((0.3,), 40),
+    "50 agents": Study((0.3,), 40),
 }
 PUBLISHED = {
     ("paper", "all"): (0.956, 0.963, 0.967, 0.962, 0.954, 0.924, 0.897),
