@@ -19,8 +19,6 @@ STUDIES = {
 }
 PUBLISHED = (0.957, 0.957, 0.929, 0.910, 0.893, 0.863, 0.816)
 TUNING = tp.Tuning(optimizer="newton", folds=0)
-UNTUNED_SEEDS = range(300, 500)
-"""Tuning doubles the cost of a replication, so these leave it out."""
 
 
 def replication(study: str, proxy_error: float, seed: int, n_consumers: int = 10_000) -> dict[str, float]:
@@ -31,7 +29,7 @@ def replication(study: str, proxy_error: float, seed: int, n_consumers: int = 10
 
     def fits(data: tp.ChoiceData) -> dict[str, tp.Fit]:
         frozen = tp.fit(model, data, drawn.proxies, start=drawn.parameters)
-        if attribute_seed or seed in UNTUNED_SEEDS:
+        if attribute_seed:
             return {"frozen": frozen}
         return {"frozen": frozen, "tuned": tp.finetune(model, data, None, drawn.proxies, TUNING, start=frozen)}
 

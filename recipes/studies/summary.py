@@ -55,7 +55,6 @@ def run(
             )
             for target in dict.fromkeys(column.split(": ")[0] for column in table if ": " in column):
                 own = table.filter(regex=f"^({target}: |[^:]*$)").rename(columns=lambda column: column.split(": ")[-1])
-                own = own[own["truth"].notna() | (own["error"] != "")]  # Not every seed has every target.
                 tables.append(own.assign(study=name, target=target, level=level).reset_index())
     return pd.concat(tables, ignore_index=True)
 
