@@ -1,6 +1,6 @@
 """The paper's design for individual choices (its Case 2): naive, corrected, and fine-tuned then corrected.
 
-python recipes/studies/paper_choices.py [--studies paper trial] [--replications 500] [--out out/studies]
+python recipes/studies/paper_choices.py [--studies paper penalised] [--replications 500] [--out out/studies]
 """
 
 import pandas as pd
@@ -11,14 +11,16 @@ import torchproxy as tp
 LEVELS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 STUDIES = {
     "paper": Study(LEVELS, 500),
+    "penalised": Study(LEVELS, 300, first_seed=1000),
     # The paper's draw of the true attributes is not published.
     **{f"attributes {seed}": Study((0.6,), 100) for seed in range(1, 5)},
-    # For choosing among intervals, on seeds that are not used above.
+    # For choosing the interval and the penalty, on seeds that are not used above.
     "trial": Study((0.6,), 140, first_seed=100_000),
+    "penalty trial": Study((0.2, 0.6), 140, first_seed=100_000),
     "cross-fitted trial": Study((0.6,), 140, first_seed=100_000),
 }
 PUBLISHED = (0.957, 0.957, 0.929, 0.910, 0.893, 0.863, 0.816)
-TUNING = tp.Tuning(optimizer="newton", folds=0)
+PENALTIES = {"penalty trial": (5, 15, 50), "penalised": (50,)}
 
 
 def replication(study: str, proxy_error: float, seed: int, n_consumers: int = 10_000) -> dict[str, float]:
@@ -29,9 +31,12 @@ def replication(study: str, proxy_error: float, seed: int, n_consumers: int = 10
 
     def fits(data: tp.ChoiceData) -> dict[str, tp.Fit]:
         frozen = tp.fit(model, data, drawn.proxies, start=drawn.parameters)
-        if attribute_seed:
-            return {"frozen": frozen}
-        return {"frozen": frozen, "tuned": tp.finetune(model, data, None, drawn.proxies, TUNING, start=frozen)}
+        found = {} if study == "penalised" else {"frozen": frozen}
+        for penalty in () if attribute_seed else PENALTIES.get(study, (1,)):
+            tuning = tp.Tuning(optimizer="newton", folds=0, penalty=penalty)
+            name = "tuned" if penalty == 1 else f"penalty {penalty}"
+            found[name] = tp.finetune(model, data, None, drawn.proxies, tuning, start=frozen)
+        return found
 
     if study == "cross-fitted trial":  # Tune on each half, and correct on the other.
         tuned = [(fits(kept)["tuned"], held_out) for kept, held_out in drawn.data.folds(2, seed)]
@@ -53,5 +58,5 @@ if __name__ == "__main__":
     published = {("paper", "frozen", level): value for level, value in zip(LEVELS, PUBLISHED, strict=True)}
     print(summarise(rows, published).round(4).to_string())
     if "paper" in options.studies:
-        frozen, tuned = (rows.query("study == 'paper' and target == @name") for name in ("frozen", "tuned"))
+        frozen, tuned = rows.query("study == 'paper' and target == 'frozen'"), rows.query("study == 'penalised'")
         draw(frozen, tuned, (0.3, 0.6), "Diversion").savefig(options.out / "paper_choices.png", dpi=80)

@@ -77,6 +77,7 @@ def summarise(rows: pd.DataFrame, published: Mapping[tuple[str, str, float], flo
             "rmse": rmse,
             "rmse error": (miss**2).sem() / 2 / rmse,
             "mean se": own["se"].mean(),
+            "rms t": ((miss / own["se"]) ** 2).mean() ** 0.5,
             "too low": (miss < -CRITICAL * own["se"]).mean(),
             "coverage": rate,
             "its error": (rate * (1 - rate) / len(own)) ** 0.5,
