@@ -11,7 +11,7 @@ import torchproxy as tp
 LEVELS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 STUDIES = {
     "paper": Study(LEVELS, 500),
-    "penalised": Study(LEVELS, 300, first_seed=1000),
+    "penalised": Study(LEVELS, 500, first_seed=1000),
     # The paper's draw of the true attributes is not published.
     **{f"attributes {seed}": Study((0.6,), 100) for seed in range(1, 5)},
     # For choosing the interval and the penalty, on seeds that are not used above.

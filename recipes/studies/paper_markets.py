@@ -3,7 +3,8 @@
 python recipes/studies/paper_markets.py [--studies paper "proxy instruments"] [--replications 200] [--out out/studies]
 """
 
-from summary import Study, arguments, columns, draw, run, summarise
+import pandas as pd
+from summary import CRITICAL, Study, arguments, columns, draw, run, summarise
 
 import torchproxy as tp
 
@@ -11,9 +12,10 @@ LEVELS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 STUDIES = {
     "paper": Study(LEVELS, 200),
     "proxy instruments": Study((0.0, 0.3, 0.6), 200),
-    "tuned": Study((0.3, 0.6), 24),
+    "tuned": Study((0.3, 0.6), 60),
     # The choices that the paper leaves open.
     "optimal first step": Study((0.3, 0.6), 100),
+    "true parameters": Study((0.3, 0.6), 100),
     "two steps": Study((0.3,), 40),
     "50 agents": Study((0.3,), 40),
 }
@@ -32,7 +34,10 @@ def replication(study: str, proxy_error: float, seed: int, n_markets: int = 1200
     terms = {"rank": 1, "attributes": ["1", "sugar"], "integration": tp.Integration(tolerance=0.01)}
     model = tp.BLP(drawn.data.products, ["prices"], ["1", "prices", "sugar"], **terms)
     gmm = tp.GMM(steps=2 if study == "two steps" else 1)
-    fit = tp.fit(model, drawn.data, drawn.proxies, start=drawn.parameters, gmm=gmm)
+    if study == "true parameters":
+        fit = tp.fit_at(model, drawn.data, drawn.proxies, drawn.parameters)
+    else:
+        fit = tp.fit(model, drawn.data, drawn.proxies, start=drawn.parameters, gmm=gmm)
     if study == "optimal first step":
         data = drawn.data.with_instruments(tp.optimal_instruments(fit))
         fit = tp.fit(model, data, drawn.proxies, start=drawn.parameters)
@@ -44,6 +49,16 @@ def replication(study: str, proxy_error: float, seed: int, n_markets: int = 1200
     return row
 
 
+def with_more_noise(rows: pd.DataFrame, factor: float) -> pd.DataFrame:
+    """Coverage if sampling error were ``factor`` times as large, and what proxy error adds stayed as it is.
+
+    A seed has the same markets at every level, so its error without proxy error stands for its sampling error.
+    """
+    own = rows.query("study == 'paper'").set_index(["level", "target", "seed"])
+    miss, se = (own["corrected"] - own["truth"]).unstack("level"), own["se"].unstack("level")
+    return (miss.add((factor - 1) * miss[0.0], axis=0).abs() <= CRITICAL * factor * se).groupby("target").mean()
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, STUDIES)
     rows = run(replication, STUDIES, options, options.out / "paper_markets")
@@ -51,6 +66,11 @@ if __name__ == "__main__":
         (*key, level): value for key, row in PUBLISHED.items() for level, value in zip(LEVELS, row, strict=True)
     }
     print(summarise(rows, published).round(4).to_string())
+    if "paper" in options.studies and not options.levels:
+        print(
+            rows.query("study == 'paper'").groupby("level")["sd.mushy"].agg(collapsed=lambda sd: (sd < 0.02).mean()).T
+        )
+        print(f"With twice the sampling error:\n{with_more_noise(rows, 2)}")
     for target in ("all", "mushy") if "paper" in options.studies else ():
         frozen, tuned = (rows.query("study == @name and target == @target") for name in ("paper", "tuned"))
         figure = draw(frozen, tuned, (0.1, 0.3), f"Diversion among {target} cereals")
