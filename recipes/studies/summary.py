@@ -92,7 +92,7 @@ def draw(frozen: pd.DataFrame, tuned: pd.DataFrame, shown: tuple[float, float], 
     figure = Figure((12, 3.1), layout="constrained")
     bias, rmse, *histograms = figure.subplots(1, 4)
     estimators = [("naive", frozen, "naive", "#d9822b"), ("corrected", frozen, "corrected", "#1b7f5c")]
-    estimators += [("fine-tuned, then corrected", tuned, "corrected", "#3b5bdb")] * bool(len(tuned))
+    estimators += [("tuned, corrected", tuned, "corrected", "#3b5bdb")] * bool(len(tuned))
     bins = np.linspace(*frozen[["naive", "corrected"]].stack().quantile([0.001, 0.999]), 40)
     for label, rows, column, colour in estimators:
         miss = rows[column] - rows["truth"]

@@ -63,7 +63,7 @@ class Result:
 
         Args:
             interval: ``"normal"`` is the paper's. ``"logit"`` is for probabilities: it is symmetric on the logit
-                scale, and covers better near zero or one, where the standard error shrinks with the estimate.
+                scale, and can cover better near zero or one, where the standard error shrinks with the estimate.
         """
         require_one_of("interval", interval, ("normal", "logit"))
         frame = self._frame(critical := critical_value(level))
