@@ -86,8 +86,9 @@ class TuningJob:
         folds: Iterator[tuple[Any, Any]] = frozen.data.folds(_parts(tuning), tuning.seed)
         for fold, (kept, held_out) in enumerate(islice(folds, count)):
             start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
+            untuned = self._losses(start.model, self.network.start.cpu(), kept, held_out)
             for penalty in tuning.penalties:
-                yield penalty, fold, 0, *self._losses(start.model, self.network.start.cpu(), kept, held_out)
+                yield penalty, fold, 0, *untuned
                 name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
                 _, losses = self._train(start, held_out, penalty, tuning.max_epochs, name)
                 yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
