@@ -1,0 +1,21 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.released.program import PARTS
+
+ANSWERS = json.loads(Path(__file__).with_name("answers.json").read_text())
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_released_program_keeps_its_answers_to_a_tenth_of_a_standard_error(part):
+    found = PARTS[part]()
+    assert found.keys() == ANSWERS[part].keys()
+    for name, released in ANSWERS[part].items():
+        values, errors = np.array(found[name]).T
+        expected, expected_errors = np.array(released).T
+        assert (np.abs(values - expected) <= 0.1 * expected_errors).all(), name
+        assert_allclose(errors, expected_errors, rtol=0.02, err_msg=name)
