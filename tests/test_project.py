@@ -69,6 +69,14 @@ def test_a_package_imports_only_from_those_above_it(layer):
         assert not imported(path) & set(LAYERS[LAYERS.index(layer) + 1 :]), path
 
 
+@pytest.mark.parametrize(("own", "other"), [("choices", "markets"), ("markets", "choices")])
+def test_neither_kind_of_data_imports_the_other(own, other):
+    paths = list((ROOT / "torchproxy").glob(f"*/{own}/*.py"))
+    assert len(paths) > 10
+    for path in paths:
+        assert not re.search(rf"torchproxy\.\w+\.{other}\b", path.read_text()), path
+
+
 def test_the_helpers_at_the_top_import_no_package():
     for path in (ROOT / "torchproxy").glob("[!_]*.py"):
         assert not imported(path) & set(LAYERS), path
@@ -89,7 +97,7 @@ def test_the_config_page_names_every_key():
 
 
 def test_the_method_page_names_functions_that_exist():
-    named = re.findall(r"`(\w+/\w+\.py)::([\w.]+)`", (ROOT / "docs" / "method.md").read_text())
+    named = re.findall(r"`([\w/]+\.py)::([\w.]+)`", (ROOT / "docs" / "method.md").read_text())
     assert len(named) > 15
     for file, name in named:
         assert operator.attrgetter(name)(importlib.import_module(f"torchproxy.{file[:-3].replace('/', '.')}"))

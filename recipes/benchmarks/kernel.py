@@ -9,8 +9,8 @@ from choices import books, build, electricity
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchproxy as tp
-from torchproxy.estimation.objective import evaluate
-from torchproxy.estimation.verbs import problem
+from torchproxy.estimation.choices.objective import evaluate
+from torchproxy.estimation.fit import problem
 
 
 def speed(function: Callable[[], object]) -> tuple[float, float]:

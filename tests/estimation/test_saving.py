@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
-from torchproxy.estimation import archive
+from torchproxy.estimation.storage import archive
 
 SAVED = Path(__file__).parents[1] / "saved"
 QUICK = {"tuning": tp.Tuning(folds=0, max_epochs=2), "trainer": {"enable_progress_bar": False}}

@@ -11,7 +11,7 @@ import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
 from tests.oracle import Paper
 from torchproxy.inference import averaging
-from torchproxy.models import likelihood
+from torchproxy.models import chunks
 
 VALUES = ["naive", "corrected", "se"]
 SCALES = {"sd.p": 0.7, "sd.q": 0.5}
@@ -151,7 +151,7 @@ def test_projection_is_the_nearest_point_of_the_simplex():
 
 def test_small_chunks_and_recomputed_values_change_nothing(fitted, monkeypatch):
     whole = tp.correct(fitted, tp.SecondChoice()).to_frame()
-    monkeypatch.setattr(likelihood, "CHUNK_ELEMENTS", 30_000)
+    monkeypatch.setattr(chunks, "CHUNK_ELEMENTS", 30_000)
     monkeypatch.setattr(averaging, "KEPT_VALUES", 100)
     assert_frame_equal(tp.correct(fitted, tp.SecondChoice()).to_frame(), whole, atol=1e-12)
 

@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
 from tests.oracle import Paper
-from torchproxy.inference import choice_variance
+from torchproxy.inference.choices import variance as choice_variance
 from torchproxy.inference.expand import expand
 from torchproxy.inference.quartic import maximise_ratio, symmetric
-from torchproxy.models.likelihood import Likelihood
+from torchproxy.models.choices.likelihood import Likelihood
 
 
 def one_proxy(data, **terms):

@@ -11,8 +11,8 @@ import torchproxy as tp
 from tests.markets.paper import MarketPaper
 from tests.oracle import jacobian
 from torchproxy.inference.expand import expand
-from torchproxy.models.inversion import solved
-from torchproxy.models.micro_model import micro_residual
+from torchproxy.models.markets.inversion import solved
+from torchproxy.models.markets.micro import micro_residual
 
 VALUES = ["naive", "corrected", "se"]
 MOMENTS = [("income", "e1")]

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
 from tests.oracle import jacobian
-from torchproxy.estimation.gmm import GeneralisedMoments
+from torchproxy.estimation.markets.gmm import GeneralisedMoments
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchproxy as tp
-from torchproxy.estimation.gmm import GeneralisedMoments
+from torchproxy.estimation.markets.gmm import GeneralisedMoments
 
 pyblp.options.verbose = False
 F = pyblp.Formulation

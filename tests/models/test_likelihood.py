@@ -11,14 +11,14 @@ from scipy.special import softmax
 import torchproxy as tp
 from tests.economies import PRODUCTS, VARIANTS, build, second_choices, simulate
 from tests.oracle import jacobian
+from torchproxy.estimation.choices.objective import evaluate
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.objective import evaluate
-from torchproxy.models import likelihood
-from torchproxy.models.counts import counts_log_likelihood
-from torchproxy.models.directions import Directions, indices
+from torchproxy.models import chunks
+from torchproxy.models.choices.counts import counts_log_likelihood
+from torchproxy.models.choices.directions import Directions, indices
+from torchproxy.models.choices.likelihood import Likelihood
+from torchproxy.models.choices.removal import Removal
 from torchproxy.models.kernel import FactoredKernel
-from torchproxy.models.likelihood import Likelihood
-from torchproxy.models.removal import Removal
 
 variants = pytest.mark.parametrize("name", VARIANTS)
 
@@ -84,7 +84,7 @@ def test_scores_and_hessian_match_autograd_and_finite_differences(name, monkeypa
     def total(step):
         return system.batch.person_weight @ by_person(step)
 
-    monkeypatch.setattr(likelihood, "CHUNK_ELEMENTS", 1)
+    monkeypatch.setattr(chunks, "CHUNK_ELEMENTS", 1)
     found = evaluate(system, basis, curvature=True, scores=True)
     assert_allclose(found.scores, torch.autograd.functional.jacobian(by_person, zero), atol=1e-11)
     assert_allclose(found.hessian, torch.autograd.functional.hessian(total, zero), atol=1e-10)

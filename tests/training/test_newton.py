@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchproxy as tp
-from torchproxy.estimation import free_loadings
+from torchproxy.training import newton
 
 NEWTON = tp.Tuning(optimizer="newton", folds=0, penalty=4)
 
@@ -88,8 +88,8 @@ def test_with_market_shares_the_gradient_of_the_training_loss_vanishes(monkeypat
         (module.loss(fit.data.batch(module), proxies) + 4 / 2 * change.square().sum()).backward()
         return (proxies.grad / module.proxy_scale).norm()
 
-    monkeypatch.setattr(free_loadings, "_TOLERANCE", 1e-8)
-    solved = free_loadings.free_loadings(frozen.model, fit.data, drawn.proxies, torch.eye(24).double(), 4, 100)
+    monkeypatch.setattr(newton, "_TOLERANCE", 1e-8)
+    solved = newton.free_loadings(frozen.model, fit.data, drawn.proxies, torch.eye(24).double(), 4, 100)
     assert slope(*solved) < 1e-3 * slope(frozen.model, start.clone())
 
 

@@ -11,8 +11,8 @@ from torchproxy.cli.yaml_file import parse_yaml
 from torchproxy.data.reader import File
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.saving import load
+from torchproxy.estimation.result import Fit
+from torchproxy.estimation.storage.saving import load
 from torchproxy.evaluation.compare import compare as compare_proxies
 from torchproxy.evaluation.plots import plot_hit_rates
 from torchproxy.folders import check_destination, replacing

@@ -16,7 +16,7 @@ from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, Willingne
 from torchproxy.data.reader import File, Source
 from torchproxy.datasets.tables import named_table
 from torchproxy.errors import InputError, require_one_of
-from torchproxy.estimation.gmm_settings import GMM
+from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.integration import Integration
 from torchproxy.proxies.locate import DEFAULT_ENCODER
 from torchproxy.training.settings import Tuning

@@ -19,13 +19,13 @@ from torchproxy.data.products import align_proxies, align_texts, read_products, 
 from torchproxy.data.reader import read_table
 from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
 from torchproxy.errors import IdentificationError, InputError, NumericalError
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.fit import fit, problem
 from torchproxy.estimation.given import assign
-from torchproxy.estimation.gmm_settings import GMM
-from torchproxy.estimation.instruments import differentiation_instruments
-from torchproxy.estimation.verbs import fit, problem
-from torchproxy.models.blp import BLP
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.estimation.markets.instruments import differentiation_instruments
+from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.markets.model import BLP
 from torchproxy.models.system import System
 from torchproxy.progress import showing
 from torchproxy.proxies.encoder import TextEncoder

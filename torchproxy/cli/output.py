@@ -12,8 +12,8 @@ import pandas as pd
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, NumericalError
-from torchproxy.estimation.archive import refuse_added_files
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
+from torchproxy.estimation.storage.archive import refuse_added_files
 from torchproxy.evaluation.assessment import Assessment, assess
 from torchproxy.evaluation.plots import headline_rows
 from torchproxy.evaluation.reporting import render, versions

@@ -14,11 +14,11 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.products import align_proxies, proxy_tensor
 from torchproxy.errors import InputError, NumericalError, listing, suggestion
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.models.base import root
-from torchproxy.models.likelihood import chunks
-from torchproxy.models.mixed_logit import MixedLogit
-from torchproxy.models.system import ChoiceSystem
+from torchproxy.models.choices.likelihood import chunks
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.choices.system import ChoiceSystem
 
 PerProduct = float | Mapping[Hashable, float]
 

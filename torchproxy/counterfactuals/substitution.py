@@ -18,9 +18,9 @@ from torchproxy.counterfactuals.base import (
 )
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.errors import InputError, listing
-from torchproxy.models.directions import Directions, indices
-from torchproxy.models.removal import Removal
-from torchproxy.models.system import ChoiceSystem
+from torchproxy.models.choices.directions import Directions, indices
+from torchproxy.models.choices.removal import Removal
+from torchproxy.models.choices.system import ChoiceSystem
 
 
 @dataclass(frozen=True)

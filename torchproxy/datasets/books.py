@@ -9,9 +9,9 @@ import pandas as pd
 from torchproxy.data.choices import ChoiceData
 from torchproxy.datasets.files import fetch, registered
 from torchproxy.errors import require_one_of
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.verbs import fit_at
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.model import MixedLogit
 
 _COMPONENTS, _SUFFIX = "books/principal_components/", "_principal_components.csv"
 

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from torchproxy.data.choices import ChoiceData
 from torchproxy.datasets.economy import long_table
 from torchproxy.errors import InputError
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.choices.model import MixedLogit
 
 _PRODUCTS = list(range(1, 11))
 _PRICE, _PRICE_SD, _TASTE_SD = -1.0, 0.3, 0.75

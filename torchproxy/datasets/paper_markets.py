@@ -15,11 +15,11 @@ from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.datasets.cereal import load_cereal
 from torchproxy.errors import InputError, require_count
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.instruments import differentiation_instruments
-from torchproxy.estimation.verbs import fit_at
-from torchproxy.models.blp import BLP
-from torchproxy.models.market_system import MarketSystem
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.markets.instruments import differentiation_instruments
+from torchproxy.estimation.result import Fit
+from torchproxy.models.markets.model import BLP
+from torchproxy.models.markets.system import MarketSystem
 
 _TRUTH = {"prices": -30.1587, "sd.1": 0.0303, "sd.prices": 0.1431, "sd.sugar": 0.0365, "sd.mushy": 2.0}
 _COMMON = 0.8

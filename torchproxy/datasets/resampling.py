@@ -13,10 +13,10 @@ from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.datasets.economy import long_table
 from torchproxy.errors import InputError, require_count
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.verbs import fit_at
-from torchproxy.inference.market_point import MarketPoint
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.markets.point import MarketPoint
+from torchproxy.models.choices.model import MixedLogit
 
 
 @torch.no_grad()

@@ -10,10 +10,10 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.datasets.economy import long_table, second_choice_counts
 from torchproxy.datasets.shop_texts import describe
 from torchproxy.errors import InputError, require_count
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.verbs import fit_at
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.result import Fit
 from torchproxy.inference.correction import correct
-from torchproxy.models.mixed_logit import MixedLogit
+from torchproxy.models.choices.model import MixedLogit
 
 _PRICE = -0.8
 _DEVIATIONS = {"roast": 1.4, "sweetness": 1.0}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import require_count
-from torchproxy.models.blp import BLP
+from torchproxy.models.markets.model import BLP
 
 _ATTRIBUTES = pd.DataFrame({"e1": [1.3, 0.8, 0.1, -0.4, -1.0], "e2": [0.9, -1.2, 0.2, -0.9, 1.1]}, list("abcde"))
 _INCOMES = np.array([-1.2, 0.0, 1.2])

@@ -1,165 +1,94 @@
-"""The outcome of estimation."""
+"""``fit`` and ``fit_at``."""
 
-import copy
-import os
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
+from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+import torch
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
-from torchproxy.errors import InputError, warn
-from torchproxy.estimation.gmm_settings import GMM
-from torchproxy.estimation.tuned import Tuned
-from torchproxy.formats import cell, latex_table, notebook_html
+from torchproxy.data.products import align_proxies
+from torchproxy.errors import InputError, require_count
+from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
+from torchproxy.estimation.markets.gmm import GeneralisedMoments
+from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.result import Fit
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import Integration
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.markets.model import BLP
+from torchproxy.threads import quiet_numpy
+
+Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
 
 
-def critical_value(level: float) -> float:
-    """The two-sided normal critical value for a confidence level."""
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
+@quiet_numpy()
+def fit(
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    proxies: Proxies = None,
+    *,
+    start: Mapping[str, float] | None = None,
+    max_iterations: int = 200,
+    gmm: GMM | None = None,
+) -> Fit:
+    """Estimate the model by maximum likelihood or GMM, treating the proxies as the truth. No argument is changed.
 
-
-@dataclass(frozen=True)
-class IntegrationReport:
-    """The rule that was used, and what changed under the next finer one.
-
-    Attributes:
-        nodes: The number of nodes.
-        simulated: Whether they are Sobol points and not Gauss-Hermite.
-        error: The root mean square change in a person's log-likelihood, or in a mean utility.
-        objective_error: The change in the objective.
-        shift: The largest move of an estimate, in standard errors.
+    Args:
+        proxies: A DataFrame indexed by product id with ``model.rank`` columns, used as given, or a ``[J, r]``
+            tensor in the order of ``model.products``.
+        start: Starting values by name, such as another fit's ``parameters``. The rest come from a plain logit.
+        max_iterations: The most Newton steps to take.
+        gmm: Settings for market shares.
     """
-
-    nodes: int
-    simulated: bool
-    error: float
-    objective_error: float
-    shift: float
-
-    def holds(self, integration: Integration) -> bool:
-        """A Sobol rule also holds when a finer one moves no estimate by a tenth of a standard error."""
-        return self.error <= integration.tolerance or (self.simulated and self.shift <= 0.1) or integration.fixed
-
-    def warn_unless_holds(self, integration: Integration) -> None:
-        if not self.holds(integration):
-            warn(
-                f"Integration stopped at {self.nodes:,} nodes. A finer rule changes the objective by "
-                f"{self.objective_error:.2g} and an estimate by {self.shift:.2g} standard errors. "
-                "Raise max_nodes in tp.Integration to go further."
-            )
+    require_count("max_iterations", max_iterations)
+    return problem(model, data, proxies, gmm).run(start, max_iterations)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A model at estimated or given parameters, with its data and proxies. It never changes.
+@quiet_numpy()
+def fit_at(
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    proxies: Proxies = None,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    gmm: GMM | None = None,
+) -> Fit:
+    """A ``Fit`` at given parameter values, ready for ``correct``. Nothing is optimised.
 
-    Attributes:
-        data: The data it was fitted to.
-        status: ``"converged"``, ``"failed"``, or ``"given"`` if the parameters were supplied and are not a
-            maximum. The correction does not need a maximum.
-        message: Why the optimiser stopped.
-        objective: What was minimised: minus the log-likelihood, or the GMM objective.
-        gmm: The settings of a fit to market shares.
-        collapsed: The random coefficients whose variance is zero.
-        tuning: What ``finetune`` did, and the tuned network.
+    Args:
+        parameters: Values named as in ``Fit.to_frame``. By default those that the module holds, as it does
+            after your own training loop. With market shares, mean coefficients that are left out are estimated.
+        gmm: Settings for market shares.
     """
+    return problem(model, data, proxies, gmm).at(parameters)
 
-    _model: DemandModel
-    data: ChoiceData | MarketData
-    _proxies: pd.DataFrame
-    _estimates: pd.Series
-    _covariance: pd.DataFrame
-    status: Literal["converged", "failed", "given"]
-    message: str
-    iterations: int
-    objective: float
-    integration: IntegrationReport
-    collapsed: tuple[str, ...]
-    tuning: Tuned | None = None
-    gmm: GMM | None = None
-    _utilities: pd.DataFrame | None = None
 
-    @property
-    def converged(self) -> bool:
-        """Whether the parameters are at an optimum."""
-        return self.status == "converged"
-
-    @property
-    def log_likelihood(self) -> float | None:
-        """None for market shares."""
-        return -self.objective if self.gmm is None else None
-
-    @property
-    def mean_utilities(self) -> pd.DataFrame:
-        """For market shares: columns delta and xi (without its fixed effects), indexed by market and product."""
-        if self._utilities is None:
-            raise InputError("Only a fit to market shares has mean utilities.")
-        return self._utilities.copy()
-
-    @property
-    def model(self) -> DemandModel:
-        """A copy of the model, holding the estimates."""
-        return copy.deepcopy(self._model)
-
-    @property
-    def proxies(self) -> pd.DataFrame:
-        """The proxies, in the order of the model's products."""
-        return self._proxies.copy()
-
-    @property
-    def parameters(self) -> pd.Series:
-        """The estimates, by name."""
-        return self._estimates.copy()
-
-    @property
-    def covariance(self) -> pd.DataFrame:
-        """The estimates' covariance if the proxies are right. NaN for a collapsed variance."""
-        return self._covariance.copy()
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper."""
-        estimate, se = self._estimates, np.sqrt(np.diag(self._covariance))
-        margin = critical_value(level) * se
-        return pd.DataFrame(
-            {
-                "estimate": estimate,
-                "se": se,
-                "z": estimate / se,
-                "p_value": 2 * ndtr(-np.abs(estimate / se)),
-                "lower": estimate - margin,
-                "upper": estimate + margin,
-            }
+def problem(
+    model: DemandModel, data: ChoiceData | MarketData, proxies: Proxies, gmm: GMM | None
+) -> MaximumLikelihood | GeneralisedMoments:
+    """The checked estimation problem, not yet solved."""
+    if isinstance(model, BLP) and isinstance(data, MarketData):
+        return GeneralisedMoments(model, data, proxy_frame(model, proxies), gmm or GMM())
+    if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)):
+        raise InputError(
+            "Pass a MixedLogit and then a ChoiceData, or a BLP and then a MarketData, "
+            f"not {type(model).__name__} and {type(data).__name__}."
         )
+    if gmm is not None:
+        raise InputError("gmm= applies only to market shares.")
+    return MaximumLikelihood(model, data, proxy_frame(model, proxies))
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a folder that ``tp.load`` opens. It holds the columns of the data that the model uses."""
-        from torchproxy.estimation.saving import save
 
-        save(self, folder, overwrite)
-
-    def to_latex(self, digits: int = 3) -> str:
-        """The coefficient table, for the booktabs package."""
-        return latex_table(self.to_frame()[["estimate", "se", "lower", "upper"]].reset_index(), digits)
-
-    def notes(self) -> list[str]:
-        """The lines that are printed above the coefficient table."""
-        rule = self.integration
-        value = f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {-self.objective:.3f}"
-        error = f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0)
-        lines = [f"Fit to {self.data!r}", f"{value}: {self.message}", f"Integration: {rule.nodes:,} nodes{error}"]
-        lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
-        return lines + [str(self.tuning)] * (self.tuning is not None)
-
-    def __repr__(self) -> str:
-        return "\n".join([*self.notes(), self.to_frame().to_string(float_format=cell, na_rep="", max_rows=40)])
-
-    def _repr_html_(self) -> str:
-        return notebook_html(self.notes(), self.to_frame().reset_index())
+def proxy_frame(model: DemandModel, proxies: Proxies) -> pd.DataFrame:
+    if proxies is None:
+        proxies = pd.DataFrame(index=pd.Index(model.products))
+    elif torch.is_tensor(proxies):
+        if proxies.dim() != 2 or len(proxies) != len(model.products):
+            raise InputError(
+                f"A tensor of proxies must have the shape {(len(model.products), model.rank)} (products by rank), "
+                f"not {tuple(proxies.shape)}."
+            )
+        columns = [f"proxy{column + 1}" for column in range(proxies.shape[1])]
+        proxies = pd.DataFrame(proxies.detach().cpu().double().numpy(), pd.Index(model.products), columns)
+    return align_proxies(proxies, model.products)

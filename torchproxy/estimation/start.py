@@ -1,55 +1,21 @@
-"""Starting values from a plain logit, and coordinates in which a unit step moves utility by about one."""
-
-from dataclasses import replace
-from weakref import WeakKeyDictionary
+"""Starting values for covariances, and coordinates in which a unit step moves utility by about one."""
 
 import numpy as np
 import torch
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
-from torchproxy.errors import IdentificationError, listing
-from torchproxy.estimation.checks import check_collinearity, involved
-from torchproxy.estimation.layout import Layout, scale_map
-from torchproxy.estimation.newton import Point, Vector, maximise, spectrum
-from torchproxy.estimation.objective import Objective
+from torchproxy.estimation.layout import scale_map
+from torchproxy.estimation.newton import Vector
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import Nodes
-from torchproxy.models.mixed_logit import MixedLogit
-from torchproxy.models.specification import Specification
-from torchproxy.models.spreads import Spreads
-from torchproxy.models.system import ChoiceSystem
 
 START = 0.5
 """Each random taste starts at this standard deviation, in utility."""
 
 
-_LOGITS: WeakKeyDictionary[ChoiceData, dict[Specification, tuple[Vector, Vector]]] = WeakKeyDictionary()
-"""Without demographics the plain logit does not involve the proxies, so refits with other proxies share it."""
-
-
-def logit_start(
-    model: MixedLogit, data: ChoiceData, layout: Layout, batch: ChoiceBatch, proxies: torch.Tensor, spreads: Spreads
-) -> tuple[Vector, Vector]:
-    """The starting values of the free parameters, and the map to them from the optimiser's coordinates."""
-    spec = model.specification
-    known = {} if spec.demographics else _LOGITS.setdefault(data, {})
-    if spec not in known:
-        known[spec] = _plain_logit(model, layout, batch)
-    means, transform = (each.copy() for each in known[spec])
-    units = spreads.ranges.numpy() / 2.5
-    for name, sign in spec.signs.items():
-        row = spec.variables.index(name)
-        size = max(sign * means[row], 0.1 / units[spec.random.index(name)])
-        means[row], units[spec.random.index(name)] = np.log(size), 1.0
-        transform[row] /= size
-    centred = proxies.numpy() if batch.outside_option else (proxies - proxies.mean(0)).numpy()
-    scales, by_scale = scale_start(model, units, centred)
-    return np.concatenate([means, scales]), block_diag(transform, by_scale)
-
-
 def scale_start(model: DemandModel, units: Vector, proxies: Vector) -> tuple[Vector, Vector]:
-    """The same for the covariance parameters alone. ``units`` are the random variables' typical sizes."""
+    """The covariance parameters' starting values, and the map to them from the optimiser's coordinates.
+
+    ``units`` are the random variables' typical sizes.
+    """
     starts, transforms = [], []
     for scale, root in ((model.random_scale, np.diag(units)), (model.proxy_scale, proxies / len(proxies) ** 0.5)):
         whitening = _whitening(root, full=scale.dim() == 2)
@@ -70,45 +36,3 @@ def _whitening(columns: Vector, full: bool) -> Vector:
         return np.diag(1 / np.linalg.norm(columns, axis=0))
     inverse = np.linalg.inv(np.linalg.qr(columns[:, ::-1], mode="r"))[::-1, ::-1]
     return np.tril(inverse * np.sign(inverse.diagonal()))
-
-
-def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple[Vector, Vector]:
-    spec, basis = model.specification, layout.basis[:, ~layout.is_scale]
-    names, size = layout.names[: basis.shape[1]], basis.shape[1]
-    zeros = basis.new_zeros
-    nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
-    system = ChoiceSystem(
-        replace(spec, lognormal=()),
-        layout.template,
-        nodes,
-        replace(batch, person=torch.arange(len(batch)), counts=None),
-    )
-    first = Objective(system, basis, np.eye(size))(np.zeros(size), True)
-    assert first.curvature is not None
-    check_collinearity(first.curvature, names)
-    lengths = np.sqrt(first.curvature.diagonal() / len(batch))
-    whitening = np.linalg.inv(np.linalg.cholesky(first.curvature / len(batch) / lengths / lengths[:, None])).T
-    transform = whitening / lengths[:, None]
-    start = Point(first.position, first.value, first.gradient @ transform, len(batch) * np.eye(size))
-    objective = Objective(system, basis, transform)
-    outcome = maximise(objective, start, 1e-4, 8, radius=5.0)
-    point = outcome.point
-    if not outcome.converged or spectrum(point)[0][0] < 0.02 * len(batch):
-        point = maximise(objective, objective(point.position, True), 1e-8, 200, radius=5.0).point
-        point = objective(point.position, True)
-        _refuse_separation(objective, point, whitening, names)
-    values, vectors, _, _ = spectrum(point)
-    return transform @ point.position, transform @ vectors / np.sqrt(values / len(batch))
-
-
-def _refuse_separation(objective: Objective, point: Point, whitening: Vector, names: list[str]) -> None:
-    """If the likelihood has stopped rising but Newton steps still move utility, it has no maximum."""
-    values, vectors, pull, _ = spectrum(point)
-    step = vectors @ (pull / np.maximum(values, 1e-14 * values.max()))
-    here, there = (objective.at(point.position + each).kernel.log_probabilities() for each in (0 * step, step))
-    if (there - here).nan_to_num().abs().max() > 0.1 or values[0] < 1e-9:
-        direction = step[:, None] if values[0] >= 1e-9 else vectors[:, values < 1e-9]
-        raise IdentificationError(
-            f"{listing(involved(whitening @ direction, names))} separates the choices: it predicts some of them "
-            "perfectly, so the likelihood rises without limit. Drop it, or check how it was built."
-        )

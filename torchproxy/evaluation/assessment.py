@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.reader import Source
 from torchproxy.errors import IdentificationError
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import HitRate, hit_rate
 from torchproxy.inference.expand import expand
 from torchproxy.inference.lm1 import LM1, lm1

@@ -13,9 +13,9 @@ from torchproxy.data.products import align_proxies
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import IdentificationError, InputError, NumericalError, TorchproxyWarning, require_count, warn
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.gmm_settings import GMM
-from torchproxy.estimation.verbs import fit
+from torchproxy.estimation.fit import fit
+from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
 from torchproxy.inference.lm2 import lm2

@@ -12,8 +12,8 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.datasets.resampling import population, sample_like
 from torchproxy.errors import InputError
-from torchproxy.estimation import verbs
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.fit import fit as estimate
+from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.replicate import replicate
 from torchproxy.inference.averaging import Function
 from torchproxy.inference.correction import correct
@@ -88,7 +88,7 @@ def _replication(
     data, true, signal = sample_like(fit, seed), fit.proxies, 1 - proxy_error / 2
     noise = np.random.default_rng([5, seed]).standard_normal(true.shape) * true.std().to_numpy()
     proxies = true.mean() + signal * (true - true.mean()) + (1 - signal**2) ** 0.5 * noise
-    again = refit(data, proxies) if refit else verbs.fit(fit.model, data, proxies, start=fit.parameters, gmm=fit.gmm)
+    again = refit(data, proxies) if refit else estimate(fit.model, data, proxies, start=fit.parameters, gmm=fit.gmm)
     frame = correct(again, counterfactual).to_frame(level, interval)
     frame = labels.merge(frame, how="left") if labels.shape[1] else frame
     return {name: frame[name].tolist() for name in ("naive", "corrected", "se", "lower", "upper")}

@@ -10,7 +10,7 @@ from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.inference.correction import correct
 from torchproxy.inference.result import Result
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import substitution_matrix
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 

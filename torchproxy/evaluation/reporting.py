@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from torchproxy import __version__
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.evaluation import plots
 from torchproxy.evaluation.assessment import Assessment, assess, predicts_second_choices
 from torchproxy.formats import cell

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchproxy.counterfactuals.base import Counterfactual, Sample
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.errors import InputError, warn
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.inference.averaging import Function, average, check_derivative, mean_over
 from torchproxy.inference.expand import expand
 from torchproxy.inference.expansion import Expansion

@@ -3,10 +3,10 @@
 from weakref import WeakKeyDictionary
 
 from torchproxy.errors import InputError, warn
-from torchproxy.estimation.fit import Fit
-from torchproxy.inference.choice_expansion import ChoiceExpansion
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.choices.expansion import ChoiceExpansion
 from torchproxy.inference.expansion import Expansion
-from torchproxy.inference.market_expansion import MarketExpansion
+from torchproxy.inference.markets.expansion import MarketExpansion
 from torchproxy.threads import quiet_numpy
 
 _EXPANSIONS: WeakKeyDictionary[Fit, Expansion] = WeakKeyDictionary()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
-from torchproxy.models.directions import Directions
+from torchproxy.models.choices.directions import Directions
 
 Blocks = Callable[[], Iterator[Tensor]]
 """Gives a tall matrix as consecutive blocks of rows, so that it never has to fit in memory."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from scipy.special import chdtri
 
-from torchproxy.estimation.fit import Fit
+from torchproxy.estimation.result import Fit
 from torchproxy.inference.expand import expand
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
-from torchproxy.estimation.fit import Fit, critical_value
+from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.inference.expand import expand
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.identified import complement

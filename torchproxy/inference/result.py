@@ -12,7 +12,7 @@ from torch import Tensor
 from torchproxy.counterfactuals.base import SINGLE
 from torchproxy.data.ids import OUTSIDE
 from torchproxy.errors import InputError, NumericalError, require_one_of, suggestion, warn
-from torchproxy.estimation.fit import Fit, critical_value
+from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.formats import cell, latex_table, notebook_html
 from torchproxy.inference.expansion import Blocks
 from torchproxy.inference.joint import could_be_largest, sup_t

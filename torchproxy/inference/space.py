@@ -10,8 +10,8 @@ from torch import Tensor
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
-from torchproxy.estimation.fit import Fit
 from torchproxy.estimation.layout import effect_names, offered_products
+from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite

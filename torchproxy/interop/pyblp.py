@@ -11,12 +11,12 @@ import torch
 from torchproxy.data.markets import MarketData
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing, warn
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.gmm_settings import GMM
-from torchproxy.estimation.verbs import fit_at
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.result import Fit
 from torchproxy.interop.pyblp_micro import attach_micro
-from torchproxy.models.blp import BLP
-from torchproxy.models.linear import dependent_columns
+from torchproxy.models.markets.linear import dependent_columns
+from torchproxy.models.markets.model import BLP
 from torchproxy.models.specification import names, require_among
 
 

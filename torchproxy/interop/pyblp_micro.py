@@ -14,10 +14,10 @@ from torchproxy.data.market_batch import Micro, Survey
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.fit import Fit
-from torchproxy.models.blp import BLP
-from torchproxy.models.inversion import solved
-from torchproxy.models.micro_model import surveyed
+from torchproxy.estimation.result import Fit
+from torchproxy.models.markets.inversion import solved
+from torchproxy.models.markets.micro import surveyed
+from torchproxy.models.markets.model import BLP
 
 
 def attach_micro(fit: Fit, results: Any, moments: Sequence[Any], rows: pd.MultiIndex) -> MarketData:

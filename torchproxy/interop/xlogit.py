@@ -8,10 +8,10 @@ import pandas as pd
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import locate
 from torchproxy.errors import InputError, listing, warn
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.verbs import fit_at
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
-from torchproxy.models.mixed_logit import MixedLogit
 from torchproxy.models.specification import names, require_among
 
 _DISTRIBUTIONS = {"u": "uniform", "t": "triangular", "tn": "censored normal"}

@@ -11,8 +11,8 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, require_count
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.verbs import fit_at
+from torchproxy.estimation.fit import fit_at
+from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
 from torchproxy.training.module import ChoiceModule

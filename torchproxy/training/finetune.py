@@ -11,12 +11,12 @@ from torch import nn
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.gmm_settings import GMM
-from torchproxy.estimation.verbs import fit
-from torchproxy.inference.market_point import optimal_instruments
+from torchproxy.estimation.fit import fit
+from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
-from torchproxy.models.blp import BLP
+from torchproxy.models.markets.model import BLP
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.job import TuningJob
 from torchproxy.training.settings import Tuning

@@ -18,11 +18,10 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import warn
-from torchproxy.estimation.fit import Fit
-from torchproxy.estimation.free_loadings import free_loadings
+from torchproxy.estimation.fit import fit, fit_at
 from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import Tuned
-from torchproxy.estimation.verbs import fit, fit_at
 from torchproxy.inference.lm1 import lm1
 from torchproxy.models.base import DemandModel
 from torchproxy.proxies.head import RANK_TOLERANCE
@@ -30,6 +29,7 @@ from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.callbacks import History, LM1Monitor
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.module import ChoiceModule
+from torchproxy.training.newton import free_loadings
 from torchproxy.training.run import claim, train
 from torchproxy.training.settings import Tuning
 

@@ -10,7 +10,7 @@ from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.models.base import DemandModel
-from torchproxy.models.blp import BLP
+from torchproxy.models.markets.model import BLP
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES

@@ -1,0 +1,90 @@
+"""The log-likelihood of a whole sample as a function of the free parameters, summed over chunks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchproxy.estimation.newton import Point, Vector
+from torchproxy.models.choices.counts import CountedTerm
+from torchproxy.models.choices.directions import Directions
+from torchproxy.models.choices.hessian import add_hessian, hessian_chunks
+from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.models.integration import Nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """``values [P]`` and ``scores [P, F]`` are unweighted. ``hessian`` is that of the weighted sum.
+
+    ``outer`` is the sum of squared scores, which is singular exactly where the likelihood is flat.
+    """
+
+    values: Tensor
+    total: float
+    gradient: Tensor
+    scores: Tensor | None
+    hessian: Tensor | None
+    outer: Tensor | None
+
+
+@torch.no_grad()
+def evaluate(
+    system: ChoiceSystem, basis: Tensor, curvature: bool = False, scores: bool = False, squares: bool = False
+) -> Evaluation:
+    """The log-likelihood and its derivatives along the columns of ``basis``. ``squares`` asks for ``outer`` alone."""
+    directions, size = Directions(system, basis), basis.shape[1]
+    values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
+    all_scores = basis.new_zeros(len(values), size) if scores else None
+    hessian = basis.new_zeros(size, size) if curvature else None
+    outer = basis.new_zeros(size, size) if curvature or squares else None
+    start = 0
+    for part in hessian_chunks(system, directions) if curvature else chunks(system):
+        likelihood = Likelihood(part, directions)
+        index, people = likelihood.index, slice(start, start + part.batch.n_people)
+        values[people], start = likelihood.values, people.stop
+        gradient[index] += part.batch.person_weight @ likelihood.scores
+        if all_scores is not None:
+            all_scores[people, index] = likelihood.scores
+        if outer is not None:
+            outer[index[:, None], index] += (likelihood.scores.T * part.batch.person_weight) @ likelihood.scores
+        if hessian is not None:
+            add_hessian(hessian, likelihood)
+    total = float(system.batch.person_weight @ values)
+    hessian = None if hessian is None or outer is None else hessian - outer
+    if system.batch.counts is not None:
+        counted = CountedTerm(system, directions)
+        total, gradient = total + counted.value, gradient + counted.gradient
+        hessian = None if hessian is None else hessian + counted.hessian(basis)
+        outer = None if outer is None else outer + counted.information()
+    return Evaluation(values, total, gradient, all_scores, hessian, outer)
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What the optimiser maximises. The free parameters are ``transform @ position``.
+
+    Unless ``exact``, the scores' squares stand in for the curvature, at a third of the cost.
+    """
+
+    system: ChoiceSystem
+    basis: Tensor
+    transform: Vector
+    exact: bool = True
+
+    def at(self, position: Vector) -> ChoiceSystem:
+        composite = self.system.composite.like(self.basis @ torch.from_numpy(self.transform @ position))
+        return replace(self.system, composite=composite)
+
+    def with_nodes(self, nodes: Nodes) -> "Objective":
+        return replace(self, system=replace(self.system, nodes=nodes))
+
+    def __call__(self, position: Vector, with_curvature: bool) -> Point:
+        found = evaluate(self.at(position), self.basis, with_curvature and self.exact, squares=not self.exact)
+        gradient = found.gradient.numpy() @ self.transform
+        matrix = found.outer if found.hessian is None else -found.hessian
+        curvature = None if matrix is None else self.transform.T @ matrix.numpy() @ self.transform
+        finite = np.isfinite(gradient).all() and (curvature is None or np.isfinite(curvature).all())
+        return Point(position, found.total if finite else np.nan, gradient, curvature, detail=found)

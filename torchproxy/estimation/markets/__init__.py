@@ -1,0 +1,1 @@
+"""Estimation from market shares."""

@@ -1,0 +1,80 @@
+"""A folder of JSON and safetensors, with checksums."""
+
+import contextlib
+import hashlib
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+
+from torchproxy.errors import InputError, listing
+from torchproxy.estimation.storage.encoding import decode, encode
+
+FORMAT = 1
+INDEX, TENSORS = "fit.json", "tensors.safetensors"
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _text_checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def write_archive(folder: Path, content: dict[str, Any], version: str) -> None:
+    """Files that are already in the folder get a checksum too."""
+    tensors: dict[str, Tensor] = {}
+    encoded = encode(content, tensors)
+    save_file(tensors, folder / TENSORS)
+    files = {
+        path.relative_to(folder).as_posix(): _checksum(path) for path in sorted(folder.rglob("*")) if path.is_file()
+    }
+    index = {
+        "format": FORMAT,
+        "torchproxy": version,
+        "files": files,
+        "checksum": _text_checksum(encoded),
+        "fit": encoded,
+    }
+    (folder / INDEX).write_text(json.dumps(index, allow_nan=False), encoding="utf-8")
+    # safetensors ignores the umask and lets only the owner read, which would keep a shared fit from opening.
+    shutil.copymode(folder / INDEX, folder / TENSORS)
+
+
+def refuse_added_files(folder: Path) -> None:
+    """Before a saved fit is replaced, make sure that nobody has put anything else in it."""
+    with contextlib.suppress(OSError, json.JSONDecodeError, KeyError):
+        own = {INDEX, *json.loads((folder / INDEX).read_text(encoding="utf-8"))["files"]}
+        files = (path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*") if path.is_file())
+        if added := [name for name in files if name not in own]:
+            raise InputError(f"{folder} holds other files ({listing(added)}). Give a new or empty folder.")
+
+
+def read_archive(folder: Path) -> dict[str, Any]:
+    if not (folder / INDEX).is_file():
+        inside = " Did you mean its subfolder 'fit'?" if (folder / "fit" / INDEX).is_file() else ""
+        raise InputError(f"{folder} is not a saved fit: it has no {INDEX}.{inside}")
+    try:
+        index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
+        if index["format"] > FORMAT:
+            raise InputError(
+                f"{folder} was saved in format {index['format']} by torchproxy {index.get('torchproxy')}, and this "
+                f"version reads formats up to {FORMAT}. Upgrade torchproxy."
+            )
+        files, intact = index["files"].items(), index["checksum"] == _text_checksum(index["fit"])
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError):
+        files, intact = {}.items(), False
+    present = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.is_file()}
+    damaged = [INDEX] * (not intact) + [
+        name for name, own in files if name not in present or _checksum(present[name]) != own
+    ]
+    if damaged:
+        raise InputError(f"The saved fit in {folder} is damaged: {damaged[0]} is truncated, changed or missing.")
+    return decode(index["fit"], load_file(folder / TENSORS))

@@ -1,0 +1,138 @@
+"""Save and load fits. The format is described in docs/saved-format.md, and every release must keep reading it.
+
+Data and models are stored as the arguments of their public constructors, so internal classes can change freely.
+"""
+
+import copy
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchproxy import __version__
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
+from torchproxy.errors import InputError
+from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.estimation.storage.archive import INDEX, TENSORS, read_archive, refuse_added_files, write_archive
+from torchproxy.estimation.tuned import Tuned
+from torchproxy.folders import replacing
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.integration import Integration
+from torchproxy.models.markets.model import BLP
+from torchproxy.proxies.encoder import TextEncoder
+from torchproxy.proxies.network import ProxyNetwork
+
+_ENCODER = "encoder"
+
+
+def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
+    refuse_added_files(Path(folder).expanduser())
+    model = fit.model
+    arguments = model.arguments()
+    own_columns = [] if fit.gmm is None else list(fit.gmm.expected.values())
+    content = {
+        "kind": "choices" if fit.gmm is None else "markets",
+        "model": {
+            "arguments": arguments | {"integration": asdict(model.integration)},
+            "level": model.level,
+            "state": dict(model.state_dict()),
+        },
+        "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns),
+        "proxies": fit.proxies,
+        "estimates": fit.parameters.to_frame(),
+        "covariance": fit.covariance,
+        "summary": {name: getattr(fit, name) for name in ("status", "message", "iterations", "objective", "collapsed")},
+        "integration": asdict(fit.integration),
+        "gmm": None if fit.gmm is None else asdict(fit.gmm),
+        "mean_utilities": None if fit.gmm is None else fit.mean_utilities,
+    }
+    with replacing(folder, (INDEX, TENSORS, _ENCODER), overwrite, "overwrite=True", marker=INDEX) as draft:
+        write_archive(
+            draft, content | {"tuning": None if fit.tuning is None else _tuning(fit.tuning, draft)}, __version__
+        )
+
+
+def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
+    network = tuned.network
+    encoder, described = network.encoder, {"kind": "none"}
+    if isinstance(encoder, TextEncoder):
+        encoder.save(folder / _ENCODER)
+        described = {"kind": "text", "name": encoder.name, "long_texts": encoder.long_texts}
+    elif encoder is not None:
+        kind = "identity" if isinstance(encoder, nn.Identity) else "module"
+        state = encoder.saved if isinstance(encoder, _AbsentModule) else dict(encoder.state_dict())
+        described = {"kind": kind, "state": state}  # type: ignore[dict-item]
+    return {
+        "encoder": described,
+        "head": dict(network.head.state_dict()),
+        "embeddings": network.frozen_embeddings,
+        "history": tuned.history,
+        "starting_proxies": tuned.starting_proxies,
+        "summary": {"epochs": tuned.epochs, "penalty": tuned.penalty, "held_out_gain": tuned.held_out_gain},
+    }
+
+
+def load(folder: str | os.PathLike[str], *, encoder: nn.Module | None = None, trust_remote_code: bool = False) -> Fit:
+    """Open what ``Fit.save`` wrote, in this release or any earlier one. No pickle is read and no code is run.
+
+    Args:
+        encoder: If the fit tuned your own module and you want to embed new products, a module of the same shape.
+            A copy of it gets the saved weights. Everything else works without it.
+        trust_remote_code: Let a saved text encoder run its own Python code.
+    """
+    path = Path(folder).expanduser()
+    content = read_archive(path)
+    choices, saved = content["kind"] == "choices", content["model"]
+    arguments = saved["arguments"] | {"integration": Integration(**saved["arguments"]["integration"])}
+    model = (MixedLogit if choices else BLP)(**arguments).requires_grad_(False)
+    model.load_state_dict(saved["state"])
+    model.level, tuning = saved["level"], content["tuning"]
+    if encoder is not None and (tuning is None or tuning["encoder"]["kind"] != "module"):
+        raise InputError("encoder= is only for a fit that tuned your own module, and this one did not.")
+    return Fit(
+        _model=model,
+        data=ChoiceData.restore(content["data"]) if choices else MarketData.restore(content["data"]),
+        _proxies=content["proxies"],
+        _estimates=content["estimates"]["estimate"],
+        _covariance=content["covariance"],
+        integration=IntegrationReport(**content["integration"]),
+        gmm=None if choices else GMM(**content["gmm"]),
+        _utilities=content["mean_utilities"],
+        tuning=None if tuning is None else _tuned(tuning, path, encoder, trust_remote_code),
+        **content["summary"],
+    )
+
+
+class _AbsentModule(nn.Module):
+    """Keeps the weights of a user's module whose class was not supplied."""
+
+    def __init__(self, saved: dict[str, Any]) -> None:
+        super().__init__()
+        self.saved = saved
+
+    def forward(self, inputs: Any) -> None:
+        raise InputError(
+            "This fit tuned your own module, and code is never saved. Open it with tp.load(folder, encoder=...)."
+        )
+
+
+def _tuned(saved: dict[str, Any], folder: Path, own: nn.Module | None, trust_remote_code: bool) -> Tuned:
+    described, start = saved["encoder"], saved["starting_proxies"]
+    encoder: nn.Module | None = nn.Identity() if described["kind"] == "identity" else None
+    if described["kind"] == "text":
+        encoder = TextEncoder(
+            folder / _ENCODER, long_texts=described["long_texts"], trust_remote_code=trust_remote_code
+        )
+        encoder.name = described["name"]
+    elif described["kind"] == "module":
+        encoder = _AbsentModule(described["state"]) if own is None else copy.deepcopy(own).eval()
+        try:
+            encoder.load_state_dict({} if own is None else described["state"])
+        except RuntimeError as error:
+            raise InputError(f"The saved weights do not fit the given encoder. {error}") from error
+    network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start)
+    return Tuned(network, saved["history"], start, **saved["summary"])

@@ -1,0 +1,1 @@
+"""Inference from individual choices."""

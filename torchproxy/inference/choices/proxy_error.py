@@ -1,0 +1,105 @@
+"""The bound on the proxies' error that LM1 implies: the last proposition of the paper's theory section."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from torchproxy.data.products import proxy_tensor
+from torchproxy.errors import InputError
+from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.choices.expansion import ChoiceExpansion
+from torchproxy.inference.expand import expand
+from torchproxy.inference.identified import embed
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.composite import Composite
+from torchproxy.models.spreads import Spreads, collapsed_tastes
+
+
+@dataclass(frozen=True)
+class ProxyErrorBound:
+    """How far the proxies can be from the nearest attributes that give the true demand.
+
+    Distances are Frobenius norms in the proxies' own units. They are infinite if a proxy's variance collapsed.
+
+    Attributes:
+        bound: ``(1 + 3 e) / (1 + e) (sqrt(LM1) + e C_n) / sensitivity``, with ``C_n^2 = chi2(dim, 0.95) log n``.
+        leading_term: ``sqrt(LM1) / sensitivity``, its limit as ``e`` shrinks.
+        sensitivity: ``sqrt(n)`` times the smallest non-zero singular value of the paper's ``M H^1/2 G_e'``.
+        dim: The rank of ``M``.
+    """
+
+    bound: float
+    leading_term: float
+    sensitivity: float
+    dim: int
+
+
+@torch.no_grad()
+def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
+    """For a maximum likelihood fit to individual choices. ``epsilon`` is the paper's.
+
+    Changes to the proxies that the parameters can undo, such as rescaling, are zero singular values. They do
+    not count as error, and are left out.
+    """
+    expansion, model = expand(fit), fit.model
+    if not isinstance(expansion, ChoiceExpansion) or not isinstance(model, MixedLogit) or not model.rank:
+        raise InputError("The bound needs a fit to individual choices with at least one proxy.")
+    if not fit.converged or not epsilon > 0:
+        raise InputError(
+            "The bound needs parameters that maximise the likelihood, from tp.fit, and a positive epsilon."
+        )
+    proxies, batch = proxy_tensor(fit.proxies), expansion.system.batch
+    spreads, composite = Spreads.measure(model.specification, model.integration, batch), model.composite(proxies)
+    outer, inner = spreads.axes(composite)
+    frame = torch.cat(
+        [
+            expansion.basis,
+            *(flat[:, None] for _, flat in expansion.flats),
+            *_gauge(expansion.system.composite, batch.outside_option),
+        ],
+        1,
+    )
+    lengths = frame.norm(dim=0)
+
+    def whitened(changes: list[Tensor]) -> Tensor:
+        """Coordinates along the expansion's basis, where lengths are ``|H^1/2 change|``."""
+        each = [composite.like(change) for change in changes]
+        turned = [replace(one, scales=one.scales @ outer, loadings=one.loadings @ inner).vector() for one in each]
+        solution = (
+            torch.linalg.lstsq(frame / lengths, torch.stack(turned, 1), driver="gelsd").solution / lengths[:, None]
+        )
+        return solution[: len(expansion.score)]
+
+    by_parameters = whitened(list(Layout.of(model, batch, proxies, list(map(str, fit.proxies))).basis.T))
+    steps = torch.eye(proxies.numel(), dtype=torch.float64).unflatten(1, proxies.shape)
+    by_proxies = whitened([model.composite(proxies + step).vector() - composite.vector() for step in steps])
+    left, values, _ = torch.linalg.svd(torch.nn.functional.normalize(by_parameters, dim=0))
+    unexplained = left[:, int((values > 1e-9).sum()) :]
+    singular = torch.linalg.svdvals(unexplained.T @ by_proxies)
+    dim, root = unexplained.shape[1], math.sqrt(expansion.lm1())
+    if collapsed_tastes(spreads, composite)[1].any():
+        return ProxyErrorBound(math.inf, math.inf, 0.0, dim)
+    if not dim:
+        return ProxyErrorBound(0.0, 0.0, math.inf, 0)
+    sensitivity = float(singular[singular > 1e-8 * singular[0]][-1])
+    slack = epsilon * math.sqrt(chdtri(dim, 0.05) * math.log(expansion.sample_size))
+    return ProxyErrorBound(
+        (1 + 3 * epsilon) / (1 + epsilon) * (root + slack) / sensitivity, root / sensitivity, sensitivity, dim
+    )
+
+
+def _gauge(composite: Composite, outside_option: bool) -> list[Tensor]:
+    """The rotations of both square roots, and the common shifts of the loadings: none moves a probability."""
+    at, size, directions = composite.positions(), len(composite.vector()), []
+    for root, entries in ((composite.scales, at.scales), (composite.loadings, at.loadings)):
+        for first, second in torch.triu_indices(root.shape[1], root.shape[1], 1).T:
+            directions.append(
+                embed(size, entries[:, first], root[:, second, None])
+                - embed(size, entries[:, second], root[:, first, None])
+            )
+    shifts = [] if outside_option else [embed(size, column).sum(1, keepdim=True) for column in at.loadings.T]
+    return directions + shifts

@@ -1,0 +1,134 @@
+"""The score of individual choices for the variance of a taste for a missing attribute ``eta``.
+
+At zero variance, the derivative of a probability is ``w = eta' E[d2p / du du'] eta / 2``. It is linear in
+``eta eta'``, so it is computed once for each pair of basis attributes. As in the paper, its dependence on the
+composite parameter is removed with the sample derivative of the score, not its expectation.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.errors import IdentificationError
+from torchproxy.inference.curvature import probability_curvature
+from torchproxy.inference.expansion import VarianceScore
+from torchproxy.models.choices.counts import CountedTerm
+from torchproxy.models.choices.directions import Directions
+from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.progress import advance
+
+
+def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor:
+    """``w`` for the probabilities given a person's earlier choices, whose node weights the new taste also moves."""
+    kernel, prior = likelihood.kernel, likelihood.prior
+    curvature = probability_curvature(kernel, attributes, prior)
+    if not likelihood.batch.repeated:
+        return curvature
+    first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+    means, weighted = attributes.T @ kernel.table, kernel.table * prior[:, None]
+    surprise = likelihood.sum_earlier(attributes[likelihood.batch.chosen][..., None] - means)
+    spread = (attributes[:, first] * attributes[:, second]).T @ kernel.table - means[:, first] * means[:, second]
+    earlier = surprise[:, first] * surprise[:, second] - likelihood.sum_earlier(spread)
+    earlier = earlier - (earlier * prior[:, None]).sum(2, keepdim=True)
+    by_node = earlier - surprise[:, first] * means[:, second] - surprise[:, second] * means[:, first]
+    linear = weighted @ surprise.mT
+    crossed = attributes[:, first] * linear[..., second] + attributes[:, second] * linear[..., first]
+    return curvature + (weighted @ by_node.mT + crossed) / 2
+
+
+def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
+    """``[P, pairs]``, weighted and differentiable: the paper's ``g_i``, and its extension to repeated choices."""
+    likelihood, batch = Likelihood(system), system.batch
+    first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+    means = system.kernel.project(attributes.T[:, None].expand(-1, len(batch), -1)).transpose(0, 1)
+    own = attributes[batch.chosen]
+    total = (means * likelihood.row_posterior[:, None]) @ means.mT
+    if batch.repeated:
+        surprise = batch.sum_by_person(own[..., None] - means)
+        total = batch.sum_by_person(total) + (surprise * likelihood.posterior[:, None]) @ surprise.mT
+    shares = system.kernel.mean(likelihood.row_posterior)
+    if not batch.repeated:
+        crossed = own[..., None] * (shares @ attributes)[:, None]
+        total = 2 * total + own[..., None] * own[:, None] - crossed - crossed.mT
+    spread = batch.sum_by_person(shares) @ (attributes[:, first] * attributes[:, second])
+    return (total[:, first, second] - spread) * batch.person_weight[:, None] / 2
+
+
+def choice_variance_score(
+    system: ChoiceSystem, attributes: Tensor, basis: Tensor, whitening: Tensor, scores: Tensor, clusters: Tensor | None
+) -> VarianceScore:
+    """``scores`` are along ``basis @ whitening``, where the information is the identity.
+
+    The statistic is scaled by the variance that the model implies, and the bootstrap carries any clustering.
+    Scaling by the scores' own squares would reject too often, since they are heavily skewed.
+    """
+    attributes, width = pad(attributes, (0, 0, 0, int(system.batch.outside_option))), attributes.shape[1]
+    own, slope = _scores_and_slope(system, attributes, basis @ whitening)
+    directions = Directions(system, basis)
+    counted = None if system.batch.counts is None else CountedTerm(system, directions)
+    variance = 0.0
+    if counted is not None:
+        cells, cell_scores = _counted_scores(counted, attributes), counted.cell_scores @ whitening
+        expected = (counted.counts.sum(1, keepdim=True) * counted.probabilities).flatten()
+        slope -= (cell_scores.T * expected) @ cells
+        cells += cell_scores @ slope
+        variance = (cells.T * expected) @ cells  # type: ignore[assignment]
+    rows = own + scores @ slope
+    if clusters is not None:
+        rows = rows.new_zeros(int(clusters.max()) + 1, rows.shape[1]).index_add_(0, clusters, rows)
+    if counted is not None:
+        rows = torch.cat([rows, cells.repeat_interleave(counted.counts.flatten().long(), 0)])
+    for part in chunks(
+        system,
+        max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2),
+        len(attributes) * len(whitening) // 2,
+    ):
+        likelihood = Likelihood(part, directions)
+        probabilities, derivatives = likelihood.conditional_derivatives()
+        purged = _conditional_curvature(likelihood, attributes) + derivatives @ (whitening[likelihood.index] @ slope)
+        scaled = (
+            purged
+            * torch.where(probabilities > 1e-300, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
+        ).flatten(0, 1)
+        variance += scaled.T @ scaled  # type: ignore[assignment]
+    if torch.as_tensor(variance).trace() < 1e-8 * own.square().sum():
+        raise IdentificationError(
+            "LM2 cannot tell a missing taste from the product effects. It needs prices or choice sets that vary "
+            "between the consumers of a market."
+        )
+    return VarianceScore(rows.sum(0), torch.as_tensor(variance), rows.T @ rows)
+
+
+@torch.enable_grad()
+def _scores_and_slope(system: ChoiceSystem, attributes: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Each person's score, and the ``[basis, pairs]`` derivative of their sum."""
+    rows, slopes = [], []
+    for part in chunks(system, max(attributes.shape[1] // 3, 1)):
+        advance()
+        vector = system.composite.vector().requires_grad_()
+        scores = _person_scores(replace(part, composite=part.composite.like(vector)), attributes)
+        slopes.append(
+            torch.stack([torch.autograd.grad(each, vector, retain_graph=True)[0] for each in scores.sum(0)], 1)
+        )
+        rows.append(scores.detach())
+        slopes = [torch.stack(slopes).sum(0)]
+    return torch.cat(rows), basis.T @ slopes[0]
+
+
+def _counted_scores(counted: CountedTerm, attributes: Tensor) -> Tensor:
+    """``[cells, pairs]``: the derivative of ``log P(B | A)``, from ``P(B | A) = (P_B without A - P_B) / P_A``."""
+    pairs = attributes.shape[1] * (attributes.shape[1] + 1) // 2
+    joint = attributes.new_zeros(*counted.counts.shape, pairs)
+    for part in chunks(counted.system, max(pairs // 2, 1)):
+        before = probability_curvature(part.kernel, attributes)
+        for row, option in enumerate(counted.removed):
+            remaining = part.available.clone()
+            remaining[:, option] &= remaining.sum(1) == 1
+            joint[row] += (probability_curvature(part.kernel.restricted(remaining), attributes) - before).sum(0)
+            joint[row, option] = 0
+    probabilities = counted.probabilities[..., None]
+    derivatives = (joint - probabilities * joint.sum(1, keepdim=True)) / counted.shares[:, None, None]
+    return torch.where(probabilities > 0, derivatives / probabilities, 0.0).flatten(0, 1)

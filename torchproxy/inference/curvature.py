@@ -1,0 +1,20 @@
+"""How probabilities move with the variance of a taste that the model lacks."""
+
+import torch
+from torch import Tensor
+
+from torchproxy.models.kernel import Kernel
+
+
+def probability_curvature(kernel: Kernel, attributes: Tensor, weights: Tensor | None = None) -> Tensor:
+    """``[N, O, pairs]``: ``w`` for every option, given ``[O, d]`` attributes and by default the rule's weights.
+
+    At a node it is ``p_j [(a_j - m_a)(b_j - m_b) - cov_p(a, b)] / 2``, with ``m`` the mean under ``p``.
+    """
+    first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+    table, products = kernel.table, attributes[:, first] * attributes[:, second]
+    means, weighted = attributes.T @ table, table * (kernel.weights if weights is None else weights)[:, None]
+    linear = weighted @ means.mT
+    curvature = 2 * weighted @ (means[:, first] * means[:, second]).mT - weighted @ table.mT @ products
+    curvature += products * weighted.sum(2, keepdim=True)
+    return (curvature - attributes[:, first] * linear[..., second] - attributes[:, second] * linear[..., first]) / 2

@@ -1,0 +1,193 @@
+"""The correction for market shares (the paper's Case 1), with or without microdata.
+
+Aggregate and micro moments are whitened and stacked, so that the paper's ``H`` is ``slopes' slopes`` and its
+weights ``c`` and ``d`` are one vector. Moments use xi with its fixed effects removed. Counterfactuals use the
+whole mean utility, which moves with the composite parameter so as to keep the shares.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.counterfactuals.demand import Demand
+from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.markets.gmm import moment_whitening
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.curvature import probability_curvature
+from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, VarianceScore
+from torchproxy.inference.identified import whiten
+from torchproxy.inference.markets.point import MarketPoint
+from torchproxy.inference.space import entry_names, parameter_names
+from torchproxy.models.markets.inversion import solved
+from torchproxy.models.markets.linear import dependent_columns
+from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_residual
+from torchproxy.models.markets.system import MarketSystem
+
+
+class MarketExpansion(Expansion):
+    @torch.no_grad()
+    def __init__(self, fit: Fit, level: int | None = None) -> None:
+        assert fit.gmm is not None
+        self._fit, self._point = replace(fit), MarketPoint(fit, level)
+        point, system, names = self._point, self._point.system, entry_names(self._point.model)
+        self.vector, self.flats = system.composite.vector(), point.flats
+        self.simulated, self.sample_size = system.rule is not None and system.rule.simulated, len(system.batch)
+        self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads)
+        micro_names = () if system.batch.micro is None else system.batch.micro.names
+        self.units = (
+            fit.data.ids.append(
+                pd.Index([f"micro moment {index + 1}" for index in range(len(micro_names))], name="market")
+            )
+            if micro_names
+            else fit.data.ids
+        )
+        self.caution = _lopsided_nodes(system)
+        self._delta_slopes = point.delta_slopes(system)
+        self._xi_slopes = point.xi_slopes(system, self._delta_slopes)
+        instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
+        by_market = (instruments * point.xi[..., None]).sum(1)
+        advice = (
+            "Lower the rank, or interact fewer demographics with the proxies: each adds a moment for every product."
+        )
+        weighting = moment_whitening(by_market, "The correction", advice)
+        self._by_market, self._weighted = by_market @ weighting.T, instruments.flatten(0, 1) @ weighting.T
+        self._residual = torch.cat([self._by_market.sum(0), micro_residual(system)])
+        slopes = torch.cat([self._weighted.T @ self._xi_slopes.flatten(0, 1), self._micro_slopes()])
+        self._whitening = whiten(point.basis, slopes.T @ slopes, names)
+        self._slopes, self.basis = slopes @ self._whitening, point.basis @ self._whitening
+        self.score, self._finer = -self._residual @ self._slopes, system
+        if system.rule is not None:
+            self._finer = solved(replace(system, rule=point.spreads.nodes(system.composite, point.level + 1)))
+        aggregate = self._weighted.T @ (self._finer.delta - system.delta).flatten()
+        self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
+
+    def holds(self) -> bool:
+        rough = self.simulated or self._point.model.integration.loose
+        return float(self.score_error.norm()) <= (0.1 if rough else 0.01) * math.sqrt(len(self.score))
+
+    def refined(self) -> "MarketExpansion | None":
+        rule, integration = self._finer.rule, self._point.model.integration
+        if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= 12:
+            return None
+        return MarketExpansion(self._fit, self._point.level + 1)
+
+    def parts(self, values: int) -> Iterator[Part]:
+        return self._parts(self._point.system)
+
+    def probe(self, finer: bool, rows: int) -> Iterator[Part]:
+        system = self._finer if finer else self._point.system
+        return self._parts(system.rows(slice(None, None, -(-len(system.batch) * 16 // max(rows, 16)))))
+
+    def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
+        """The paper's ``c`` above its ``d``, for the whitened moments."""
+        size, covariance = self._by_market.shape[1], self._by_market.T @ deviations
+        weights = self._slopes @ (gradient.T - self._slopes[:size].T @ covariance)
+        weights[:size] += covariance
+        return weights
+
+    def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
+        centred, size, own = (
+            self._by_market - self._by_market.mean(0),
+            self._by_market.shape[1],
+            torch.cat(list(deviations())),
+        )
+        weights = self.weights(gradient, own)
+        rows = torch.cat([own - centred @ weights[:size], -weights[size:]])
+        return Adjustment(-self._residual @ weights, lambda: iter([rows]), lambda: iter([rows]))
+
+    def lm1(self) -> float:
+        return float(self.score @ self.score)
+
+    def neglected_variance(self, attributes: Tensor) -> VarianceScore:
+        """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md."""
+        point, size, attributes = self._point, self._by_market.shape[1], pad(attributes, (0, 0, 0, 1))
+        instruments = (
+            point.absorb(_delta_by_variance(point.expected, attributes))
+            / point.xi[point.system.batch.offered].square().mean()
+        )
+        micro = self.micro_by_variance(attributes)
+        slope = (self._xi_slopes.flatten(0, 1) @ self._whitening).T @ instruments.flatten(0, 1) + self._slopes[
+            size:
+        ].T @ micro
+        by_market = (instruments * point.xi[..., None]).sum(1) - self._by_market @ self._slopes[:size] @ slope
+        by_moment, centred = micro - self._slopes[size:] @ slope, by_market - by_market.mean(0)
+        shared = by_moment.T @ by_moment
+        score = by_market.sum(0) + self._residual[size:] @ by_moment
+        return VarianceScore(-score, centred.T @ centred + shared, by_market.T @ by_market + shared)
+
+    def micro_by_variance(self, attributes: Tensor) -> Tensor:
+        """``[moments, pairs]``: the paper's ``u``, whitened, for ``[O, d]`` attributes."""
+        first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+
+        def by_survey(each: Surveyed) -> Tensor:
+            sensitivity, means = each.sensitivity(), attributes.T @ each.system.kernel.table
+            crossed, totals = ((attributes.T @ sensitivity) @ means.mT[:, None]).sum(0), sensitivity.sum(3)
+            own = (
+                totals.sum(0) @ (attributes[:, first] * attributes[:, second])
+                - (crossed + crossed.mT)[:, first, second]
+            )
+            return own / 2 + (totals[..., :-1] @ _delta_by_variance(each.system, attributes)).sum(0)
+
+        return micro_derivative(self._point.system, len(first), by_survey)
+
+    def _instruments(self, optimal: bool, n_micro: int) -> Tensor:
+        """Linearly independent instruments. Whether they identify every direction is checked with ``H``."""
+        point = self._point
+        raw = point.optimal_instruments() if optimal else point.original
+        instruments = point.absorb(raw)
+        idle = dependent_columns(instruments.flatten(0, 1), raw.flatten(0, 1))
+        kept = [index for index in range(raw.shape[2]) if index not in idle]
+        if not optimal and len(kept) + n_micro < point.basis.shape[1]:
+            raise IdentificationError(
+                f"The composite parameter has {point.basis.shape[1]} directions, and there are {len(kept)} instruments "
+                f"({listing(point.system.batch.instrument_names)}). Use tp.GMM(correction_instruments='optimal')."
+            )
+        return torch.linalg.qr(instruments[..., kept].flatten(0, 1)).Q.unflatten(0, raw.shape[:2])
+
+    def _micro_slopes(self) -> Tensor:
+        point = self._point
+
+        def by_survey(each: Surveyed) -> Tensor:
+            if point.directions is None:
+                return each.mean.new_zeros(len(each.mean), 0)
+            return each.along(point.directions.changes(each.system), self._delta_slopes[each.system.batch.row])
+
+        return micro_derivative(point.system, len(point.entries), by_survey) @ point.basis[point.entries]
+
+    def _parts(self, system: MarketSystem) -> Iterator[Part]:
+        for chunk in system.chunks():
+
+            def demand(vector: Tensor, chunk: MarketSystem = chunk) -> Demand:
+                move = self._delta_slopes[chunk.batch.row] @ (vector - self.vector)[self._point.entries]
+                return Demand(
+                    replace(chunk, composite=chunk.composite.like(vector), delta=chunk.delta + move), self.names
+                )
+
+            yield Part(demand, torch.ones_like(chunk.delta[:, 0]), torch.arange(len(chunk.batch)))
+
+
+def _lopsided_nodes(system: MarketSystem) -> str | None:
+    """A few random draws give each market its own mean taste, which passes for information about the loadings."""
+    spec, batch = system.specification, system.batch
+    if batch.nodes is None or not spec.rank:
+        return None
+    tastes = batch.nodes[..., len(spec.random) : len(spec.random) + spec.rank]
+    means = (batch.weights[..., None] * tastes).sum(1) / batch.weights.sum(1, keepdim=True)
+    if (spread := float(means.square().mean().sqrt())) < 0.02:
+        return None
+    return (
+        f"The agents' nodes for the proxies have market means of about {spread:.2f}, not zero. The correction takes "
+        "that simulation noise for real differences in taste, so its standard errors can be far too small. "
+        "Use symmetric nodes, such as pyblp.Integration('product', 5), or leave the nodes out of the agents' table."
+    )
+
+
+def _delta_by_variance(system: MarketSystem, attributes: Tensor) -> Tensor:
+    """``[N, J, pairs]``: the paper's ``w``."""
+    parts = system.chunks(max(attributes.shape[1] ** 2 // 2, len(attributes)))
+    return torch.cat([part.share_jacobian.offsetting(probability_curvature(part.kernel, attributes)) for part in parts])

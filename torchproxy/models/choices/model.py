@@ -1,0 +1,101 @@
+"""The mixed logit for individual choices."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.errors import InputError
+from torchproxy.models.base import DemandModel
+from torchproxy.models.choices.counts import counts_log_likelihood
+from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.models.integration import Integration
+from torchproxy.models.specification import Specification
+from torchproxy.models.spreads import Spreads
+
+
+class MixedLogit(DemandModel):
+    """``u_ij = xi_j + alpha_i' x_ij + beta_i' e_j + y_i' Pi (x_ij, e_j) + epsilon_ij``.
+
+    ``xi`` are product effects, ``x`` variables, ``e`` proxies and ``y`` demographics. The tastes ``beta_i``
+    for the proxies are normal with mean zero and independent of ``alpha_i``. Parameters are float64.
+
+    Args:
+        products: The product ids. They fix the order of the proxies' rows and of the output's columns.
+        variables: Columns with a coefficient, such as price.
+        random: Those variables and attributes whose coefficient varies between people.
+        rank: The number of proxies. Zero gives an ordinary mixed logit.
+        covariance: ``"diagonal"`` or ``"full"``, among the coefficients on proxies and among those on variables.
+        random_covariance: Overrides ``covariance`` for the coefficients on variables.
+        attributes: Columns that are fixed for a product. The product effects absorb their mean, so they
+            enter through ``random`` or ``interactions``.
+        lognormal: Random variables whose coefficient is lognormal, with its sign: ``{"price": "negative"}``.
+        demographics: Consumer columns to interact with the proxies.
+        product_specific: Consumer columns with a free coefficient for each product.
+        interactions: Pairs of a consumer column and a variable or attribute: ``[("income", "price")]``.
+        markets: Market ids, if each market has its own product effects.
+        integration: How to integrate over tastes.
+    """
+
+    def __init__(
+        self,
+        products: Iterable[Hashable],
+        variables: Iterable[str] = (),
+        random: Iterable[str] = (),
+        rank: int = 0,
+        covariance: str = "diagonal",
+        *,
+        random_covariance: str | None = None,
+        attributes: Iterable[str] = (),
+        lognormal: Mapping[str, str] | None = None,
+        demographics: Iterable[str] = (),
+        product_specific: Iterable[str] = (),
+        interactions: Iterable[Iterable[str]] = (),
+        markets: Iterable[Hashable] | None = None,
+        integration: Integration | None = None,
+    ) -> None:
+        spec = Specification.of(
+            products,
+            rank,
+            covariance,
+            random_covariance,
+            interactions,
+            lognormal,
+            markets,
+            variables=variables,
+            random=random,
+            attributes=attributes,
+            demographics=demographics,
+            product_specific=product_specific,
+        )
+        super().__init__(spec, len(spec.markets or [None]), integration)
+
+    def arguments(self) -> dict[str, Any]:
+        terms = {field.name: getattr(self.specification, field.name) for field in fields(self.specification)}
+        return terms | {"lognormal": dict(self.specification.lognormal), "integration": self.integration}
+
+    def forward(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
+        """``[N, O]`` log-probabilities: the products in order, then the outside option if there is one."""
+        return torch.cat([part.kernel.log_probabilities() for part in chunks(self.system(batch, proxies))])
+
+    def log_likelihood(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
+        """``[P]``: the log-probability of all of each person's choices, before sampling weights."""
+        return torch.cat([Likelihood(part).values for part in chunks(self.system(batch, proxies))])
+
+    def loss(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
+        """Minus the batch's weighted log-likelihood, counted second choices included. A sum, not a mean."""
+        total = batch.person_weight @ self.log_likelihood(batch, proxies)
+        if batch.counts is not None:
+            total = total + counts_log_likelihood(self.system(batch.counts.sample, proxies), batch.counts.table)
+        return -total
+
+    def system(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> ChoiceSystem:
+        if not isinstance(batch, ChoiceBatch):
+            raise InputError(f"The model takes a batch from data.batch(model), not a {type(batch).__name__}.")
+        composite = self.composite(proxies)
+        nodes = Spreads.measure(self.specification, self.integration, batch).nodes(composite, self.level)
+        return ChoiceSystem(self.specification, composite, nodes, batch)

@@ -1,0 +1,116 @@
+"""The mixed logit at given parameters, facing given consumers."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.models.composite import Composite
+from torchproxy.models.integration import Nodes
+from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
+from torchproxy.models.specification import Specification
+from torchproxy.models.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class ChoiceSystem(System):
+    """The mixed logit on a batch of individual choices."""
+
+    specification: Specification
+    composite: Composite
+    nodes: Nodes
+    batch: ChoiceBatch
+
+    @property
+    def markets(self) -> tuple[tuple[Hashable, ...] | None, Tensor]:
+        return self.specification.markets, self.batch.market
+
+    def rows(self, rows: Tensor | slice) -> Self:
+        return replace(self, batch=self.batch.rows(rows))
+
+    def detached(self) -> Self:
+        return replace(self, composite=self.composite.like(self.composite.vector().detach()))
+
+    def changed(self, variables: Tensor, available: Tensor) -> Self:
+        return replace(self, batch=replace(self.batch, variables=variables, available=available))
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        nodes, weights = self.nodes, self.nodes.weights[None]
+        loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
+        mean, varying = self._mean_and_varying()
+        node = nodes.inner @ loadings.T
+        if nodes.factorable and node.max() - node.min() < LARGEST_FACTORED_RANGE:
+            consumer = mean[:, None]
+            for values, coefficient in zip(varying.unbind(2), self.random_coefficients(nodes.outer).T, strict=True):
+                consumer = torch.addcmul(consumer, values[:, None], coefficient[:, None])
+            return FactoredKernel(consumer, node, self.available, weights)
+        outer, inner = nodes.points.tensor_split([varying.shape[2]], 1)
+        features = torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
+        tastes = torch.cat([torch.ones_like(weights), self.random_coefficients(outer).T, inner.T])
+        return Kernel(features @ tastes, self.available, weights)
+
+    def utility_at(self, points: Tensor) -> Tensor:
+        """``[N, O]`` utilities when each row has its own ``[N, R + r]`` standard normal tastes."""
+        mean, varying = self._mean_and_varying()
+        outer, inner = points.tensor_split([varying.shape[2]], 1)
+        by_proxies = pad(inner @ self.composite.loadings.T, (0, int(self.batch.outside_option)))
+        return mean + (varying * self.random_coefficients(outer)[:, None]).sum(2) + by_proxies
+
+    def random_coefficients(self, points: Tensor) -> Tensor:
+        """``[Q, R]``: a normal coefficient's deviation from its mean, or a lognormal coefficient itself."""
+        spec = self.specification
+        values = points @ self.composite.scales.T
+        if not spec.lognormal:
+            return values
+        columns = list(values.unbind(1))
+        for name, sign in spec.signs.items():
+            row = spec.random.index(name)
+            columns[row] = sign * (self.composite.coefficients[spec.columns.index(name)] + columns[row]).exp()
+        return torch.stack(columns, 1)
+
+    def coefficient(self, name: str) -> Tensor:
+        spec = self.specification
+        value = self._fixed_coefficients()[:, spec.columns.index(name), None].expand(-1, len(self.nodes))
+        if name not in spec.random:
+            return value
+        return value + self.random_coefficients(self.nodes.points[:, : len(spec.random)])[:, spec.random.index(name)]
+
+    def money_problem(self, price: str) -> str | None:
+        spec = self.specification
+        if price in spec.random and price not in spec.signs:
+            return (
+                f"a normal coefficient on {price!r} is near zero for some people, so the mean is infinite. "
+                f"Make it fixed, or use lognormal={{{price!r}: 'negative'}}"
+            )
+        return None
+
+    def _mean_and_varying(self) -> tuple[Tensor, Tensor]:
+        """The ``[N, O]`` utility that is the same at all nodes, and the ``[N, O, R]`` variables of the rest."""
+        coefficients, variables = self._fixed_coefficients(), self.variables.permute(2, 0, 1)
+        mean = (variables * coefficients.T[..., None]).sum(0) + self._product_utility()
+        return mean, variables[self.specification.random_columns].permute(1, 2, 0)
+
+    def _fixed_coefficients(self) -> Tensor:
+        """``[N, K]`` or ``[1, K]``: the part of each coefficient that is the same at all nodes."""
+        spec, means = self.specification, self.composite.coefficients
+        if spec.lognormal:
+            means = means * means.new_tensor([name not in spec.signs for name in spec.variables])
+        means = pad(means, (0, len(spec.attributes)))[None]
+        if not spec.interactions:
+            return means
+        demographics, columns = spec.interaction_columns
+        shifts = self.batch.demographics[:, demographics] * self.composite.interactions
+        return means.expand(len(shifts), -1).index_add(1, torch.tensor(columns, device=means.device), shifts)
+
+    def _product_utility(self) -> Tensor:
+        effects, slopes = self.composite.effects, self.composite.slopes
+        utility = effects if len(effects) == 1 else effects[self.batch.market]
+        if len(slopes):
+            utility = utility + self.batch.demographics[:, : len(slopes)] @ slopes
+        return pad(utility, (0, int(self.batch.outside_option)))

@@ -1,0 +1,86 @@
+"""First and second derivatives of mean utilities while shares stay fixed, by the implicit function theorem."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.models.markets.system import MarketSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """Along direction ``f``, utility changes by ``features[f] [N, O]`` times ``draws[group[f]] [N or 1, Q]``."""
+
+    features: Tensor
+    draws: Tensor
+    group: Tensor
+
+    @property
+    def factors(self) -> Tensor:
+        """``[F, N or 1, Q]``."""
+        return self.draws[self.group]
+
+
+class MarketDirections:
+    """The columns of ``basis``. Each may move the coefficients of only one taste or demographic."""
+
+    def __init__(self, system: MarketSystem, basis: Tensor) -> None:
+        moves = [replace(system, composite=system.composite.like(column)) for column in basis.T]
+        by_variable = torch.stack([move.taste_map for move in moves])
+        by_product = torch.stack([move.product_map for move in moves])
+        draw, own = (by_variable.abs().sum(1) + by_product.abs().sum(1)).argmax(1), torch.arange(len(moves))
+        self._by_variable, self._by_product = by_variable[own, :, draw], by_product[own, :, draw]
+        self._draws, self._group = draw.unique(return_inverse=True)
+
+    def changes(self, system: MarketSystem) -> Changes:
+        features = (self._by_variable @ system.variables.flatten(0, 1).T).unflatten(1, system.available.shape)
+        return Changes(features + self._by_product[:, None], system.draws.transpose(0, 1)[self._draws], self._group)
+
+
+def delta_jacobian(system: MarketSystem, changes: Changes) -> Tensor:
+    """``[N, J, F]``: how mean utilities must move to keep the shares."""
+    kernel, weighted = system.kernel, changes.draws * system.weights
+    by_share = changes.features * kernel.spread(weighted)[changes.group]
+    by_share -= kernel.spread(kernel.project(changes.features).mul_(weighted[changes.group]))
+    return system.share_jacobian.offsetting(by_share.permute(1, 2, 0))
+
+
+def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Tensor, direct: Tensor | None) -> Tensor:
+    """``[F, F]``: the Hessian of ``sum(pull * delta) + sum(direct * weights * p)`` while shares stay fixed.
+
+    ``pull`` is ``[N, J]`` and ``direct`` is ``[N, O, Q]``. An adjoint turns the first sum into the second's form,
+    whose Hessian is a third central moment of the total change in utility.
+    """
+    kernel, weights, slopes = system.kernel, system.weights, system.share_jacobian
+    if direct is not None:
+        direct = kernel.table * (direct - (kernel.table * direct).sum(1, keepdim=True)) * weights[:, None]
+        pull = pull + direct.sum(2)[:, :-1]
+    adjoint = -pad(slopes.solve(pull[..., None], transposed=True)[..., 0] / slopes.shares, (0, 1))
+    mean = kernel.project(adjoint[None])[0]
+
+    def by_option(factors: Tensor) -> Tensor:
+        """``[G, N, O]``: the sum over nodes of the weighted, centred summand times each factor."""
+        total = adjoint * kernel.spread(factors * weights) - kernel.spread(factors * (weights * mean))
+        return total if direct is None else total + torch.einsum("gnq,noq->gno", factors, direct)
+
+    def by_node(features: Tensor) -> tuple[Tensor, Tensor]:
+        """``[F, N, Q]``: each feature's mean over options, and its sum against the weighted, centred summand."""
+        means = kernel.project(features)
+        tilted = kernel.project(features * adjoint).addcmul_(means, mean, value=-1).mul_(weights)
+        return means, tilted if direct is None else tilted + torch.einsum("fno,noq->fnq", features, direct)
+
+    x, d, factors = changes.features, pad(jacobian.permute(2, 0, 1), (0, 1)).contiguous(), changes.factors
+    means, tilted = (shift.addcmul_(own, factors) for own, shift in zip(by_node(x), by_node(d), strict=True))
+    draws = torch.cat([changes.draws, torch.ones_like(changes.draws[:1])])
+    pairs = list(combinations_with_replacement(range(len(draws)), 2))
+    sums = by_option(torch.stack([draws[first] * draws[second] for first, second in pairs])).flatten(1)
+    members = [(changes.group == index).nonzero()[:, 0] for index in range(len(changes.draws))]
+    blocks = [(own, x[own].flatten(1)) for own in members] + [(torch.arange(len(d)), d.flatten(1))]
+    half = -means.flatten(1) @ tilted.flatten(1).T
+    for (first, second), scale in zip(pairs, sums, strict=True):
+        (rows, left), (columns, right) = blocks[first], blocks[second]
+        half[rows[:, None], columns] += (left * scale) @ right.T / (1 + (first == second))
+    return half + half.T

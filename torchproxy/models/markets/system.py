@@ -1,0 +1,162 @@
+"""Demand in markets: ``u = delta + (random tastes and demographics) x (variables and proxies)``."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.data.market_batch import MarketBatch
+from torchproxy.errors import InputError
+from torchproxy.limits import check_limit
+from torchproxy.models.chunks import chunk_budget
+from torchproxy.models.composite import Composite
+from torchproxy.models.integration import Nodes
+from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
+from torchproxy.models.markets.share_jacobian import ShareJacobian
+from torchproxy.models.specification import Specification
+from torchproxy.models.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class MarketSystem(System):
+    """``delta [N, J]`` is the whole mean utility. ``rule`` is None if the batch has the user's own nodes.
+
+    Otherwise each of a market's agents is paired with every node of the rule, whose index runs fastest.
+    """
+
+    specification: Specification
+    composite: Composite
+    rule: Nodes | None
+    batch: MarketBatch
+    delta: Tensor
+    fixed_by_product: tuple[str, ...] = ()
+
+    rows_are_markets: ClassVar[bool] = True
+
+    @property
+    def absorbed(self) -> tuple[str, ...]:
+        return self.specification.attributes + self.fixed_by_product
+
+    @property
+    def markets(self) -> tuple[tuple[Hashable, ...], Tensor]:
+        return self.batch.markets, self.batch.row
+
+    @property
+    def firms(self) -> tuple[tuple[Hashable, ...], Tensor] | None:
+        return None if self.batch.firms is None else (self.batch.firm_ids, self.batch.firms)
+
+    def detached(self) -> Self:
+        return replace(self, composite=self.composite.like(self.composite.vector().detach()), delta=self.delta.detach())
+
+    def changed(self, variables: Tensor, available: Tensor) -> Self:
+        size = len(self.composite.coefficients)
+        delta = self.delta + (variables - self.variables)[:, :-1, :size] @ self.composite.coefficients
+        return replace(self, batch=replace(self.batch, variables=variables, available=available), delta=delta)
+
+    def with_delta(self, delta: Tensor) -> Self:
+        """Other mean utilities, keeping what was computed that does not depend on them."""
+        system = replace(self, delta=delta)
+        vars(system).update(
+            {name: vars(self)[name] for name in ("weights", "draws", "_deviations") if name in vars(self)}
+        )
+        return system
+
+    def rows(self, rows: Tensor | slice) -> Self:
+        return replace(self, batch=self.batch.rows(rows), delta=self.delta[rows])
+
+    def chunks(self, width: int = 1) -> Iterator[Self]:
+        """Consecutive markets, sized for work on ``width`` numbers per market and node or option."""
+        options, agents, rule = self.available.shape[1], self.batch.weights.shape[1], self.rule
+        nodes = agents * (1 if rule is None else len(rule))
+        check_limit("integration nodes", nodes, "Use fewer agents, or give them their own nodes.")
+        per_row = max(options, width) * max(nodes, options)
+        if rule is not None and rule.factorable and len(rule.inner) > options:
+            per_row = max(nodes * max(width, options // 8), agents * len(rule.outer) * options * max(options, width))
+        size = max(chunk_budget(self.delta.device) // per_row, 1)
+        size = -(-len(self.batch) // -(-len(self.batch) // size))
+        return (self.rows(slice(start, start + size)) for start in range(0, len(self.batch), size))
+
+    def per_node(self, values: Tensor, axis: int = 1) -> Tensor:
+        """Repeat what is given for each agent, for each of its nodes."""
+        return values if self.rule is None else values.repeat_interleave(len(self.rule), axis)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """``[N, Q]``."""
+        return (
+            self.batch.weights if self.rule is None else (self.batch.weights[..., None] * self.rule.weights).flatten(1)
+        )
+
+    @cached_property
+    def draws(self) -> Tensor:
+        """``[N, R + r + D, Q]``: each node's standard tastes, then its demographics. One row if all are the same."""
+        needed, batch = len(self.specification.random) + self.specification.rank, self.batch
+        if self.rule is not None:
+            points = self.rule.points.repeat(batch.weights.shape[1], 1)[None]
+            if not batch.demographics.shape[2]:
+                return points.mT.contiguous()
+            points = points.expand(len(batch), -1, -1)
+        elif batch.nodes is not None and batch.nodes.shape[2] >= needed:
+            points = batch.nodes[..., :needed]
+        else:
+            raise InputError(
+                f"The model has {needed} random coefficients, so the agents need nodes0 to nodes{needed - 1}."
+            )
+        return torch.cat([points.mT, self.per_node(batch.demographics).mT], 1)
+
+    @cached_property
+    def taste_map(self) -> Tensor:
+        """``[K, R + r + D]``: from draws to the deviation of each variable's coefficient."""
+        spec, composite = self.specification, self.composite
+        start, (demographics, columns) = len(spec.random) + spec.rank, spec.interaction_columns
+        matrix = composite.scales.new_zeros(len(spec.columns), start + len(spec.consumer_columns))
+        matrix[spec.random_columns, : len(spec.random)] = composite.scales
+        matrix[columns, [start + each for each in demographics]] = composite.interactions
+        return matrix
+
+    @property
+    def product_map(self) -> Tensor:
+        """``[O, R + r + D]``: from draws to the utility of each product's proxies."""
+        spec, composite = self.specification, self.composite
+        unused = len(spec.consumer_columns) - len(spec.demographics)
+        return pad(torch.cat([composite.loadings, composite.slopes.T], 1), (len(spec.random), unused, 0, 1))
+
+    @cached_property
+    def _deviations(self) -> tuple[Tensor, Tensor | None]:
+        """Utility less its mean (mu): ``[N, O, Q]`` or, for the factored kernel, ``[N, S, O]`` and ``[Q / S, O]``."""
+        slopes, rule = self.variables @ self.taste_map + self.product_map, self.rule
+        if rule is not None and rule.factorable and len(rule.inner) > 1:
+            shared = pad(rule.shared, (0, slopes.shape[2] - rule.shared.shape[1]))
+            offering = self.available.int().argmax(0)
+            node = shared @ slopes[offering, torch.arange(len(offering), device=offering.device)].T
+            if node.max() - node.min() < LARGEST_FACTORED_RANGE:
+                return (self.draws[..., :: len(shared)].mT - shared[0]) @ slopes.mT, node
+        return slopes @ self.draws, None
+
+    def kernel_at(self, delta: Tensor) -> Kernel:
+        (own, node), delta = self._deviations, pad(delta, (0, 1))
+        if node is None:
+            return Kernel(own + delta[..., None], self.available, self.weights)
+        return FactoredKernel(own + delta[:, None], node, self.available, self.weights)
+
+    @cached_property
+    def share_jacobian(self) -> ShareJacobian:
+        return ShareJacobian(self.kernel)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return self.kernel_at(self.delta)
+
+    def coefficient(self, name: str) -> Tensor:
+        column = self.columns.index(name)
+        means = pad(self.composite.coefficients, (0, len(self.specification.attributes)))
+        return means[column] + self.taste_map[column] @ self.draws
+
+    def money_problem(self, price: str) -> str | None:
+        if self.rule is not None and price in self.specification.random:
+            return f"a normal coefficient on {price!r} is near zero for some people, so the mean is infinite"
+        return None
