@@ -148,7 +148,7 @@ def test_counted_second_choices_match_autograd(outside):
 def test_the_factored_kernel_is_the_default_and_equals_the_log_space_one(monkeypatch):
     system, _ = prepared("random price")
     fast = system.kernel
-    monkeypatch.setattr("torchproxy.models.system.LARGEST_FACTORED_RANGE", 0.0)
+    monkeypatch.setattr("torchproxy.models.choices.system.LARGEST_FACTORED_RANGE", 0.0)
     slow = replace(system).kernel
     assert isinstance(fast, FactoredKernel) and not isinstance(slow, FactoredKernel)
     for method in ("log_probabilities", "log_sum", "mean"):

@@ -21,6 +21,7 @@ from torchproxy.errors import InputError, NumericalError, require_count
 from torchproxy.limits import check_limit
 
 USUAL_LEVEL = 2
+FINEST_LEVEL = 12
 _LARGEST_ORDER = 4096
 _LARGEST_PRODUCT = 20_000
 _NARROW = 0.05

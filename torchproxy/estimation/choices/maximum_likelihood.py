@@ -1,6 +1,5 @@
 """Maximum likelihood for individual choices, refining the integration rule until it holds."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,6 +17,7 @@ from torchproxy.estimation.choices.checks import check_choices, check_clusters
 from torchproxy.estimation.choices.objective import Objective, evaluate
 from torchproxy.estimation.choices.start import logit_start
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
+from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
@@ -30,12 +30,21 @@ from torchproxy.models.spreads import Spreads
 TOLERANCE = 1e-8
 """At convergence the next Newton step is shorter than the square root of this, in standard errors."""
 
+_SEARCHES = 4
+"""The most times that the search starts again because the tastes outgrew its rule."""
 
-class MaximumLikelihood:
-    """One estimation problem. It works on its own copy of the model, on the CPU."""
+_OUTGROWN = 1.5
+"""They have outgrown it when they call for this many times its nodes."""
+
+_REBUILDS = 2
+"""The most times that a product rule is built again at the estimates that it gave."""
+
+
+class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
+    """Newton's method, with the hand-derived Hessian."""
 
     def __init__(self, model: MixedLogit, data: ChoiceData, proxies: pd.DataFrame) -> None:
-        self.model, self.data, self.proxies = copy.deepcopy(model).cpu().requires_grad_(False), data, proxies
+        super().__init__(model, data, proxies)
         check_proxies(proxies, model.rank, data.outside_option)
         batch, values = data.batch(model), proxy_tensor(proxies)
         check_choices(self.model, batch)
@@ -52,44 +61,16 @@ class MaximumLikelihood:
         self.write(self.logit)
         if start is not None:
             assign(self.model, self.layout.all_names, start, required=())
-        position, iterations = self.position(), 0
-        for attempt in range(4):
-            composite = self.objective.at(position).composite
-            room = 2 ** (2 / max(len(composite.scales) + self.model.rank, 2)) if start is None else 1
-            wider = replace(composite, scales=room * composite.scales, loadings=room * composite.loadings)
-            objective = self.objective.with_nodes(self.spreads.nodes(wider, 0))
-            first = (
-                self._match_means(objective, position) if start is None and not attempt else objective(position, True)
-            )
-            outcome = maximise(objective, first, 0.1, max_iterations - iterations)
-            position, iterations = outcome.point.position, iterations + outcome.iterations
-            if not outcome.converged or len(self._nodes(position, 0)) <= 1.5 * len(objective.system.nodes):
-                break
-        level, rebuilt = self._first_level(position), 0
-        tolerance = LOOSE if self.model.integration.loose else TOLERANCE
-        while True:
-            position, curvature = self._positive(outcome.point)
-            first, nodes = outcome.point, self._nodes(position, level)
-            if not (np.allclose(position, first.position, 0, 1e-12) and nodes.same_as(objective.system.nodes)):
-                objective = self.objective.with_nodes(nodes)
-                first = replace(objective(position, False), curvature=curvature, exact=False)
-            outcome = maximise(objective, first, tolerance, max_iterations - iterations)
-            iterations += outcome.iterations
-            if outcome.converged and rebuilt < 2 and self._outgrown(objective, outcome.point.position, level):
-                rebuilt += 1
-                continue
-            report = self._check(outcome.point, objective, level)
-            if not outcome.converged or self._settled(report, outcome.point.position, level):
-                break
-            level += 1
-        while not outcome.point.exact:
-            outcome = maximise(
-                objective, objective(outcome.point.position, True), tolerance, max_iterations - iterations
-            )
-            iterations += outcome.iterations
-        fit = self._finish(replace(outcome, iterations=iterations), objective, level, report, given=False)
+        self._iterations = 0
+        self._max_iterations = max_iterations
+        self._rebuilds = 0
+        self._search(cold=start is None)
+        solution = self._refine(self._solve, self._first_level(self._latest.point.position))
+        while not self._latest.point.exact:  # Standard errors need the Hessian itself, not its secant update.
+            self._maximise(self.objective(self._latest.point.position, True), self._tolerance)
+        fit = self._finish(replace(solution, outcome=replace(self._latest, iterations=self._iterations)), given=False)
         if not fit.converged:
-            warn(f"The fit did not converge: {outcome.message}. Try a larger max_iterations or a simpler model.")
+            warn(f"The fit did not converge: {self._latest.message}. Try a larger max_iterations or a simpler model.")
         return fit
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
@@ -97,20 +78,20 @@ class MaximumLikelihood:
             self.write(0 * self.logit)
             assign(self.model, self.layout.all_names, parameters, required=self._required(parameters))
         position = self.position()
-        level = self._first_level(position)
-        while True:
-            objective = self.objective.with_nodes(self._nodes(position, level))
-            point = objective(position, True)
+
+        def evaluate_at(level: int) -> Point:
+            self.objective = self.objective.with_nodes(self._nodes(position, level))
+            point = self.objective(position, True)
             if not np.isfinite(point.value):
                 raise NumericalError("The log-likelihood is not finite at the given parameters. Check their units.")
-            report = self._check(point, objective, level)
-            if self._settled(report, position, level):
-                break
-            level += 1
-        values, _, _, decrement = spectrum(point)
-        maximum = decrement < 1e-4 and is_concave(values)
+            return point
+
+        solution = self._refine_at(evaluate_at, self._first_level(position))
+        values, _, _, decrement = spectrum(solution.outcome.point)
+        maximum = decrement < GIVEN_TOLERANCE and is_concave(values)
         message = "given values, at the maximum" if maximum else "given values, not a maximum"
-        return self._finish(Outcome(point, maximum, 0, decrement, message), objective, level, report, given=True)
+        outcome = Outcome(solution.outcome.point, maximum, 0, decrement, message)
+        return self._finish(replace(solution, outcome=outcome), given=True)
 
     def position(self) -> Vector:
         """The model's present values, in the optimiser's coordinates."""
@@ -123,6 +104,45 @@ class MaximumLikelihood:
         """The log-likelihood over any directions of the composite parameter, with nodes for ``position``."""
         objective = Objective(self.objective.system, basis, transform)
         return objective.with_nodes(self.spreads.nodes(objective.at(position).composite, level))
+
+    @property
+    def _tolerance(self) -> float:
+        return LOOSE if self.model.integration.loose else TOLERANCE
+
+    def _maximise(self, first: Point, tolerance: float) -> Outcome:
+        self._latest = maximise(self.objective, first, tolerance, self._max_iterations - self._iterations)
+        self._iterations += self._latest.iterations
+        return self._latest
+
+    def _search(self, cold: bool) -> None:
+        """Get near the maximum on the coarsest rule. From a cold start, that rule leaves the tastes room to grow."""
+        position = self.position()
+        dimensions = len(self.model.specification.random) + self.model.rank
+        room = 2 ** (2 / max(dimensions, 2)) if cold else 1
+        for attempt in range(_SEARCHES):
+            composite = self.objective.at(position).composite
+            wider = replace(composite, scales=room * composite.scales, loadings=room * composite.loadings)
+            objective = self.objective = self.objective.with_nodes(self.spreads.nodes(wider, 0))
+            first = self._match_means(objective, position) if cold and not attempt else objective(position, True)
+            outcome = self._maximise(first, SEARCH_TOLERANCE)
+            position = outcome.point.position
+            if not outcome.converged or len(self._nodes(position, 0)) <= _OUTGROWN * len(objective.system.nodes):
+                return
+
+    def _solve(self, level: int) -> Outcome:
+        """Go on from the latest point, under the rule at ``level``."""
+        while True:
+            first = self._latest.point
+            position, curvature = self._positive(first)
+            nodes = self._nodes(position, level)
+            if not (np.allclose(position, first.position, 0, 1e-12) and nodes.same_as(self.objective.system.nodes)):
+                self.objective = self.objective.with_nodes(nodes)
+                first = replace(self.objective(position, False), curvature=curvature, exact=False)
+            outcome = self._maximise(first, self._tolerance)
+            rebuild = outcome.converged and self._rebuilds < _REBUILDS
+            if not (rebuild and self._outgrown(self.objective, outcome.point.position, level)):
+                return outcome
+            self._rebuilds += 1
 
     def _match_means(self, objective: Objective, position: Vector) -> Point:
         """Adjust the logit's coefficients to the starting variances. Its curvature here is the sample size."""
@@ -167,10 +187,11 @@ class MaximumLikelihood:
         fitting = (level for level in range(usual, 0, -1) if self._affordable(position, level))
         return usual if self.model.integration.fixed else next(fitting, 0)
 
-    def _affordable(self, position: Vector, level: int) -> bool:
-        return level <= 12 and len(self._nodes(position, level)) <= self.model.integration.max_nodes
+    def _node_count(self, position: Vector, level: int) -> int:
+        return len(self._nodes(position, level))
 
-    def _check(self, point: Point, objective: Objective, level: int) -> IntegrationReport:
+    def _check(self, point: Point, level: int) -> IntegrationReport:
+        objective = self.objective
         finer = objective.with_nodes(self._nodes(point.position, level + 1))(point.position, False)
         values, vectors, _, _ = spectrum(point)
         curved = np.abs(values) > 1e-9 * np.abs(values).max()
@@ -185,15 +206,10 @@ class MaximumLikelihood:
             shift=float(np.max(np.abs(move) / np.maximum(np.linalg.norm(root, axis=1), 1e-300))),
         )
 
-    def _settled(self, report: IntegrationReport, position: Vector, level: int) -> bool:
-        return report.holds(self.model.integration) or not self._affordable(position, level + 1)
-
-    def _finish(
-        self, outcome: Outcome, objective: Objective, level: int, report: IntegrationReport, given: bool
-    ) -> Fit:
+    def _finish(self, solution: Solution, given: bool) -> Fit:
+        outcome = solution.outcome
         point, names = outcome.point, self.layout.names
         position, _ = self._positive(point)
-        self.model.level = level
         collapsed, boundary = collapsed_parameters(
             self.spreads, self.objective.at(position).composite, self.proxies, names
         )
@@ -201,23 +217,10 @@ class MaximumLikelihood:
         values = spectrum(point)[0]
         if outcome.converged or (given and values[0] > 1e-6 * values[-1]):
             signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
-            covariance = self._covariance(point, objective, boundary) * signs * signs[:, None]
+            covariance = self._covariance(point, self.objective, boundary) * signs * signs[:, None]
             covariance[boundary], covariance[:, boundary] = np.nan, np.nan
-        report.warn_unless_holds(self.model.integration)
-        index = pd.Index(names, name="parameter")
-        return Fit(
-            _model=self.model,
-            data=self.data,
-            _proxies=self.proxies,
-            _estimates=pd.Series(self.layout.read(self.model).numpy(), index, name="estimate"),
-            _covariance=pd.DataFrame(covariance, index, index),
-            status="converged" if outcome.converged else "given" if given else "failed",
-            message=outcome.message if outcome.converged or given else f"NOT converged, {outcome.message}",
-            iterations=outcome.iterations,
-            objective=-point.value,
-            integration=report,
-            collapsed=collapsed,
-        )
+        estimates = pd.Series(self.layout.read(self.model).numpy(), names)
+        return self._result(solution, given, estimates, covariance, objective=-point.value, collapsed=collapsed)
 
     def _covariance(self, point: Point, objective: Objective, boundary: NDArray[np.bool_]) -> Vector:
         assert point.curvature is not None

@@ -1,8 +1,8 @@
 """One- and two-step GMM for market shares."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.checks import check_proxies
 from torchproxy.estimation.covariance import collapsed_parameters, require_identified
+from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.markets.objective import GMMObjective, Moments
@@ -43,11 +44,11 @@ def moment_whitening(by_market: Tensor, purpose: str, advice: str) -> Tensor:
     return torch.linalg.inv(factor).T / lengths
 
 
-class GeneralisedMoments:
-    """One estimation problem. It works on its own copy of the model, on the CPU."""
+class GeneralisedMoments(Estimator[BLP, MarketData]):
+    """Newton's method on the non-linear parameters, with the linear ones concentrated out."""
 
     def __init__(self, model: BLP, data: MarketData, proxies: pd.DataFrame, settings: GMM) -> None:
-        self.model, self.data, self.proxies = copy.deepcopy(model).cpu().requires_grad_(False), data, proxies
+        super().__init__(model, data, proxies)
         if not data.has_product_ids and (model.rank or "product" in model.absorbed):
             raise InputError("Product effects and proxies need product ids. Give product= to from_long, or effects=[].")
         check_proxies(proxies, model.rank, outside_option=True)
@@ -76,34 +77,21 @@ class GeneralisedMoments:
         self.write(self.start)
         if start is not None:
             assign(self.model, self.layout.all_names, self._without_means(start), required=())
-        position, iterations = self.position(), 0
-        usual, searching = self.model.integration.first_level, self.symmetric and not self.model.integration.fixed
-        level, tolerance = 0 if searching else usual, LOOSE if self.model.integration.loose else TOLERANCE
-        for step in range(self.settings.steps):
-            for _ in range(16):
-                objective = self._objective(position, level)
-                outcome = maximise(
-                    objective,
-                    objective.point(position, True),
-                    0.1 if searching else tolerance,
-                    max_iterations - iterations,
-                )
-                self.write(self.transform @ outcome.point.position)
-                position, iterations = self.position(), iterations + outcome.iterations
-                self.batch.guess.copy_(outcome.point.detail.system.delta)
-                if searching and outcome.converged:
-                    searching, level = False, usual if self._affordable(position, usual) else min(usual, 1)
-                    continue
-                report = self._check(outcome.point, level)
-                if not outcome.converged or self._settled(report, position, level):
-                    break
-                level += 1
-            if not outcome.converged:
-                warn(f"The fit did not converge: {outcome.message}. Try other starting values or a simpler model.")
-                break
-            if step + 1 < self.settings.steps:
-                self._update_weighting(outcome.point.detail)
-        return self._finish(replace(outcome, iterations=iterations), level, report, given=False)
+        self._iterations = 0
+        self._max_iterations = max_iterations
+        integration = self.model.integration
+        solve = partial(self._solve, tolerance=LOOSE if integration.loose else TOLERANCE)
+        level = integration.first_level
+        if self.symmetric and not integration.fixed:
+            searched = self._solve(0, SEARCH_TOLERANCE)
+            if not searched.converged:
+                return self._conclude(Solution(searched, 0, self._check(searched.point, 0)))
+            level = level if self._affordable(self.position(), level) else min(level, 1)
+        solution = self._refine(solve, level)
+        if self.settings.steps == 2 and solution.outcome.converged:
+            self._update_weighting(solution.outcome.point.detail)
+            solution = self._refine(solve, solution.level)
+        return self._conclude(solution)
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         linear_names, given = self.names[: self.n_linear], None
@@ -116,24 +104,24 @@ class GeneralisedMoments:
                 self.layout.names[0 if some else self.n_linear :],
             )
             given = self.model.coefficients.clone() if some else None
-        position, level = self.position(), self.model.integration.first_level
-        while True:
-            point = self._objective(position, level, given).point(position, True)
-            report = self._check(point, level)
-            if self._settled(report, position, level):
-                break
-            level += 1
+        position = self.position()
+
+        def evaluate_at(level: int) -> Point:
+            return self._objective(position, level, given).point(position, True)
+
+        solution = self._refine_at(evaluate_at, self.model.integration.first_level)
+        point = solution.outcome.point
         if self.settings.steps == 2:
             self._update_weighting(point.detail)
-            point = self._objective(position, level, given).point(position, True)
+            point = evaluate_at(solution.level)
         values, _, _, decrement = spectrum(point)
         found: Moments = point.detail
         decrement += float(
             (found.residual @ torch.linalg.qr(found.slopes[:, : len(found.coefficients)]).Q).square().sum()
         )
-        minimum = decrement < 1e-4 and is_concave(values)
+        minimum = decrement < GIVEN_TOLERANCE and is_concave(values)
         message = "given values, at the minimum" if minimum else "given values, not a minimum"
-        return self._finish(Outcome(point, minimum, 0, decrement, message), level, report, given=True)
+        return self._finish(replace(solution, outcome=Outcome(point, minimum, 0, decrement, message)), given=True)
 
     def position(self) -> Vector:
         """The model's present non-linear parameters, in the optimiser's coordinates."""
@@ -149,6 +137,22 @@ class GeneralisedMoments:
             self.model.system(self.batch, composite, level), self.linear, basis, transform, self.weighting
         )
         return objective if level else replace(objective, tolerance=ROUGH)
+
+    def _solve(self, level: int, tolerance: float) -> Outcome:
+        """Go on from the model's values under the rule at ``level``, and leave the estimates in the model."""
+        position = self.position()
+        objective = self._objective(position, level)
+        left = self._max_iterations - self._iterations
+        outcome = maximise(objective, objective.point(position, True), tolerance, left)
+        self._iterations += outcome.iterations
+        self.write(self.transform @ outcome.point.position)
+        self.batch.guess.copy_(outcome.point.detail.system.delta)
+        return replace(outcome, iterations=self._iterations)
+
+    def _conclude(self, solution: Solution) -> Fit:
+        if not solution.outcome.converged:
+            warn(f"The fit did not converge: {solution.outcome.message}. Try other starting values or a simpler model.")
+        return self._finish(solution, given=False)
 
     def _without_means(self, values: Mapping[str, float]) -> dict[str, float]:
         """The proxies' mean coefficients are always concentrated out."""
@@ -176,9 +180,9 @@ class GeneralisedMoments:
             self.linear.by_market(found.xi), "Two-step GMM", "Use tp.GMM(steps=1), or fewer instruments."
         )
 
-    def _affordable(self, position: Vector, level: int) -> bool:
+    def _node_count(self, position: Vector, level: int) -> int | None:
         rule = self._objective(position, level).system.rule
-        return rule is not None and level <= 12 and len(rule) <= self.model.integration.max_nodes
+        return None if rule is None else len(rule)
 
     def _check(self, point: Point, level: int) -> IntegrationReport:
         found: Moments = point.detail
@@ -198,16 +202,13 @@ class GeneralisedMoments:
             shift=float((change @ torch.linalg.qr(slopes).Q).norm()),
         )
 
-    def _settled(self, report: IntegrationReport, position: Vector, level: int) -> bool:
-        return report.holds(self.model.integration) or not self._affordable(position, level + 1)
-
     def _scale(self) -> float:
         """One-step objectives without microdata are reported as ``xi' Z (Z'Z)^-1 Z' xi``, as in PyBLP."""
         return self.linear.variance if self.settings.steps == 1 and self.batch.micro is None else 1.0
 
-    def _finish(self, outcome: Outcome, level: int, report: IntegrationReport, given: bool) -> Fit:
+    def _finish(self, solution: Solution, given: bool) -> Fit:
+        outcome = solution.outcome
         found: Moments = outcome.point.detail
-        self.model.level = level
         self.model.coefficients.copy_(found.coefficients[: self.n_linear])
         values = self.layout.read(self.model, self.symmetric)[self.n_linear :].numpy()
         signs = np.append(
@@ -218,22 +219,16 @@ class GeneralisedMoments:
         covariance = np.full((len(self.names), len(self.names)), np.nan)
         if outcome.converged or given:
             covariance[np.ix_(~boundary, ~boundary)] = self._covariance(found, boundary)
-        report.warn_unless_holds(self.model.integration)
-        index, offered = pd.Index(self.names, name="parameter"), self.batch.offered
+        offered = self.batch.offered
         utilities = self.data.to_frame([]).assign(
             delta=found.system.delta[offered].numpy(), xi=found.xi[offered.flatten()].numpy()
         )
-        return Fit(
-            _model=self.model,
-            data=self.data,
-            _proxies=self.proxies,
-            _estimates=pd.Series(np.append(found.coefficients.numpy(), values), index, name="estimate"),
-            _covariance=pd.DataFrame(covariance * signs * signs[:, None], index, index),
-            status="converged" if outcome.converged else "given" if given else "failed",
-            message=outcome.message if outcome.converged or given else f"NOT converged, {outcome.message}",
-            iterations=outcome.iterations,
+        return self._result(
+            solution,
+            given,
+            pd.Series(np.append(found.coefficients.numpy(), values), self.names),
+            covariance * signs * signs[:, None],
             objective=-2 * outcome.point.value * self._scale(),
-            integration=report,
             collapsed=collapsed,
             gmm=self.settings,
             _utilities=utilities,

@@ -30,6 +30,7 @@ from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.models.integration import FINEST_LEVEL
 from torchproxy.models.spreads import Spreads
 
 
@@ -131,7 +132,10 @@ class ChoiceExpansion(Expansion):
         return Directions(self.system, self.moves.ne(0).any(1).double().diag())
 
     def _affordable(self, level: int) -> bool:
-        return level <= 12 and len(self._spreads.nodes(self._composite, level)) <= self._spreads.integration.max_nodes
+        return (
+            level <= FINEST_LEVEL
+            and len(self._spreads.nodes(self._composite, level)) <= self._spreads.integration.max_nodes
+        )
 
     def _parts(self, system: ChoiceSystem, values: int) -> Iterator[Part]:
         if not system.batch.first.all():

@@ -23,6 +23,7 @@ from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, 
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.markets.point import MarketPoint
 from torchproxy.inference.space import entry_names, parameter_names
+from torchproxy.models.integration import FINEST_LEVEL
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_residual
@@ -72,7 +73,7 @@ class MarketExpansion(Expansion):
 
     def refined(self) -> "MarketExpansion | None":
         rule, integration = self._finer.rule, self._point.model.integration
-        if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= 12:
+        if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
         return MarketExpansion(self._fit, self._point.level + 1)
 

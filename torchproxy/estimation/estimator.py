@@ -1,0 +1,99 @@
+"""What every estimator shares: its own copy of the model, and the loop that refines the integration rule."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.markets import MarketData
+from torchproxy.estimation.newton import Outcome, Point, Vector
+from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.models.base import DemandModel
+from torchproxy.models.integration import FINEST_LEVEL
+
+Model = TypeVar("Model", bound=DemandModel)
+Data = TypeVar("Data", ChoiceData, MarketData)
+
+SEARCH_TOLERANCE = 0.1
+"""On the coarsest rule, stop when the squared length of the next step is this small, in standard errors."""
+
+GIVEN_TOLERANCE = 1e-4
+"""Given values count as an optimum when that squared length is this small."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The optimiser's outcome under the rule at ``level``, and what the next finer rule changes."""
+
+    outcome: Outcome
+    level: int
+    report: IntegrationReport
+
+
+class Estimator(ABC, Generic[Model, Data]):
+    """One estimation problem. It works on its own copy of the model, on the CPU."""
+
+    def __init__(self, model: Model, data: Data, proxies: pd.DataFrame) -> None:
+        self.model = copy.deepcopy(model).cpu().requires_grad_(False)
+        self.data: Data = data
+        self.proxies = proxies
+
+    @abstractmethod
+    def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
+        """Optimise, from the named starting values and the estimator's own for the rest."""
+
+    @abstractmethod
+    def at(self, parameters: Mapping[str, float] | None) -> Fit:
+        """The fit at the named values, or at those that the module holds."""
+
+    @abstractmethod
+    def _check(self, point: Point, level: int) -> IntegrationReport:
+        """What changes at ``point`` under the next finer rule."""
+
+    @abstractmethod
+    def _node_count(self, position: Vector, level: int) -> int | None:
+        """None if the user's own nodes leave no rule to refine."""
+
+    def _refine(self, solve: Callable[[int], Outcome], level: int) -> Solution:
+        """Solve under ever finer rules, until one holds, the next is too large, or the optimiser fails."""
+        while True:
+            outcome = solve(level)
+            report = self._check(outcome.point, level)
+            holds = report.holds(self.model.integration)
+            if not outcome.converged or holds or not self._affordable(outcome.point.position, level + 1):
+                return Solution(outcome, level, report)
+            level += 1
+
+    def _refine_at(self, evaluate: Callable[[int], Point], level: int) -> Solution:
+        """The same for given values, which no optimiser moves."""
+        return self._refine(lambda own: Outcome(evaluate(own), True, 0, np.nan, "given values"), level)
+
+    def _affordable(self, position: Vector, level: int) -> bool:
+        count = self._node_count(position, level) if level <= FINEST_LEVEL else None
+        return count is not None and count <= self.model.integration.max_nodes
+
+    def _result(
+        self, solution: Solution, given: bool, estimates: pd.Series, covariance: Vector | None, **fields: Any
+    ) -> Fit:
+        """The ``Fit`` at what the model holds. ``fields`` are those that depend on the estimator."""
+        outcome = solution.outcome
+        self.model.level = solution.level
+        solution.report.warn_unless_holds(self.model.integration)
+        index = estimates.index.rename("parameter")
+        return Fit(
+            _model=self.model,
+            data=self.data,
+            _proxies=self.proxies,
+            _estimates=estimates.set_axis(index).rename("estimate"),
+            _covariance=pd.DataFrame(covariance, index, index),
+            status="converged" if outcome.converged else "given" if given else "failed",
+            message=outcome.message if outcome.converged or given else f"NOT converged, {outcome.message}",
+            iterations=outcome.iterations,
+            integration=solution.report,
+            **fields,
+        )
