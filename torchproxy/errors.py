@@ -66,6 +66,11 @@ def require_count(setting: str, value: Any, least: int = 1) -> None:
         raise InputError(f"{setting} must be a whole number of at least {least}, not {value!r}.")
 
 
+def require_strength(setting: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < float("inf"):
+        raise InputError(f"{setting} must be a finite number of at least zero, not {value!r}.")
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(_plain(part) for part in value)

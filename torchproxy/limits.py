@@ -4,9 +4,14 @@ from torchproxy.errors import InputError
 
 LIMITS = {
     "bytes in a file": 8 * 2**30,
-    "products": 5_000,
+    "products": 100_000,
+    "products with market shares": 5_000,
+    "products with counted second choices": 5_000,
     "cells of choices by products": 500_000_000,
-    "parameters": 10_000,
+    "parameters": 3_500_000,
+    "parameters for the exact method": 10_000,
+    "parameters in a covariance matrix": 12_000,
+    "cells of people by parameters": 500_000_000,
     "integration nodes": 1_048_576,
     "values in a counterfactual": 1_000_000,
     "characters in a text": 1_000_000,

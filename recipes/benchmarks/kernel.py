@@ -34,7 +34,7 @@ def report() -> None:
         "Electricity, 1,024 nodes": (*build(panel, {"draws": 1024}), panel.proxies),
     }
     for name, arguments in problems.items():
-        task = problem(*arguments, None)
+        task = problem(*arguments, None, "exact")
         system = task.objective.system
         for label, curvature in (("Value and scores", False), ("With the Hessian", True)):
             seconds, rate = speed(partial(evaluate, system, task.basis, curvature))

@@ -50,7 +50,7 @@ def test_rules_have_unit_covariance_and_are_symmetric_in_a_narrow_dimension(spre
         ({"demographics": ["income"]}, "product_specific"),
         ({"variables": ["price"], "lognormal": {"price": "negative"}}, "not in random"),
         ({"rank": 6, "integration": tp.Integration(order=30)}, r"729,000,000 integration nodes.*order=5"),
-        ({"markets": range(5000)}, "parameters, and the limit is 10,000"),
+        ({"markets": range(600_000)}, "parameters, and the limit is 3,500,000"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

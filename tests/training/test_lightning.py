@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
-from tests.training import killed_run
+from tests.training import killed_run, sampled_run
 
 HERE, ROOT = Path(__file__).parent, Path(__file__).parents[2]
 QUIET = {"enable_progress_bar": False}
-ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+LOOPBACK = ONE_THREAD | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 @pytest.fixture
@@ -32,14 +33,10 @@ def noisy(shop):
 
 
 def test_two_processes_give_the_gradients_and_the_validation_loss_of_one(tmp_path):
-    loopback = ONE_THREAD | {
-        "MASTER_ADDR": "127.0.0.1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
     for count in ("1", "2"):
         subprocess.run(
             [sys.executable, HERE / "distributed_step.py", count, tmp_path / count],
-            env=loopback,
+            env=LOOPBACK,
             check=True,
             timeout=300,
         )
@@ -62,6 +59,34 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert_frame_equal(resumed.proxies, whole.proxies, check_exact=True)
     assert_frame_equal(killed_run.run(tmp_path, killed_run.Kill(0)).to_frame(), whole.to_frame(), check_exact=True)
     assert max(path.stat().st_size for path in tmp_path.rglob("*.ckpt")) < 30e6
+
+
+@pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
+def test_two_processes_give_the_result_of_one_with_the_sampled_method(tmp_path):
+    subprocess.run(
+        [sys.executable, HERE / "sampled_run.py", "ddp", tmp_path / "fit"], env=LOOPBACK, check=True, timeout=300
+    )
+    one, two = sampled_run.run(), tp.load(tmp_path / "fit")
+    assert one.tuning.epochs == two.tuning.epochs > 0 and one.tuning.penalties == two.tuning.penalties
+    assert_frame_equal(two.tuning.history, one.tuning.history, rtol=1e-5)
+    assert_frame_equal(two.proxies, one.proxies, atol=1e-4)
+    assert_allclose(two.parameters, one.parameters, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
+def test_a_killed_run_of_the_sampled_method_resumes_to_the_same_result(tmp_path):
+    killed = subprocess.run(
+        [sys.executable, HERE / "sampled_run.py", "kill", tmp_path, "4"], env=ONE_THREAD, timeout=300
+    )
+    assert killed.returncode == -signal.SIGKILL
+    counters = killed_run.Kill(100), killed_run.Kill(100)
+    resumed, whole = sampled_run.run(tmp_path, callbacks=counters[0]), sampled_run.run(callbacks=counters[1])
+    assert counters[0].left - counters[1].left == 4 and whole.tuning.epochs > 0
+    assert_frame_equal(resumed.tuning.history, whole.tuning.history, rtol=1e-6)
+    assert_frame_equal(resumed.proxies, whole.proxies, atol=1e-5)
+    assert_frame_equal(
+        sampled_run.run(tmp_path, callbacks=killed_run.Kill(0)).proxies, resumed.proxies, check_exact=True
+    )
 
 
 def test_checkpoints_of_another_job_are_refused(shop, model, noisy, tmp_path):

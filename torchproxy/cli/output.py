@@ -82,7 +82,7 @@ def _summary(fit: Fit, assessment: Assessment, failures: Mapping[str, str]) -> d
         **(fields(fit, "converged", "status", "log_likelihood", "objective", "collapsed") or {}),
         "data": repr(fit.data),
         "integration": asdict(fit.integration),
-        "tuning": fields(fit.tuning, "epochs", "penalty", "held_out_gain"),
+        "tuning": fields(fit.tuning, "epochs", "penalty", "held_out_gain", "gain_over_logit", "text_weight"),
         "lm1": fields(assessment.lm1, "statistic", "threshold", "dim", "passed"),
         "lm2": fields(assessment.lm2, "statistic", "threshold", "p_value", "searched", "passed"),
         "hit_rate": None if assessment.hits is None else assessment.hits.to_frame().to_dict("index"),

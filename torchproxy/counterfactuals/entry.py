@@ -14,10 +14,12 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.products import align_proxies, proxy_tensor
 from torchproxy.errors import InputError, NumericalError, listing, suggestion
+from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
 from torchproxy.models.base import root
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.choices.sparse import SparseShares, sparse_chunks
 from torchproxy.models.choices.system import ChoiceSystem
 
 PerProduct = float | Mapping[Hashable, float]
@@ -30,6 +32,7 @@ def embed(fit: Fit, texts: Any) -> pd.DataFrame:
     return fit.tuning.network.embed(texts)
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def predict_entry(
     fit: Fit,
@@ -39,6 +42,7 @@ def predict_entry(
     utility: PerProduct | None = None,
     variables: Mapping[str, PerProduct] | None = None,
     market: Hashable | None = None,
+    text_weight: float | None = None,
 ) -> pd.DataFrame:
     """Offer each new product, alone, to everyone in a fit to individual choices.
 
@@ -52,6 +56,8 @@ def predict_entry(
         variables: Its value of each variable and attribute. With ``share``, those with the same coefficient
             for everyone can be left out.
         market: Where it enters, if markets have their own product effects.
+        text_weight: The proxies are pulled toward the catalogue's mean, and keep this part of their departure from it.
+            By default ``fit.tuning.text_weight``, which held-out products called for, or 1 if the fit has none.
 
     Returns:
         Columns new_product, from_product, fraction (of its buyers who come from there), share and utility.
@@ -61,6 +67,7 @@ def predict_entry(
         raise InputError("predict_entry needs a fit to individual choices.")
     if (share is None) == (utility is None):
         raise InputError("Give either the new product's share or its utility.")
+    require_standard(fit, "predict_entry")
     spec, variables = model.specification, variables or {}
     if spec.product_specific:
         raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
@@ -77,7 +84,7 @@ def predict_entry(
     batch = fit.data.batch(model)
     there = 0 if market is None else locate([market], spec.markets or (), "market", "the model")[0]
     system = model.system(batch.rows(batch.first & (batch.market == there)), proxy_tensor(fit.proxies))
-    own = torch.tensor(new.to_numpy().copy())
+    own = _shrunk(fit, torch.tensor(new.to_numpy().copy()), text_weight)
 
     def each(amount: PerProduct | None, what: str) -> Tensor:
         return own.new_tensor([_own(amount, product, what) for product in new.index])
@@ -85,11 +92,19 @@ def predict_entry(
     values = {name: each(amount, name) for name, amount in variables.items()}
     entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values)
     effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
-    drawn, options = entrants.drawn(effects), [*spec.products, OUTSIDE][: batch.available.shape[1]]
+    drawn, options = entrants.drawn(effects), [*spec.products, OUTSIDE][: batch.n_options]
     frame = pair_labels(list(new.index), options, ["new_product", "from_product"]).to_frame(index=False)
     shares = drawn.sum(1, keepdim=True)
     columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]}
     return frame.assign(**{name: column.expand_as(drawn).flatten().numpy() for name, column in columns.items()})
+
+
+def _shrunk(fit: Fit, proxies: Tensor, weight: float | None) -> Tensor:
+    if weight is None:
+        weight = None if fit.tuning is None else fit.tuning.text_weight
+    elif not 0 <= weight <= 1:
+        raise InputError(f"text_weight must lie between 0 and 1, not {weight!r}.")
+    return proxies if weight is None else proxy_tensor(fit.proxies).mean(0).lerp(proxies, float(weight))
 
 
 def _own(amount: Any, product: Hashable, what: str) -> float:
@@ -98,6 +113,24 @@ def _own(amount: Any, product: Hashable, what: str) -> float:
     if amount is None or not np.isfinite(amount):
         raise InputError(f"The {what} of the new product {product!r} is missing.")
     return float(amount)
+
+
+class _Part:
+    """A chunk of consumers, on whichever kernel suits its batch."""
+
+    def __init__(self, system: ChoiceSystem) -> None:
+        self.system = system
+        self.kernel = SparseShares(system) if system.batch.sparse else system.kernel
+
+    def mean(self, values: Tensor) -> Tensor:
+        """``[N, Q]`` values, integrated over nodes and summed over consumers."""
+        return self.system.batch.weight @ values @ self.system.nodes.weights
+
+    def drawn(self, chance: Tensor) -> Tensor:
+        """``[O]``: the consumers that each option loses to a product with these ``[N, Q]`` probabilities."""
+        batch = self.system.batch
+        lost = self.kernel.mean(batch.weight[:, None] * self.system.nodes.weights * chance)
+        return batch.shelves.option.bincount(lost, batch.n_options) if batch.sparse else lost.sum(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +147,10 @@ class _Entrants:
 
     def drawn(self, effects: Tensor) -> Tensor:
         """``[new, O]``: the share that each option loses."""
-        total = effects.new_zeros(len(effects), self.system.available.shape[1])
-        for part in chunks(self.system):
+        total = effects.new_zeros(len(effects), self.system.batch.n_options)
+        for part in self._parts():
             for row, chance in enumerate(self._chances(part, effects)):
-                total[row] += part.batch.weight @ part.kernel.mean(part.kernel.weights * chance)
+                total[row] += part.drawn(chance)
         return total / self.system.batch.weight.sum()
 
     def effects_for(self, shares: Tensor) -> Tensor:
@@ -126,14 +159,14 @@ class _Entrants:
             raise InputError(
                 f"A share must lie between 0 and 1, unlike {listing(shares[(shares <= 0) | (shares >= 1)])}."
             )
-        first = next(chunks(self.system))
+        first = next(self._parts())
         effects = shares.logit() - torch.stack([odds.mean() for odds in self._log_odds(first)])
         low, high = torch.full_like(shares, -torch.inf), torch.full_like(shares, torch.inf)
         for _ in range(200):
             sums = shares.new_zeros(len(shares), 2)
-            for part in chunks(self.system):
+            for part in self._parts():
                 for row, chance in enumerate(self._chances(part, effects)):
-                    level, squared = (part.batch.weight @ each @ part.nodes.weights for each in (chance, chance**2))
+                    level, squared = (part.mean(each) for each in (chance, chance**2))
                     sums[row] += torch.stack([level, level - squared])
             found, slope = (sums / self.system.batch.weight.sum()).T
             gap = found.logit() - shares.logit()
@@ -144,18 +177,19 @@ class _Entrants:
             effects = torch.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
         raise NumericalError("No mean utility was found that gives the new product its share. Check its variables.")
 
-    def _chances(self, part: ChoiceSystem, effects: Tensor) -> Iterator[Tensor]:
+    def _parts(self) -> Iterator[_Part]:
+        return map(_Part, sparse_chunks(self.system) if self.system.batch.sparse else chunks(self.system))
+
+    def _chances(self, part: _Part, effects: Tensor) -> Iterator[Tensor]:
         return (odds.add_(effect).sigmoid_() for odds, effect in zip(self._log_odds(part), effects, strict=True))
 
-    def _log_odds(self, part: ChoiceSystem) -> Iterator[Tensor]:
+    def _log_odds(self, part: _Part) -> Iterator[Tensor]:
         """Each new product's ``[N, Q]`` log-odds against all other options, at a product effect of zero."""
-        log_sum, tastes = (
-            part.kernel.log_sum(),
-            self.loadings @ part.nodes.points[:, len(part.specification.random) :].T,
-        )
-        by_person = self.slopes @ part.batch.demographics[:, : self.slopes.shape[1]].T
+        log_sum, system = part.kernel.log_sum(), part.system
+        tastes = self.loadings @ system.nodes.points[:, len(system.specification.random) :].T
+        by_person = self.slopes @ system.batch.demographics[:, : self.slopes.shape[1]].T
         for row in range(len(tastes)):
             odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
             for name, values in self.variables.items():
-                odds += values[row] * part.coefficient(name)
+                odds += values[row] * system.coefficient(name)
             yield odds

@@ -18,6 +18,7 @@ from torchproxy.counterfactuals.base import (
 )
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.errors import InputError, listing
+from torchproxy.limits import check_limit
 from torchproxy.models.choices.directions import Directions, indices
 from torchproxy.models.choices.removal import Removal
 from torchproxy.models.choices.system import ChoiceSystem
@@ -43,6 +44,7 @@ class SecondChoice(Counterfactual):
 
     def __call__(self, demand: Demand) -> Labelled:
         removed = selected(demand, self.products)
+        check_limit("values in a counterfactual", len(removed) * (len(demand.options) - 1), "Ask for fewer products.")
         removals = (Removal(demand.system, option) for option in removed)
         return self._collect(demand, removed, [(each.values, self._weight(each)) for each in removals])
 

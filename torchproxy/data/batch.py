@@ -7,6 +7,7 @@ N     choice situations, or markets
 P     people; a person may face several choice situations
 J     products
 O     options: the products, then the outside option if there is one
+E     entries: an option on offer in a choice situation
 K     variables and attributes
 D     demographics
 R     random coefficients on variables
@@ -18,15 +19,22 @@ V     values of a counterfactual
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchproxy.data.shelves import Shelves, runs
 
-@dataclass(frozen=True, eq=False)
+_GRIDS = ("variables", "available")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class ChoiceBatch:
     """Whole people's choices, laid out for one model. ``ChoiceData.batch`` makes it.
+
+    If few products are on offer at a time, it lists only those. Reading ``variables`` or ``available`` then builds
+    both with a column for each product, and from then on the model reads those, with any changes made to them.
 
     Attributes:
         variables: ``[N, O, K]``, zero for the outside option and for what is not available.
@@ -56,6 +64,72 @@ class ChoiceBatch:
     choices_per_person: float
     counts: "CountedChoices | None" = None
 
+    @classmethod
+    def from_shelves(cls, shelves: Shelves, **others: Any) -> "ChoiceBatch":
+        """A sparse batch. ``others`` are all fields but ``variables`` and ``available``."""
+        batch = object.__new__(cls)
+        vars(batch).update(others, _shelves=shelves)
+        return batch
+
+    if not TYPE_CHECKING:  # Type checkers would take it to mean that any attribute exists.
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name not in _GRIDS or not self.sparse:
+                raise AttributeError(f"'ChoiceBatch' object has no attribute {name!r}")
+            vars(self).update(zip(_GRIDS, self.shelves.grids(), strict=True))
+            del vars(self)["_shelves"]
+            return vars(self)[name]
+
+    def __repr__(self) -> str:
+        return f"ChoiceBatch({len(self):,} rows, {self.n_people:,} people, {self.n_options:,} options)"
+
+    @property
+    def sparse(self) -> bool:
+        return "_shelves" in vars(self)
+
+    @property
+    def shelves(self) -> Shelves:
+        """What is on offer, as lists. A dense batch builds them at each call."""
+        return vars(self)["_shelves"] if self.sparse else Shelves.from_grids(self.variables, self.available)
+
+    @property
+    def n_options(self) -> int:
+        return self.shelves.n_options if self.sparse else self.available.shape[1]
+
+    def but(self, **changes: Any) -> "ChoiceBatch":
+        """As ``dataclasses.replace``, but a sparse batch stays sparse."""
+        if not self.sparse or changes.keys() & _GRIDS:
+            return replace(self, **changes)
+        return self.with_shelves(self.shelves, **changes)
+
+    def with_shelves(self, shelves: Shelves, **changes: Any) -> "ChoiceBatch":
+        """A sparse batch with these shelves."""
+        others = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _GRIDS}
+        return self.from_shelves(shelves, **others | changes)
+
+    def dense(self) -> "ChoiceBatch":
+        """The same choices with a column for each product. This batch stays as it is."""
+        return replace(self.but())
+
+    def without(self, option: Tensor) -> "ChoiceBatch":
+        """Take ``option [N]`` out of each choice set. Minus one takes nothing out."""
+        if self.sparse:
+            return self.with_shelves(self.shelves.without(option))
+        return self.but(available=self.available & (torch.arange(self.n_options) != option[:, None]))
+
+    def offered_by_market(self, markets: int) -> Tensor:
+        """``[markets, O]``: whether anyone in the market could choose the option."""
+        if not self.sparse:
+            counts = torch.zeros(markets, self.n_options, dtype=torch.int32)
+            return counts.index_add_(0, self.market, self.available.int()) > 0
+        offered = torch.zeros(markets, self.n_options, dtype=torch.bool)
+        offered[self.market[self.shelves.row], self.shelves.option] = True
+        return offered
+
+    def separately(self) -> "ChoiceBatch":
+        """The same rows, each as if another person had chosen in it."""
+        return self.but(person=torch.arange(len(self)), choices_per_person=1.0, counts=None)
+
     def __len__(self) -> int:
         return len(self.chosen)
 
@@ -81,22 +155,24 @@ class ChoiceBatch:
 
     def fixed_attribute(self, column: int) -> Tensor | None:
         """``[J]``: a variable's value for each product, if it is the same for all consumers."""
-        size = self.available.shape[1] - self.outside_option
+        size = self.n_options - self.outside_option
+        if self.sparse:
+            return self.shelves.fixed_attribute(column, size)
         return fixed_attribute(self.variables[:, :size, column], self.available[:, :size])
 
     def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
         """Move to a device, as ``Tensor.to`` does."""
-        moved = self._map(lambda tensor: tensor.to(*args, **kwargs))
-        if self.counts is None:
-            return moved
-        return replace(
-            moved, counts=CountedChoices(self.counts.table.to(*args, **kwargs), self.counts.sample.to(*args, **kwargs))
-        )
+
+        def move(value: Any) -> Any:
+            return None if value is None else value.to(*args, **kwargs)
+
+        counts = None if self.counts is None else CountedChoices(move(self.counts.table), move(self.counts.sample))
+        return self._map(move, move).but(counts=counts)
 
     def rows(self, rows: Tensor | slice) -> "ChoiceBatch":
         """Some rows, in their present order. Counts belong to the whole, and do not come along."""
-        part = self._map(lambda tensor: tensor[rows])
-        return replace(part, person=torch.unique_consecutive(part.person, return_inverse=True)[1])
+        part = self._take(rows)
+        return part.but(person=torch.unique_consecutive(part.person, return_inverse=True)[1])
 
     def thinned(self, rows: int) -> "ChoiceBatch":
         """At most this many evenly spaced first choices."""
@@ -105,19 +181,27 @@ class ChoiceBatch:
 
     def people(self, people: Tensor) -> "ChoiceBatch":
         """All rows of the people at the given positions."""
-        return self.rows(torch.isin(self.person, people.to(self.person.device)))
+        people = people.to(self.person.device).unique()
+        starts = torch.searchsorted(self.person, people)
+        return self.rows(runs(starts, torch.searchsorted(self.person, people, right=True) - starts))
 
     def chunks(self, size: int) -> Iterator["ChoiceBatch"]:
         """Consecutive parts of about ``size`` rows that keep each person whole."""
         size = -(-len(self) // -(-len(self) // size))
         starts = torch.searchsorted(self.person, self.person[::size].contiguous()).unique().tolist()
         for start, stop in zip(starts, [*starts[1:], len(self)], strict=True):
-            part = self._map(lambda tensor, rows=slice(start, stop): tensor[rows])  # type: ignore[misc]
-            yield replace(part, person=part.person - part.person[0])
+            part = self._take(slice(start, stop))
+            yield part.but(person=part.person - part.person[0])
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> "ChoiceBatch":
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        changed: dict[str, Any] = {name: function(value) for name, value in values.items() if torch.is_tensor(value)}
+    def _take(self, rows: Tensor | slice) -> "ChoiceBatch":
+        return self._map(lambda tensor: tensor[rows], lambda shelves: shelves.take(rows))
+
+    def _map(self, function: Callable[[Tensor], Tensor], on_shelves: Callable[[Shelves], Shelves]) -> "ChoiceBatch":
+        """Apply ``function`` to each tensor that has a row for each choice."""
+        by_row = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
+        changed: dict[str, Any] = {name: function(value) for name, value in by_row.items()}
+        if self.sparse:
+            return self.with_shelves(on_shelves(self.shelves), **changed, counts=None)
         return replace(self, **changed, counts=None)
 
 

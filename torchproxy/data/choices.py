@@ -1,9 +1,8 @@
 """Individual choices."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,27 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch, variable_ranges
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choice_tensors import Needs, choice_batch, is_sparse, option_positions
 from torchproxy.data.ids import locate
 from torchproxy.data.long import Situations, read_long
 from torchproxy.data.ranked import Ranked
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
 from torchproxy.data.wide import wide_to_long
-from torchproxy.errors import InputError, listing, require_count
-
-
-class Needs(Protocol):
-    """What a model asks of the data."""
-
-    @property
-    def products(self) -> tuple[Hashable, ...]: ...
-    @property
-    def markets(self) -> tuple[Hashable, ...] | None: ...
-    @property
-    def columns(self) -> tuple[str, ...]: ...
-    @property
-    def consumer_columns(self) -> tuple[str, ...]: ...
+from torchproxy.errors import InputError, require_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +31,7 @@ class ChoiceData:
     _table: Table
     _situations: Situations
     _second: Ranked = field(default_factory=Ranked)
+    column_names: Mapping[str, str | None] = field(default_factory=dict)
 
     @classmethod
     def from_long(
@@ -74,9 +62,12 @@ class ChoiceData:
             cluster: The column to cluster standard errors by. With a panel the default is the person.
             weight: A column of positive sampling weights, one for each person.
         """
+        if choice is None:
+            raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
         optional = {"available": available, "market": market, "panel": panel, "cluster": cluster, "weight": weight}
         read = read_table(table, "the table of choices", [id, product, choice, *optional.values()])
-        return cls(read, read_long(read, id, product, choice, outside_option, **optional))
+        names = {"id": id, "product": product, "available": available, "market": market, "panel": panel}
+        return cls(read, read_long(read, id, product, choice, outside_option, **optional), column_names=names)
 
     @classmethod
     def from_wide(
@@ -106,7 +97,8 @@ class ChoiceData:
         optional = {"market": market, "panel": panel, "cluster": cluster, "weight": weight}
         read = read_table(table, "the table of choices", [id, choice, *optional.values()])
         long, product = wide_to_long(read, choice, products, pattern, outside_option)
-        return cls.from_long(long, id, product, choice, outside_option, available=available, **optional)
+        data = cls.from_long(long, id, product, choice, outside_option, available=available, **optional)
+        return replace(data, column_names={**data.column_names, "product": "product_id"})
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -197,14 +189,17 @@ class ChoiceData:
         """
         return replace(self, _second=Ranked.read(observed, self._situations))
 
-    def folds(self, count: int, seed: int) -> Iterator[tuple["ChoiceData", "ChoiceData"]]:
+    def folds(
+        self, count: int, seed: int, *, keep_choosers: bool = True
+    ) -> Iterator[tuple["ChoiceData", "ChoiceData"]]:
         """Training and held-out parts for cross-validation, split by person and balanced by choice.
 
-        One chooser of each product is never held out, so that every training part can be fitted.
+        With ``keep_choosers``, one chooser of each product is never held out, so that every training part can be
+        fitted without a penalty on the effects.
         """
         require_count("The number of folds", count, 2)
         random = np.random.default_rng(seed)
-        fold = self._situations.assign_folds(count, random)
+        fold = self._situations.assign_folds(count, random, keep_choosers)
         for index, counts in enumerate(self._second.split_counts(count, random)):
             rest = None if counts is None or self._second.counts is None else self._second.counts - counts
             yield self._take(fold != index, rest), self._take(fold == index, counts)
@@ -212,7 +207,7 @@ class ChoiceData:
     def _take(self, keep: NDArray[np.bool_], counts: NDArray[np.float64] | None) -> "ChoiceData":
         situations, rows = self._situations.subset(keep)
         second = None if self._second.chosen is None else self._second.chosen[keep]
-        return ChoiceData(self._table.take(rows), situations, Ranked(second, counts))
+        return replace(self, _table=self._table.take(rows), _situations=situations, _second=Ranked(second, counts))
 
     def export(self, columns: Sequence[str], demographics: Sequence[str]) -> dict[str, Any]:
         """What ``restore`` needs to build the same data again, with only the given columns."""
@@ -234,6 +229,8 @@ class ChoiceData:
         return {
             "table": pd.DataFrame(values | dict(named.values())),
             "arguments": {key: name for key, (name, _) in named.items()} | {"outside_option": found.outside_option},
+            "products": found.products,
+            "column_names": dict(self.column_names),
             "second_choices": self._second.chosen,
             "second_choice_counts": self._second.counts,
         }
@@ -243,57 +240,16 @@ class ChoiceData:
         second = (
             None if saved[key] is None else np.asarray(saved[key]) for key in ("second_choices", "second_choice_counts")
         )
-        return replace(cls.from_long(saved["table"], **saved["arguments"]), _second=Ranked(*second))
+        data = cls.from_long(saved["table"], **saved["arguments"])
+        # A subset of the choices keeps the whole catalogue, which its rows may not cover.
+        situations = data._situations.among(saved["products"] or data.products)
+        return replace(data, _situations=situations, _second=Ranked(*second), column_names=saved["column_names"])
+
+    def is_sparse(self, model: Needs) -> bool:
+        """Whether so few of the model's products are on offer at a time that a batch lists only those."""
+        return is_sparse(self._situations, model)
 
     def batch(self, model: Needs) -> ChoiceBatch:
         """All choices as tensors, with the columns that ``model`` uses and its order of products."""
-        found = self._situations
-        place = np.array(locate(self.products, model.products, "product", "the model"))
-        size = (len(self), len(model.products) + self.outside_option)
-        situation, option = found.on_offer(found.row_situation), place[found.on_offer(found.row_product)]
-        cell = situation * size[1] + option
-        available = np.zeros(size, dtype=bool)
-        available.ravel()[cell] = True
-        available[:, len(model.products) :] = True
-        variables = np.zeros((len(model.columns), *size))
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # Parsing and scattering both release the GIL.
-            list(pool.map(lambda grid, name: grid.put(cell, self._values(name)), variables, model.columns))
-        demographics = np.zeros((len(self), len(model.consumer_columns)))
-        for index, name in enumerate(model.consumer_columns):
-            demographics[:, index] = found.one_each(self._values(name), name, found.offered)
-        by_row = torch.from_numpy(variables).permute(1, 2, 0)
-        batch = ChoiceBatch(
-            variables=by_row,
-            demographics=torch.from_numpy(demographics),
-            available=torch.from_numpy(available),
-            chosen=torch.from_numpy(np.append(place, len(model.products))[found.chosen]),
-            market=torch.from_numpy(self._market_rows(model.markets)),
-            person=torch.tensor(found.person),
-            weight=torch.from_numpy(found.scaled_weight()),
-            first=torch.ones(len(self), dtype=torch.bool),
-            outside_option=self.outside_option,
-            ranges=variable_ranges(by_row, torch.from_numpy(available)),
-            choices_per_person=len(self) / self.n_people,
-        )
-        return self._second.extend(batch, np.append(place, len(model.products)))
-
-    def _values(self, name: str) -> NDArray[np.float64]:
-        """A variable in the rows that are on offer."""
-        found = self._situations
-        values = self._table.numbers(name, found.offered)
-        bad = np.flatnonzero(~np.isfinite(values) & found.offered)
-        if len(bad):
-            raise InputError(
-                f"Column {name!r} is missing or infinite for (choice, product) {found.name_rows(bad)}. "
-                "Fill it in, or remove the row if the product was not on offer."
-            )
-        return found.on_offer(values)
-
-    def _market_rows(self, markets: tuple[Hashable, ...] | None) -> NDArray[np.int64]:
-        if markets is None:
-            return np.zeros(len(self), dtype=np.int64)
-        if self.markets is None:
-            raise InputError(
-                f"The model has the markets {listing(markets)}, but the data has none. Give market= when reading it."
-            )
-        return np.array(locate(self.markets, markets, "market", "the model"))[self._situations.market]
+        first = choice_batch(self._table, self._situations, model)
+        return self._second.extend(first, option_positions(self._situations, model))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.ids import OUTSIDE
+from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
@@ -55,18 +55,23 @@ class Situations:
         """Weights that average one over people."""
         return np.ones(len(self.ids)) if self.weight is None else self.weight / self.mean_weight()
 
-    def assign_folds(self, count: int, random: np.random.Generator) -> Codes:
+    def assign_folds(self, count: int, random: np.random.Generator, keep_choosers: bool) -> Codes:
         """Each situation's fold, the same for all of a person's. Minus one means never held out."""
         stratum = self.market * (len(self.products) + 1) + self.chosen
         shuffled = random.permutation(len(self.ids))
         pinned = self.person[shuffled[np.unique(stratum[shuffled], return_index=True)[1]]]
-        people = random.permutation(np.setdiff1d(np.arange(len(self.people)), pinned))
+        people = random.permutation(np.setdiff1d(np.arange(len(self.people)), pinned if keep_choosers else []))
         if len(people) < count:
             raise InputError(f"{len(self.people)} people are too few to hold out {count} folds.")
         people = people[np.argsort(stratum[np.searchsorted(self.person, people)], kind="stable")]
         fold = np.full(len(self.people), -1)
         fold[people] = np.arange(len(people)) % count
         return fold[self.person]
+
+    def among(self, products: tuple[Hashable, ...]) -> "Situations":
+        """The same choices, within a list of products that has at least these."""
+        place = np.array([*locate(self.products, products, "product", "the list"), len(products)])
+        return replace(self, products=products, row_product=place[self.row_product], chosen=place[self.chosen])
 
     def subset(self, keep: NDArray[np.bool_]) -> tuple["Situations", Codes]:
         """The kept situations, and the table rows that belong to them."""
@@ -93,7 +98,7 @@ def read_long(
     table: Table,
     id: str,
     product: str,
-    choice: str,
+    choice: str | None,
     outside_option: bool,
     *,
     available: str | None,
@@ -102,16 +107,16 @@ def read_long(
     cluster: str | None,
     weight: str | None,
 ) -> Situations:
+    """Without ``choice`` the rows are only to be predicted, and ``chosen`` means nothing."""
     if not isinstance(outside_option, bool | np.bool_):
         raise InputError(f"outside_option must be True or False, not {outside_option!r}.")
     row_product, products = table.ids(product)
     check_limit("products", len(products), f"Is {product!r} the column of product ids?")
     if outside_option and OUTSIDE in products:
         raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: outside_option=True stands for it.")
-    if len(products) + outside_option < 2:
+    if choice is not None and len(products) + outside_option < 2:
         raise InputError(f"Column {product!r} has one product, {listing(products)}, so there is no choice to make.")
     row_situation, ids, person, people = _number_situations(table, id, panel)
-    check_limit("cells of choices by products", len(ids) * len(products), "Use a sample of the consumers.")
     nothing = np.zeros(len(ids), dtype=np.int64)
     found = Situations(
         ids=ids,
@@ -130,7 +135,8 @@ def read_long(
     _refuse_repeats(found)
     if available is not None:
         found = replace(found, offered=_marked(table, available, found))
-    found = replace(found, chosen=_chosen(found, _marked(table, choice, found), choice))
+    if choice is not None:
+        found = replace(found, chosen=_chosen(found, _marked(table, choice, found), choice))
     if market is not None:
         codes, markets = table.ids(market)
         found = replace(found, market=found.one_each(codes, market), markets=tuple(markets.tolist()))
@@ -179,9 +185,7 @@ def _constant_within(values: NDArray[Any], group: Codes, labels: pd.Index, messa
 
 def _refuse_repeats(found: Situations) -> None:
     cell = found.row_situation * len(found.products) + found.row_product
-    seen = np.zeros(len(found.ids) * len(found.products), dtype=bool)
-    seen[cell] = True
-    if np.count_nonzero(seen) < len(cell):
+    if not np.diff(np.sort(cell, kind="stable")).all():  # A stable sort is quick on rows that are nearly in order.
         rows = np.flatnonzero(pd.Series(cell).duplicated())
         raise InputError(
             f"There is more than one row for (choice, product) {found.name_rows(rows)}. If a person makes "
@@ -212,7 +216,8 @@ def _chosen(found: Situations, marked: NDArray[np.bool_], column: str) -> Codes:
     if not found.outside_option and (counts == 0).any():
         raise InputError(
             f"Choice {listing(found.ids[counts == 0])} has no chosen row in column {column!r}. "
-            "If consumers could buy nothing, set outside_option=True."
+            "If consumers could buy nothing, set outside_option=True. For rows that are only to be predicted, use "
+            "fit.predict(table)."
         )
     chosen = np.full(len(found.ids), len(found.products))
     chosen[found.row_situation[marked]] = found.row_product[marked]

@@ -80,6 +80,10 @@ class MarketBatch:
         """``[N, J]``."""
         return self.available[:, :-1]
 
+    def offered_by_market(self, markets: int) -> Tensor:
+        """No rows: with market shares, product effects are not parameters of the model."""
+        return self.available[:0].clone()
+
     def fixed_attribute(self, column: int) -> Tensor | None:
         return fixed_attribute(self.variables[:, :-1, column], self.offered)
 

@@ -1,15 +1,16 @@
 """Market shares."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 
 from torchproxy.data.batch import variable_ranges
-from torchproxy.data.choices import Needs
+from torchproxy.data.choice_tensors import Needs
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.market_batch import MarketBatch, Micro, Survey
 from torchproxy.data.micro import Moments, micro_moments
@@ -30,10 +31,11 @@ class MarketData:
 
     _panel: Panel
     _agents: Panel | None
-    _share: str
+    _share: str | None
     _firm: str | None
     instruments: tuple[str, ...]
     _micro: Micro | None = None
+    column_names: Mapping[str, str | None] = field(default_factory=dict)
 
     @classmethod
     def from_long(
@@ -58,36 +60,28 @@ class MarketData:
                 ``nodes0``, ``nodes1`` and so on: for the model's ``random`` in order, then for the proxies.
         """
         read = read_table(table, "the table of shares", [market, product, share, firm])
-        row_market, markets = read.ids(market)
-        if product is None:
-            row_product = positions_within(row_market)
-            products = pd.RangeIndex(int(row_product.max()) + 1)
-        else:
-            row_product, products = read.ids(product)
-        check_limit("products", len(products), f"Is {product!r} the column of product ids?")
-        check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
-        if OUTSIDE in products:
-            raise InputError(
-                f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left."
-            )
-        panel = Panel(
-            read,
-            row_market,
-            row_product,
-            tuple(markets.tolist()),
-            tuple(products.tolist()),
-            "product" if product else "row",
-        )
-        if (repeated := pd.Series(row_market * len(products) + row_product).duplicated().to_numpy()).any():
-            raise InputError(f"There is more than one row for {panel.name_rows(repeated)}.")
+        panel = _read_products(read, market, product)
         _check_shares(panel, share)
         if isinstance(instruments, str):
             raise InputError(f"instruments must be a list of names: write [{instruments!r}].")
         names = numbered(read.columns, "demand_instruments") if instruments is None else list(instruments)
         panel.columns(names)
         firm = "firm_ids" if firm is None and "firm_ids" in read else firm
-        return cls(
-            panel, None if agents is None else _read_agents(agents, market, panel.markets), share, firm, tuple(names)
+        people = None if agents is None else _read_agents(agents, market, panel.markets)
+        return cls(panel, people, share, firm, tuple(names), column_names={"market": market, "product": product})
+
+    def to_predict(
+        self, table: Table, market: str, product: str | None, agents: Source | None, demographics: Sequence[str]
+    ) -> "MarketData":
+        """New rows for these products, with shares of zero. Without ``agents``, each market keeps those it has here."""
+        panel = _read_products(table, market, product if self.has_product_ids else None)
+        place = np.array(locate(panel.slots, self.products, "product", "the model"))
+        panel = replace(panel, slot=place[panel.slot], slots=self.products)
+        if agents is None and self._agents is not None:
+            locate(panel.markets, self.markets, "market", "the fit's data, so give its consumers with agents=")
+            agents, market = self.export([], demographics)["agents"], "(market)"
+        return MarketData(
+            panel, None if agents is None else _read_agents(agents, market, panel.markets), None, None, ()
         )
 
     def __len__(self) -> int:
@@ -121,6 +115,11 @@ class MarketData:
     def has_product_ids(self) -> bool:
         return self._panel.kind == "product"
 
+    @property
+    def cells(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The positions of the market and the product in each row of the table."""
+        return self._panel.market, self._panel.slot
+
     def to_frame(self, columns: Sequence[str]) -> pd.DataFrame:
         """Numeric columns, indexed by market and product and sorted."""
         market, product = np.nonzero(self._panel.filled)
@@ -129,7 +128,8 @@ class MarketData:
 
     def same_choices(self, other: "MarketData") -> bool:
         """Whether the same markets have the same shares."""
-        return self.to_frame([self._share]).iloc[:, 0].equals(other.to_frame([other._share]).iloc[:, 0])
+        mine, theirs = (each.to_frame([str(each._share)]).iloc[:, 0] for each in (self, other))
+        return mine.equals(theirs)
 
     def with_instruments(self, instruments: pd.DataFrame) -> "MarketData":
         """The same data with more excluded instruments, from a table indexed as ``to_frame`` is."""
@@ -194,7 +194,7 @@ class MarketData:
             table = pd.DataFrame(panel.columns(names)[panel.market, panel.slot], columns=names)
             return table.assign(**{"(market)": pd.Index(self.markets)[panel.market]})
 
-        table, agents = frame(self._panel, list(dict.fromkeys([self._share, *self.instruments, *columns]))), None
+        table, agents = frame(self._panel, list(dict.fromkeys([str(self._share), *self.instruments, *columns]))), None
         table["(product)"] = pd.Index(self.products)[self._panel.slot]
         if self._firm is not None:
             codes, firms = self._panel.table.ids(self._firm)
@@ -213,6 +213,7 @@ class MarketData:
         return {
             "table": table,
             "products": self.products,
+            "column_names": dict(self.column_names),
             "agents": agents,
             "arguments": arguments,
             "micro": self._micro and asdict(self._micro),
@@ -224,6 +225,7 @@ class MarketData:
         # A subset of markets keeps the whole catalogue, which its rows may not cover.
         place = np.array(locate(data.products, saved["products"], "product", "the saved fit"))
         data = replace(data, _panel=replace(data._panel, slot=place[data._panel.slot], slots=saved["products"]))
+        data = replace(data, column_names=saved["column_names"])
         if micro is None:
             return data
         return replace(data, _micro=Micro(**micro | {"surveys": tuple(Survey(**each) for each in micro["surveys"])}))
@@ -237,7 +239,7 @@ class MarketData:
         panel, pad = self._panel, torch.nn.functional.pad
         variables = pad(torch.from_numpy(panel.columns(model.columns)), (0, 0, 0, 1))
         available = pad(torch.from_numpy(panel.filled), (0, 1), value=True)
-        shares = torch.from_numpy(panel.columns([self._share])[..., 0])
+        shares = torch.from_numpy(panel.columns([] if self._share is None else [self._share]).sum(2))
         if self._agents is None and model.consumer_columns:
             raise InputError(
                 f"The model uses the demographics {listing(model.consumer_columns)}. Give agents= to from_long."
@@ -270,6 +272,30 @@ class MarketData:
 
     def _surveyed(self) -> list[int]:
         return [] if self._micro is None else [row for each in self._micro.surveys for row in each.markets.tolist()]
+
+
+def _read_products(read: Table, market: str, product: str | None) -> Panel:
+    row_market, markets = read.ids(market)
+    if product is None:
+        row_product = positions_within(row_market)
+        products = pd.RangeIndex(int(row_product.max()) + 1)
+    else:
+        row_product, products = read.ids(product)
+    check_limit("products with market shares", len(products), f"Is {product!r} the column of product ids?")
+    check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
+    if OUTSIDE in products:
+        raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left.")
+    panel = Panel(
+        read,
+        row_market,
+        row_product,
+        tuple(markets.tolist()),
+        tuple(products.tolist()),
+        "product" if product else "row",
+    )
+    if (repeated := pd.Series(row_market * len(products) + row_product).duplicated().to_numpy()).any():
+        raise InputError(f"There is more than one row for {panel.name_rows(repeated)}.")
+    return panel
 
 
 def _check_shares(panel: Panel, column: str) -> None:

@@ -1,12 +1,13 @@
 """Second choices that enter estimation: some people's own, or a table of counts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from torchproxy.data.batch import ChoiceBatch, CountedChoices
 from torchproxy.data.ids import OUTSIDE, locate, unique_ids
@@ -14,6 +15,7 @@ from torchproxy.data.long import Codes, Situations
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.second_choices import second_choice_matrix
 from torchproxy.errors import InputError, listing
+from torchproxy.limits import check_limit
 
 _SAMPLE_ROWS = 400
 
@@ -78,20 +80,22 @@ class Ranked:
         A person's own second choice is one more row, without the first choice. That is exact for a logit.
         """
         if self.counts is not None:
-            table = np.zeros((batch.available.shape[1] - batch.outside_option, batch.available.shape[1]))
+            table = np.zeros((batch.n_options - batch.outside_option, batch.n_options))
             table[np.ix_(place[:-1], place[: self.counts.shape[1]])] = self.counts
-            return replace(batch, counts=CountedChoices(torch.from_numpy(table), _sample(batch, table)))
+            return batch.but(counts=CountedChoices(torch.from_numpy(table), _sample(batch, table)))
         if self.chosen is None:
             return batch
         rows = np.repeat(np.arange(len(batch)), 1 + (self.chosen >= 0))
         second = torch.from_numpy(np.append(False, np.diff(rows) == 0))
         longer = batch.rows(torch.from_numpy(rows))
-        longer.available[second.nonzero()[:, 0], longer.chosen[second]] = False
+        longer = longer.without(torch.where(second, longer.chosen, -1))
         longer.chosen[second] = torch.from_numpy(place[self.chosen[self.chosen >= 0]])
-        return replace(longer, first=~second, choices_per_person=len(longer) / longer.n_people)
+        return longer.but(first=~second, choices_per_person=len(longer) / longer.n_people)
 
 
 def _counts(observed: Source, found: Situations) -> NDArray[np.float64]:
+    advice = "Give each person's second choice with their id instead."
+    check_limit("products with counted second choices", len(found.products), advice)
     counts = second_choice_matrix(observed, found.products, found.outside_option)
     if (np.abs(counts - counts.round()) > 1e-6).any():
         raise InputError("Second choices for estimation must be whole counts of people, not shares.")
@@ -100,10 +104,8 @@ def _counts(observed: Source, found: Situations) -> NDArray[np.float64]:
             "Counts of second choices cannot be weighted or clustered like these first choices. "
             "Give each person's second choice with their id."
         )
-    offered = np.ones((len(found.ids), counts.shape[1]), dtype=np.float32)
-    offered[:, : len(found.products)] = 0
-    offered[found.row_situation[found.offered], found.row_product[found.offered]] = 1
-    apart = np.argwhere((counts > 0) & ((offered.T @ offered)[: len(counts)] == 0))
+    together = _together(found.on_offer(found.row_situation), found.on_offer(found.row_product), len(counts))
+    apart = np.argwhere((counts[:, : len(counts)] > 0) & (together == 0))
     if len(apart):
         pairs = [(found.products[first], found.products[second]) for first, second in apart]
         raise InputError(f"Second choices are counted for {listing(pairs)}, which are never on offer together.")
@@ -115,10 +117,17 @@ def _sample(batch: ChoiceBatch, table: NDArray[np.float64]) -> ChoiceBatch:
 
     A row informs every product's second choices and a counted person only one's, so the sample's own error is small.
     """
-    rows, needed = max(_SAMPLE_ROWS, int(table.sum())), torch.from_numpy(table > 0)
+    rows, needed = max(_SAMPLE_ROWS, int(table.sum())), table > 0
     while True:
         sample = batch.thinned(rows)
-        together = sample.available.T.double() @ sample.available.double()
+        shelves = sample.shelves
+        together = _together(shelves.row.numpy(), shelves.option.numpy(), shelves.n_options)
         if rows >= len(batch) or (together[: len(table)][needed] >= 20).all():
-            return sample
+            return sample.dense()
         rows *= 2
+
+
+def _together(situation: Codes, option: Codes, options: int) -> NDArray[np.float64]:
+    """``[options, options]``: in how many situations each pair is on offer."""
+    offered = csr_array((np.ones(len(option)), (situation, option)), (situation.max() + 1, options))
+    return (offered.T @ offered).toarray()

@@ -4,9 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import IdentificationError, InputError, listing
+from torchproxy.models.base import DemandModel
 
 
 def check_proxies(proxies: pd.DataFrame, rank: int, outside_option: bool) -> None:
@@ -54,3 +59,18 @@ def check_collinearity(information: NDArray[np.float64], names: Sequence[str]) -
             f"{listing(involved(flat, names))} are collinear, so the data cannot tell them apart. Drop one. "
             "A variable that is fixed for each product is absorbed by the product effects: list it in attributes."
         )
+
+
+def require_same_attributes(
+    model: DemandModel, fitted: ChoiceBatch | MarketBatch, product: Tensor, variables: Tensor
+) -> None:
+    """New ``[rows, K]`` variables may not change an attribute: its mean coefficient is lost in the product effects."""
+    spec = model.specification
+    for column, name in enumerate(spec.attributes, len(spec.variables)):
+        fixed = fitted.fixed_attribute(column)
+        if fixed is not None and (changed := ~torch.isclose(variables[:, column], fixed[product])).any():
+            products = (model.products[own] for own in product[changed].unique().tolist())
+            raise IdentificationError(
+                f"Attribute {name!r} of product {listing(products)} differs from the fit's data. The product effects "
+                "absorb its mean coefficient, so the effect of a change is not known."
+            )

@@ -75,22 +75,35 @@ class Estimator(ABC, Generic[Model, Data]):
 
     def _affordable(self, position: Vector, level: int) -> bool:
         count = self._node_count(position, level) if level <= FINEST_LEVEL else None
-        return count is not None and count <= self.model.integration.max_nodes
+        return count is not None and count <= self._most_nodes
+
+    @property
+    def _most_nodes(self) -> int:
+        return self.model.integration.max_nodes
+
+    def _first_level(self, position: Vector) -> int:
+        """The usual level at which to begin checking, or the finest below it that is not too large."""
+        usual = self.model.integration.first_level
+        fitting = (level for level in range(usual, 0, -1) if self._affordable(position, level))
+        return usual if self.model.integration.fixed else next(fitting, 0)
+
+    def _warn_of_integration(self, report: IntegrationReport) -> None:
+        report.warn_unless_holds(self.model.integration)
 
     def _result(
         self, solution: Solution, given: bool, estimates: pd.Series, covariance: Vector | None, **fields: Any
     ) -> Fit:
-        """The ``Fit`` at what the model holds. ``fields`` are those that depend on the estimator."""
+        """The ``Fit`` at what the model holds. Without a ``covariance``, it works that out when asked."""
         outcome = solution.outcome
         self.model.level = solution.level
-        solution.report.warn_unless_holds(self.model.integration)
+        self._warn_of_integration(solution.report)
         index = estimates.index.rename("parameter")
         return Fit(
             _model=self.model,
             data=self.data,
             _proxies=self.proxies,
             _estimates=estimates.set_axis(index).rename("estimate"),
-            _covariance=pd.DataFrame(covariance, index, index),
+            _covariance=None if covariance is None else pd.DataFrame(covariance, index, index),
             status="converged" if outcome.converged else "given" if given else "failed",
             message=outcome.message if outcome.converged or given else f"NOT converged, {outcome.message}",
             iterations=outcome.iterations,

@@ -9,17 +9,23 @@ import torch
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies
-from torchproxy.errors import InputError, require_count
+from torchproxy.errors import InputError, listing, require_count, require_one_of, require_strength, warn
+from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
+from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.integration import LOW_RANK
 from torchproxy.models.markets.model import BLP
 from torchproxy.threads import quiet_numpy
 
 Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
+
+_SMALL_CATALOGUE = 100
+"""The most effects and loadings of a catalogue that counts as small."""
 
 
 @quiet_numpy()
@@ -31,6 +37,8 @@ def fit(
     start: Mapping[str, float] | None = None,
     max_iterations: int = 200,
     gmm: GMM | None = None,
+    method: str = "auto",
+    effect_penalty: float = 0.0,
 ) -> Fit:
     """Estimate the model by maximum likelihood or GMM, treating the proxies as the truth. No argument is changed.
 
@@ -38,11 +46,17 @@ def fit(
         proxies: A DataFrame indexed by product id with ``model.rank`` columns, used as given, or a ``[J, r]``
             tensor in the order of ``model.products``.
         start: Starting values by name, such as another fit's ``parameters``. The rest come from a plain logit.
-        max_iterations: The most Newton steps to take.
+        max_iterations: The most steps to take.
         gmm: Settings for market shares.
+        method: For individual choices. ``"exact"`` takes Newton steps with a hand-derived Hessian. ``"autograd"``
+            takes L-BFGS steps on ``model.loss``, and works out standard errors when they are asked for. ``"auto"``
+            takes that for large catalogues, ranks above 4, penalised effects and subclasses.
+        effect_penalty: For individual choices, one over the prior variance of a product effect. Above zero, products
+            that nobody chose are allowed.
     """
     require_count("max_iterations", max_iterations)
-    return problem(model, data, proxies, gmm).run(start, max_iterations)
+    with torch.inference_mode(False):
+        return problem(model, data, proxies, gmm, method, effect_penalty).run(start, max_iterations)
 
 
 @quiet_numpy()
@@ -53,22 +67,34 @@ def fit_at(
     parameters: Mapping[str, float] | None = None,
     *,
     gmm: GMM | None = None,
+    method: str = "auto",
+    effect_penalty: float = 0.0,
 ) -> Fit:
     """A ``Fit`` at given parameter values, ready for ``correct``. Nothing is optimised.
 
     Args:
         parameters: Values named as in ``Fit.to_frame``. By default those that the module holds, as it does
             after your own training loop. With market shares, mean coefficients that are left out are estimated.
-        gmm: Settings for market shares.
+        gmm, method, effect_penalty: As for ``fit``.
     """
-    return problem(model, data, proxies, gmm).at(parameters)
+    with torch.inference_mode(False):
+        return problem(model, data, proxies, gmm, method, effect_penalty).at(parameters)
 
 
 def problem(
-    model: DemandModel, data: ChoiceData | MarketData, proxies: Proxies, gmm: GMM | None
-) -> MaximumLikelihood | GeneralisedMoments:
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    proxies: Proxies,
+    gmm: GMM | None,
+    method: str = "auto",
+    effect_penalty: float = 0.0,
+) -> MaximumLikelihood | AutogradLikelihood | GeneralisedMoments:
     """The checked estimation problem, not yet solved."""
+    require_one_of("method", method, ("auto", "exact", "autograd"))
+    require_strength("effect_penalty", effect_penalty)
     if isinstance(model, BLP) and isinstance(data, MarketData):
+        if method == "autograd" or effect_penalty:
+            raise InputError("method='autograd' and effect_penalty apply only to individual choices.")
         return GeneralisedMoments(model, data, proxy_frame(model, proxies), gmm or GMM())
     if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)):
         raise InputError(
@@ -77,7 +103,32 @@ def problem(
         )
     if gmm is not None:
         raise InputError("gmm= applies only to market shares.")
+    own = model.own_methods()
+    if type(model).forward is not MixedLogit.forward and not own:
+        warn(f"{type(model).__name__}.forward plays no part in a fit. To change one, override log_likelihood or loss.")
+    if method == "exact" and (own or effect_penalty):
+        cause = f"{type(model).__name__}'s own {listing(own)}" if own else "effect_penalty"
+        raise InputError(f"method='exact' has hand-derived derivatives, which leave out {cause}. Use 'autograd'.")
+    if method == "autograd" or (method == "auto" and (own or effect_penalty or _too_slow_exactly(model, data))):
+        return AutogradLikelihood(model, data, proxy_frame(model, proxies), effect_penalty)
     return MaximumLikelihood(model, data, proxy_frame(model, proxies))
+
+
+def is_large(model: DemandModel) -> bool:
+    """Whether the model is beyond the sizes at which Hessians are cheap."""
+    few_loadings = len(model.products) * (model.rank + 1) <= _SMALL_CATALOGUE
+    return (
+        model.rank > LOW_RANK
+        or model.n_product_parameters > LIMITS["parameters for the exact method"]
+        or not few_loadings
+    )
+
+
+def _too_slow_exactly(model: MixedLogit, data: ChoiceData) -> bool:
+    """At a low rank, with most products on offer, the dense kernel's Hessian pays for itself at any size it allows."""
+    if model.rank > LOW_RANK or model.n_product_parameters > LIMITS["parameters for the exact method"]:
+        return True
+    return is_large(model) and data.is_sparse(model)
 
 
 def proxy_frame(model: DemandModel, proxies: Proxies) -> pd.DataFrame:

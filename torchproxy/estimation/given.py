@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import nn
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import parameters_to_vector
 
 from torchproxy.errors import InputError, listing, suggestion
 
@@ -22,4 +22,12 @@ def assign(model: nn.Module, names: Sequence[str | None], values: Mapping[str, f
             raise InputError(f"Parameter {name!r} is {value}, and must be finite.")
     if missing := [name for name in required if name not in values]:
         raise InputError(f"No value is given for {listing(missing)}.")
-    vector_to_parameters(vector, model.parameters())
+    set_values(model, vector)
+
+
+@torch.no_grad()
+def set_values(model: nn.Module, vector: torch.Tensor) -> None:
+    """The reverse of ``parameters_to_vector``. Each parameter keeps its own dtype and storage."""
+    parameters = list(model.parameters())
+    for parameter, values in zip(parameters, vector.split([each.numel() for each in parameters]), strict=True):
+        parameter.copy_(values.view_as(parameter))

@@ -1,27 +1,27 @@
 """The free parameters of a model (the paper's theta), and their linear map to the composite parameter."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import parameters_to_vector
 
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError, listing
-from torchproxy.models.base import DemandModel
+from torchproxy.estimation.given import set_values
+from torchproxy.models.base import PARAMETERS, DemandModel
 from torchproxy.models.composite import Composite
 
 
 def offered_products(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> Tensor:
     """``[markets, J]``: whether anyone in the market could choose the product. No rows for market shares."""
-    if isinstance(batch, MarketBatch):
-        return batch.offered[:0].clone()
-    counts = torch.zeros(len(model.effects), batch.available.shape[1], dtype=torch.int32)
-    return counts.index_add_(0, batch.market, batch.available.int())[:, : len(model.products)] > 0
+    return batch.offered_by_market(len(model.effects))[:, : len(model.products)]
 
 
 def effect_names(model: DemandModel) -> list[str]:
@@ -37,6 +37,12 @@ def scale_names(names: list[str], scale: Tensor) -> list[str | None]:
         return [f"sd.{name}" for name in names]
     pairs = product(enumerate(names), repeat=2)
     return [f"chol.{first}.{second}" if row >= column else None for (row, first), (column, second) in pairs]
+
+
+def own_names(model: DemandModel) -> list[str]:
+    """A name for each number in the parameters that a subclass has added."""
+    added = [(name, value) for name, value in model.named_parameters() if name not in PARAMETERS]
+    return [name if value.numel() == 1 else f"{name}.{at}" for name, value in added for at in range(value.numel())]
 
 
 def scale_map(scale: Tensor) -> Tensor:
@@ -56,7 +62,6 @@ class Layout:
     Attributes:
         all_names: A name for each entry of the module's parameters.
         free: Which of those entries are estimated.
-        basis: ``composite = basis @ free parameters``.
         is_scale: Which free parameters describe a covariance.
         base: Each market's product with an effect of zero, if there is no outside option.
         normalised_rows: The sets of parameters of which only differences matter.
@@ -64,7 +69,8 @@ class Layout:
 
     all_names: list[str | None]
     free: Tensor
-    basis: Tensor
+    proxies: Tensor
+    model: DemandModel
     is_scale: Tensor
     template: Composite
     base: Tensor | None
@@ -72,10 +78,16 @@ class Layout:
 
     @classmethod
     def of(
-        cls, model: DemandModel, batch: ChoiceBatch | MarketBatch, proxies: Tensor, proxy_names: list[str]
+        cls,
+        model: DemandModel,
+        batch: ChoiceBatch | MarketBatch,
+        proxies: Tensor,
+        proxy_names: list[str],
+        everywhere: bool = False,
     ) -> "Layout":
+        """If ``everywhere``, a product has an effect even in a market that never offers it."""
         spec = model.specification
-        effects = offered = offered_products(model, batch)
+        effects = offered = offered_products(model, batch) | everywhere
         slopes = torch.ones_like(model.product_slopes, dtype=torch.bool)
         base = None if batch.outside_option else effects.int().argmax(1, keepdim=True)
         if base is not None:
@@ -84,7 +96,7 @@ class Layout:
         means += [f"{first}:{second}" for first, second in product(spec.demographics, proxy_names)]
         means += [f"{first}.{second}" for first, second in product(spec.product_specific, spec.products)]
         scales = scale_names(list(spec.random), model.random_scale) + scale_names(proxy_names, model.proxy_scale)
-        all_names = means + scales
+        all_names = means + scales + own_names(model)
         if clashes := [name for name, count in Counter(all_names).items() if name is not None and count > 1]:
             raise InputError(f"Two parameters would be called {listing(clashes)}. Rename a proxy or a variable.")
         free = torch.tensor([name is not None for name in all_names])
@@ -92,24 +104,41 @@ class Layout:
         free[start : start + effects.numel()] = effects.flatten()
         free[len(means) - slopes.numel() : len(means)] = slopes.flatten()
 
-        def identity(size: int) -> Tensor:
-            return torch.eye(size, dtype=torch.float64)
-
         proxies = proxies.clone(memory_format=torch.contiguous_format)
-        basis = torch.block_diag(
-            identity(start + effects.numel()),
-            torch.kron(identity(len(spec.demographics)), proxies),
-            identity(slopes.numel()),
-            scale_map(model.random_scale),
-            torch.kron(proxies, identity(spec.rank)) @ scale_map(model.proxy_scale),
-        )
-        is_scale = torch.arange(len(free)) >= len(means)
+        is_scale = torch.zeros_like(free)
+        is_scale[len(means) : len(means) + len(scales)] = True
         with torch.no_grad():
             template = model.composite(proxies)
         named = np.array(effect_names(model)).reshape(offered.shape)
         rows = [row[shown].tolist() for row, shown in zip(named, offered.numpy(), strict=True)]
         rows += [[f"{name}.{own}" for own in spec.products] for name in spec.product_specific]
-        return cls(all_names, free, basis[:, free], is_scale[free], template, base, [] if base is None else rows)
+        return cls(all_names, free, proxies, model, is_scale[free], template, base, [] if base is None else rows)
+
+    @cached_property
+    def basis(self) -> Tensor:
+        """``composite = basis @ free parameters``. Only the exact method builds it."""
+        model, spec = self.model, self.model.specification
+
+        def identity(size: int) -> Tensor:
+            return torch.eye(size, dtype=torch.float64)
+
+        whole = torch.block_diag(
+            identity(len(spec.variables) + len(spec.interactions) + model.effects.numel()),
+            torch.kron(identity(len(spec.demographics)), self.proxies),
+            identity(model.product_slopes.numel()),
+            scale_map(model.random_scale),
+            torch.kron(self.proxies, identity(spec.rank)) @ scale_map(model.proxy_scale),
+        )
+        return whole[:, self.free]
+
+    def required(self, parameters: Mapping[str, float]) -> list[str]:
+        """What given values must name: every free parameter, but any one product may be a normalised row's base."""
+        required = self.names
+        for row in self.normalised_rows:
+            missing = [name for name in row if name not in parameters]
+            if len(missing) == 1 and missing[0] in required:
+                required.remove(missing[0])
+        return required
 
     @property
     def names(self) -> list[str]:
@@ -133,7 +162,7 @@ class Layout:
 
     @torch.no_grad()
     def write(self, model: DemandModel, values: Tensor) -> None:
-        vector_to_parameters(values.new_zeros(len(self.free)).masked_scatter(self.free, values), model.parameters())
+        set_values(model, values.new_zeros(len(self.free)).masked_scatter(self.free, values))
 
 
 def make_positive(scale: Tensor) -> None:

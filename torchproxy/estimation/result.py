@@ -3,18 +3,22 @@
 import copy
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtr, ndtri
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
+from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.tuned import Tuned
 from torchproxy.formats import cell, latex_table, notebook_html
+from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import Integration
 
@@ -57,6 +61,29 @@ class IntegrationReport:
             )
 
 
+@dataclass(frozen=True)
+class Descent:
+    """How a fit by autograd ended.
+
+    Attributes:
+        next_step: The most that another step would move an estimate, in approximate standard errors.
+        effect_penalty: The strength of the pull of the product effects toward each other.
+        penalty: The part of the objective that is not the likelihood: that pull, and what a subclass's loss adds.
+        held: The module's parameters that were not estimated, and have no standard errors.
+    """
+
+    next_step: float
+    effect_penalty: float
+    penalty: float
+    held: tuple[str, ...]
+
+    def __str__(self) -> str:
+        penalised = f", with effect_penalty {self.effect_penalty:g}" * (self.effect_penalty > 0)
+        return (
+            f"By autograd{penalised}: another step moves no estimate by more than {self.next_step:.1g} standard errors"
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A model at estimated or given parameters, with its data and proxies. It never changes.
@@ -66,9 +93,11 @@ class Fit:
         status: ``"converged"``, ``"failed"``, or ``"given"`` if the parameters were supplied and are not a
             maximum. The correction does not need a maximum.
         message: Why the optimiser stopped.
-        objective: What was minimised: minus the log-likelihood, or the GMM objective.
+        objective: What was minimised: minus the log-likelihood with any penalty, or the GMM objective.
         gmm: The settings of a fit to market shares.
         collapsed: The random coefficients whose variance is zero.
+        descent: For a fit by autograd: ``next_step``, the most that another step would move an estimate in standard
+            errors, and its ``effect_penalty``. None for the exact method.
         tuning: What ``finetune`` did, and the tuned network.
     """
 
@@ -76,7 +105,7 @@ class Fit:
     data: ChoiceData | MarketData
     _proxies: pd.DataFrame
     _estimates: pd.Series
-    _covariance: pd.DataFrame
+    _covariance: pd.DataFrame | None
     status: Literal["converged", "failed", "given"]
     message: str
     iterations: int
@@ -86,6 +115,7 @@ class Fit:
     tuning: Tuned | None = None
     gmm: GMM | None = None
     _utilities: pd.DataFrame | None = None
+    descent: Descent | None = None
 
     @property
     def converged(self) -> bool:
@@ -95,7 +125,12 @@ class Fit:
     @property
     def log_likelihood(self) -> float | None:
         """None for market shares."""
-        return -self.objective if self.gmm is None else None
+        penalty = 0.0 if self.descent is None else self.descent.penalty
+        return penalty - self.objective if self.gmm is None else None
+
+    @property
+    def effect_penalty(self) -> float:
+        return 0.0 if self.descent is None else self.descent.effect_penalty
 
     @property
     def mean_utilities(self) -> pd.DataFrame:
@@ -121,13 +156,60 @@ class Fit:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The estimates' covariance if the proxies are right. NaN for a collapsed variance."""
-        return self._covariance.copy()
+        """The estimates' covariance if the proxies are right. NaN for a collapsed variance.
+
+        A fit by autograd works it out when it is first asked for, here or through ``to_frame``.
+        """
+        return self._worked_out.copy()
+
+    @property
+    def known_covariance(self) -> pd.DataFrame | None:
+        """The covariance if it is at hand, without working it out."""
+        return vars(self).get("_worked_out", self._covariance)
+
+    @cached_property
+    def _worked_out(self) -> pd.DataFrame:
+        from torchproxy.estimation.choices.covariance import deferred_covariance
+
+        if self._covariance is not None:
+            return self._covariance
+        with torch.inference_mode(False):
+            return pd.DataFrame(deferred_covariance(self), self._estimates.index, self._estimates.index, copy=False)
+
+    def predict(
+        self,
+        table: Source,
+        *,
+        id: str | None = None,
+        product: str | None = None,
+        market: str | None = None,
+        agents: Source | None = None,
+    ) -> pd.Series:
+        """Choice probabilities or market shares for the rows of a long table, on its index.
+
+        The table needs no choice or share column, and may hold any of the model's products. Where there is an
+        outside option, it takes what the rows leave. A person's other choices are not used.
+
+        Args:
+            id, product, market: The table's columns, if they are not named as in the fit's data.
+            agents: With market shares, the agents of the table's markets; by default those of the fit's data.
+        """
+        from torchproxy.estimation.predict import predict
+
+        return predict(self, table, {"id": id, "product": product, "market": market}, agents)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper."""
-        estimate, se = self._estimates, np.sqrt(np.diag(self._covariance))
-        margin = critical_value(level) * se
+        estimate, critical = self._estimates, critical_value(level)
+        most = LIMITS["parameters in a covariance matrix"]
+        if self.known_covariance is None and len(estimate) > most:
+            warn(
+                f"The table has no standard errors: there are {len(estimate):,} parameters, and the limit is {most:,}."
+            )
+            se = np.full(len(estimate), np.nan)
+        else:
+            se = np.sqrt(np.diag(self._worked_out))
+        margin = critical * se
         return pd.DataFrame(
             {
                 "estimate": estimate,
@@ -152,14 +234,21 @@ class Fit:
     def notes(self) -> list[str]:
         """The lines that are printed above the coefficient table."""
         rule = self.integration
-        value = f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {-self.objective:.3f}"
+        value = f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {self.log_likelihood:.3f}"
         error = f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0)
         lines = [f"Fit to {self.data!r}", f"{value}: {self.message}", f"Integration: {rule.nodes:,} nodes{error}"]
+        if self.descent is not None:
+            lines[-1] += f", and an estimate by {rule.shift:.1g} standard errors" * (rule.error > 0)
+            lines.append(str(self.descent))
+        lines += ["Standard errors are worked out when asked for, by to_frame()"] * (self.known_covariance is None)
         lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
         return lines + [str(self.tuning)] * (self.tuning is not None)
 
+    def _shown(self) -> pd.DataFrame:
+        return self._estimates.to_frame() if self.known_covariance is None else self.to_frame()
+
     def __repr__(self) -> str:
-        return "\n".join([*self.notes(), self.to_frame().to_string(float_format=cell, na_rep="", max_rows=40)])
+        return "\n".join([*self.notes(), self._shown().to_string(float_format=cell, na_rep="", max_rows=40)])
 
     def _repr_html_(self) -> str:
-        return notebook_html(self.notes(), self.to_frame().reset_index())
+        return notebook_html(self.notes(), self._shown().reset_index())

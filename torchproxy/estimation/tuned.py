@@ -1,11 +1,30 @@
 """The record of fine-tuning that a fit carries."""
 
 import copy
+import math
 from dataclasses import dataclass
 
 import pandas as pd
 
 from torchproxy.proxies.network import ProxyNetwork
+
+HISTORY = ["penalty", "fold", "epoch", "train_loss", "held_out_loss"]
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """What the sampled method chose besides.
+
+    Attributes:
+        encoder_epochs: The epochs with the encoder, after those without. Zero if training it did not help.
+        text_weight: How much of a text's departure from the mean loadings held for products that the head had not
+            seen. None if that was not measured.
+    """
+
+    head_penalty: float
+    residual_penalty: float
+    encoder_epochs: int
+    text_weight: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +37,8 @@ class Tuned:
         penalty: The strength of the pull toward the starting proxies.
         held_out_gain: The improvement in the criterion over the starting proxies, summed over held-out
             folds, at the best length. It is optimistic, because the length was chosen on it.
+        gain_over_logit: The improvement in the held-out loss over a plain logit, of the proxies that were kept.
+        sampled: None for the exact method.
     """
 
     _network: ProxyNetwork
@@ -26,6 +47,12 @@ class Tuned:
     epochs: int
     penalty: float
     held_out_gain: float | None
+    gain_over_logit: float | None = None
+    sampled: Sampled | None = None
+
+    @property
+    def text_weight(self) -> float | None:
+        return None if self.sampled is None else self.sampled.text_weight
 
     @property
     def network(self) -> ProxyNetwork:
@@ -39,15 +66,43 @@ class Tuned:
 
     @property
     def history(self) -> pd.DataFrame:
-        """Columns penalty, fold, epoch, train_loss and held_out_loss. The final training has fold -1."""
+        """Columns penalty, fold, epoch, train_loss and held_out_loss. The final training has fold -1.
+
+        The sampled method adds residual_penalty and head_penalty, and counts the encoder's epochs after the others.
+        """
         return self._history.copy()
 
     @property
     def starting_proxies(self) -> pd.DataFrame:
         return self._start.copy()
 
+    @property
+    def penalties(self) -> dict[str, float]:
+        """The chosen values, by their columns in ``history``."""
+        if self.sampled is None:
+            return {"penalty": self.penalty}
+        others = {"head_penalty": self.sampled.head_penalty, "residual_penalty": self.sampled.residual_penalty}
+        return {"penalty": self.penalty} | others
+
     def __repr__(self) -> str:
+        over_logit = "" if self.gain_over_logit is None else f"{self.gain_over_logit:.1f} over plain logit"
         if not self.epochs:
-            return "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
-        gain = "" if self.held_out_gain is None else f"; held-out gain {self.held_out_gain:.1f}"
-        return f"Fine-tuned for {self.epochs} epoch{'s' * (self.epochs > 1)} with penalty {self.penalty:g}{gain}"
+            kept = "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
+            return kept + f". Their held-out gain is {over_logit}" * bool(over_logit)
+        text = f"Fine-tuned for {self.epochs} epoch{'s' * (self.epochs > 1)}"
+        if self.sampled is None:
+            text += f" with penalty {self.penalty:g}"
+        else:
+            active = [f"{name} {value:g}" for name, value in self.penalties.items() if 0 < value < math.inf]
+            text += (
+                f" on sampled nodes, and {self.sampled.encoder_epochs} with the encoder,"
+                if self.sampled.encoder_epochs
+                else " on sampled nodes"
+            )
+            text += f" with {' and '.join(active) or 'no penalty'}"
+        if self.held_out_gain is not None:
+            text += f"; held-out gain {self.held_out_gain:.1f} over the starting proxies"
+        text += f", and {over_logit}" * bool(over_logit)
+        return (
+            text if self.text_weight is None else f"{text}. A new product's text gets the weight {self.text_weight:.2f}"
+        )

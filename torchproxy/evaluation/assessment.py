@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.reader import Source
-from torchproxy.errors import IdentificationError
+from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import HitRate, hit_rate
 from torchproxy.inference.expand import expand
@@ -67,11 +67,11 @@ def assess(
         findings.append(_about_lm1(first := lm1(fit), fit))
         if (caution := expand(fit).caution) is not None:
             findings.append(Finding("problem", caution))
-    except IdentificationError as error:
+    except InputError as error:
         findings.append(Finding("problem", f"LM1 could not be computed. {error}"))
     try:
         findings.append(_about_lm2(second := lm2(fit)))
-    except IdentificationError as error:
+    except InputError as error:
         findings.append(Finding("caution", f"LM2 could not be computed. {error}"))
     if fit.collapsed:
         text = (

@@ -205,7 +205,7 @@ def plot_training(fit: Fit) -> Figure:
     if fit.tuning is None:
         raise InputError("Only a fit from tp.finetune has training curves.")
     figure, history = _figure(10, 3.6), fit.tuning.history
-    history = history[history["penalty"] == fit.tuning.penalty]
+    history = history[(history[list(fit.tuning.penalties)] == pd.Series(fit.tuning.penalties)).all(axis=1)]
     for index, (column, title) in enumerate({"train_loss": "Training", "held_out_loss": "Held out"}.items(), 1):
         axes = _tidy(figure.add_subplot(1, 2, index))
         for fold, run in history.dropna(subset=column).groupby("fold"):

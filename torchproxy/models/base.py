@@ -1,6 +1,6 @@
 """What the models for individual choices and for market shares have in common."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
 import torch
@@ -14,6 +14,19 @@ from torchproxy.models.composite import Composite
 from torchproxy.models.integration import USUAL_LEVEL, Integration
 from torchproxy.models.specification import Specification
 
+PARAMETERS = (
+    "coefficients",
+    "interactions",
+    "effects",
+    "proxy_slopes",
+    "product_slopes",
+    "random_scale",
+    "proxy_scale",
+)
+"""A model's parameters, in order. Any that a subclass adds come after them."""
+
+_SMALLER = "Use fewer products, markets, demographics or proxies."
+
 
 def root(scale: Tensor) -> Tensor:
     """A lower-triangular square root of a covariance, from standard deviations or a Cholesky factor."""
@@ -25,14 +38,16 @@ class DemandModel(nn.Module):
 
     Attributes:
         level: How fine the integration rule is.
+        n_product_parameters: The number of entries of the composite parameter that belong to products.
     """
 
     def __init__(self, spec: Specification, effect_rows: int, integration: Integration | None) -> None:
         super().__init__()
         self.specification, self.integration, self.level = spec, integration or Integration(), USUAL_LEVEL
         self.integration.check_size(len(spec.random) + spec.rank)
-        size, per_product = len(spec.products), effect_rows + spec.rank + len(spec.demographics + spec.product_specific)
-        check_limit("parameters", size * per_product, "Use fewer products, markets, demographics or proxies.")
+        size = len(spec.products)
+        self.n_product_parameters = size * (effect_rows + spec.rank + len(spec.demographics + spec.product_specific))
+        check_limit("parameters", self.n_product_parameters, _SMALLER)
 
         def zeros(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
@@ -61,6 +76,23 @@ class DemandModel(nn.Module):
     def loss(self, batch: Any, proxies: Tensor | None = None) -> Tensor:
         """What training minimises, on the scale of a negative log-likelihood."""
         raise NotImplementedError
+
+    def plain(self) -> "DemandModel":
+        """A new plain logit with the same variables and effects: the baseline for every held-out score."""
+        raise NotImplementedError
+
+    def own_methods(self) -> list[str]:
+        """Which methods that define the objective a subclass has replaced. Hand-derived derivatives miss those."""
+        raise NotImplementedError
+
+    def _overridden(self, base: type, methods: Iterable[str]) -> list[str]:
+        return [name for name in methods if name in vars(self) or getattr(type(self), name) is not getattr(base, name)]
+
+    def check_exact_size(self, purpose: str) -> None:
+        """Refuse work that needs a matrix over the whole composite parameter, if that is too large."""
+        check_limit(
+            "parameters for the exact method", self.n_product_parameters, f"{purpose} needs that method. {_SMALLER}"
+        )
 
     @property
     def products(self) -> tuple[Hashable, ...]:

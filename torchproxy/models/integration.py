@@ -22,6 +22,9 @@ from torchproxy.limits import check_limit
 
 USUAL_LEVEL = 2
 FINEST_LEVEL = 12
+LOW_RANK = 4
+"""Up to this rank, Hessians and rules that are exact at a zero variance are affordable."""
+
 _LARGEST_ORDER = 4096
 _LARGEST_PRODUCT = 20_000
 _NARROW = 0.05
@@ -36,6 +39,7 @@ class Nodes:
     If ``crossed``, every outer point is paired with every inner one, and the inner index runs fastest in
     ``weights``. Otherwise the two have one row per node. A coefficient on a fixed attribute acts as one on a proxy
     does, so its points may be in ``by_attribute``, with a row for each inner point, and zero in ``outer``.
+    ``precision`` is enough for the work at each node. The dense kernel always uses float64.
     """
 
     outer: Tensor
@@ -44,6 +48,7 @@ class Nodes:
     crossed: bool
     simulated: bool
     by_attribute: Tensor | None = None
+    precision: torch.dtype = torch.float64
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -124,9 +129,17 @@ class Integration:
             check_limit("integration nodes", self.order**dimensions, advice)
 
     def nodes(
-        self, outer: Sequence[float], inner: Sequence[float], level: int, device: torch.device | None = None
+        self,
+        outer: Sequence[float],
+        inner: Sequence[float],
+        level: int,
+        device: torch.device | None = None,
+        mirrored: bool = True,
     ) -> Nodes:
-        """The rule at ``level`` for the given spreads."""
+        """The rule at ``level`` for the given spreads.
+
+        If ``mirrored``, each taste with almost no variance doubles a Sobol rule, which its derivatives then need.
+        """
         spreads = [*outer, *inner]
         if not all(map(math.isfinite, spreads)):
             raise NumericalError("A random coefficient's scale is not finite. Try a smaller learning rate.")
@@ -134,7 +147,7 @@ class Integration:
         finer = max(level - USUAL_LEVEL, 0)
         if simulated:
             draws = 2 ** (9 + level) if self.draws is None else self.draws * 2**finer
-            points, weights = _sobol(tuple(spread < _NARROW for spread in spreads), draws, self.seed)
+            points, weights = _sobol(tuple(mirrored and spread < _NARROW for spread in spreads), draws, self.seed)
             first, second = points[: len(points) if outer else 1, : len(outer)], points[:, len(outer) :]
         else:
             if self.order is None:
@@ -146,6 +159,18 @@ class Integration:
             weights = np.outer(first_weights, second_weights).ravel()
         varying, fixed, masses = (torch.tensor(values, device=device) for values in (first, second, weights))
         return Nodes(varying, fixed, masses, crossed=not (simulated and outer), simulated=simulated)
+
+
+def turned_nodes(random: int, rank: int, count: int, seed: int, device: torch.device) -> Nodes:
+    """``count`` Sobol points under a random rotation, for one step of training: loadings cannot fit what moves."""
+    dimensions = random + rank
+    points, weights = _sobol((False,) * dimensions, count, 0)
+    normal = torch.randn(dimensions, dimensions, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    factors = torch.linalg.qr(normal)
+    rotation = factors.Q * factors.R.diagonal().sign()  # The signs make it uniform over rotations.
+    outer, inner = (torch.tensor(points) @ rotation).to(device).tensor_split([random], 1)
+    masses = torch.tensor(weights, device=device)
+    return Nodes(outer if random else outer[:1], inner, masses, not random, simulated=True, precision=torch.float32)
 
 
 def _accuracy(level: int) -> float:

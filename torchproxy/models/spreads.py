@@ -42,7 +42,7 @@ class Spreads:
     def measure(
         cls, specification: Specification, integration: Integration, batch: ChoiceBatch | MarketBatch
     ) -> "Spreads":
-        ranges = batch.variables.new_tensor(batch.ranges)[specification.random_columns]
+        ranges = batch.demographics.new_tensor(batch.ranges)[specification.random_columns]
         fixed: tuple[int, ...] = ()
         if isinstance(batch, MarketBatch) and specification.random_covariance == "diagonal":
             fixed = tuple(
@@ -82,14 +82,15 @@ class Spreads:
             inner = _axes(loadings if self.outside_option else loadings - loadings.mean(0))
         return outer, inner
 
-    def nodes(self, composite: Composite, level: int) -> Nodes:
+    def nodes(self, composite: Composite, level: int, mirrored: bool = True) -> Nodes:
         """Nodes along the principal axes, so that the rule does not depend on how the proxies are rotated."""
         sharpness, (first, second) = math.sqrt(self.choices_per_person), self.axes(composite)
         turned = replace(composite, scales=composite.scales @ first, loadings=composite.loadings @ second)
         outer, inner = ((spread * sharpness).tolist() for spread in (self.outer(turned), self.inner(turned)))
         fixed, varying = list(self.fixed), [row for row in range(len(outer)) if row not in self.fixed]
+        inner = [outer[row] for row in fixed] + inner
         nodes = self.integration.nodes(
-            [outer[row] for row in varying], [outer[row] for row in fixed] + inner, level, composite.effects.device
+            [outer[row] for row in varying], inner, level, composite.effects.device, mirrored
         )
         by_attribute, by_proxy = nodes.inner.tensor_split([len(fixed)], 1)
         return replace(

@@ -11,6 +11,7 @@ RANK_TOLERANCE = 1e-6
 """Directions of the embeddings that are shorter than this, beside the longest, are float32 rounding."""
 
 _HIDDEN = 64
+_OUTPUT_GAIN = 3 / _HIDDEN
 
 
 class ProjectionHead(nn.Module):
@@ -51,10 +52,37 @@ class ProjectionHead(nn.Module):
     def forward(self, embeddings: Tensor) -> Tensor:
         """``[J, rank]`` in float64."""
         centred = embeddings.to(self.mean) - self.mean
-        unit = centred / self.length
-        proxies = centred @ self.components + unit @ self.weight * self.gain + self.bias
+        return self._add_change(centred @ self.components, centred / self.length)
+
+    def parts(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        """The components, and the embeddings as ``change`` takes them: centred, with a mean squared length of one."""
+        centred = embeddings.to(self.mean) - self.mean
+        return centred @ self.components, centred / self.length
+
+    def change(self, unit: Tensor) -> Tensor:
+        """What training has added to the components."""
+        return self._add_change(torch.zeros_like(self.bias), unit)
+
+    def coefficients(self) -> Tensor:
+        """``[features, rank]``: the weights of ``change`` on its features, which is what a ridge acts on."""
+        if self.output is None:
+            return self.weight * self.gain
+        return torch.cat([self.weight * self.gain, self.output * _OUTPUT_GAIN])
+
+    @torch.no_grad()
+    def absorb(self, stretch: Tensor, scale: Tensor) -> None:
+        """Make the head give ``(components @ stretch + change) / scale``."""
+        extra = self.components @ stretch / scale - self.components
+        self.weight.div_(scale).add_(extra * self.length / self.gain)
+        self.bias.div_(scale)
+        if self.output is not None:
+            self.output.div_(scale)
+
+    def _add_change(self, proxies: Tensor, unit: Tensor) -> Tensor:
+        linear = (self.weight.T @ unit.T).T  # With thousands of products, this way round is twice as fast.
+        proxies = proxies + linear * self.gain + self.bias
         if self.hidden is not None and self.output is not None:
-            proxies = proxies + nn.functional.gelu(unit @ self.hidden) @ self.output * (3 / _HIDDEN)
+            proxies = proxies + nn.functional.gelu(unit @ self.hidden) @ self.output * _OUTPUT_GAIN
         return proxies
 
     def features(self, embeddings: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchproxy.errors import InputError, require_one_of
+from torchproxy.data.ids import id_key
+from torchproxy.errors import InputError, require_one_of, warn
 from torchproxy.proxies.catalogue import TextCatalogue, module_inputs
 from torchproxy.proxies.depth import DEPTHS, merge_adapters, set_depth
 from torchproxy.proxies.encoder import TextEncoder
@@ -37,6 +38,7 @@ class ProxyNetwork(nn.Module):
 
     start: Tensor
     frozen_embeddings: Tensor
+    residual: Tensor | None
 
     def __init__(
         self,
@@ -88,10 +90,16 @@ class ProxyNetwork(nn.Module):
         self.head = FreeProxies(embeddings) if self.encoder is None else ProjectionHead(embeddings, rank, head, seed)
         self.register_buffer("frozen_embeddings", embeddings)
         self.register_buffer("start", self.head(embeddings).detach())
+        self.register_buffer("residual", None)  # What the head misses of each product's tuned proxies.
 
     @classmethod
     def restore(
-        cls, encoder: nn.Module | None, head: Mapping[str, Tensor], embeddings: Tensor, start: pd.DataFrame
+        cls,
+        encoder: nn.Module | None,
+        head: Mapping[str, Tensor],
+        embeddings: Tensor,
+        start: pd.DataFrame,
+        residual: Tensor | None,
     ) -> Self:
         """A frozen network from its saved parts."""
         stand_in = start if encoder is None else pd.DataFrame(np.eye(len(start), embeddings.shape[1]), start.index)
@@ -101,6 +109,7 @@ class ProxyNetwork(nn.Module):
         )
         network.head.load_state_dict(head)
         network.encoder, network.frozen_embeddings, network.start = encoder, embeddings, torch.tensor(start.to_numpy())
+        network.residual = residual
         return network.freeze()
 
     def train(self, mode: bool = True) -> Self:
@@ -110,17 +119,24 @@ class ProxyNetwork(nn.Module):
         return self
 
     def forward(self) -> Tensor:
-        return self.head(self.frozen_embeddings if self.depth == "head" else self._embeddings(self.use_bfloat16))
+        return self._proxies(self.embeddings(self.use_bfloat16))
+
+    def embeddings(self, bfloat16: bool | None) -> Tensor:
+        """``[J, width]``: what the head gets."""
+        return self.frozen_embeddings if self.depth == "head" else self._embeddings(bfloat16)
 
     @torch.no_grad()
     def to_frame(self) -> pd.DataFrame:
         """The present proxies, computed in full precision and indexed by product id."""
-        embeddings = self.frozen_embeddings if self.depth == "head" else self._embeddings(bfloat16=False)
-        return pd.DataFrame(self.head(embeddings).cpu().numpy(), pd.Index(self.products), self.names)
+        proxies = self._proxies(self.embeddings(bfloat16=False))
+        return pd.DataFrame(proxies.cpu().numpy(), pd.Index(self.products), self.names)
 
     @torch.no_grad()
     def embed(self, inputs: Any) -> pd.DataFrame:
-        """Proxies for any products, new ones included, from inputs of the kind it was built with."""
+        """Proxies for any products, new ones included, from inputs of the kind it was built with.
+
+        A product that was tuned with a residual of its own keeps that.
+        """
         if self.encoder is None:
             raise InputError(
                 "These proxies were tuned without an encoder, so there is nothing to embed new products with."
@@ -131,7 +147,12 @@ class ProxyNetwork(nn.Module):
         else:
             products, batch = module_inputs(inputs, None)
             embeddings = self._apply_module(batch, len(products))
-        return pd.DataFrame(self.head(embeddings).cpu().numpy(), pd.Index(products), self.names)
+        proxies = self.head(embeddings)
+        if self.residual is not None:
+            known = {id_key(product): row for row, product in enumerate(self.products)}
+            rows = torch.tensor([known.get(id_key(product), -1) for product in products])
+            proxies[rows >= 0] += self.residual[rows[rows >= 0]]
+        return pd.DataFrame(proxies.cpu().numpy(), pd.Index(products), self.names)
 
     def freeze(self) -> Self:
         """End training: merge any adapters, fix the catalogue's embeddings, and let go of texts and caches."""
@@ -156,8 +177,13 @@ class ProxyNetwork(nn.Module):
         merge_adapters(encoder)
         if head:
             assert isinstance(self.head, ProjectionHead)
+            if self.residual is not None:
+                warn("The exported head leaves out each product's own residual. Those proxies are in fit.proxies.")
             encoder.after.extend([self.head.as_linear(), nn.Identity()])
         encoder.save(folder)
+
+    def _proxies(self, embeddings: Tensor) -> Tensor:
+        return self.head(embeddings) if self.residual is None else self.head(embeddings) + self.residual
 
     def _embeddings(self, bfloat16: bool | None) -> Tensor:
         if isinstance(self.encoder, TextEncoder):

@@ -16,6 +16,7 @@ from torchproxy.data.market_batch import MarketBatch
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, require_count
 from torchproxy.models.base import DemandModel
+from torchproxy.training.settings import LARGE_BATCH
 
 
 class ChoiceDataModule(LightningDataModule):
@@ -32,7 +33,7 @@ class ChoiceDataModule(LightningDataModule):
         data: ChoiceData | MarketData,
         model: DemandModel,
         held_out: ChoiceData | MarketData | None = None,
-        batch_size: int = 32_768,
+        batch_size: int = LARGE_BATCH,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -90,7 +91,7 @@ class _Batches(Dataset[ChoiceBatch]):
     def __getitem__(self, people: Tensor) -> ChoiceBatch:
         whole = self._whole
         if len(people) == whole.n_people:
-            return whole
+            return whole.but()
         share = len(people) / whole.n_people
         counts = None if whole.counts is None else replace(whole.counts, table=whole.counts.table * share)
-        return replace(whole.people(people), counts=counts)
+        return whole.people(people).but(counts=counts)

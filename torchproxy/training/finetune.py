@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,20 @@ from torch import nn
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError
-from torchproxy.estimation.fit import fit
+from torchproxy.estimation.choices.checks import all_chosen
+from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
+from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.markets.model import BLP
 from torchproxy.proxies.network import ProxyNetwork
-from torchproxy.training.job import TuningJob
+from torchproxy.threads import quiet_numpy
+from torchproxy.training.exact import ExactJob, exact_fit
+from torchproxy.training.run import claimed_method
+from torchproxy.training.sampled import SampledJob
+from torchproxy.training.sampled_runs import Plan
 from torchproxy.training.settings import Tuning
 
 
@@ -39,7 +46,8 @@ def finetune(
     Args:
         encoder: A ``TextEncoder``, its name or folder, any other module, or None. See ``ProxyNetwork``.
         texts: Each product's text or texts, by product id; or the other inputs that ``ProxyNetwork`` takes.
-        tuning: What to train and when to stop; by default the head alone, with five held-out folds.
+        tuning: What to train and when to stop; by default the head alone, with its length or penalties chosen on
+            held-out people.
         trainer: Arguments for Lightning's ``Trainer``, such as ``logger``, ``callbacks`` or ``devices``.
         checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
         gmm: Settings for market shares. There, optimal instruments for the loadings join the data's own, since
@@ -55,15 +63,37 @@ def finetune(
         raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
     if tuning.optimizer == "newton":
         _check_newton(model, trainer)
+    folder = None if checkpoints is None else Path(checkpoints).expanduser()
+    sampled = _is_sampled(model, data, tuning, gmm, folder)
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
     network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape)
     if start is not None:
         _check_start(start, model, data, network.to_frame())
-    frozen = fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
+    if sampled:
+        assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
+        plan = Plan(model, network, tuning, trainer or {}, folder, len(data), data.n_people)
+        with quiet_numpy():
+            return SampledJob(plan, data).run()
+    frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if isinstance(data, MarketData):
         data = data.with_instruments(optimal_instruments(frozen))
-        frozen = fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
-    return TuningJob(frozen, network, tuning, trainer or {}, checkpoints).run()
+        frozen = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
+    return ExactJob(frozen, network, tuning.exact(), trainer or {}, folder).run()
+
+
+def _is_sampled(
+    model: DemandModel, data: ChoiceData | MarketData, tuning: Tuning, gmm: GMM | None, folder: Path | None
+) -> bool:
+    """Settings that only one method has decide, then checkpoints that are already there, and then the problem."""
+    if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)) or gmm is not None:
+        if tuning.needs_sampled:
+            raise InputError(f"{tuning.needs_sampled[0]} needs a MixedLogit and a ChoiceData, and no gmm=.")
+        return False
+    if tuning.needs_exact or tuning.needs_sampled:
+        return bool(tuning.needs_sampled)
+    if (before := claimed_method(folder)) is not None:
+        return before == "sampled"
+    return is_large(model) or not all_chosen(model, data.batch(model))
 
 
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:

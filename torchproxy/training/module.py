@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from lightning import LightningModule
 from torch import Tensor
 
@@ -11,11 +10,12 @@ from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.models.base import DemandModel
 from torchproxy.models.markets.model import BLP
+from torchproxy.proxies.loadings import Loadings
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 class ChoiceModule(LightningModule):
@@ -29,7 +29,7 @@ class ChoiceModule(LightningModule):
     def __init__(
         self,
         model: DemandModel,
-        network: ProxyNetwork,
+        network: ProxyNetwork | Loadings,
         penalty: float = 1.0,
         learning_rate: float = 0.05,
         encoder_learning_rate: float | None = None,
@@ -69,7 +69,7 @@ class ChoiceModule(LightningModule):
             raise NumericalError(f"The loss is not finite in epoch {self.current_epoch}. Try a smaller learning rate.")
         self._log_sum("train_loss", loss)
         batches = self.trainer.num_training_batches * self.trainer.world_size
-        return (loss * batches + self.penalty / 2 * self._distance(proxies)) / self._people
+        return (loss * batches + self._penalty(proxies)) / self._people
 
     def on_validation_epoch_start(self) -> None:
         self._held_out_proxies = self.network()
@@ -77,7 +77,7 @@ class ChoiceModule(LightningModule):
     def validation_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> None:
         self._log_sum("val_loss", self.model.loss(batch, self._held_out_proxies))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         spread = self.network.start.std(0)
         units = dict(self._units)
         units["proxy_slopes"] = units["proxy_slopes"].to(spread) / spread
@@ -89,7 +89,7 @@ class ChoiceModule(LightningModule):
             # Near their optimum a large eps turns Adam's fixed-size steps into damped Newton steps.
             {"params": list(demand.values()), "eps": self.learning_rate / 2},
             {"params": scales, "eps": self.learning_rate / 20},
-            {"params": list(self.network.head.parameters()), "eps": 1e-12},
+            {"params": list(self.network.get_submodule("head").parameters()), "eps": 1e-12},
             {"params": [value for value in encoder if value.requires_grad], "lr": self.encoder_learning_rate},
         ]
         by_value = {self.model.get_parameter(name): unit for name, unit in units.items()}
@@ -115,11 +115,11 @@ class ChoiceModule(LightningModule):
             if name.startswith("network.encoder.") and not value.requires_grad
         }
 
-    def _distance(self, proxies: Tensor) -> Tensor:
-        """The squared change in utility terms, so that the penalty does not depend on the proxies' units."""
+    def _penalty(self, proxies: Tensor) -> Tensor:
+        """On the change in utility terms, so that it does not depend on the proxies' units."""
         now, start = self.model.composite(proxies), self.model.composite(self.network.start)
         slopes = (now.slopes - start.slopes)[: len(self.model.proxy_slopes)] / self._units["proxy_slopes"].to(proxies)
-        return (now.loadings - start.loadings).square().sum() + slopes.square().sum()
+        return self.penalty / 2 * ((now.loadings - start.loadings).square().sum() + slopes.square().sum())
 
     def _log_sum(self, name: str, value: Tensor) -> None:
         self.log(

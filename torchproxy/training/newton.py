@@ -16,6 +16,7 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import warn
+from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.fit import problem
 from torchproxy.estimation.newton import Outcome, Point, Vector, maximise
@@ -42,7 +43,8 @@ def free_loadings(
         span: ``[J, m]`` orthonormal columns that span the changes allowed to a proxy.
         steps: The most Newton steps to take.
     """
-    task = problem(model, data, proxies, None)
+    task = problem(model, data, proxies, None, "exact")
+    assert not isinstance(task, AutogradLikelihood)
     template, (size, width), known = task.layout.template, span.shape, len(task.transform)
     changes = span.new_zeros(len(task.basis), model.rank, width)
     for column, entries in enumerate(template.positions().loadings.T):

@@ -18,6 +18,8 @@ from torchproxy.errors import InputError, listing
 from torchproxy.training.callbacks import EpochBar, History
 from torchproxy.training.module import ChoiceModule
 
+_MARKER = "job.json"
+
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
@@ -57,8 +59,11 @@ def train(
     resume = saved if saved is not None and saved.is_file() else None
     history = next(each for each in callbacks if isinstance(each, History))
     if resume is not None:
-        history.load_state_dict(torch.load(resume, "cpu", weights_only=True)["callbacks"][history.state_key])
+        checkpoint = torch.load(resume, "cpu", weights_only=True)
+        history.load_state_dict(checkpoint["callbacks"][history.state_key])
         if history.exhausted:
+            module.on_load_checkpoint(checkpoint)
+            module.load_state_dict(checkpoint["state_dict"])
             return
     defaults = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
     defaults["enable_checkpointing"] = any(isinstance(each, ModelCheckpoint) for each in callbacks)
@@ -67,9 +72,32 @@ def train(
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
 
 
+class Snapshot:
+    """A module's trained weights as they are now, to start each run from."""
+
+    def __init__(self, module: torch.nn.Module) -> None:
+        self._values = {value: value.detach().clone() for value in module.parameters() if value.requires_grad}
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        for parameter, value in self._values.items():
+            parameter.copy_(value)
+
+
+def run_folder(folder: Path | None, name: str) -> Path | None:
+    return None if folder is None else folder / name.replace(",", "").replace(" ", "-")
+
+
+def claimed_method(folder: Path | None) -> str | None:
+    """The method of the job whose checkpoints are in the folder, if there is one. Format 1 had only the exact one."""
+    if folder is None or not (folder / _MARKER).is_file():
+        return None
+    return json.loads((folder / _MARKER).read_text()).get("method", "exact")
+
+
 def claim(folder: Path, description: dict[str, Any]) -> None:
     """Mark a checkpoint folder as this job's, or refuse if it is another's."""
-    marker, text = folder / "job.json", json.dumps(description, indent=2, default=str)
+    marker, text = folder / _MARKER, json.dumps(description, indent=2, default=str)
     if marker.is_file():
         before = json.loads(marker.read_text())
         changed = [name for name, value in json.loads(text).items() if before.get(name, value) != value]

@@ -2,11 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from torchproxy.errors import InputError, require_count, require_one_of
+from torchproxy.errors import InputError, require_count, require_one_of, require_strength
 
 ENCODER_RATES = {"head": 0.0, "top": 1e-4, "lora": 1e-3, "full": 3e-5}
+PENALTIES = ("penalty", "residual_penalty", "head_penalty")
+LARGE_BATCH = 32_768
+"""People in a step when its cost is mostly the encoder's, or the data is small."""
+
+_EXACT_DEFAULTS = {"penalty": 1.0, "max_epochs": 100, "batch_size": LARGE_BATCH}
 
 
 @dataclass(frozen=True)
@@ -19,65 +25,121 @@ class Tuning:
         layers: For ``"top"``.
         lora_rank: For ``"lora"``.
         penalty: The pull toward the starting proxies: one over the prior variance of a change in a product's
-            loading. Give several, and the best on held-out data is taken.
+            loading. Give several, and the best on held-out data is taken. By default 1 for the exact method. For the
+            sampled one, giving it takes the place of the default ``head_penalty`` and ``residual_penalty``.
         folds: The number of held-out folds, split by person. One holds out a fifth of the people once. Zero
-            holds out nobody and trains for ``max_epochs``. By default 5 for the head alone, and otherwise 1.
+            holds out nobody and trains for ``max_epochs``. By default 5 for the exact method on the head alone, else 1.
         criterion: What is measured on held-out data: ``"loss"`` or ``"lm1"``.
         min_gain: Keep the starting proxies unless the held-out gain is this many times its standard error.
-        max_epochs: The most passes over the data.
+        max_epochs: The most passes over the data in a run. By default 100, and for the sampled method 3 to 10.
         patience: A fold stops after this many epochs without improvement.
         learning_rate: For the head and the demand parameters, in units of utility.
         encoder_learning_rate: By default 1e-4 for ``"top"``, 1e-3 for ``"lora"`` and 3e-5 for ``"full"``.
-        batch_size: People in a step. The encoder's cost is per step, so large batches are cheap.
+        batch_size: People in a step. By default 32,768, and for the sampled method what gives 160 steps in a run.
         bfloat16: Whether the encoder trains in bfloat16; by default where the hardware has it.
         seed: For the folds, the batches and any new weights.
         optimizer: ``"adam"`` trains with Lightning. ``"newton"`` solves for a linear head or free proxies directly,
             which is faster for small catalogues. Only the penalty then guards against overfitting. The whole solve
             counts as one epoch, and ``max_epochs`` limits its steps.
+        method: ``"exact"`` integrates accurately in every step and fits by Newton's method before and after.
+            ``"sampled"``, for individual choices, draws a few new nodes in each step and forms no Hessian. ``"auto"``
+            takes that for large catalogues, ranks above 4 and data with products that nobody chose.
+        head_penalty, residual_penalty: For the sampled method, one over the prior variance of the head's weights and
+            of a product's own departure from its text, in utility. One value or several; by default a search on
+            held-out people. Infinity leaves that part out.
+        effect_penalty: For the sampled method, as in ``fit``; by default 1.
+        nodes: For the sampled method, the nodes in a step; by default 256, and 512 above eight random tastes.
     """
 
     depth: str = "head"
     head: str = "linear"
     layers: int = 2
     lora_rank: int = 8
-    penalty: float | Sequence[float] = 1.0
+    penalty: float | Sequence[float] | None = None
     folds: int | None = None
     criterion: str = "loss"
     min_gain: float = 1.0
-    max_epochs: int = 100
+    max_epochs: int | None = None
     patience: int = 15
     learning_rate: float = 0.05
     encoder_learning_rate: float | None = None
-    batch_size: int = 32_768
+    batch_size: int | None = None
     bfloat16: bool | None = None
     seed: int = 0
     optimizer: str = "adam"
+    method: str = "auto"
+    head_penalty: float | Sequence[float] | None = None
+    residual_penalty: float | Sequence[float] | None = None
+    effect_penalty: float | None = None
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
         require_one_of("depth", self.depth, tuple(ENCODER_RATES))
         require_one_of("head", self.head, ("linear", "mlp"))
         require_one_of("criterion", self.criterion, ("loss", "lm1"))
-        for name in ("layers", "lora_rank", "max_epochs", "patience", "batch_size"):
-            require_count(name, getattr(self, name))
-        require_count("folds", self.n_folds, 0)
-        require_count("seed", self.seed, 0)
-        if not self.penalties or not all(0 <= value < math.inf for value in self.penalties):
-            raise InputError(f"penalty must be one or more finite numbers of at least zero, not {self.penalty!r}.")
+        require_one_of("optimizer", self.optimizer, ("adam", "newton"))
+        require_one_of("method", self.method, ("auto", "exact", "sampled"))
+        least = {"layers": 1, "lora_rank": 1, "patience": 1, "seed": 0}
+        optional = {"max_epochs": 1, "batch_size": 1, "folds": 0, "nodes": 2}
+        for name, smallest in (least | optional).items():
+            if name in least or getattr(self, name) is not None:
+                require_count(name, getattr(self, name), smallest)
+        if self.nodes is not None and self.nodes % 2:
+            raise InputError(f"nodes must be even, since they come in opposite pairs: try {self.nodes + 1}.")
         if not 0 <= self.min_gain < math.inf:
             raise InputError(f"min_gain must be a number of at least zero, not {self.min_gain!r}.")
-        require_one_of("optimizer", self.optimizer, ("adam", "newton"))
-        if self.optimizer == "newton" and ((self.depth, self.head) != ("head", "linear") or 0 in self.penalties):
-            raise InputError("optimizer='newton' needs depth='head', head='linear' and a penalty above zero.")
-        if len(self.penalties) > 1 and not self.n_folds:
-            raise InputError("Choosing among penalties needs held-out data, and folds is 0.")
         for name in ("learning_rate", "encoder_learning_rate"):
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)!r}.")
+        self._check_penalties()
+        if self.needs_exact and self.needs_sampled:
+            raise InputError(
+                f"{self.needs_exact[0]} belongs to the exact method, and {self.needs_sampled[0]} to the sampled one."
+            )
+
+    def _check_penalties(self) -> None:
+        if self.effect_penalty is not None:
+            require_strength("effect_penalty", self.effect_penalty)
+        for name in PENALTIES:
+            values, finite = self.candidates(name), name == "penalty"
+            if getattr(self, name) is None:
+                continue
+            if not values or not all(value >= 0 and (value < math.inf or not finite) for value in values):
+                kind = "finite numbers" if finite else "numbers"
+                raise InputError(f"{name} must be one or more {kind} of at least zero, not {getattr(self, name)!r}.")
+            if len(values) > 1 and self.folds == 0:
+                raise InputError("Choosing among penalties needs held-out data, and folds is 0.")
+        if self.optimizer == "newton" and ((self.depth, self.head) != ("head", "linear") or 0 in self.penalties):
+            raise InputError("optimizer='newton' needs depth='head', head='linear' and a penalty above zero.")
+
+    def candidates(self, name: str) -> tuple[float, ...]:
+        """The values that were given for one of the ``PENALTIES``."""
+        given = getattr(self, name)
+        return () if given is None else tuple(map(float, given if isinstance(given, Iterable) else [given]))
 
     @property
     def penalties(self) -> tuple[float, ...]:
-        return tuple(map(float, self.penalty)) if isinstance(self.penalty, Iterable) else (float(self.penalty),)
+        return self.candidates("penalty") or (_EXACT_DEFAULTS["penalty"],)
 
     @property
     def n_folds(self) -> int:
+        """For the exact method."""
         return (5 if self.depth == "head" else 1) if self.folds is None else self.folds
+
+    @property
+    def needs_exact(self) -> list[str]:
+        """The given settings that only the exact method has."""
+        own = {"method": "exact", "optimizer": "newton", "criterion": "lm1"}
+        return [f"{name}={value!r}" for name, value in own.items() if getattr(self, name) == value]
+
+    @property
+    def needs_sampled(self) -> list[str]:
+        own = ("head_penalty", "residual_penalty", "effect_penalty", "nodes")
+        return ["method='sampled'"] * (self.method == "sampled") + [
+            name for name in own if getattr(self, name) is not None
+        ]
+
+    def exact(self) -> "Tuning":
+        """With the exact method's defaults for what was not given."""
+        defaults: dict[str, Any] = {name: own for name, own in _EXACT_DEFAULTS.items() if getattr(self, name) is None}
+        return replace(self, method="exact", **defaults)

@@ -6,17 +6,52 @@ from torch import Tensor
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.errors import IdentificationError, listing, warn
 from torchproxy.estimation.layout import offered_products
+from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 
 
-def check_choices(model: MixedLogit, batch: ChoiceBatch) -> None:
-    """Every option on offer must be chosen by someone, and every variable must differ between options."""
-    offered = offered_products(model, batch)
-    if not offered.any(0).all():
-        absent = [product for product, seen in zip(model.products, offered.any(0), strict=True) if not seen]
-        raise IdentificationError(f"Product {listing(absent)} is in no choice set. Leave it out of the model.")
-    chosen = torch.zeros(len(offered), batch.available.shape[1], dtype=torch.bool)
+def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False) -> None:
+    """Every variable must differ between options. Every option must be chosen, unless ``unchosen`` ones are allowed."""
+    offered, chosen = offered_products(model, batch), chosen_options(model, batch)
+    if not unchosen:
+        _check_products(model, offered, chosen)
+    for name, taken, advice in (
+        ("the outside option", chosen[:, -1], "Set outside_option=False if everyone bought something."),
+        ("any product", chosen[:, :-1].any(1), "Leave those choices out."),
+    ):
+        lacking = (offered.any(1) & ~taken).nonzero()[:, 0].tolist()
+        if batch.outside_option and lacking:
+            where = "" if model.markets is None else f" in market {listing(model.markets[row] for row in lacking)}"
+            raise IdentificationError(
+                f"Nobody chose {name}{where}, so the product effects have no finite estimate. {advice}"
+            )
+    if flat := [name for name, span in zip(model.columns, batch.ranges, strict=True) if not span]:
+        raise IdentificationError(
+            f"Variable {listing(flat)} is constant within every choice set, so it cannot affect choice. "
+            "If it describes the consumer, use it in demographics, product_specific or interactions."
+        )
+
+
+def chosen_options(model: DemandModel, batch: ChoiceBatch) -> Tensor:
+    """``[markets, O]``: whether anyone in the market chose the option."""
+    chosen = torch.zeros(len(model.effects), batch.n_options, dtype=torch.bool)
     chosen[batch.market, batch.chosen] = True
+    return chosen
+
+
+def all_chosen(model: DemandModel, batch: ChoiceBatch) -> bool:
+    """Whether every product effect has a finite estimate without a penalty."""
+    offered, chosen = offered_products(model, batch), chosen_options(model, batch)[:, : len(model.products)]
+    return bool(offered.any(0).all()) and torch.equal(offered, chosen)
+
+
+def _check_products(model: MixedLogit, offered: Tensor, chosen: Tensor) -> None:
+    penalise = "or give tp.fit effect_penalty=1, which pulls each effect toward the others."
+    if not offered.any(0).all():
+        absent = [product for product, seen in zip(model.products, offered.any(0).tolist(), strict=True) if not seen]
+        raise IdentificationError(
+            f"Product {listing(absent)} is in no choice set. Leave it out of the model, {penalise}"
+        )
     never = (offered & ~chosen[:, : len(model.products)]).nonzero().tolist()
     if never:
         which = listing(
@@ -25,22 +60,7 @@ def check_choices(model: MixedLogit, batch: ChoiceBatch) -> None:
         )
         raise IdentificationError(
             f"Nobody chose {'product' if model.markets is None else '(market, product)'} {which}, so its effect "
-            "has no finite estimate. Remove its rows, or merge it with a similar product."
-        )
-    inside_only = (offered.any(1) & ~chosen[:, -1]).nonzero()[:, 0].tolist()
-    if batch.outside_option and inside_only:
-        where = "" if model.markets is None else f" in market {listing(model.markets[row] for row in inside_only)}"
-        raise IdentificationError(
-            f"Nobody chose the outside option{where}, so the product effects have no finite estimate. "
-            "Set outside_option=False if everyone bought something."
-        )
-    own = batch.variables[torch.arange(len(batch)), batch.chosen]
-    varies = ((batch.variables != own[:, None]) & batch.available[..., None]).flatten(0, 1).any(0)
-    if not varies.all():
-        flat = [name for name, differs in zip(model.columns, varies, strict=True) if not differs]
-        raise IdentificationError(
-            f"Variable {listing(flat)} is constant within every choice set, so it cannot affect choice. "
-            "If it describes the consumer, use it in demographics, product_specific or interactions."
+            f"has no finite estimate. Remove its rows, merge it with a similar product, {penalise}"
         )
 
 

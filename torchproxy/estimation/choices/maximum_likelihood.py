@@ -46,8 +46,10 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
     def __init__(self, model: MixedLogit, data: ChoiceData, proxies: pd.DataFrame) -> None:
         super().__init__(model, data, proxies)
         check_proxies(proxies, model.rank, data.outside_option)
+        model.check_exact_size("This fit")
         batch, values = data.batch(model), proxy_tensor(proxies)
         check_choices(self.model, batch)
+        batch = batch.dense()
         check_clusters(self.model, batch, data.person_clusters())
         self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, batch)
@@ -76,7 +78,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         if parameters is not None:
             self.write(0 * self.logit)
-            assign(self.model, self.layout.all_names, parameters, required=self._required(parameters))
+            assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
@@ -155,15 +157,6 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
             point = trial
         return point
 
-    def _required(self, parameters: Mapping[str, float]) -> list[str]:
-        """Every free parameter, but any one product may serve as the base of a normalised row."""
-        required = self.layout.names
-        for row in self.layout.normalised_rows:
-            missing = [name for name in row if name not in parameters]
-            if len(missing) == 1 and missing[0] in required:
-                required.remove(missing[0])
-        return required
-
     def _positive(self, point: Point) -> tuple[Vector, Vector]:
         """The same point with positive standard deviations, and its curvature there."""
         assert point.curvature is not None
@@ -181,11 +174,6 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         if used.simulated and wanted.simulated:
             return False
         return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=1e-3)
-
-    def _first_level(self, position: Vector) -> int:
-        usual = self.model.integration.first_level
-        fitting = (level for level in range(usual, 0, -1) if self._affordable(position, level))
-        return usual if self.model.integration.fixed else next(fitting, 0)
 
     def _node_count(self, position: Vector, level: int) -> int:
         return len(self._nodes(position, level))

@@ -72,6 +72,11 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
             )
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
+        if own := self.model.own_methods():
+            raise InputError(
+                f"GMM has hand-derived derivatives, which leave out {type(self.model).__name__}'s own {listing(own)}. "
+                "Minimise it in your own loop, and then call tp.fit_at."
+            )
         if self.linear.redundant:
             warn(f"Instrument {listing(self.linear.redundant)} adds nothing to the other instruments and the effects.")
         self.write(self.start)

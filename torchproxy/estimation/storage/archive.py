@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.storage.encoding import decode, encode
+from torchproxy.estimation.storage.migration import migrate
 
-FORMAT = 1
+FORMAT = 2
 INDEX, TENSORS = "fit.json", "tensors.safetensors"
 
 
@@ -77,4 +78,4 @@ def read_archive(folder: Path) -> dict[str, Any]:
     ]
     if damaged:
         raise InputError(f"The saved fit in {folder} is damaged: {damaged[0]} is truncated, changed or missing.")
-    return decode(index["fit"], load_file(folder / TENSORS))
+    return migrate(decode(index["fit"], load_file(folder / TENSORS)), index["format"])

@@ -14,12 +14,14 @@ from torch import nn
 from torchproxy import __version__
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, listing
+from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.markets.settings import GMM
-from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.estimation.result import Descent, Fit, IntegrationReport
 from torchproxy.estimation.storage.archive import INDEX, TENSORS, read_archive, refuse_added_files, write_archive
-from torchproxy.estimation.tuned import Tuned
+from torchproxy.estimation.tuned import Sampled, Tuned
 from torchproxy.folders import replacing
+from torchproxy.models.base import PARAMETERS
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
 from torchproxy.models.markets.model import BLP
@@ -32,6 +34,10 @@ _ENCODER = "encoder"
 def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
     refuse_added_files(Path(folder).expanduser())
     model = fit.model
+    if added := [name for name in model.state_dict() if name not in PARAMETERS]:
+        raise InputError(f"A saved fit holds no code, so it cannot keep {listing(added)}. Save fit.model.state_dict().")
+    if fit.gmm is None:
+        require_standard(fit, "A saved fit", ("log_likelihood", "system", "composite"))
     arguments = model.arguments()
     own_columns = [] if fit.gmm is None else list(fit.gmm.expected.values())
     content = {
@@ -44,7 +50,9 @@ def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
         "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns),
         "proxies": fit.proxies,
         "estimates": fit.parameters.to_frame(),
-        "covariance": fit.covariance,
+        # A subclass's loss is not saved, so its covariance could not be worked out later.
+        "covariance": fit.covariance if model.own_methods() else fit.known_covariance,
+        "descent": None if fit.descent is None else asdict(fit.descent),
         "summary": {name: getattr(fit, name) for name in ("status", "message", "iterations", "objective", "collapsed")},
         "integration": asdict(fit.integration),
         "gmm": None if fit.gmm is None else asdict(fit.gmm),
@@ -72,7 +80,9 @@ def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
         "embeddings": network.frozen_embeddings,
         "history": tuned.history,
         "starting_proxies": tuned.starting_proxies,
-        "summary": {"epochs": tuned.epochs, "penalty": tuned.penalty, "held_out_gain": tuned.held_out_gain},
+        "residual": network.residual,
+        "sampled": None if tuned.sampled is None else asdict(tuned.sampled),
+        "summary": {name: getattr(tuned, name) for name in ("epochs", "penalty", "held_out_gain", "gain_over_logit")},
     }
 
 
@@ -102,6 +112,7 @@ def load(folder: str | os.PathLike[str], *, encoder: nn.Module | None = None, tr
         integration=IntegrationReport(**content["integration"]),
         gmm=None if choices else GMM(**content["gmm"]),
         _utilities=content["mean_utilities"],
+        descent=None if content["descent"] is None else Descent(**content["descent"]),
         tuning=None if tuning is None else _tuned(tuning, path, encoder, trust_remote_code),
         **content["summary"],
     )
@@ -134,5 +145,6 @@ def _tuned(saved: dict[str, Any], folder: Path, own: nn.Module | None, trust_rem
             encoder.load_state_dict({} if own is None else described["state"])
         except RuntimeError as error:
             raise InputError(f"The saved weights do not fit the given encoder. {error}") from error
-    network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start)
-    return Tuned(network, saved["history"], start, **saved["summary"])
+    network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"])
+    sampled = None if saved["sampled"] is None else Sampled(**saved["sampled"])
+    return Tuned(network, saved["history"], start, **saved["summary"], sampled=sampled)

@@ -19,6 +19,7 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import IdentificationError
 from torchproxy.estimation.choices.objective import evaluate
+from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.variance import choice_variance_score
@@ -41,7 +42,9 @@ class ChoiceExpansion(Expansion):
     def __init__(self, fit: Fit, level: int | None = None) -> None:
         model, data = fit.model, fit.data
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
-        batch, proxies = data.batch(model), proxy_tensor(fit.proxies)
+        model.check_exact_size("The correction, like the diagnostics,")
+        require_standard(fit, "The correction")
+        batch, proxies = data.batch(model).dense(), proxy_tensor(fit.proxies)
         self._fit, self._spreads = (replace(fit), Spreads.measure(model.specification, model.integration, batch))
         self._composite = lift_collapsed(self._spreads, model.composite(proxies), proxies)
         self._level = model.level if level is None else level

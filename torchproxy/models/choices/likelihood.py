@@ -18,11 +18,11 @@ from torchproxy.models.chunks import chunk_budget
 
 def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[ChoiceSystem]:
     """The system on parts of its batch, sized for ``width`` numbers per row and node, or ``extra`` per row."""
-    nodes, options = system.nodes, system.available.shape[1]
+    nodes, options = system.nodes, system.batch.n_options
     if not nodes.factorable:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
-    for batch in system.batch.chunks(max(chunk_budget(system.available.device) // per_row, 16)):
+    for batch in system.batch.chunks(max(chunk_budget(system.batch.chosen.device) // per_row, 16)):
         yield replace(system, batch=batch)
 
 

@@ -1,21 +1,28 @@
 """The mixed logit for individual choices."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import copy
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
+from types import MethodType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.batch import ChoiceBatch, CountedChoices
+from torchproxy.data.shelves import check_cells
 from torchproxy.errors import InputError
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.counts import counts_log_likelihood
 from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.sparse import sparse_log_likelihood
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import Integration
+from torchproxy.models.integration import LOW_RANK, Integration, Nodes
 from torchproxy.models.specification import Specification
 from torchproxy.models.spreads import Spreads
+
+_PROBED_PEOPLE = 100
 
 
 class MixedLogit(DemandModel):
@@ -40,6 +47,8 @@ class MixedLogit(DemandModel):
         markets: Market ids, if each market has its own product effects.
         integration: How to integrate over tastes.
     """
+
+    _given_nodes: Nodes | None = None
 
     def __init__(
         self,
@@ -80,22 +89,54 @@ class MixedLogit(DemandModel):
 
     def forward(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """``[N, O]`` log-probabilities: the products in order, then the outside option if there is one."""
-        return torch.cat([part.kernel.log_probabilities() for part in chunks(self.system(batch, proxies))])
+        system = self.system(batch, proxies)
+        check_cells(len(batch), batch.n_options)
+        return torch.cat([part.kernel.log_probabilities() for part in chunks(system)])
 
     def log_likelihood(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """``[P]``: the log-probability of all of each person's choices, before sampling weights."""
-        return torch.cat([Likelihood(part).values for part in chunks(self.system(batch, proxies))])
+        system = self.system(batch, proxies)
+        if batch.sparse:
+            return sparse_log_likelihood(system)
+        return torch.cat([Likelihood(part).values for part in chunks(system)])
 
     def loss(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """Minus the batch's weighted log-likelihood, counted second choices included. A sum, not a mean."""
         total = batch.person_weight @ self.log_likelihood(batch, proxies)
-        if batch.counts is not None:
-            total = total + counts_log_likelihood(self.system(batch.counts.sample, proxies), batch.counts.table)
-        return -total
+        return -total if batch.counts is None else -total - self.counted_log_likelihood(batch.counts, proxies)
+
+    def counted_log_likelihood(self, counts: CountedChoices, proxies: Tensor | None) -> Tensor:
+        return counts_log_likelihood(self.system(counts.sample, proxies), counts.table)
+
+    def plain(self) -> "MixedLogit":
+        return MixedLogit(self.products, self.specification.variables, markets=self.markets)
+
+    def own_methods(self) -> list[str]:
+        return self._overridden(MixedLogit, ("loss", "log_likelihood", "system", "composite"))
+
+    @torch.no_grad()
+    def departs(self, batch: ChoiceBatch, proxies: Tensor, methods: Sequence[str]) -> bool:
+        """Whether a subclass's versions of ``methods`` change the likelihood of the first few people."""
+        standard, few = copy.copy(self), batch.people(torch.arange(min(batch.n_people, _PROBED_PEOPLE)))
+        vars(standard).update({name: MethodType(getattr(MixedLogit, name), standard) for name in methods})
+        return not torch.allclose(self.log_likelihood(few, proxies), standard.log_likelihood(few, proxies), rtol=1e-9)
+
+    @contextmanager
+    def using(self, nodes: Nodes | None) -> Iterator[None]:
+        """Integrate over ``nodes`` for the duration, in every method. None stands for the model's own rule."""
+        before, self._given_nodes = self._given_nodes, nodes
+        try:
+            yield
+        finally:
+            self._given_nodes = before
 
     def system(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> ChoiceSystem:
         if not isinstance(batch, ChoiceBatch):
             raise InputError(f"The model takes a batch from data.batch(model), not a {type(batch).__name__}.")
         composite = self.composite(proxies)
-        nodes = Spreads.measure(self.specification, self.integration, batch).nodes(composite, self.level)
+        nodes = self._given_nodes
+        if nodes is None:
+            nodes = Spreads.measure(self.specification, self.integration, batch).nodes(
+                composite, self.level, mirrored=self.rank <= LOW_RANK
+            )
         return ChoiceSystem(self.specification, composite, nodes, batch)

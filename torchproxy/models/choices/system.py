@@ -33,6 +33,9 @@ class ChoiceSystem(System):
     def rows(self, rows: Tensor | slice) -> Self:
         return replace(self, batch=self.batch.rows(rows))
 
+    def facing(self, batch: ChoiceBatch) -> Self:
+        return replace(self, batch=batch)
+
     def detached(self) -> Self:
         return replace(self, composite=self.composite.like(self.composite.vector().detach()))
 
@@ -76,7 +79,7 @@ class ChoiceSystem(System):
 
     def coefficient(self, name: str) -> Tensor:
         spec = self.specification
-        value = self._fixed_coefficients()[:, spec.columns.index(name), None].expand(-1, len(self.nodes))
+        value = self.fixed_coefficients()[:, spec.columns.index(name), None].expand(-1, len(self.nodes))
         if name not in spec.random:
             return value
         return value + self.random_coefficients(self.nodes.points[:, : len(spec.random)])[:, spec.random.index(name)]
@@ -92,11 +95,11 @@ class ChoiceSystem(System):
 
     def _mean_and_varying(self) -> tuple[Tensor, Tensor]:
         """The ``[N, O]`` utility that is the same at all nodes, and the ``[N, O, R]`` variables of the rest."""
-        coefficients, variables = self._fixed_coefficients(), self.variables.permute(2, 0, 1)
+        coefficients, variables = self.fixed_coefficients(), self.variables.permute(2, 0, 1)
         mean = (variables * coefficients.T[..., None]).sum(0) + self._product_utility()
         return mean, variables[self.specification.random_columns].permute(1, 2, 0)
 
-    def _fixed_coefficients(self) -> Tensor:
+    def fixed_coefficients(self) -> Tensor:
         """``[N, K]`` or ``[1, K]``: the part of each coefficient that is the same at all nodes."""
         spec, means = self.specification, self.composite.coefficients
         if spec.lognormal:

@@ -55,6 +55,7 @@ class BLP(DemandModel):
             products, rank, covariance, random_covariance, interactions, None, None, product_specific=(), **columns
         )
         super().__init__(spec, 0, integration)
+        self.check_exact_size("A model of market shares")
         self.absorbed = names(effects, "effects")
         require_among(self.absorbed, "effects", ("product", "market"), "the kinds of effect")
         prices = tuple(name for name in spec.columns if name.casefold() in ("price", "prices"))
@@ -78,6 +79,14 @@ class BLP(DemandModel):
         linear = self.linear(batch, system.composite.loadings[:, :0] if proxies is None else proxies.to(self.effects))
         moments = linear.instruments.T @ linear.residual(system.delta)[1]
         return (moments @ moments / linear.variance + micro_residual(system).square().sum()) / 2
+
+    def plain(self) -> "BLP":
+        variables = self.specification.variables
+        endogenous = [name for name in self.endogenous if name in variables]
+        return BLP(self.products, variables, effects=self.absorbed, endogenous=endogenous)
+
+    def own_methods(self) -> list[str]:
+        return self._overridden(BLP, ("loss", "composite"))
 
     def linear(self, batch: MarketBatch, proxies: Tensor) -> LinearPart:
         return LinearPart(self.specification, self.absorbed, self.endogenous, batch, proxies)

@@ -1,9 +1,7 @@
-"""Choose how long to train on held-out people, train on everyone, then fit at the tuned proxies."""
+"""The exact method: choose how long to train on held-out data, train on all of it, then fit at the tuned proxies."""
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,37 +19,35 @@ from torchproxy.errors import warn
 from torchproxy.estimation.fit import fit, fit_at
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.result import Fit
-from torchproxy.estimation.tuned import Tuned
+from torchproxy.estimation.tuned import HISTORY, Tuned
 from torchproxy.inference.lm1 import lm1
 from torchproxy.models.base import DemandModel
 from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.callbacks import History, LM1Monitor
 from torchproxy.training.datamodule import ChoiceDataModule
+from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.module import ChoiceModule
 from torchproxy.training.newton import free_loadings
-from torchproxy.training.run import claim, train
+from torchproxy.training.run import Snapshot, claim, run_folder, train
 from torchproxy.training.settings import Tuning
 
 _SMALLEST_START = 0.3
 """Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
 
 _TRAINING_LEVEL = 1
-_COLUMNS = ["penalty", "fold", "epoch", "train_loss", "held_out_loss"]
 
 
-class TuningJob:
+class ExactJob:
     def __init__(
-        self,
-        frozen: Fit,
-        network: ProxyNetwork,
-        tuning: Tuning,
-        options: Mapping[str, Any],
-        folder: str | os.PathLike[str] | None,
+        self, frozen: Fit, network: ProxyNetwork, tuning: Tuning, options: Mapping[str, Any], folder: Path | None
     ) -> None:
         self.frozen, self.network, self.tuning, self.options = frozen, network, tuning, options
-        self.folder = None if folder is None else Path(folder)
-        self.start = {name: value.detach().clone() for name, value in network.named_parameters() if value.requires_grad}
+        self.folder = folder
+        self.start = Snapshot(network)
+        assert tuning.max_epochs is not None and tuning.batch_size is not None
+        self.max_epochs, self.batch_size = tuning.max_epochs, tuning.batch_size
+        self.over_logit: float | None = None
         if self.folder is not None:
             fingerprint = {
                 "data": repr(frozen.data),
@@ -64,33 +60,36 @@ class TuningJob:
         tuning, frozen = self.tuning, self.frozen
         rows = list(self._held_out_runs())
         penalty, epochs, gain = (
-            _best(pd.DataFrame(rows, columns=_COLUMNS), tuning)
+            _best(pd.DataFrame(rows, columns=HISTORY), tuning)
             if rows
-            else (tuning.penalties[0], tuning.max_epochs if tuning.optimizer == "adam" else 1, None)
+            else (tuning.penalties[0], self.max_epochs if tuning.optimizer == "adam" else 1, None)
         )
-        if rows and epochs == tuning.max_epochs and tuning.optimizer == "adam":
+        if rows and epochs == self.max_epochs and tuning.optimizer == "adam":
             warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
-        self._reset()
+        self.start.restore()
         final = frozen
         if epochs:
             model, losses = self._train(frozen, None, penalty, epochs, "everyone")
             rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
             proxies = self.network.freeze().to_frame()
-            final = fit(frozen.model, frozen.data, proxies, start=_values(model.cpu(), frozen), gmm=frozen.gmm)
-        history = pd.DataFrame(rows, columns=_COLUMNS)
-        return replace(final, tuning=Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain))
+            final = exact_fit(frozen.model, frozen.data, proxies, start=_values(model.cpu(), frozen), gmm=frozen.gmm)
+        history = pd.DataFrame(rows, columns=HISTORY)
+        over_logit = None if gain is None or self.over_logit is None else self.over_logit + gain * (epochs > 0)
+        tuned = Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain, over_logit)
+        return replace(final, tuning=tuned)
 
     def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
         """Rows of the history. Epoch 0 is the fit with the starting proxies."""
         tuning, frozen, count = self.tuning, self.frozen, self.tuning.n_folds
-        folds: Iterator[tuple[Any, Any]] = frozen.data.folds(_parts(tuning), tuning.seed)
-        for fold, (kept, held_out) in enumerate(islice(folds, count)):
-            start = fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
+        for fold, (kept, held_out) in enumerate(split(frozen.data, count, tuning.seed)):
+            start = exact_fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
             untuned = self._losses(start.model, self.network.start.cpu(), kept, held_out)
+            if tuning.criterion == "loss":
+                self.over_logit = (self.over_logit or 0.0) + _logit_loss(frozen.model, kept, held_out) - untuned[1]
             for penalty in tuning.penalties:
                 yield penalty, fold, 0, *untuned
                 name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
-                _, losses = self._train(start, held_out, penalty, tuning.max_epochs, name)
+                _, losses = self._train(start, held_out, penalty, self.max_epochs, name)
                 yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
 
     def _losses(
@@ -113,29 +112,34 @@ class TuningJob:
         self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str
     ) -> tuple[DemandModel, list[tuple[float, float]]]:
         tuning, model = self.tuning, start.model
-        self._reset()
+        self.start.restore()
         model.level = _TRAINING_LEVEL
         scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
         scale.clamp_(min=_SMALLEST_START / self.network.start.std(0).cpu())
         if tuning.optimizer == "newton":
             head, embeddings = self.network.head, self.network.frozen_embeddings
             span = torch.from_numpy(orth(head.features(embeddings).numpy(), RANK_TOLERANCE))
-            model, proxies = free_loadings(model, start.data, start.proxies, span, penalty, tuning.max_epochs)
+            model, proxies = free_loadings(model, start.data, start.proxies, span, penalty, self.max_epochs)
             head.shift(embeddings, proxies - self.network.start)
             return model, [self._losses(model, proxies, start.data, held_out)]
         monitor = None if held_out is None else f"val_{tuning.criterion}"
         history = History(monitor, tuning.patience)
         callbacks: list[Callback] = [LM1Monitor(held_out=True), history] if monitor == "val_lm1" else [history]
         module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
-        data = ChoiceDataModule(start.data, model, held_out, tuning.batch_size, tuning.seed)
-        folder = None if self.folder is None else self.folder / name.replace(",", "").replace(" ", "-")
-        train(module, data, epochs, callbacks, f"Tuning on {name}", self.options, folder)
+        data = ChoiceDataModule(start.data, model, held_out, self.batch_size, tuning.seed)
+        train(module, data, epochs, callbacks, f"Tuning on {name}", self.options, run_folder(self.folder, name))
         return model, history.rows
 
-    @torch.no_grad()
-    def _reset(self) -> None:
-        for name, value in self.start.items():
-            self.network.get_parameter(name).copy_(value)
+
+def exact_fit(model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame | None, **options: Any) -> Fit:
+    """By Newton's method, unless the model is a subclass that its derivatives do not cover."""
+    return fit(model, data, proxies, method="auto" if model.own_methods() else "exact", **options)
+
+
+@torch.no_grad()
+def _logit_loss(model: DemandModel, kept: ChoiceData | MarketData, held_out: ChoiceData | MarketData) -> float:
+    logit = exact_fit(model.plain(), kept, None).model
+    return float(logit.loss(held_out.batch(logit)))
 
 
 def _values(model: DemandModel, like: Fit) -> dict[str, float]:
@@ -146,20 +150,10 @@ def _values(model: DemandModel, like: Fit) -> dict[str, float]:
 
 
 def _best(history: pd.DataFrame, tuning: Tuning) -> tuple[float, int, float]:
-    """The penalty and length with the best held-out total, and its gain. A fold that stopped keeps its last value.
-
-    The best of many noisy totals nearly always shows some gain, so it must exceed its noise. A step that gains
-    ``T`` in training has a squared length of at most ``2 T`` standard errors, and that, scaled by the size of
-    the held-out data, is the variance of its held-out gain.
-    """
+    """The penalty and length with the best held-out total, and its gain. A fold that stopped keeps its last value."""
     curves = history.pivot(index="epoch", columns=["penalty", "fold"]).ffill()
     held_out, training = (curves[name].T.groupby(level="penalty").sum().T for name in ("held_out_loss", "train_loss"))
     epoch, column = np.unravel_index(held_out.to_numpy().argmin(), held_out.shape)
     gain, trained = (float(totals.iloc[0, column] - totals.iloc[epoch, column]) for totals in (held_out, training))
-    noise = np.sqrt(2 * max(trained, 0) / (_parts(tuning) - 1)) * (2 if tuning.criterion == "lm1" else 1)
+    noise = gain_noise(trained, tuning.n_folds) * (2 if tuning.criterion == "lm1" else 1)
     return float(held_out.columns[column]), int(epoch) if gain > tuning.min_gain * noise else 0, gain
-
-
-def _parts(tuning: Tuning) -> int:
-    """The number of parts that the data is split into. A single fold holds out a fifth."""
-    return tuning.n_folds if tuning.n_folds > 1 else 5

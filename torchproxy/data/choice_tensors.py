@@ -1,0 +1,116 @@
+"""Lay out a checked table of choices as tensors: densely if most products are on offer, and otherwise as shelves."""
+
+from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchproxy.data.batch import ChoiceBatch, variable_ranges
+from torchproxy.data.ids import locate
+from torchproxy.data.long import Codes, Situations
+from torchproxy.data.shelves import Shelves, check_cells
+from torchproxy.data.table import Table
+from torchproxy.errors import InputError, listing
+
+DENSE_SHARE = 0.25
+"""With this share of the products on offer or more, matrix products over all of them are the faster route."""
+
+
+class Needs(Protocol):
+    """What a model asks of the data."""
+
+    @property
+    def products(self) -> tuple[Hashable, ...]: ...
+    @property
+    def markets(self) -> tuple[Hashable, ...] | None: ...
+    @property
+    def columns(self) -> tuple[str, ...]: ...
+    @property
+    def consumer_columns(self) -> tuple[str, ...]: ...
+
+
+def option_positions(found: Situations, model: Needs) -> Codes:
+    """The position among the model's options of each of the data's products, and then of the outside option."""
+    return np.array([*locate(found.products, model.products, "product", "the model"), len(model.products)])
+
+
+def is_sparse(found: Situations, model: Needs) -> bool:
+    return bool(np.count_nonzero(found.offered) < DENSE_SHARE * len(found.ids) * len(model.products))
+
+
+def choice_batch(table: Table, found: Situations, model: Needs) -> ChoiceBatch:
+    """The first choices."""
+    place = option_positions(found, model)
+    situation = found.on_offer(found.row_situation)
+    product = place[found.on_offer(found.row_product)]
+    demographics = np.zeros((len(found.ids), len(model.consumer_columns)))
+    for index, name in enumerate(model.consumer_columns):
+        demographics[:, index] = found.one_each(_values(table, found, name), name, found.offered)
+    others: dict[str, Any] = {
+        "demographics": torch.from_numpy(demographics),
+        "chosen": torch.from_numpy(place[found.chosen]),
+        "market": torch.from_numpy(_market_rows(found, model.markets)),
+        "person": torch.tensor(found.person),
+        "weight": torch.from_numpy(found.scaled_weight()),
+        "first": torch.ones(len(found.ids), dtype=torch.bool),
+        "outside_option": found.outside_option,
+        "choices_per_person": len(found.ids) / len(found.people),
+    }
+    if is_sparse(found, model):
+        shelves = _shelves(table, found, model, situation, product)
+        return ChoiceBatch.from_shelves(shelves, ranges=shelves.ranges(), **others)
+    variables, available = _grids(table, found, model, situation, product)
+    return ChoiceBatch(variables, available=available, ranges=variable_ranges(variables, available), **others)
+
+
+def _grids(
+    table: Table, found: Situations, model: Needs, situation: Codes, product: Codes
+) -> tuple[torch.Tensor, torch.Tensor]:
+    size = (len(found.ids), len(model.products) + found.outside_option)
+    check_cells(*size)
+    cell = situation * size[1] + product
+    available = np.zeros(size, dtype=bool)
+    available.ravel()[cell] = True
+    available[:, len(model.products) :] = True
+    variables = np.zeros((len(model.columns), *size))
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # Parsing and scattering both release the GIL.
+        list(pool.map(lambda grid, name: grid.put(cell, _values(table, found, name)), variables, model.columns))
+    return torch.from_numpy(variables).permute(1, 2, 0), torch.from_numpy(available)
+
+
+def _shelves(table: Table, found: Situations, model: Needs, situation: Codes, product: Codes) -> Shelves:
+    options, inside = len(model.products) + found.outside_option, len(product)
+    if found.outside_option:
+        situation = np.append(situation, np.arange(len(found.ids)))
+        product = np.append(product, np.full(len(found.ids), len(model.products)))
+    variables = np.zeros((len(product), len(model.columns)))
+    for index, name in enumerate(model.columns):
+        variables[:inside, index] = _values(table, found, name)
+    order = np.argsort(situation * options + product, kind="stable")
+    sizes = np.bincount(situation, minlength=len(found.ids))
+    return Shelves(torch.from_numpy(product[order]), torch.from_numpy(variables[order]), torch.tensor(sizes), options)
+
+
+def _values(table: Table, found: Situations, name: str) -> NDArray[np.float64]:
+    """A variable in the rows that are on offer."""
+    values = table.numbers(name, found.offered)
+    bad = np.flatnonzero(~np.isfinite(values) & found.offered)
+    if len(bad):
+        raise InputError(
+            f"Column {name!r} is missing or infinite for (choice, product) {found.name_rows(bad)}. "
+            "Fill it in, or remove the row if the product was not on offer."
+        )
+    return found.on_offer(values)
+
+
+def _market_rows(found: Situations, markets: tuple[Hashable, ...] | None) -> Codes:
+    if markets is None:
+        return np.zeros(len(found.ids), dtype=np.int64)
+    if found.markets is None:
+        raise InputError(
+            f"The model has the markets {listing(markets)}, but the data has none. Give market= when reading it."
+        )
+    return np.array(locate(found.markets, markets, "market", "the model"))[found.market]

@@ -1,0 +1,225 @@
+"""Estimation by autograd alone: for large catalogues, high ranks, penalised effects and users' subclasses."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.nn.utils import parameters_to_vector
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import proxy_tensor
+from torchproxy.errors import NumericalError, warn
+from torchproxy.estimation.checks import check_proxies
+from torchproxy.estimation.choices.checks import check_choices, check_clusters
+from torchproxy.estimation.choices.coordinates import Coordinates, proxy_units, share_effects
+from torchproxy.estimation.choices.loss import Evaluated, PenalisedLoss
+from torchproxy.estimation.choices.ridge import EffectRidge
+from torchproxy.estimation.covariance import collapsed_parameters
+from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
+from torchproxy.estimation.given import assign, set_values
+from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector
+from torchproxy.estimation.quasi_newton import ascend, direction, new_memory
+from torchproxy.estimation.result import Descent, Fit, IntegrationReport
+from torchproxy.estimation.start import START
+from torchproxy.models.base import PARAMETERS
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.integration import Nodes
+from torchproxy.models.spreads import Spreads
+
+TOLERANCE = 1e-8
+"""At convergence the next step moves no estimate by the square root of this, in standard errors."""
+
+_ROUNDING = {torch.float64: 1e-13, torch.float32: 1e-6}
+_LOGIT_ITERATIONS = 200
+_SMALLEST_LOGNORMAL = 0.1
+"""A lognormal coefficient starts at no less than this, in utility for a typical difference."""
+
+_FEW_PARAMETERS = 200
+"""With a subclass's own objective, which a saved fit cannot rebuild, a covariance this small is worked out at once."""
+
+
+class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
+    """L-BFGS on ``model.loss``. No matrix over the parameters is formed, and the covariance is left for later.
+
+    Args:
+        held: The names of the module's parameters that keep their values.
+    """
+
+    def __init__(
+        self,
+        model: MixedLogit,
+        data: ChoiceData,
+        proxies: pd.DataFrame,
+        effect_penalty: float = 0.0,
+        held: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(model, data, proxies)
+        check_proxies(proxies, model.rank, data.outside_option)
+        self.batch, values = data.batch(model), proxy_tensor(proxies)
+        check_choices(self.model, self.batch, unchosen=effect_penalty > 0)
+        check_clusters(self.model, self.batch, data.person_clusters())
+        self.layout = Layout.of(self.model, self.batch, values, list(map(str, proxies)), effect_penalty > 0)
+        self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
+        self.coordinates = Coordinates.of(self.model, self.batch, values, effect_penalty)
+        ridge = EffectRidge.of(effect_penalty, self.model, self.batch)
+        self.loss = PenalisedLoss(self.model, self.batch, values, ridge, held + frozen_additions(model))
+        self._moving = torch.tensor([name is not None for name in self.layout.all_names])
+        self._memory = new_memory()
+        self._iterations = 0
+
+    def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
+        if start is None or any(name not in start for name in self.layout.names):
+            self.start_from_logit()
+            self.layout.read(self.model)  # Given effects are measured from the base product's, so these must be too.
+        else:
+            self._clear()
+        if start is not None:
+            assign(self.model, self.layout.all_names, start, required=())
+        self._begin(max_iterations)
+        self._solve(0, SEARCH_TOLERANCE)
+        return self._conclude()
+
+    def at(self, parameters: Mapping[str, float] | None) -> Fit:
+        if parameters is not None:
+            self._clear()
+            assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
+        self._begin(0)
+
+        def evaluate_at(level: int) -> Point:
+            self._nodes = self._rule(self._position, level)
+            point = self._evaluate(self._position, self._nodes)
+            if not np.isfinite(point.value):
+                raise NumericalError("The log-likelihood is not finite at the given parameters. Check their units.")
+            return point
+
+        solution = self._refine_at(evaluate_at, self._first_level(self._position))
+        point = solution.outcome.point
+        decrement = float(np.abs(point.gradient).max() ** 2)
+        maximum = decrement < GIVEN_TOLERANCE
+        message = "given values, at the maximum" if maximum else "given values, not a maximum"
+        return self._finish(replace(solution, outcome=Outcome(point, maximum, 0, decrement, message)), given=True)
+
+    def start_from_logit(self) -> None:
+        """Put a plain logit's estimates in the model, with a moderate variance for each random taste."""
+        model, spec = self.model, self.model.specification
+        self._clear()
+        model.effects.copy_(share_effects(model, self.batch))
+        if not (spec.random or spec.rank or model.own_methods()):
+            return
+        logit = AutogradLikelihood(model.plain(), self.data, self.proxies.iloc[:, :0], self.loss.ridge.strength)
+        start_from(model, logit.solve_roughly(), proxy_units(model, self.batch, self.loss.proxies), self.batch.ranges)
+
+    def solve_roughly(self) -> MixedLogit:
+        """The model near its optimum, with no check and no ``Fit``: a start or a baseline."""
+        self.start_from_logit()
+        self._begin(_LOGIT_ITERATIONS)
+        self._solve(0, SEARCH_TOLERANCE)
+        return self.model
+
+    def _clear(self) -> None:
+        for name in PARAMETERS:
+            self.model.get_parameter(name).zero_()
+
+    def _begin(self, max_iterations: int) -> None:
+        """Measure steps from the values that the model holds."""
+        self._origin = parameters_to_vector(self.model.parameters())
+        self._position = np.zeros(len(self._origin))
+        self._max_iterations = max_iterations
+
+    def _conclude(self) -> Fit:
+        fit = self._finish(self._refine(self._solve, self._first_level(self._position)), given=False)
+        if not fit.converged:
+            warn(f"The fit has {fit.message}. Try a larger max_iterations or a simpler model.")
+        return fit
+
+    def _write(self, position: Vector) -> None:
+        set_values(self.model, self._origin + self.coordinates.change(torch.from_numpy(position)))
+
+    def _rule(self, position: Vector, level: int) -> Nodes:
+        self._write(position)
+        nodes = self.spreads.nodes(self.model.composite(self.loss.proxies), level, mirrored=False)
+        # The error of Sobol points dwarfs that of float32.
+        return replace(nodes, precision=torch.float32) if nodes.simulated else nodes
+
+    def _evaluate(self, position: Vector, nodes: Nodes) -> Point:
+        self._write(position)
+        found = self.loss(nodes)
+        gradient = (-self.coordinates.slope(found.gradient) * self._moving).numpy()
+        return Point(position, -found.total if np.isfinite(gradient).all() else np.nan, gradient, detail=found)
+
+    def _tolerance(self, nodes: Nodes) -> float:
+        return LOOSE if nodes.simulated or self.model.integration.loose else TOLERANCE
+
+    def _solve(self, level: int, tolerance: float | None = None) -> Outcome:
+        nodes = self._nodes = self._rule(self._position, level)
+        outcome = ascend(
+            lambda position: self._evaluate(position, nodes),
+            self._position,
+            tolerance or self._tolerance(nodes),
+            self._max_iterations - self._iterations,
+            self._memory,
+            longest=len(self.batch) ** 0.5,  # That many standard errors move utility by about one.
+            rounding=_ROUNDING[nodes.precision],
+        )
+        self._position = outcome.point.position
+        self._iterations += outcome.iterations
+        self._write(self._position)
+        return replace(outcome, iterations=self._iterations)
+
+    def _node_count(self, position: Vector, level: int) -> int:
+        return len(self._rule(position, level))
+
+    def _check(self, point: Point, level: int) -> IntegrationReport:
+        nodes = self._rule(point.position, level + 1)
+        finer = point if nodes.same_as(self._nodes) else self._evaluate(point.position, nodes)
+        return IntegrationReport(
+            nodes=len(self._nodes),
+            simulated=self._nodes.simulated,
+            error=float((finer.detail.values - point.detail.values).square().mean().sqrt()),
+            objective_error=abs(finer.value - point.value),
+            shift=float(np.abs(direction(finer.gradient - point.gradient, self._memory)).max()),
+        )
+
+    def _finish(self, solution: Solution, given: bool) -> Fit:
+        outcome, names = solution.outcome, self.layout.names
+        found: Evaluated = outcome.point.detail
+        self._write(outcome.point.position)
+        estimates = pd.Series(self.layout.read(self.model).numpy(), names)
+        collapsed, _ = collapsed_parameters(self.spreads, self.model.composite(self.loss.proxies), self.proxies, names)
+        descent = Descent(
+            next_step=outcome.decrement**0.5,
+            effect_penalty=self.loss.ridge.strength,
+            penalty=found.total + found.log_likelihood,
+            held=self.loss.held,
+        )
+        fit = self._result(
+            solution, given, estimates, None, objective=found.total, collapsed=collapsed, descent=descent
+        )
+        at_once = self.model.own_methods() and len(names) <= _FEW_PARAMETERS
+        return replace(fit, _covariance=fit.covariance) if at_once else fit
+
+
+def frozen_additions(model: MixedLogit) -> tuple[str, ...]:
+    """The parameters that a subclass added and froze. In a fit's copy of a model, all are frozen and none count."""
+    frozen = (name for name, value in model.named_parameters() if name not in PARAMETERS and not value.requires_grad)
+    return tuple(frozen) if model.effects.requires_grad else ()
+
+
+@torch.no_grad()
+def start_from(model: MixedLogit, logit: MixedLogit, units: dict[str, torch.Tensor], ranges: tuple[float, ...]) -> None:
+    """Give the model a plain logit's estimates, and a moderate variance for each random taste."""
+    spec = model.specification
+    for name in PARAMETERS:
+        model.get_parameter(name).zero_()
+    model.effects.copy_(logit.effects)
+    model.coefficients.copy_(logit.coefficients)
+    for name, sign in spec.signs.items():
+        row = spec.variables.index(name)
+        model.coefficients[row] = (sign * logit.coefficients[row]).clamp(min=_SMALLEST_LOGNORMAL / ranges[row]).log()
+    for name in ("random_scale", "proxy_scale"):
+        scale = model.get_parameter(name)
+        deviations = START / max(len(scale), 1) ** 0.5 * units[name].flatten()
+        scale.copy_(deviations if scale.dim() == 1 else deviations.diag())

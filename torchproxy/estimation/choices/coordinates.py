@@ -1,0 +1,151 @@
+"""Coordinates in which a unit step is about one standard error, found without a Hessian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.checks import involved
+from torchproxy.estimation.choices.ridge import entry_cells, product_means
+from torchproxy.models.choices.model import MixedLogit
+
+_SWEEPS = 200
+_SETTLED = 0.98
+"""Sweeps stop when one leaves this much of the least variation in any combination of the variables."""
+
+_COLLINEAR = 1e-10
+_FEWEST_CHOOSERS = 0.5
+"""What a product that nobody chose counts as."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """A step changes the module's parameters by ``units * step``, and the effects offset the coefficients' part.
+
+    Without that offset, a price that differs mostly between products would give the optimiser a narrow valley.
+
+    Attributes:
+        units: One for each number in the module's parameters.
+        offsets: ``[markets * J, F]``, what the effects absorb of each variable and interaction.
+    """
+
+    units: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def of(cls, model: MixedLogit, batch: ChoiceBatch, proxies: Tensor, effect_penalty: float) -> "Coordinates":
+        """Refuses collinear variables, and those that separate the choices."""
+        spec = model.specification
+        names = [*spec.variables, *map(":".join, spec.interactions)]
+        listed = batch.with_shelves(batch.shelves)
+        features = _features(model, listed)
+        _refuse_separation(listed, features, names)
+        variances, offsets = _within_variances(model, listed, features, names)
+        total = batch.weight.sum()
+        units = {name: unit / total.sqrt() for name, unit in proxy_units(model, batch, proxies).items()}
+        linear = torch.tensor([name not in spec.signs for name in names], dtype=torch.bool)
+        slopes = torch.where(linear, (variances * total).rsqrt(), total.rsqrt())
+        units["coefficients"], units["interactions"] = slopes.tensor_split([len(spec.variables)])
+        information = _choosers(model, batch) + max(effect_penalty, _FEWEST_CHOOSERS)
+        units["effects"] = information.rsqrt()
+        units["product_slopes"] = units["product_slopes"] * (total / information.sum(0)).sqrt()
+        each = [
+            units.get(name, total.rsqrt()).expand(value.shape).flatten() for name, value in model.named_parameters()
+        ]
+        return cls(torch.cat(each), offsets * linear)
+
+    def change(self, step: Tensor) -> Tensor:
+        change, (cells, slopes) = self.units * step, self.offsets.shape
+        change[slopes : slopes + cells] -= self.offsets @ change[:slopes]
+        return change
+
+    def slope(self, gradient: Tensor) -> Tensor:
+        """The gradient in these coordinates."""
+        gradient, (cells, slopes) = gradient.clone(), self.offsets.shape
+        gradient[:slopes] -= gradient[slopes : slopes + cells] @ self.offsets
+        return self.units * gradient
+
+
+def proxy_units(model: MixedLogit, batch: ChoiceBatch, proxies: Tensor) -> dict[str, Tensor]:
+    """For each parameter, the change that moves a product's utility by about one, with these proxies."""
+    units, size = model.step_units(batch), proxy_sizes(proxies, batch.outside_option)
+    units["product_slopes"] = units["product_slopes"] / units["effects"]
+    units["effects"] = torch.ones_like(units["effects"])
+    units["proxy_slopes"] = units["proxy_slopes"] / size
+    units["proxy_scale"] = 1 / (size if model.proxy_scale.dim() == 1 else size[:, None])
+    return units
+
+
+def proxy_sizes(proxies: Tensor, outside_option: bool) -> Tensor:
+    """``[r]``: each proxy's standard deviation over the options. The outside option's proxies are zero."""
+    options = pad(proxies, (0, 0, 0, int(outside_option)))
+    return ((options - options.mean(0)).square().sum(0) / (len(options) - 1)).sqrt()
+
+
+def share_effects(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
+    """``[markets, J]`` rough effects: the log of each product's choosers over what chance would give it."""
+    listed = batch.with_shelves(batch.shelves)
+    chances = (batch.weight / listed.shelves.sizes)[listed.shelves.row]
+    means, counts = product_means(model, listed, chances[:, None])
+    return ((_choosers(model, batch) + _FEWEST_CHOOSERS) / (means[..., 0] * counts + _FEWEST_CHOOSERS)).log()
+
+
+def _choosers(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
+    """``[markets, J]``, weighted. At the optimum that is about the information in an effect."""
+    counts = batch.weight.new_zeros(len(model.effects), batch.n_options)
+    return counts.index_put_((batch.market, batch.chosen), batch.weight, accumulate=True)[:, : len(model.products)]
+
+
+def _features(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
+    """``[E, F]``: the variables, then the interactions."""
+    spec, shelves = model.specification, batch.shelves
+    demographics, columns = spec.interaction_columns
+    interacted = shelves.variables[:, columns] * batch.demographics[:, demographics][shelves.row]
+    return torch.cat([shelves.variables[:, : len(spec.variables)], interacted], 1)
+
+
+def _refuse_separation(batch: ChoiceBatch, features: Tensor, names: list[str]) -> None:
+    shelves = batch.shelves
+    chosen = shelves.entry_of(batch.chosen)
+    for name, column in zip(names, features.unbind(1), strict=True):
+        best = [torch.equal(shelves.largest(sign * column), sign * column[chosen]) for sign in (1, -1)]
+        if sum(best) == 1:
+            raise IdentificationError(
+                f"{name!r} separates the choices: the chosen option always has its {('lowest', 'highest')[best[0]]} "
+                "value, so the likelihood rises without limit. Drop it, or check how it was built."
+            )
+
+
+def _within_variances(
+    model: MixedLogit, batch: ChoiceBatch, features: Tensor, names: list[str]
+) -> tuple[Tensor, Tensor]:
+    """The features' variances once the means of products and of choice sets are out, and the products' part."""
+    shelves, cell = batch.shelves, entry_cells(model, batch)
+    absorbed = features.new_zeros(*model.effects.shape, len(names))
+    if not names:
+        return features.new_zeros(0), absorbed.flatten(0, 1)
+
+    def centred(values: Tensor) -> Tensor:
+        sums = torch.segment_reduce(values, "mean", lengths=shelves.sizes, unsafe=True)
+        return values - sums.index_select(0, shelves.row)
+
+    lengths, residual, least = centred(features).norm(dim=0).clamp(min=1e-300), features, np.inf
+    for _ in range(_SWEEPS):
+        means = product_means(model, batch, residual)[0]
+        absorbed += means
+        residual = centred(residual - pad(means, (0, 0, 0, int(batch.outside_option))).flatten(0, 1)[cell])
+        values, vectors = np.linalg.eigh((residual.T @ residual / lengths / lengths[:, None]).numpy())
+        if values[0] < _COLLINEAR:
+            raise IdentificationError(
+                f"{listing(involved(vectors[:, values < _COLLINEAR], names))} are collinear with each other or with "
+                "the product effects, so the data cannot tell them apart. Drop one. A variable that is fixed for each "
+                "product is absorbed by the product effects: list it in attributes."
+            )
+        if values[0] > _SETTLED * least:
+            break
+        least = values[0]
+    return residual.square().mean(0), absorbed.flatten(0, 1)

@@ -1,0 +1,179 @@
+"""The covariance of estimates that were found without a Hessian."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.choices.autograd import AutogradLikelihood
+from torchproxy.estimation.choices.ridge import entry_cells
+from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters
+from torchproxy.estimation.given import set_values
+from torchproxy.estimation.newton import Vector
+from torchproxy.estimation.result import Fit
+from torchproxy.limits import check_limit
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.choices.sparse import SparseKernel, sparse_chunks
+from torchproxy.progress import advance
+
+_STEP = 1e-3
+"""The step of a finite difference, in standard errors."""
+
+_MANY_PARAMETERS = 200
+_PEOPLE_PER_PARAMETER = 10
+"""With many parameters and this many people for each, the scores' squares stand in for the Hessian."""
+
+_FLAT = 1e-7
+"""The least curvature of its own that a parameter must have, where a typical one has one."""
+
+_BOUNDARY = 1e-3
+"""Added to the curvature of a collapsed covariance, whose Cholesky factor can turn freely."""
+
+
+def deferred_covariance(fit: Fit) -> Vector:
+    """NaN for what was held fixed or has collapsed, and for all if the fit failed."""
+    model, size = fit.model, len(fit.parameters)
+    assert isinstance(model, MixedLogit) and isinstance(fit.data, ChoiceData) and fit.descent is not None
+    check_limit("parameters in a covariance matrix", size, "The estimates themselves are in fit.parameters.")
+    found = None if fit.status == "failed" else _Curvature(fit, model, fit.data)
+    inverse = None if found is None else found.covariance()
+    covariance = np.full((size, size), np.nan)
+    if found is not None and inverse is not None:
+        covariance[np.ix_(found.estimated, found.estimated)] = inverse.numpy()
+        covariance[found.boundary], covariance[:, found.boundary] = np.nan, np.nan
+    return covariance
+
+
+class _Curvature:
+    """Works on the ``estimated`` ones among the free parameters. ``at`` are their positions in the module's."""
+
+    def __init__(self, fit: Fit, model: MixedLogit, data: ChoiceData) -> None:
+        assert fit.descent is not None
+        task = AutogradLikelihood(model, data, fit.proxies, fit.descent.effect_penalty, fit.descent.held)
+        self.model, self.loss, self.batch, layout = task.model, task.loss, task.batch, task.layout
+        self.converged, self.clusters = fit.converged, data.person_clusters()
+        composite = model.composite(self.loss.proxies)
+        self.nodes = task.spreads.nodes(composite, model.level, mirrored=False)
+        if self.nodes.simulated:  # A standard error needs two digits, which the coarsest Sobol rule gives.
+            self.nodes = task.spreads.nodes(composite, 0, mirrored=False)
+        owners = [name for name, value in model.named_parameters() for _ in range(value.numel())]
+        self.owner = np.array(owners)[layout.free]
+        self.boundary = collapsed_parameters(task.spreads, composite, fit.proxies, layout.names)[1]
+        self.estimated = ~np.isin(self.owner, fit.descent.held)
+        self.owner, self.names = self.owner[self.estimated], np.array(layout.names)[self.estimated]
+        self.at = layout.free.nonzero()[:, 0][torch.from_numpy(self.estimated)]
+        self.steps = _STEP * task.coordinates.units[self.at]
+        self.values = parameters_to_vector(self.model.parameters())
+
+    def covariance(self) -> Tensor | None:
+        """The inverse curvature, or a sandwich. A penalty counts in both parts, as a prior would."""
+        size, batch = len(self.at), self.batch
+        plain = batch.counts is None and not self.model.own_methods()
+        if plain and _MANY_PARAMETERS < size <= batch.n_people / _PEOPLE_PER_PARAMETER:
+            return self._from_scores()
+        check_limit("cells of people by parameters", batch.n_people * size, "The estimates are in fit.parameters.")
+        here = self.loss(self.nodes)
+        curvature, scores = self.values.new_empty(size, size), self.values.new_empty(batch.n_people, size)
+        for column, step in enumerate(self.steps):
+            self._move(column)
+            there = self.loss(self.nodes)
+            curvature[column] = (there.gradient - here.gradient)[self.at] / step
+            scores[:, column] = (there.values - here.values) / step
+        inverse = self._inverse((curvature + curvature.T) / 2)
+        if inverse is None or self.clusters is None:
+            return inverse
+        sums = cluster_sums(scores * batch.person_weight[:, None], self.clusters)
+        return inverse @ self._with_penalty(sums.T @ sums) @ inverse
+
+    def _from_scores(self) -> Tensor | None:
+        scores, weight, people = self._scores(), self.batch.person_weight.numpy(), self.batch.n_people
+        weighted = sparse.diags_array(weight) @ scores
+        inverse = self._inverse(self._with_penalty(torch.from_numpy((scores.T @ weighted).toarray())))
+        if inverse is None or self.clusters is None or (self.clusters.max() + 1 == people and (weight == 1).all()):
+            return inverse
+        count = int(self.clusters.max()) + 1
+        if count < 2:
+            raise IdentificationError("There is one cluster, and clustered standard errors need many.")
+        sums = sparse.csr_array((np.ones(people), (self.clusters.numpy(), np.arange(people)))) @ weighted
+        mean = torch.from_numpy(sums.mean(0))
+        spread = torch.from_numpy((sums.T @ sums).toarray()).addr_(mean, mean, alpha=-count).mul_(count / (count - 1))
+        return inverse @ self._with_penalty(spread) @ inverse
+
+    def _scores(self) -> sparse.csr_array:
+        """``[P, F]``. A person's score in a product's parameters is zero unless they saw it."""
+        model, batch = self.model, self.batch.with_shelves(self.batch.shelves)
+        with model.using(self.nodes), torch.enable_grad():
+            by_entry = []
+            for part in sparse_chunks(model.system(batch, self.loss.proxies)):
+                shift = self.values.new_zeros(len(part.batch.shelves), requires_grad=True)
+                by_entry.append(torch.autograd.grad(SparseKernel(part, shift).log_likelihood().sum(), shift)[0])
+        shelves, products = batch.shelves, len(model.products)
+        inside = shelves.option < products
+        residual, row = torch.cat(by_entry)[inside], shelves.row[inside]
+        person, cell = batch.person[row], entry_cells(model, batch)[inside]
+        product = cell % batch.n_options
+
+        def block(values: Tensor, column: Tensor, width: int) -> sparse.csr_array:
+            return sparse.csr_array((values.numpy(), (person.numpy(), column.numpy())), (batch.n_people, width))
+
+        first = len(model.specification.demographics)
+        own = {
+            "effects": [block(residual, cell // batch.n_options * products + product, model.effects.numel())],
+            "product_slopes": [
+                block(residual * batch.demographics[row, first + column], product, products)
+                for column in range(len(model.product_slopes))
+            ],
+        }
+        blocks, start = [], 0
+        for name, value in model.named_parameters():
+            columns = np.flatnonzero(self.owner == name)
+            if len(columns) and name in own:
+                blocks.append(sparse.hstack(own[name], "csr")[:, self.at[columns].numpy() - start])
+            elif len(columns):
+                blocks.append(sparse.csr_array(self._differences(columns).numpy()))
+            start += value.numel()
+        return sparse.hstack(blocks, "csr")
+
+    @torch.no_grad()
+    def _differences(self, columns: NDArray[np.intp]) -> Tensor:
+        """``[P, columns]`` scores, for the few parameters that every person's likelihood has."""
+        model, found = self.model, []
+        with model.using(self.nodes):
+            set_values(model, self.values)
+            here = model.log_likelihood(self.batch, self.loss.proxies)
+            for column in columns.tolist():
+                self._move(column)
+                found.append((model.log_likelihood(self.batch, self.loss.proxies) - here) / self.steps[column])
+        return torch.stack(found, 1)
+
+    def _move(self, column: int) -> None:
+        advance()
+        moved = self.values.clone()
+        moved[self.at[column]] += self.steps[column]
+        set_values(self.model, moved)
+
+    def _with_penalty(self, matrix: Tensor) -> Tensor:
+        columns, model = np.flatnonzero(self.owner == "effects"), self.model
+        if len(columns):
+            block = slice(columns[0], columns[-1] + 1)
+            cells = self.at[block] - len(model.coefficients) - len(model.interactions)
+            self.loss.ridge.add_curvature(matrix[block, block], cells, len(model.products))
+        return matrix
+
+    def _inverse(self, curvature: Tensor) -> Tensor | None:
+        """None where given values are not at a maximum and the objective is not concave there."""
+        units = self.steps / _STEP
+        curvature.mul_(units).mul_(units[:, None])
+        curvature.diagonal().add_(torch.from_numpy(self.boundary[self.estimated]), alpha=_BOUNDARY)
+        factor, failed = torch.linalg.cholesky_ex(curvature)
+        flat = [int(failed) - 1] if failed else (factor.diagonal().square() < _FLAT).nonzero()[:, 0].tolist()
+        if flat and self.converged:
+            raise IdentificationError(
+                f"The objective is flat in {listing(self.names[flat])}, given the other parameters, so the data cannot "
+                "determine them all. Try fewer random coefficients or a lower rank."
+            )
+        return None if flat else torch.cholesky_inverse(factor, out=curvature).mul_(units).mul_(units[:, None])

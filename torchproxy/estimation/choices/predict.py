@@ -1,0 +1,86 @@
+"""Choice probabilities in new choice situations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choice_tensors import choice_batch, option_positions
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.long import read_long
+from torchproxy.data.products import proxy_tensor
+from torchproxy.data.reader import Source
+from torchproxy.data.table import Table
+from torchproxy.errors import InputError, listing
+from torchproxy.estimation.checks import require_same_attributes
+from torchproxy.estimation.choices.subclasses import require_standard
+from torchproxy.estimation.layout import offered_products
+from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.choices.sparse import SparseShares, sparse_chunks
+from torchproxy.models.integration import USUAL_LEVEL
+
+
+def predict_choices(fit: Fit, table: Table, names: Mapping[str, str | None], agents: Source | None) -> pd.Series:
+    """A probability for each row of the table, and zero for a row that is marked as not available."""
+    if agents is not None:
+        raise InputError("agents= applies only to market shares.")
+    require_standard(fit, "predict")
+    model = predicting_model(fit)
+    present = {role: name if name is not None and name in table else None for role, name in names.items()}
+    if model.markets is not None and present["market"] is None:
+        raise InputError(
+            f"Each market has its own product effects. Name the market column of {table.name} with market=."
+        )
+    found = read_long(
+        table,
+        str(names["id"]),
+        str(names["product"]),
+        None,
+        fit.data.outside_option,
+        available=present["available"],
+        market=None if model.markets is None else present["market"],
+        panel=present["panel"],
+        cluster=None,
+        weight=None,
+    )
+    empty = np.bincount(found.on_offer(found.row_situation), minlength=len(found.ids)) == 0
+    if empty.any() and not found.outside_option:
+        raise InputError(f"Nothing is available in choice {listing(found.ids[empty])}.")
+    batch = choice_batch(table, found, model).separately()
+    require_known(fit, model, batch)
+    shelves = batch.shelves
+    system = model.system(batch.with_shelves(shelves), proxy_tensor(fit.proxies))
+    by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)]).numpy()
+    cells = (shelves.row * shelves.n_options + shelves.option).numpy()
+    wanted = found.row_situation * shelves.n_options + option_positions(found, model)[found.row_product]
+    values = np.zeros(len(table))
+    values[found.offered] = by_entry[np.searchsorted(cells, wanted[found.offered])]
+    return pd.Series(values, name="probability")
+
+
+def predicting_model(fit: Fit) -> MixedLogit:
+    """The fit's model, with no coarser a rule than the usual one."""
+    model = fit.model
+    assert isinstance(model, MixedLogit)
+    model.level = max(model.level, USUAL_LEVEL)
+    return model
+
+
+def require_known(fit: Fit, model: MixedLogit, batch: ChoiceBatch) -> None:
+    """Refuse new rows whose utility the fit did not estimate."""
+    if model.markets is None and not model.specification.attributes:
+        return
+    assert isinstance(fit.data, ChoiceData)
+    fitted = fit.data.batch(model)
+    offered, shelves = offered_products(model, fitted), batch.shelves
+    known = offered.any(1, keepdim=True) if fit.effect_penalty else offered
+    if model.markets is not None and (cells := (offered_products(model, batch) & ~known).nonzero().tolist()):
+        pairs = ((model.markets[market], model.products[product]) for market, product in cells)
+        raise InputError(
+            f"(market, product) {listing(pairs)} was never on offer in the fit's data, so it has no effect."
+        )
+    seen = torch.nn.functional.pad(offered.any(0), (0, 1))[shelves.option]
+    require_same_attributes(model, fitted, shelves.option[seen], shelves.variables[seen])

@@ -1,0 +1,23 @@
+"""What a fit of a user's subclass of ``MixedLogit`` cannot be used for."""
+
+from collections.abc import Sequence
+
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import proxy_tensor
+from torchproxy.errors import InputError, listing
+from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.model import MixedLogit
+
+
+def require_standard(fit: Fit, purpose: str, methods: Sequence[str] = ("log_likelihood", "system")) -> None:
+    """Refuse work that would not go through a subclass's ``methods``, if they change the probabilities."""
+    model = fit.model
+    own = [name for name in model.own_methods() if name in methods]
+    if not own:
+        return
+    assert isinstance(model, MixedLogit) and isinstance(fit.data, ChoiceData)
+    if model.departs(fit.data.batch(model), proxy_tensor(fit.proxies), own):
+        raise InputError(
+            f"{purpose} uses MixedLogit's own probabilities, and {type(model).__name__} changes them in "
+            f"{listing(own)}. Call fit.model yourself. A subclass that changes only 'loss' can be used everywhere."
+        )

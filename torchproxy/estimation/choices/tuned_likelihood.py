@@ -1,0 +1,49 @@
+"""The last step of the sampled method: the other parameters at the tuned loadings, in bounded time."""
+
+from torchproxy.errors import warn
+from torchproxy.estimation.choices.autograd import AutogradLikelihood
+from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.models.integration import Integration, Nodes
+
+_TOLERANCE = 0.01
+"""No estimate would move by a tenth of a standard error. Training's own noise is larger than that."""
+
+_ITERATIONS = 200
+
+_WORK = 1_000_000_000
+"""The most entries times nodes in one pass, beyond the coarsest rule."""
+
+_NODES = 2048
+
+_BY_ENTRY_COST = 8
+"""How much more an entry costs with random coefficients on variables."""
+
+
+class TunedLikelihood(AutogradLikelihood):
+    """With the default ``Integration``, the rule is refined only while that is cheap, and its error is reported."""
+
+    def finish(self) -> Fit:
+        """Go on from the values that the model holds."""
+        self._begin(_ITERATIONS)
+        return self._conclude()
+
+    @property
+    def _bounded(self) -> bool:
+        return self.model.integration == Integration()
+
+    @property
+    def _most_nodes(self) -> int:
+        cost = len(self.batch.shelves) * (_BY_ENTRY_COST if self.model.specification.random else 1)
+        return min(_WORK // cost, _NODES) if self._bounded else super()._most_nodes
+
+    def _tolerance(self, nodes: Nodes) -> float:
+        return _TOLERANCE
+
+    def _warn_of_integration(self, report: IntegrationReport) -> None:
+        if not self._bounded:
+            super()._warn_of_integration(report)
+        elif report.shift > 1:
+            warn(
+                f"A finer rule than these {report.nodes:,} nodes would move an estimate by {report.shift:.2g} standard "
+                "errors. Raise max_nodes in tp.Integration to go on refining, which takes longer."
+            )

@@ -1,0 +1,21 @@
+"""Bring the contents of an older save up to the present format."""
+
+from typing import Any
+
+
+def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
+    return _from_first(content) if saved_format == 1 else content
+
+
+def _from_first(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has only exact fits. It did not keep the names of most id columns, so those become the usual ones."""
+    data, tuning = content["data"], content["tuning"]
+    arguments = data["arguments"]
+    if content["kind"] == "choices":
+        names = {"id": arguments["id"], "panel": arguments.get("panel"), "product": "product_id"}
+        data = data | {"products": None, "column_names": names | {"available": None, "market": None}}
+    else:
+        data = data | {"column_names": {"market": "market_ids", "product": arguments["product"] and "product_ids"}}
+    if tuning is not None:
+        tuning = tuning | {"residual": None, "sampled": None}
+    return content | {"data": data, "tuning": tuning, "descent": None}

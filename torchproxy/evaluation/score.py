@@ -1,0 +1,87 @@
+"""How well a fit predicts choices that it has not seen, beside a plain logit."""
+
+from weakref import WeakKeyDictionary
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.products import proxy_tensor
+from torchproxy.errors import InputError
+from torchproxy.estimation.choices.predict import predicting_model, require_known
+from torchproxy.estimation.covariance import cluster_sums
+from torchproxy.estimation.fit import fit as estimate
+from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.integration import Integration
+
+_LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[object, ...], MixedLogit]] = WeakKeyDictionary()
+"""Fits to the same data, with the same variables, share their baseline."""
+
+_QUICK = Integration(tolerance=1e-3)
+"""A logit has nothing to integrate, but this also stops its optimiser within 0.01 standard errors."""
+
+
+def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
+    """The mean log-probability of other people's choices, beside that of a plain logit fitted to the fit's data.
+
+    The logit has the same variables and product effects, and no proxies, demographics or random tastes.
+
+    Returns:
+        Columns choices (their number), model, logit, gain (the difference) and se (the gain's, for these fits).
+        The row ``first`` takes each first choice alone. In a panel, ``panel`` takes each given the person's earlier
+        ones. With second choices, ``second`` takes each given only the first choice from the same set.
+    """
+    if not isinstance(fit, Fit) or not isinstance(fit.data, ChoiceData) or not isinstance(held_out, ChoiceData):
+        raise InputError("score needs a fit to individual choices, and then a ChoiceData. For shares, use fit.predict.")
+    if held_out.outside_option != fit.data.outside_option:
+        raise InputError(f"Read the held-out choices with outside_option={fit.data.outside_option}, as the fit's were.")
+    model = predicting_model(fit)
+    batch = held_out.batch(model)
+    if batch.counts is not None:
+        raise InputError("score needs each person's second choice with their id. For counts, use tp.hit_rate.")
+    require_known(fit, model, batch)
+    logit = _plain_logit(fit, fit.data)
+    own, baseline = _by_person(model, batch, proxy_tensor(fit.proxies)), _by_person(logit, held_out.batch(logit), None)
+    clusters = held_out.person_clusters()
+    clusters = torch.arange(batch.n_people) if clusters is None else clusters
+    rows = {}
+    for name, values in own.items():
+        counts = batch.sum_by_person((batch.first != (name == "second")).double())
+        weight = batch.person_weight / (batch.person_weight @ counts)
+        gain = weight @ (values - baseline[name])
+        errors = weight * (values - baseline[name] - gain * counts)
+        se = cluster_sums(errors, clusters).norm() if clusters.max() else torch.nan
+        figures = (weight @ values, weight @ baseline[name], gain, se)
+        rows[name] = [int(counts.sum()), *map(float, figures)]
+    return pd.DataFrame.from_dict(rows, "index", columns=["choices", "model", "logit", "gain", "se"])
+
+
+def _plain_logit(fit: Fit, data: ChoiceData) -> MixedLogit:
+    plain, known = fit.model.plain(), _LOGITS.setdefault(data, {})
+    assert isinstance(plain, MixedLogit)
+    key = (plain.specification, fit.effect_penalty)
+    if key not in known:
+        plain.integration = _QUICK
+        fitted = estimate(plain, data, effect_penalty=fit.effect_penalty)
+        known[key] = predicting_model(fitted)
+    return known[key]
+
+
+@torch.no_grad()
+def _by_person(model: MixedLogit, batch: ChoiceBatch, proxies: Tensor | None) -> dict[str, Tensor]:
+    """For each row of the result, the ``[P]`` sums of log-probabilities."""
+    first = batch.rows(batch.first)
+    first = first.but(choices_per_person=len(first) / first.n_people)
+    pairs = batch.but(person=batch.first.cumsum(0) - 1, choices_per_person=len(batch) / len(first))
+    with model.using(model.system(pairs, proxies).nodes):  # With one rule for both, its error largely cancels.
+        alone = model.log_likelihood(first.separately(), proxies)
+        both = model.log_likelihood(pairs, proxies) if pairs.repeated else None
+    found = {"first": first.sum_by_person(alone)}
+    if first.repeated:
+        found["panel"] = model.log_likelihood(first, proxies)
+    if both is not None:
+        found["second"] = first.sum_by_person(both - alone)
+    return found
