@@ -81,6 +81,15 @@ def test_reading_rows_without_choices_points_to_predict(table):
             reading()
 
 
+def test_a_fit_without_an_outside_option_does_not_invent_one(fitted, table):
+    data = tp.ChoiceData.from_long(
+        table.assign(choice=table["choice"] * (table["choice_id"] % 3 > 0)), outside_option=True
+    )
+    with pytest.raises(tp.InputError, match="fitted without an outside option"):
+        fitted.model(data.batch(fitted.model), torch.tensor(PROXIES.to_numpy()))
+    assert tp.fit(fitted.model, data, PROXIES).converged
+
+
 @pytest.fixture(scope="module")
 def drawn():
     return tp.datasets.simulate_markets(60)

@@ -56,10 +56,11 @@ def test_the_defaults_get_most_of_the_true_models_gain(catalogue, tuned):
     assert "sampled nodes" in repr(tuned) and "over plain logit" in repr(tuned)
 
 
-def test_the_chosen_penalties_have_the_best_held_out_loss(tuned):
-    last = tuned.tuning.history.query("fold == 0 and epoch == @tuned.tuning.epochs")
-    best = last.loc[last["held_out_loss"].idxmin()]
-    assert len(last) >= 5 and best[list(tuned.tuning.penalties)].to_dict() == tuned.tuning.penalties
+def test_the_penalties_follow_the_held_out_loss(tuned):
+    history = tuned.tuning.history.query("fold == 0")
+    last = history.groupby(["residual_penalty", "head_penalty"])["held_out_loss"].last()
+    chosen = tuned.tuning.sampled.residual_penalty, tuned.tuning.sampled.head_penalty
+    assert len(last) >= 5 and last[chosen] < last[32, 32] and chosen[0] > 32  # The text here leaves no residual.
     assert len(tp.plot_training(tuned).axes[1].lines) == 2
 
 
@@ -193,8 +194,11 @@ def test_the_search_climbs_to_the_best_rungs_and_tries_all_given_values():
         return np.log(each.residual_penalty / 400) ** 2 + np.log(each.head_penalty / 3) ** 2
 
     tried = set()
-    assert Search.of(tp.Tuning(), True).best(loss) == Penalties(0, 512, 4) and len(tried) == 6
-    assert Search.of(tp.Tuning(head_penalty=[1, 2, 50], residual_penalty=7), True).best(loss) == Penalties(0, 7, 2)
+    assert Search.of(tp.Tuning(), True).best(loss, lambda *_: 0) == Penalties(0, 512, 4) and len(tried) == 6
+    assert Search.of(tp.Tuning(), True).best(loss, lambda *_: 2) == Penalties(0, 128, 4)
+    assert Search.of(tp.Tuning(head_penalty=[1, 2, 50], residual_penalty=7), True).best(
+        loss, lambda *_: 99
+    ) == Penalties(0, 7, 2)
 
 
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*/job")), ids=lambda path: path.parent.name)

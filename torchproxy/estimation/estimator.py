@@ -40,6 +40,7 @@ class Estimator(ABC, Generic[Model, Data]):
 
     def __init__(self, model: Model, data: Data, proxies: pd.DataFrame) -> None:
         self.model = copy.deepcopy(model).cpu().requires_grad_(False)
+        self.model.relative_effects = False
         self.data: Data = data
         self.proxies = proxies
 

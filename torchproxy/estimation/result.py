@@ -142,7 +142,9 @@ class Fit:
     @property
     def model(self) -> DemandModel:
         """A copy of the model, holding the estimates."""
-        return copy.deepcopy(self._model)
+        model = copy.deepcopy(self._model)
+        model.relative_effects = not self.data.outside_option
+        return model
 
     @property
     def proxies(self) -> pd.DataFrame:

@@ -37,9 +37,12 @@ class DemandModel(nn.Module):
     """Holds the float64 parameters, and maps them and the proxies to the composite parameter.
 
     Attributes:
+        relative_effects: Whether the effects were estimated without an outside option, so their level is arbitrary.
         level: How fine the integration rule is.
         n_product_parameters: The number of entries of the composite parameter that belong to products.
     """
+
+    relative_effects = False
 
     def __init__(self, spec: Specification, effect_rows: int, integration: Integration | None) -> None:
         super().__init__()

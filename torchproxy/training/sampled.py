@@ -16,8 +16,11 @@ from torchproxy.proxies.head import ProjectionHead
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.run import Snapshot, claim
 from torchproxy.training.sampled_module import UNTUNED, Penalties
-from torchproxy.training.sampled_runs import Plan, Run, Sample, set_scale
+from torchproxy.training.sampled_runs import MANY_CHOICES, Plan, Run, Sample, set_scale
 from torchproxy.training.search import Search
+
+_FINAL_LENGTH = 2
+"""Where it is cheap, the run that counts is this many times as long as those that only compare settings."""
 
 _UNSEEN_SHARE = 1 / 3
 _FEWEST_PRODUCTS = 12
@@ -70,6 +73,8 @@ class SampledJob:
             self._choose() if self.n_folds else _Choice(self.search.first, plan.epochs, plan.encoder_epochs * self.deep)
         )
         text_weight = self._text_weight(everyone, choice) if self.n_folds else None
+        if not self.stops_early and len(self.data) <= MANY_CHOICES:
+            choice = replace(choice, epochs=_FINAL_LENGTH * choice.epochs)
         run = self._train(everyone, choice, "everyone")
         self._record(choice.penalties, -1, run.losses, 1)
         fit = self._finish(run, tuned=choice.epochs > 0)
@@ -96,7 +101,12 @@ class SampledJob:
             totals = _totals(self.trials[penalties])
             return totals if self.stops_early and penalties != UNTUNED else totals.tail(1)
 
-        penalties = self.search.best(lambda each: losses(each)["held_out"].min())
+        def noise(first: Penalties, second: Penalties) -> float:
+            return gain_noise(
+                abs(losses(first)["training"].iloc[-1] - losses(second)["training"].iloc[-1]), self.n_folds
+            )
+
+        penalties = self.search.best(lambda each: losses(each)["held_out"].min(), noise)
         epochs = int(losses(penalties)["held_out"].idxmin())
         best, untuned = losses(penalties).loc[epochs], losses(UNTUNED).iloc[-1]
         for each, runs in self.trials.items():

@@ -36,7 +36,7 @@ _NODES = 256
 _TASTES_FOR_NODES = 8
 """With more random tastes than this, a step takes twice the nodes."""
 
-_MANY_CHOICES = 250_000
+MANY_CHOICES = 250_000
 """With more, runs that only choose a setting take half the nodes. Batches that large average out their error."""
 
 _HELD_OUT_WORK = 500_000_000
@@ -140,7 +140,7 @@ class Sample:
         entries = len(held_out.shelves) if isinstance(held_out, ChoiceBatch) else 0
         times = next((times for times in (4, 2) if times * nodes * entries <= _HELD_OUT_WORK), 1)
         trial = held_out is not None or unseen is not None
-        halved = trial and tuning.nodes is None and self.plan.choices > _MANY_CHOICES
+        halved = trial and tuning.nodes is None and self.plan.choices > MANY_CHOICES
         return Steps(
             nodes // 2 if halved else nodes,
             times * nodes,

@@ -10,10 +10,16 @@ from torchproxy.training.settings import PENALTIES, Tuning
 _LADDERS = {"residual_penalty": (0.5, 2.0, 8.0, 32.0, 128.0, 512.0), "head_penalty": (0.5, 4.0, 32.0, 256.0, 2048.0)}
 _FIRST = 32.0
 
+Noise = Callable[[Penalties, Penalties], float]
+"""The standard deviation of the difference between two held-out losses."""
+
 
 @dataclass(frozen=True)
 class Search:
-    """``given`` values are all tried. A ``ladder`` is climbed from the middle for as long as the loss falls."""
+    """``given`` values are all tried. A ``ladder`` is climbed from the middle for as long as the gain is clear.
+
+    Near the best rung the held-out loss is flat, and its lowest value there is mostly noise.
+    """
 
     given: dict[str, tuple[float, ...]]
     ladders: dict[str, tuple[float, ...]]
@@ -33,23 +39,23 @@ class Search:
         middles = {name: sorted(values)[len(values) // 2] for name, values in self.given.items()}
         return Penalties(**middles, **dict.fromkeys(self.ladders, _FIRST))
 
-    def best(self, loss: Callable[[Penalties], float]) -> Penalties:
-        """``loss`` should remember its results."""
+    def best(self, loss: Callable[[Penalties], float], noise: Noise) -> Penalties:
+        """``loss`` is the held-out one, and should remember its results."""
         best = self.first
         for name in PENALTIES:
             if name in self.given:
                 best = min((replace(best, **{name: value}) for value in self.given[name]), key=loss)
             else:
-                best = self._climb(loss, best, name)
+                best = self._climb(loss, noise, best, name)
         return best
 
-    def _climb(self, loss: Callable[[Penalties], float], start: Penalties, name: str) -> Penalties:
+    def _climb(self, loss: Callable[[Penalties], float], noise: Noise, start: Penalties, name: str) -> Penalties:
         ladder, best = self.ladders[name], start
         middle = ladder.index(_FIRST)
         for rungs in (reversed(ladder[:middle]), ladder[middle + 1 :]):
             for value in rungs:
                 trial = replace(start, **{name: value})
-                if loss(best) <= loss(trial):
+                if loss(best) - loss(trial) <= noise(best, trial):
                     break
                 best = trial
             if best is not start:

@@ -13,7 +13,7 @@ _ITERATIONS = 200
 _WORK = 1_000_000_000
 """The most entries times nodes in one pass, beyond the coarsest rule."""
 
-_NODES = 2048
+_NODES = 4096
 
 _BY_ENTRY_COST = 8
 """How much more an entry costs with random coefficients on variables."""

@@ -133,6 +133,11 @@ class MixedLogit(DemandModel):
     def system(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> ChoiceSystem:
         if not isinstance(batch, ChoiceBatch):
             raise InputError(f"The model takes a batch from data.batch(model), not a {type(batch).__name__}.")
+        if self.relative_effects and batch.outside_option and not self.effects.requires_grad:
+            raise InputError(
+                "The model was fitted without an outside option, so it cannot say how many would take one. "
+                "For new rows, use fit.predict(table)."
+            )
         composite = self.composite(proxies)
         nodes = self._given_nodes
         if nodes is None:
