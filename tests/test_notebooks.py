@@ -23,6 +23,8 @@ def has_a_picture(notebook):
 def test_it_runs_at_a_small_size(path, tmp_path, request):
     if path.stem == "books":
         request.getfixturevalue("books")
+    if path.stem == "tastes":
+        request.getfixturevalue("real_file")("tastes/food-world-cup-data.csv")
     notebook = nbformat.read(path, 4)
     first = next(cell for cell in notebook.cells if cell.cell_type == "code")
     first.source, changes = re.subn("^SMALL = False", "SMALL = True", first.source, flags=re.MULTILINE)

@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
-from tests.economies import PROXIES
+from tests.economies import PROXIES, simulate
 from torchproxy.cli.config import read_config
 from torchproxy.cli.main import main
 
@@ -98,3 +98,21 @@ def test_earlier_output_survives_unless_overwriting_finishes(folder, monkeypatch
 def test_each_shipped_config_is_valid_and_opens_with_its_command(path):
     assert f"configs/{path.name}" in path.read_text().splitlines()[0]
     assert read_config(path).counterfactuals
+
+
+@pytest.mark.parametrize("tuned", [False, True])
+def test_a_config_fits_a_catalogue_with_a_product_that_nobody_chose(tmp_path, tuned):
+    table = simulate(600)
+    table = table[~table["choice_id"].isin(table.query("choice == 1 and product_id == 'c'")["choice_id"])]
+    table.to_csv(tmp_path / "choices.csv", index=False)
+    PROXIES.rename_axis("product_id").to_csv(tmp_path / "proxies.csv")
+    tuning = ", tuning: {max_epochs: 2, residual_penalty: [1, inf], nodes: 32}" * tuned
+    (tmp_path / "config.yaml").write_text(
+        f"data: {{choices: choices.csv}}\nproxies: {{table: proxies.csv{tuning}}}\n"
+        f"model: {{variables: [price]{', effect_penalty: 1' * (not tuned)}}}\ncounterfactuals: [shares]\n"
+    )
+    assert main(["check", str(tmp_path / "config.yaml")]) == 0
+    assert main(["run", str(tmp_path / "config.yaml"), "--out", str(tmp_path / "out")]) == 0
+    fit = tp.load(tmp_path / "out" / "fit")
+    assert fit.descent.effect_penalty == 1 and (fit.tuning is not None) == tuned
+    assert fit.parameters.filter(like="effect").idxmin() == "effect.c"

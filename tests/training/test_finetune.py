@@ -59,6 +59,14 @@ def test_the_same_seed_gives_the_same_numbers_and_units_do_not_matter(shop, mode
     )
 
 
+def test_the_held_out_gain_comes_beside_a_plain_logits(shop, model):
+    fit = tp.finetune(model, shop.data, None, shop.attributes, tp.Tuning(folds=1, patience=2), trainer=QUIET)
+    kept, held_out = next(shop.data.folds(5, seed=0))
+    scores = tp.score(tp.fit(model, kept, shop.attributes), held_out).loc["first"]
+    assert fit.tuning.epochs == 0 and "over plain logit" in repr(fit)
+    assert fit.tuning.gain_over_logit == pytest.approx(scores["gain"] * scores["choices"], abs=0.05)
+
+
 def test_proxies_that_are_already_right_are_kept(shop, model):
     fit = tp.finetune(model, shop.data, None, shop.attributes, tp.Tuning(folds=3, patience=4), trainer=QUIET)
     assert fit.tuning.epochs == 0 and "starting proxies were kept" in repr(fit)

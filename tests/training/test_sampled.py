@@ -60,7 +60,7 @@ def test_the_penalties_follow_the_held_out_loss(tuned):
     history = tuned.tuning.history.query("fold == 0")
     last = history.groupby(["residual_penalty", "head_penalty"])["held_out_loss"].last()
     chosen = tuned.tuning.sampled.residual_penalty, tuned.tuning.sampled.head_penalty
-    assert len(last) >= 5 and last[chosen] < last[32, 32] and chosen[0] > 32  # The text here leaves no residual.
+    assert len(last) >= 5 and last[chosen] < last[32, 32] and chosen[1] < 32  # The head has all to learn here.
     assert len(tp.plot_training(tuned).axes[1].lines) == 2
 
 
@@ -129,6 +129,21 @@ def test_with_every_kind_of_term_the_fit_is_the_model_that_was_trained(name, hea
     assert fit.log_likelihood > tp.fit(model, data, fit.tuning.starting_proxies, method="autograd").log_likelihood - 2
     assert_allclose(tp.embed(fit, wide), fit.proxies, atol=1e-10)
     assert np.abs(tp.embed(fit, wide.rename(str.upper)).to_numpy() - fit.proxies.to_numpy()).max() < 1.5
+
+
+def test_rank_32_learns_a_panel_with_demographics_an_outside_option_and_second_choices():
+    drawn = tp.datasets.simulate_catalogue(80, 600, choices=8, shelf=5, rank=3, held_out=2)
+    table = drawn.choices.assign(age=lambda own: own["person"] % 7 / 7).astype({"product_id": int})
+    table = table[table["product_id"] > 0]  # Product 0 becomes the outside option, where it was chosen.
+    data = tp.ChoiceData.from_long(table, outside_option=True, panel="person")
+    data = data.with_second_choices(table[~table["choice"]].groupby("choice_id")["product_id"].first().iloc[::50])
+    model = tp.MixedLogit(data.products, ["price"], rank=32, demographics=["age"])
+    settings = tp.Tuning(head_penalty=32, residual_penalty=32, max_epochs=4)
+    fit = tp.finetune(model, data, torch.nn.Identity(), drawn.embeddings, settings, trainer=QUIET)
+    truth = drawn.attributes.loc[list(model.products)].to_numpy()
+    pairs = np.triu_indices(len(truth), 1)
+    assert fit.converged and fit.tuning.gain_over_logit > 0
+    assert np.corrcoef(covariance(fit)[pairs], (truth @ truth.T)[pairs])[0, 1] > 0.6
 
 
 def test_counted_second_choices_train_too():

@@ -10,7 +10,7 @@ from torchproxy.cli.output import check_results_folder, deliver
 from torchproxy.cli.yaml_file import parse_yaml
 from torchproxy.data.reader import File
 from torchproxy.data.second_choices import second_choice_matrix
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, listing
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.saving import load
 from torchproxy.evaluation.compare import compare as compare_proxies
@@ -57,6 +57,8 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
     job = Job(read_config(config))
     if (section := job.config.compare) is None:
         raise InputError("The config has no section 'compare'. It needs compare: {proxies: {NAME: {table: ...}}}.")
+    if job.fitting:
+        raise InputError(f"compare does not take {listing(job.fitting)} in model.")
     observed = job.observed
     candidates: dict[str, Any] = {}
     ranks = section.ranks or [job.config.model.rank or 2]

@@ -148,6 +148,8 @@ class _Model:
 class ChoiceModel(_Model):
     lognormal: dict[str, str] | None = None
     product_specific: list[str] = field(default_factory=list)
+    method: str | None = None
+    effect_penalty: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies, align_texts, read_products, read_texts
 from torchproxy.data.reader import read_table
 from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
-from torchproxy.errors import IdentificationError, InputError, NumericalError
+from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
 from torchproxy.estimation.fit import fit, problem
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.markets.instruments import differentiation_instruments
@@ -32,8 +32,11 @@ from torchproxy.proxies.encoder import TextEncoder
 from torchproxy.proxies.locate import encoder_folder
 from torchproxy.proxies.pca import pca
 from torchproxy.proxies.words import bag_of_words
+from torchproxy.training.method import is_sampled
+from torchproxy.training.settings import Tuning
 
 DEFAULT_RANK = 2
+_FITTING = ("method", "effect_penalty")
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,13 @@ class Job:
     def gmm(self) -> GMM | None:
         return self.config.model.gmm if isinstance(self.config.model, MarketModel) else None
 
+    @property
+    def fitting(self) -> dict[str, Any]:
+        """The keys of the model's section that are arguments of ``fit`` for individual choices, if given."""
+        return {name: own for name in _FITTING if (own := getattr(self.config.model, name, None)) is not None}
+
     def model(self, rank: int) -> MixedLogit | BLP:
-        terms: dict[str, Any] = arguments(self.config.model, "rank", "gmm", "start") | {"rank": rank}
+        terms: dict[str, Any] = arguments(self.config.model, "rank", "gmm", "start", *_FITTING) | {"rank": rank}
         if isinstance(self.data, MarketData):
             return BLP(self.data.products, **terms)
         return MixedLogit(self.data.products, markets=self.data.markets, **terms)
@@ -68,11 +76,13 @@ class Job:
         if section is None or not section.tuned:
             proxies = None if section is None else self.frozen(section, model.rank)
             with showing("Fitting"):
-                return fit(model, self.data, proxies, start=start, gmm=self.gmm)
+                return fit(model, self.data, proxies, start=start, gmm=self.gmm, **self.fitting)
         from torchproxy.training.finetune import finetune
 
         if start is not None:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
+        if self.fitting:
+            raise InputError(f"With fine-tuning, set {listing(self.fitting)} in proxies.tuning, not in model.")
         encoder, inputs = self._encoder(section), self._inputs(section)
         checkpoints = None if section.checkpoints is None else self.config.folder / section.checkpoints
         return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints, gmm=self.gmm)
@@ -94,7 +104,10 @@ class Job:
         proxies = (
             self._placeholder(model) if not given or self.config.compare else sections[0] and self._inputs(sections[0])
         )
-        layout = problem(model, self.data, proxies, self.gmm).layout
+        fitting, section = self.fitting, sections[0]
+        if section is not None and section.tuned and is_sampled(model, self.data, section.tuning or Tuning(), self.gmm):
+            fitting = {"effect_penalty": (section.tuning or Tuning()).sampled_effect_penalty, "method": "autograd"}
+        layout = problem(model, self.data, proxies, self.gmm, **fitting).layout
         if self.config.model.start is not None and not torch.is_tensor(proxies):
             assign(model, layout.all_names, self.config.model.start, required=())
         self.check_counterfactuals()

@@ -19,7 +19,7 @@ V     values of a counterfactual
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -63,6 +63,8 @@ class ChoiceBatch:
     ranges: tuple[float, ...]
     choices_per_person: float
     counts: "CountedChoices | None" = None
+
+    factors_attributes: ClassVar[bool] = False
 
     @classmethod
     def from_shelves(cls, shelves: Shelves, **others: Any) -> "ChoiceBatch":

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,9 @@ class ChoiceData:
     _situations: Situations
     _second: Ranked = field(default_factory=Ranked)
     column_names: Mapping[str, str | None] = field(default_factory=dict)
+
+    kind: ClassVar[str] = "choices"
+    has_product_ids: ClassVar[bool] = True
 
     @classmethod
     def from_long(

@@ -71,6 +71,8 @@ class MarketBatch:
 
     outside_option: ClassVar[bool] = True
     choices_per_person: ClassVar[float] = 1.0
+    factors_attributes: ClassVar[bool] = True
+    """Whether its kernel takes a taste for a fixed attribute as it takes one for a proxy."""
 
     def __len__(self) -> int:
         return len(self.shares)

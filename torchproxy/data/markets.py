@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,8 @@ class MarketData:
     instruments: tuple[str, ...]
     _micro: Micro | None = None
     column_names: Mapping[str, str | None] = field(default_factory=dict)
+
+    kind: ClassVar[str] = "markets"
 
     @classmethod
     def from_long(

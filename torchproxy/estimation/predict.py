@@ -11,6 +11,8 @@ from torchproxy.estimation.choices.predict import predict_choices
 from torchproxy.estimation.markets.predict import predict_shares
 from torchproxy.estimation.result import Fit
 
+_PREDICTORS = {"choices": predict_choices, "markets": predict_shares}
+
 
 def predict(fit: Fit, source: Source, given: Mapping[str, str | None], agents: Source | None) -> pd.Series:
     """``given`` are the names of the table's columns, where they are not those of the fit's data."""
@@ -27,5 +29,5 @@ def predict(fit: Fit, source: Source, given: Mapping[str, str | None], agents: S
                 f"{suggestion(name, table.columns)}"
             )
     with torch.inference_mode(False):
-        values = (predict_choices if fit.gmm is None else predict_shares)(fit, table, names, agents)
+        values = _PREDICTORS[fit.data.kind](fit, table, names, agents)
     return values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values

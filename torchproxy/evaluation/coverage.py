@@ -88,7 +88,8 @@ def _replication(
     data, true, signal = sample_like(fit, seed), fit.proxies, 1 - proxy_error / 2
     noise = np.random.default_rng([5, seed]).standard_normal(true.shape) * true.std().to_numpy()
     proxies = true.mean() + signal * (true - true.mean()) + (1 - signal**2) ** 0.5 * noise
-    again = refit(data, proxies) if refit else estimate(fit.model, data, proxies, start=fit.parameters, gmm=fit.gmm)
+    settings: dict[str, Any] = {"start": fit.parameters, "gmm": fit.gmm, "effect_penalty": fit.effect_penalty}
+    again = refit(data, proxies) if refit else estimate(fit.model, data, proxies, **settings)
     frame = correct(again, counterfactual).to_frame(level, interval)
     frame = labels.merge(frame, how="left") if labels.shape[1] else frame
     return {name: frame[name].tolist() for name in ("naive", "corrected", "se", "lower", "upper")}

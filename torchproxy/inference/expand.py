@@ -1,5 +1,6 @@
 """One expansion for each fit, kept for as long as the fit lives."""
 
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from torchproxy.errors import InputError, warn
@@ -9,6 +10,7 @@ from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.markets.expansion import MarketExpansion
 from torchproxy.threads import quiet_numpy
 
+_KINDS: dict[str, Callable[[Fit], Expansion]] = {"choices": ChoiceExpansion, "markets": MarketExpansion}
 _EXPANSIONS: WeakKeyDictionary[Fit, Expansion] = WeakKeyDictionary()
 
 
@@ -19,7 +21,7 @@ def expand(fit: Fit) -> Expansion:
     if fit.status == "failed":
         warn("The fit did not converge. The correction holds only near the truth, so check LM1 before relying on it.")
     if fit not in _EXPANSIONS:
-        expansion: Expansion = ChoiceExpansion(fit) if fit.gmm is None else MarketExpansion(fit)
+        expansion = _KINDS[fit.data.kind](fit)
         while not expansion.holds() and (finer := expansion.refined()) is not None:
             expansion = finer
         if expansion.caution is not None:

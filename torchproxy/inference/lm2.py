@@ -6,7 +6,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.markets import MarketData
 from torchproxy.data.products import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.result import Fit, critical_value
@@ -75,7 +74,7 @@ def lm2(
     critical_value(level)
     require_count("draws", draws, 100)
     require_count("max_dim", max_dim)
-    if isinstance(fit, Fit) and isinstance(fit.data, MarketData) and not fit.data.has_product_ids:
+    if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
         expansion = expand(fit)

@@ -1,7 +1,7 @@
 """What the models for individual choices and for market shares have in common."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +43,8 @@ class DemandModel(nn.Module):
     """
 
     relative_effects = False
+    concentrated: ClassVar[tuple[str, ...]] = ()
+    """The parameters that ``loss`` solves for itself, and that training leaves alone."""
 
     def __init__(self, spec: Specification, effect_rows: int, integration: Integration | None) -> None:
         super().__init__()
@@ -96,6 +98,10 @@ class DemandModel(nn.Module):
         check_limit(
             "parameters for the exact method", self.n_product_parameters, f"{purpose} needs that method. {_SMALLER}"
         )
+
+    @property
+    def has_product_effects(self) -> bool:
+        return True
 
     @property
     def products(self) -> tuple[Hashable, ...]:

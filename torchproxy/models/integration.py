@@ -7,7 +7,7 @@ step on a ladder of ever finer rules: level 0 is for searching, and each level i
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -52,6 +52,10 @@ class Nodes:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def quick(self) -> "Nodes":
+        """Sobol points in float32, whose rounding their own error dwarfs. A product rule stays as it is."""
+        return replace(self, precision=torch.float32) if self.simulated else self
 
     def same_as(self, other: "Nodes") -> bool:
         return torch.equal(self.points, other.points) and torch.equal(self.weights, other.weights)

@@ -44,7 +44,7 @@ class Spreads:
     ) -> "Spreads":
         ranges = batch.demographics.new_tensor(batch.ranges)[specification.random_columns]
         fixed: tuple[int, ...] = ()
-        if isinstance(batch, MarketBatch) and specification.random_covariance == "diagonal":
+        if batch.factors_attributes and specification.random_covariance == "diagonal":
             fixed = tuple(
                 row
                 for row, column in enumerate(specification.random_columns)

@@ -11,18 +11,16 @@ from torch import nn
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
-from torchproxy.errors import InputError
-from torchproxy.estimation.choices.checks import all_chosen
-from torchproxy.estimation.fit import is_large
+from torchproxy.errors import InputError, listing
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.markets.model import BLP
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.exact import ExactJob, exact_fit
+from torchproxy.training.method import is_sampled
 from torchproxy.training.run import claimed_method
 from torchproxy.training.sampled import SampledJob
 from torchproxy.training.sampled_runs import Plan
@@ -64,7 +62,7 @@ def finetune(
     if tuning.optimizer == "newton":
         _check_newton(model, trainer)
     folder = None if checkpoints is None else Path(checkpoints).expanduser()
-    sampled = _is_sampled(model, data, tuning, gmm, folder)
+    sampled = is_sampled(model, data, tuning, gmm, claimed_method(folder))
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
     network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape)
     if start is not None:
@@ -81,25 +79,12 @@ def finetune(
     return ExactJob(frozen, network, tuning.exact(), trainer or {}, folder).run()
 
 
-def _is_sampled(
-    model: DemandModel, data: ChoiceData | MarketData, tuning: Tuning, gmm: GMM | None, folder: Path | None
-) -> bool:
-    """Settings that only one method has decide, then checkpoints that are already there, and then the problem."""
-    if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)) or gmm is not None:
-        if tuning.needs_sampled:
-            raise InputError(f"{tuning.needs_sampled[0]} needs a MixedLogit and a ChoiceData, and no gmm=.")
-        return False
-    if tuning.needs_exact or tuning.needs_sampled:
-        return bool(tuning.needs_sampled)
-    if (before := claimed_method(folder)) is not None:
-        return before == "sampled"
-    return is_large(model) or not all_chosen(model, data.batch(model))
-
-
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
     if trainer:
         raise InputError("optimizer='newton' does not run Lightning, so trainer= would do nothing.")
-    if model.specification.demographics or (isinstance(model, BLP) and "product" not in model.absorbed):
+    if own := model.own_methods():
+        raise InputError(f"optimizer='newton' leaves out {type(model).__name__}'s own {listing(own)}. Use 'adam'.")
+    if model.specification.demographics or not model.has_product_effects:
         raise InputError(
             "optimizer='newton' needs the proxies to act through their random coefficients alone: "
             "with product effects, and without demographics. Use 'adam'."

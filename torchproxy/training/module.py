@@ -9,7 +9,6 @@ from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.models.base import DemandModel
-from torchproxy.models.markets.model import BLP
 from torchproxy.proxies.loadings import Loadings
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.optimizer import ScaledAdam
@@ -39,10 +38,8 @@ class ChoiceModule(LightningModule):
             raise InputError("The network and the model must have the same products, in one order, and the same rank.")
         self.model, self.network, self.penalty, self.learning_rate = model, network, penalty, learning_rate
         self.encoder_learning_rate = encoder_learning_rate or ENCODER_RATES[network.depth]
-        for parameter in model.parameters():
-            parameter.requires_grad_(parameter.numel() > 0)
-        if isinstance(model, BLP):
-            model.coefficients.requires_grad_(False)  # They are concentrated out.
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(parameter.numel() > 0 and name not in model.concentrated)
         self._held_out_proxies: Tensor | None = None
 
     def setup(self, stage: str) -> None:

@@ -70,7 +70,7 @@ class Plan:
 
     @property
     def effect_penalty(self) -> float:
-        return 1.0 if self.tuning.effect_penalty is None else float(self.tuning.effect_penalty)
+        return self.tuning.sampled_effect_penalty
 
     @property
     def whole_batches(self) -> bool:

@@ -127,6 +127,10 @@ class Tuning:
         return (5 if self.depth == "head" else 1) if self.folds is None else self.folds
 
     @property
+    def sampled_effect_penalty(self) -> float:
+        return 1.0 if self.effect_penalty is None else float(self.effect_penalty)
+
+    @property
     def needs_exact(self) -> list[str]:
         """The given settings that only the exact method has."""
         own = {"method": "exact", "optimizer": "newton", "criterion": "lm1"}

@@ -140,9 +140,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def _rule(self, position: Vector, level: int) -> Nodes:
         self._write(position)
-        nodes = self.spreads.nodes(self.model.composite(self.loss.proxies), level, mirrored=False)
-        # The error of Sobol points dwarfs that of float32.
-        return replace(nodes, precision=torch.float32) if nodes.simulated else nodes
+        return self.spreads.nodes(self.model.composite(self.loss.proxies), level, mirrored=False).quick()
 
     def _evaluate(self, position: Vector, nodes: Nodes) -> Point:
         self._write(position)

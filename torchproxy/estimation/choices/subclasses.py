@@ -13,9 +13,8 @@ def require_standard(fit: Fit, purpose: str, methods: Sequence[str] = ("log_like
     """Refuse work that would not go through a subclass's ``methods``, if they change the probabilities."""
     model = fit.model
     own = [name for name in model.own_methods() if name in methods]
-    if not own:
+    if not own or not isinstance(model, MixedLogit) or not isinstance(fit.data, ChoiceData):
         return
-    assert isinstance(model, MixedLogit) and isinstance(fit.data, ChoiceData)
     if model.departs(fit.data.batch(model), proxy_tensor(fit.proxies), own):
         raise InputError(
             f"{purpose} uses MixedLogit's own probabilities, and {type(model).__name__} changes them in "

@@ -36,12 +36,11 @@ def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
     model = fit.model
     if added := [name for name in model.state_dict() if name not in PARAMETERS]:
         raise InputError(f"A saved fit holds no code, so it cannot keep {listing(added)}. Save fit.model.state_dict().")
-    if fit.gmm is None:
-        require_standard(fit, "A saved fit", ("log_likelihood", "system", "composite"))
+    require_standard(fit, "A saved fit", ("log_likelihood", "system", "composite"))
     arguments = model.arguments()
     own_columns = [] if fit.gmm is None else list(fit.gmm.expected.values())
     content = {
-        "kind": "choices" if fit.gmm is None else "markets",
+        "kind": fit.data.kind,
         "model": {
             "arguments": arguments | {"integration": asdict(model.integration)},
             "level": model.level,

@@ -34,6 +34,8 @@ class BLP(DemandModel):
         endogenous: The variables that are not their own instruments; by default ``prices`` or ``price``.
     """
 
+    concentrated = ("coefficients",)
+
     def __init__(
         self,
         products: Iterable[Hashable],
@@ -79,6 +81,10 @@ class BLP(DemandModel):
         linear = self.linear(batch, system.composite.loadings[:, :0] if proxies is None else proxies.to(self.effects))
         moments = linear.instruments.T @ linear.residual(system.delta)[1]
         return (moments @ moments / linear.variance + micro_residual(system).square().sum()) / 2
+
+    @property
+    def has_product_effects(self) -> bool:
+        return "product" in self.absorbed
 
     def plain(self) -> "BLP":
         variables = self.specification.variables
