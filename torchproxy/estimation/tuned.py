@@ -16,15 +16,25 @@ class Sampled:
     """What the sampled method chose besides.
 
     Attributes:
-        encoder_epochs: The epochs with the encoder, after those without. Zero if training it did not help.
+        encoder_epochs: The epochs with the encoder, after those without. Zero if training it did not help, and
+            None if that was not asked for.
         text_weight: How much of a text's departure from the mean loadings held for products that the head had not
             seen. None if that was not measured.
     """
 
     head_penalty: float
     residual_penalty: float
-    encoder_epochs: int
+    encoder_epochs: int | None
     text_weight: float | None
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.encoder_epochs is not None:
+            trained = f"Epochs with the encoder too: {self.encoder_epochs}"
+            notes.append(trained if self.encoder_epochs else "Training the encoder did not help")
+        if self.text_weight is not None:
+            notes.append(f"A new product's text gets the weight {self.text_weight:.2f}")
+        return notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,24 +95,17 @@ class Tuned:
         return {"penalty": self.penalty} | others
 
     def __repr__(self) -> str:
+        return ". ".join([self._outcome(), *([] if self.sampled is None else self.sampled.notes())])
+
+    def _outcome(self) -> str:
         over_logit = "" if self.gain_over_logit is None else f"{self.gain_over_logit:.1f} over plain logit"
         if not self.epochs:
             kept = "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
             return kept + f". Their held-out gain is {over_logit}" * bool(over_logit)
         text = f"Fine-tuned for {self.epochs} epoch{'s' * (self.epochs > 1)}"
-        if self.sampled is None:
-            text += f" with penalty {self.penalty:g}"
-        else:
-            active = [f"{name} {value:g}" for name, value in self.penalties.items() if 0 < value < math.inf]
-            text += (
-                f" on sampled nodes, and {self.sampled.encoder_epochs} with the encoder,"
-                if self.sampled.encoder_epochs
-                else " on sampled nodes"
-            )
-            text += f" with {' and '.join(active) or 'no penalty'}"
+        text += " on sampled nodes" * (self.sampled is not None)
+        active = [f"{name} {value:g}" for name, value in self.penalties.items() if 0 < value < math.inf]
+        text += f" with {' and '.join(active) or 'no penalty'}"
         if self.held_out_gain is not None:
             text += f"; held-out gain {self.held_out_gain:.1f} over the starting proxies"
-        text += f", and {over_logit}" * bool(over_logit)
-        return (
-            text if self.text_weight is None else f"{text}. A new product's text gets the weight {self.text_weight:.2f}"
-        )
+        return text + f", and {over_logit}" * bool(over_logit)

@@ -1,6 +1,8 @@
 """The sampled method: choose penalties on held-out people, train on everyone, and form no Hessian on the way."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,50 +63,40 @@ class SampledJob:
         TunedLikelihood(plan.model, self.data, self.start, plan.effect_penalty)  # Bad input fails before any training.
         everyone = Sample(plan, self.data, None)
         if plan.folder is not None:
-            fingerprint = {
-                "method": "sampled",
-                "data": repr(self.data),
-                "starting fit": f"{float(everyone.logit.loss(self.data.batch(everyone.logit))):.6g}",
-                "starting proxies": f"{np.cos(np.arange(self.start.size)) @ self.start.to_numpy().ravel():.3g}",
-                "model": {name: value for name, value in plan.model.arguments().items() if name != "products"},
-            }
-            claim(plan.folder, asdict(self.tuning) | fingerprint)
-        choice = (
-            self._choose() if self.n_folds else _Choice(self.search.first, plan.epochs, plan.encoder_epochs * self.deep)
-        )
-        text_weight = self._text_weight(everyone, choice) if self.n_folds else None
+            claim(plan.folder, asdict(self.tuning) | self._fingerprint(everyone))
+        choice, text_weight = _Choice(self.search.first, plan.epochs, plan.encoder_epochs * self.deep), None
+        if self.n_folds:
+            choice = self._choose()
+            text_weight = self._text_weight(everyone, choice)
         if not self.stops_early and len(self.data) <= MANY_CHOICES:
             choice = replace(choice, epochs=_FINAL_LENGTH * choice.epochs)
-        run = self._train(everyone, choice, "everyone")
-        self._record(choice.penalties, -1, run.losses, 1)
+        penalties, run = choice.penalties, self._train(everyone, choice, "everyone")
+        self._record(penalties, -1, run.losses, 1)
         fit = self._finish(run, tuned=choice.epochs > 0)
-        sampled = Sampled(
-            choice.penalties.head_penalty, choice.penalties.residual_penalty, choice.encoder_epochs, text_weight
-        )
+        encoder_epochs = choice.encoder_epochs if self.deep else None
+        sampled = Sampled(penalties.head_penalty, penalties.residual_penalty, encoder_epochs, text_weight)
         history = pd.DataFrame(self.history, columns=[*HISTORY, "residual_penalty", "head_penalty"])
-        record = (choice.epochs, choice.penalties.penalty, choice.gain, choice.logit_gain, sampled)
+        record = (choice.epochs, penalties.penalty, choice.gain, choice.logit_gain, sampled)
         return replace(fit, tuning=Tuned(plan.network, history, self.start, *record))
 
-    def _choose(self) -> _Choice:
-        plan = self.plan
-        parts = split(self.data, self.n_folds, self.tuning.seed, keep_choosers=not plan.effect_penalty)
-        folds = [Sample(plan, kept, held_out) for kept, held_out in parts]
+    def _fingerprint(self, everyone: Sample) -> dict[str, Any]:
+        """What tells this job's checkpoints from another's, in few enough digits to survive rounding."""
+        return {
+            "method": "sampled",
+            "data": repr(self.data),
+            "starting fit": f"{float(everyone.logit.loss(self.data.batch(everyone.logit))):.6g}",
+            "starting proxies": f"{np.cos(np.arange(self.start.size)) @ self.start.to_numpy().ravel():.3g}",
+            "model": {name: value for name, value in self.plan.model.arguments().items() if name != "products"},
+        }
 
-        def losses(penalties: Penalties) -> pd.DataFrame:
-            """By epoch, summed over folds."""
-            if penalties not in self.trials:
-                label = "untuned" if penalties == UNTUNED else str(penalties)
-                runs = [
-                    fold.head(penalties, plan.epochs, f"{self._name(at)}, {label}") for at, fold in enumerate(folds)
-                ]
-                self.trials[penalties] = runs
-            totals = _totals(self.trials[penalties])
-            return totals if self.stops_early and penalties != UNTUNED else totals.tail(1)
+    def _choose(self) -> _Choice:
+        parts = split(self.data, self.n_folds, self.tuning.seed, keep_choosers=not self.plan.effect_penalty)
+        folds = [Sample(self.plan, kept, held_out) for kept, held_out in parts]
+        losses = partial(self._losses, folds)
 
         def noise(first: Penalties, second: Penalties) -> float:
-            return gain_noise(
-                abs(losses(first)["training"].iloc[-1] - losses(second)["training"].iloc[-1]), self.n_folds
-            )
+            apart = losses(first)["training"].iloc[-1] - losses(second)["training"].iloc[-1]
+            return gain_noise(abs(apart), self.n_folds)
 
         penalties = self.search.best(lambda each: losses(each)["held_out"].min(), noise)
         epochs = int(losses(penalties)["held_out"].idxmin())
@@ -119,6 +111,16 @@ class SampledJob:
         if gain <= self.tuning.min_gain * gain_noise(untuned["training"] - best["training"], self.n_folds):
             return _Choice(penalties, 0, 0, gain, logit - float(untuned["held_out"]))
         return _Choice(penalties, epochs, encoder_epochs, gain, logit - float(best["held_out"]))
+
+    def _losses(self, folds: list[Sample], penalties: Penalties) -> pd.DataFrame:
+        """The losses summed over folds, at each epoch where training may stop. Each trial is run once."""
+        if penalties not in self.trials:
+            label = "untuned" if penalties == UNTUNED else str(penalties)
+            self.trials[penalties] = [
+                fold.head(penalties, self.plan.epochs, f"{self._name(at)}, {label}") for at, fold in enumerate(folds)
+            ]
+        totals = _totals(self.trials[penalties])
+        return totals if self.stops_early and penalties != UNTUNED else totals.tail(1)
 
     def _choose_encoder_epochs(
         self, folds: list[Sample], penalties: Penalties, epochs: int, before: pd.Series
