@@ -129,8 +129,8 @@ def main() -> None:
             rows[key] = kept(options.out / f"{index}-{split.name}-{split.seed}.json", compute, split)
             print(*key, rows[key], flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")
-    new = table.loc["New products"].dropna(axis=1).stack().reorder_levels([2, 0, 1])
-    baseline = pd.concat({"Plain logit": table.loc[next(iter(ROWS)), "logit"]})
+    new = table.xs("New products").dropna(axis=1).stack().reorder_levels([2, 0, 1])
+    baseline = pd.concat({"Plain logit": table["logit"].xs(next(iter(ROWS)))})
     tables = [
         markdown("Mean log-probability", baseline, 3),
         markdown("Gain over plain logit", table["gain"].dropna()),
