@@ -41,7 +41,10 @@ def catalogue_task(depth: str) -> Callable[[], None]:
     shop = tp.datasets.simulate_shop(500, 12_000, shelf=8)
     others = [tp.datasets.simulate_shop(500, 10, seed=seed).texts for seed in range(1, 5)]
     texts = {product: [text, *(other[product] for other in others)] for product, text in shop.texts.items()}
-    model, tuning = tp.MixedLogit(shop.data.products, ["price"], rank=2), tp.Tuning(depth, folds=0, max_epochs=1)
+    model, tuning = (
+        tp.MixedLogit(shop.data.products, ["price"], rank=2),
+        tp.Tuning(depth, folds=0, max_epochs=1, method="exact"),
+    )
 
     def run() -> None:
         tp.finetune(model, shop.data, ENCODER, texts, tuning, trainer={"enable_progress_bar": False})

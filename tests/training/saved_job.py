@@ -1,4 +1,4 @@
-"""The job whose checkpoints are kept under tests/saved. Each release ran it with the method that it chose itself."""
+"""The job whose checkpoints are kept under tests/saved. Format 1 ran it exactly, and format 2 on sampled nodes."""
 
 import lightning
 

@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
 from tests.training import saved_job
+from torchproxy.training.method import is_sampled
 from torchproxy.training.sampled_module import Penalties
 from torchproxy.training.search import Search
 
@@ -220,6 +221,15 @@ def test_the_search_climbs_to_the_best_rungs_and_tries_all_given_values():
 def test_a_job_that_an_earlier_release_checkpointed_resumes(folder, tmp_path):
     fit = saved_job.run(shutil.copytree(folder, tmp_path / "job"), saved_job.NoTraining())
     assert_allclose(fit.proxies, pd.read_csv(folder.parent / "job_proxies.csv", index_col=0), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("products", "choices", "rank", "sampled"),
+    [(20, 3, 2, False), (40, 3, 2, True), (40, 1, 2, False), (40, 1, 5, True), (110, 1, 4, True)],
+)
+def test_the_method_suits_the_problem(products, choices, rank, sampled):
+    drawn = tp.datasets.simulate_catalogue(products, 6000, choices, shelf=3, held_out=2)
+    assert is_sampled(tp.MixedLogit(drawn.products, rank=rank), drawn.data, tp.Tuning(), None) == sampled
 
 
 def test_settings_that_do_not_go_together_are_named(shop):

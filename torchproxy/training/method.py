@@ -8,7 +8,12 @@ from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.integration import LOW_RANK
 from torchproxy.training.settings import Tuning
+
+_SINGLE_CHOICE_SIZE = 500
+"""With one choice a person the exact method needs few nodes, and it learns more from so little. It keeps models with up
+to this many effects, loadings and slopes."""
 
 
 def is_sampled(
@@ -23,4 +28,7 @@ def is_sampled(
         return bool(tuning.needs_sampled)
     if before is not None:
         return before == "sampled"
-    return is_large(model) or not all_chosen(model, data.batch(model))
+    exact_is_affordable = (
+        data.n_people == len(data) and model.rank <= LOW_RANK and model.n_product_parameters <= _SINGLE_CHOICE_SIZE
+    )
+    return (is_large(model) and not exact_is_affordable) or not all_chosen(model, data.batch(model))
