@@ -7,6 +7,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 from torchproxy.errors import InputError, listing, suggestion
+from torchproxy.models.base import PARAMETERS, DemandModel
 
 
 @torch.no_grad()
@@ -31,3 +32,15 @@ def set_values(model: nn.Module, vector: torch.Tensor) -> None:
     parameters = list(model.parameters())
     for parameter, values in zip(parameters, vector.split([each.numel() for each in parameters]), strict=True):
         parameter.copy_(values.view_as(parameter))
+
+
+@torch.no_grad()
+def set_scale(model: DemandModel, scale: torch.Tensor) -> None:
+    model.proxy_scale.copy_(scale if model.proxy_scale.dim() == 1 else scale.diag())
+
+
+@torch.no_grad()
+def clear(model: DemandModel) -> None:
+    """Set the model's parameters to zero, but for any that a subclass added."""
+    for name in PARAMETERS:
+        model.get_parameter(name).zero_()

@@ -51,8 +51,7 @@ class ProjectionHead(nn.Module):
 
     def forward(self, embeddings: Tensor) -> Tensor:
         """``[J, rank]`` in float64."""
-        centred = embeddings.to(self.mean) - self.mean
-        return self._add_change(centred @ self.components, centred / self.length)
+        return self._add_change(*self.parts(embeddings))
 
     def parts(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         """The components, and the embeddings as ``change`` takes them: centred, with a mean squared length of one."""

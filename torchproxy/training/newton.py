@@ -19,6 +19,7 @@ from torchproxy.errors import warn
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.fit import problem
+from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.newton import Outcome, Point, Vector, maximise
 from torchproxy.estimation.start import block_diag
 from torchproxy.models.base import DemandModel
@@ -87,5 +88,5 @@ def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:
     """Split the loadings into proxies of the starting ones' size and sign, and the model's scale."""
     sign = 1 - 2 * ((loadings * (start - start.mean(0))).sum(0) < 0)
     scale = sign * loadings.std(0) / start.std(0)
-    model.proxy_scale.copy_(scale if model.proxy_scale.dim() == 1 else scale.diag())
+    set_scale(model, scale)
     return torch.where(loadings.std(0) > 1e-8, loadings / scale, start)

@@ -12,13 +12,14 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.choices.coordinates import proxy_sizes
 from torchproxy.estimation.choices.tuned_likelihood import TunedLikelihood
+from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Sampled, Tuned
 from torchproxy.proxies.head import ProjectionHead
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.run import Snapshot, claim
 from torchproxy.training.sampled_module import UNTUNED, Penalties
-from torchproxy.training.sampled_runs import MANY_CHOICES, Plan, Run, Sample, set_scale
+from torchproxy.training.sampled_runs import MANY_CHOICES, Plan, Run, Sample
 from torchproxy.training.search import Search
 
 _FINAL_LENGTH = 2

@@ -16,6 +16,7 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.estimation.choices.autograd import AutogradLikelihood, start_from
 from torchproxy.estimation.choices.coordinates import proxy_sizes, proxy_units
 from torchproxy.estimation.choices.ridge import EffectRidge
+from torchproxy.estimation.given import set_scale
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.proxies.loadings import Loadings
 from torchproxy.proxies.network import ProxyNetwork
@@ -157,8 +158,3 @@ class Sample:
         module = SampledModule(run.model, run.loadings, penalties, self._ridge, steps)
         train(module, data, epochs, [history], f"Tuning on {name}", plan.options, run_folder(plan.folder, name))
         return replace(run, losses=history.rows)
-
-
-@torch.no_grad()
-def set_scale(model: MixedLogit, scale: Tensor) -> None:
-    model.proxy_scale.copy_(scale if model.proxy_scale.dim() == 1 else scale.diag())

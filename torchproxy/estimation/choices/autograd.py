@@ -18,7 +18,7 @@ from torchproxy.estimation.choices.loss import Evaluated, PenalisedLoss
 from torchproxy.estimation.choices.ridge import EffectRidge
 from torchproxy.estimation.covariance import collapsed_parameters
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
-from torchproxy.estimation.given import assign, set_values
+from torchproxy.estimation.given import assign, clear, set_values
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector
 from torchproxy.estimation.quasi_newton import ascend, direction, new_memory
@@ -75,7 +75,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
             self.start_from_logit()
             self.layout.read(self.model)  # Given effects are measured from the base product's, so these must be too.
         else:
-            self._clear()
+            clear(self.model)
         if start is not None:
             assign(self.model, self.layout.all_names, start, required=())
         self._begin(max_iterations)
@@ -84,7 +84,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         if parameters is not None:
-            self._clear()
+            clear(self.model)
             assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
         self._begin(0)
 
@@ -105,7 +105,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
     def start_from_logit(self) -> None:
         """Put a plain logit's estimates in the model, with a moderate variance for each random taste."""
         model, spec = self.model, self.model.specification
-        self._clear()
+        clear(self.model)
         model.effects.copy_(share_effects(model, self.batch))
         if not (spec.random or spec.rank or model.own_methods()):
             return
@@ -118,10 +118,6 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         self._begin(_LOGIT_ITERATIONS)
         self._solve(0, SEARCH_TOLERANCE)
         return self.model
-
-    def _clear(self) -> None:
-        for name in PARAMETERS:
-            self.model.get_parameter(name).zero_()
 
     def _begin(self, max_iterations: int) -> None:
         """Measure steps from the values that the model holds."""
@@ -210,8 +206,7 @@ def frozen_additions(model: MixedLogit) -> tuple[str, ...]:
 def start_from(model: MixedLogit, logit: MixedLogit, units: dict[str, torch.Tensor], ranges: tuple[float, ...]) -> None:
     """Give the model a plain logit's estimates, and a moderate variance for each random taste."""
     spec = model.specification
-    for name in PARAMETERS:
-        model.get_parameter(name).zero_()
+    clear(model)
     model.effects.copy_(logit.effects)
     model.coefficients.copy_(logit.coefficients)
     for name, sign in spec.signs.items():
