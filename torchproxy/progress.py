@@ -1,4 +1,4 @@
-"""A progress bar that long loops advance, shown only where a caller asks for one."""
+"""A progress bar that long loops advance. ``TQDM_DISABLE=1`` in the environment hides it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,12 +8,17 @@ from typing import Any
 from tqdm.auto import tqdm
 
 _BAR: ContextVar[Any] = ContextVar("bar", default=None)
+_PATIENCE = 5
+"""Seconds before the bar appears."""
 
 
 @contextmanager
 def showing(description: str) -> Iterator[None]:
     """Count the steps and time of the work inside, if it lasts more than a moment."""
-    with tqdm(desc=description, unit=" steps", delay=2, mininterval=1) as bar:
+    if _BAR.get() is not None:  # The outermost caller names the work.
+        yield
+        return
+    with tqdm(desc=description, unit=" steps", delay=_PATIENCE, mininterval=1) as bar:
         token = _BAR.set(bar)
         try:
             yield

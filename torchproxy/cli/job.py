@@ -27,7 +27,6 @@ from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.system import System
-from torchproxy.progress import showing
 from torchproxy.proxies.encoder import TextEncoder
 from torchproxy.proxies.locate import encoder_folder
 from torchproxy.proxies.pca import pca
@@ -75,8 +74,7 @@ class Job:
         model, start = self.model(self._rank(section) if rank is None else rank), self.config.model.start
         if section is None or not section.tuned:
             proxies = None if section is None else self.frozen(section, model.rank)
-            with showing("Fitting"):
-                return fit(model, self.data, proxies, start=start, gmm=self.gmm, **self.fitting)
+            return fit(model, self.data, proxies, start=start, gmm=self.gmm, **self.fitting)
         from torchproxy.training.finetune import finetune
 
         if start is not None:

@@ -14,7 +14,7 @@ from torchproxy.data.markets import MarketData
 from torchproxy.estimation.newton import Outcome, Point, Vector
 from torchproxy.estimation.result import Fit, IntegrationReport
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import FINEST_LEVEL
+from torchproxy.models.integration import FINEST_LEVEL, finer_level
 
 Model = TypeVar("Model", bound=DemandModel)
 Data = TypeVar("Data", ChoiceData, MarketData)
@@ -25,10 +25,13 @@ SEARCH_TOLERANCE = 0.1
 GIVEN_TOLERANCE = 1e-4
 """Given values count as an optimum when that squared length is this small."""
 
+_SMALL_WORK = 2_000_000
+"""Up to this many rows times nodes, a finer first rule costs less than a second round of refinement would."""
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The optimiser's outcome under the rule at ``level``, and what the next finer rule changes."""
+    """The optimiser's outcome under the rule at ``level``, and what a finer rule changes."""
 
     outcome: Outcome
     level: int
@@ -53,8 +56,12 @@ class Estimator(ABC, Generic[Model, Data]):
         """The fit at the named values, or at those that the module holds."""
 
     @abstractmethod
-    def _check(self, point: Point, level: int) -> IntegrationReport:
-        """What changes at ``point`` under the next finer rule."""
+    def _check(self, point: Point, finer: int) -> IntegrationReport:
+        """What changes at ``point`` under the rule at the level ``finer``."""
+
+    @abstractmethod
+    def _nodes_used(self, point: Point) -> int:
+        """The size of the rule that gave ``point``, which was built before the last steps."""
 
     @abstractmethod
     def _node_count(self, position: Vector, level: int) -> int | None:
@@ -64,11 +71,18 @@ class Estimator(ABC, Generic[Model, Data]):
         """Solve under ever finer rules, until one holds, the next is too large, or the optimiser fails."""
         while True:
             outcome = solve(level)
-            report = self._check(outcome.point, level)
-            holds = report.holds(self.model.integration)
-            if not outcome.converged or holds or not self._affordable(outcome.point.position, level + 1):
-                return Solution(outcome, level, report)
-            level += 1
+            finer = self._finer(outcome.point, level)
+            solution = Solution(outcome, level, self._check(outcome.point, finer))
+            if not outcome.converged or solution.report.holds(self.model.integration):
+                return solution
+            affordable = (own for own in range(finer, level, -1) if self._affordable(outcome.point.position, own))
+            level = next(affordable, level)
+            if level == solution.level:
+                return solution
+
+    def _finer(self, point: Point, level: int) -> int:
+        used = self._nodes_used(point)
+        return finer_level(lambda own: self._node_count(point.position, own) or 2 * used, level, used)
 
     def _refine_at(self, evaluate: Callable[[int], Point], level: int) -> Solution:
         """The same for given values, which no optimiser moves."""
@@ -86,7 +100,12 @@ class Estimator(ABC, Generic[Model, Data]):
         """The usual level at which to begin checking, or the finest below it that is not too large."""
         usual = self.model.integration.first_level
         fitting = (level for level in range(usual, 0, -1) if self._affordable(position, level))
+        if self.model.integration.by_estimates:
+            fitting = (level for level in fitting if level == 1 or self._work(position, level) <= _SMALL_WORK)
         return usual if self.model.integration.fixed else next(fitting, 0)
+
+    def _work(self, position: Vector, level: int) -> int:
+        return len(self.data) * (self._node_count(position, level) or 1)
 
     def _warn_of_integration(self, report: IntegrationReport) -> None:
         report.warn_unless_holds(self.model.integration)
@@ -97,7 +116,8 @@ class Estimator(ABC, Generic[Model, Data]):
         """The ``Fit`` at what the model holds. Without a ``covariance``, it works that out when asked."""
         outcome = solution.outcome
         self.model.level = solution.level
-        self._warn_of_integration(solution.report)
+        if outcome.converged or given:  # Otherwise more nodes would not help.
+            self._warn_of_integration(solution.report)
         index = estimates.index.rename("parameter")
         return Fit(
             _model=self.model,

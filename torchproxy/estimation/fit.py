@@ -20,6 +20,7 @@ from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import LOW_RANK
 from torchproxy.models.markets.model import BLP
+from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
 Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
@@ -29,6 +30,7 @@ _SMALL_CATALOGUE = 100
 
 
 @quiet_numpy()
+@showing("Fitting")
 def fit(
     model: DemandModel,
     data: ChoiceData | MarketData,

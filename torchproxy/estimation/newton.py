@@ -42,9 +42,17 @@ class Outcome:
 
 
 def maximise(
-    evaluate: Callable[[Vector, bool], Point], start: Point, tolerance: float, max_iterations: int, radius: float = 1.0
+    evaluate: Callable[[Vector, bool], Point],
+    start: Point,
+    tolerance: float,
+    max_iterations: int,
+    radius: float = 1.0,
+    noise: float = 0.0,
 ) -> Outcome:
-    """``evaluate(position, with_curvature)`` gives the objective. ``start`` must have a curvature."""
+    """``evaluate(position, with_curvature)`` gives the objective. ``start`` must have a curvature.
+
+    A step may lose up to ``noise``, the error in the objective's values.
+    """
     point, previous = start, np.inf
     for iteration in range(max_iterations + 1):
         advance()
@@ -58,8 +66,8 @@ def maximise(
         length = float(np.linalg.norm(step))
         reuse = length < 0.2 * radius and values[0] > 0 and decrement < previous / 10
         trial = evaluate(point.position + vectors @ step, not reuse)
-        noise = 1e-13 * max(abs(point.value), 1.0)
-        ratio = (trial.value - point.value + noise) / (predicted + noise) if np.isfinite(trial.value) else -1.0
+        slack = noise + 1e-13 * max(abs(point.value), 1.0)
+        ratio = (trial.value - point.value + slack) / (predicted + slack) if np.isfinite(trial.value) else -1.0
         if ratio > 0.01:
             point, previous = (trial if trial.curvature is not None else _secant_update(point, trial), decrement)
         elif not point.exact:

@@ -20,7 +20,15 @@ from torchproxy.estimation.tuned import Tuned
 from torchproxy.formats import cell, latex_table, notebook_html
 from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import Integration
+from torchproxy.models.integration import USUAL_TOLERANCE, Integration, more_nodes
+
+_SHIFT = 0.02
+_SIMULATED_SHIFT = 0.2
+_SHIFT_WITH_TOLERANCE = 0.1
+"""The most that a finer rule may move an estimate, in standard errors."""
+
+_OBJECTIVE_ERROR = 0.05
+"""Small beside any difference that a likelihood-ratio test would count."""
 
 
 def critical_value(level: float) -> float:
@@ -32,7 +40,7 @@ def critical_value(level: float) -> float:
 
 @dataclass(frozen=True)
 class IntegrationReport:
-    """The rule that was used, and what changed under the next finer one.
+    """The rule that was used, and what changed under a much finer one.
 
     Attributes:
         nodes: The number of nodes.
@@ -49,15 +57,19 @@ class IntegrationReport:
     shift: float
 
     def holds(self, integration: Integration) -> bool:
-        """A Sobol rule also holds when a finer one moves no estimate by a tenth of a standard error."""
-        return self.error <= integration.tolerance or (self.simulated and self.shift <= 0.1) or integration.fixed
+        """Whether the tolerance is met, or the estimates hold still. Sobol points can do no better than the second."""
+        if integration.fixed or self.error <= (integration.tolerance or USUAL_TOLERANCE):
+            return True
+        if self.simulated:
+            return self.shift <= (_SIMULATED_SHIFT if integration.by_estimates else _SHIFT_WITH_TOLERANCE)
+        return integration.by_estimates and self.shift <= _SHIFT and self.objective_error <= _OBJECTIVE_ERROR
 
     def warn_unless_holds(self, integration: Integration) -> None:
         if not self.holds(integration):
             warn(
                 f"Integration stopped at {self.nodes:,} nodes. A finer rule changes the objective by "
                 f"{self.objective_error:.2g} and an estimate by {self.shift:.2g} standard errors. "
-                "Raise max_nodes in tp.Integration to go further."
+                f"To go further, use tp.Integration(max_nodes={more_nodes(integration):_})."
             )
 
 

@@ -14,6 +14,7 @@ from torchproxy.inference.averaging import Function, average, check_derivative, 
 from torchproxy.inference.expand import expand
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.result import Result, standard_errors
+from torchproxy.models.integration import more_nodes
 
 _PROBE_ROWS = 400
 
@@ -57,7 +58,7 @@ def correct(fit: Fit, counterfactual: Function) -> Result:
     if not holds and not fit.model.integration.fixed:
         warn(
             f"A finer integration rule changes a corrected value by up to {result.integration_error:.2g}. "
-            "Raise max_nodes in tp.Integration to go further."
+            f"To go further, use tp.Integration(max_nodes={more_nodes(fit.model.integration):_})."
         )
     return result
 

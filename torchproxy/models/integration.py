@@ -2,11 +2,11 @@
 
 One set of nodes serves all consumers and is symmetric about zero. A *spread* is how far one standard
 deviation of a taste moves utility differences. It decides how many nodes that dimension gets. A *level* is a
-step on a ladder of ever finer rules: level 0 is for searching, and each level is checked against the next.
+step on a ladder of ever finer rules: level 0 is for searching, and a rule is checked against a much finer one.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -18,16 +18,28 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.errors import InputError, NumericalError, require_count
-from torchproxy.limits import check_limit
+from torchproxy.limits import LIMITS, check_limit
 
 USUAL_LEVEL = 2
-FINEST_LEVEL = 12
+FINEST_LEVEL = 60
+"""Any rule that can grow has passed the limit on nodes by here, so only ``max_nodes`` ends refinement."""
+
+USUAL_TOLERANCE = 1e-4
 LOW_RANK = 4
 """Up to this rank, Hessians and rules that are exact at a zero variance are affordable."""
 
 _LARGEST_ORDER = 4096
 _LARGEST_PRODUCT = 20_000
-_NARROW = 0.05
+NARROW = 0.05
+"""A taste with a smaller spread needs only two points, but needs them at every point of the others."""
+
+_LAST_MEASURED_LEVEL = 12
+"""Beyond it a rule's error on a test function is lost in rounding, and each level doubles the order."""
+
+_CHECKED_LEVELS = 16
+_FEW_NODES = 128
+_GROWTH = 0.4
+_WIDEST_POINT = 8.5
 
 Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -81,26 +93,26 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Integration:
-    """How to integrate over random coefficients. By default the rule is refined until it holds.
+    """How to integrate over random coefficients. By default the rule is refined until the estimates hold still.
 
     Attributes:
-        tolerance: The root mean square change in a person's log-likelihood, or in a mean utility, that a
+        tolerance: If given, the root mean square change in a person's log-likelihood, or in a mean utility, that a
             finer rule may make. From 0.001 up, everything is faster, and corrected values are checked only
             to a tenth of a standard error.
-        max_nodes: Refinement stops here, with a warning if the tolerance is not met.
+        max_nodes: Refinement stops here, with a warning if the rule does not yet hold.
         order: Fix a Gauss-Hermite product rule with this many points in each dimension.
         draws: Fix a rule of this many antithetic scrambled Sobol points.
         seed: Scrambles the Sobol points.
     """
 
-    tolerance: float = 1e-4
+    tolerance: float | None = None
     max_nodes: int = 16_384
     order: int | None = None
     draws: int | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if not self.tolerance > 0:
+        if self.tolerance is not None and not self.tolerance > 0:
             raise InputError(f"tolerance must be positive, not {self.tolerance!r}.")
         if self.order is not None and self.draws is not None:
             raise InputError("Give order or draws, not both.")
@@ -119,7 +131,12 @@ class Integration:
     @property
     def loose(self) -> bool:
         """Whether the tolerance asks for speed. Optimisers and the correction then stop sooner too."""
-        return self.tolerance >= 1e-3 and not self.fixed
+        return self.tolerance is not None and self.tolerance >= 1e-3 and not self.fixed
+
+    @property
+    def by_estimates(self) -> bool:
+        """Whether a rule is judged by how far a finer one moves the estimates."""
+        return self.tolerance is None and not self.fixed
 
     @property
     def first_level(self) -> int:
@@ -151,7 +168,7 @@ class Integration:
         finer = max(level - USUAL_LEVEL, 0)
         if simulated:
             draws = 2 ** (9 + level) if self.draws is None else self.draws * 2**finer
-            points, weights = _sobol(tuple(mirrored and spread < _NARROW for spread in spreads), draws, self.seed)
+            points, weights = _sobol(tuple(mirrored and spread < NARROW for spread in spreads), draws, self.seed)
             first, second = points[: len(points) if outer else 1, : len(outer)], points[:, len(outer) :]
         else:
             if self.order is None:
@@ -177,8 +194,18 @@ def turned_nodes(random: int, rank: int, count: int, seed: int, device: torch.de
     return Nodes(outer if random else outer[:1], inner, masses, not random, simulated=True, precision=torch.float32)
 
 
+def finer_level(count: Callable[[int], int], level: int, used: int) -> int:
+    """The first level whose ``count`` of nodes is enough above the ``used`` one to show that rule's error.
+
+    The next level alone may be the same rule, or so like it that they share their error.
+    """
+    wanted = used + max(min(used, _FEW_NODES), _GROWTH * used)
+    levels = range(level + 1, level + _CHECKED_LEVELS)
+    return next((finer for finer in levels if count(finer) >= wanted), levels[-1])
+
+
 def _accuracy(level: int) -> float:
-    return 0.01 / 6**level
+    return 0.01 / 6 ** min(level, _LAST_MEASURED_LEVEL)
 
 
 def _round_up(spread: float) -> float:
@@ -195,6 +222,8 @@ def _order(spread: float, level: int) -> int:
     """The fewest points that give ``E[logistic(a + spread z)]`` to the level's accuracy for all ``a``."""
     if spread <= _round_up(0.0):
         return 2
+    if level > _LAST_MEASURED_LEVEL:
+        return 2 * _order(spread, level - 1)
     spread = min(spread, 200.0)
     shifts = np.linspace(0, 2 + spread, 24)[1:, None]
     grid = np.linspace(-9, 9, 2 * int(36 * max(spread, 1)) + 1)
@@ -209,13 +238,23 @@ def _order(spread: float, level: int) -> int:
     return order
 
 
+def _line(order: int) -> Rule:
+    """Gauss-Hermite points. At a very high order, those that have any weight are evenly spaced."""
+    if order <= 2 * _LARGEST_ORDER:
+        return roots_hermitenorm(order)
+    step = math.pi / math.sqrt(order)
+    half = math.ceil(_WIDEST_POINT / step)
+    points = np.linspace(-half * step, half * step, 2 * half + 1)
+    return points, np.exp(-(points**2) / 2)
+
+
 @lru_cache(maxsize=512)
 def _product(orders: tuple[int, ...], dropped: float) -> Rule:
     """A Gauss-Hermite product rule, less its lightest nodes up to a total weight of ``dropped``."""
     points, weights = np.zeros((1, 0)), np.ones(1)
     for order in orders:
-        line, line_weights = roots_hermitenorm(order)
-        points = np.column_stack([np.repeat(points, order, 0), np.tile(line, len(points))])
+        line, line_weights = _line(order)
+        points = np.column_stack([np.repeat(points, len(line), 0), np.tile(line, len(points))])
         weights = np.outer(weights, line_weights / line_weights.sum()).ravel()
         ranked = np.sort(weights)
         keep = weights > ranked[np.searchsorted(ranked.cumsum(), dropped, side="right")] * (1 - 1e-9)
@@ -245,3 +284,8 @@ def _sobol(narrow: tuple[bool, ...], draws: int, seed: int) -> Rule:
         points = np.concatenate([points, points])
         points[:, index] = np.repeat([1.0, -1.0], len(points) // 2)
     return points, np.full(len(points), 1 / len(points))
+
+
+def more_nodes(integration: Integration) -> int:
+    """A ``max_nodes`` to advise. One level has fewer than this many times the nodes of the last."""
+    return min(8 * integration.max_nodes, LIMITS["integration nodes"])

@@ -73,7 +73,9 @@ class Kernel:
         return (weights.transpose(0, 1) @ self.table.mT).transpose(0, 1)
 
     def average(self, weights: Tensor, factors: Tensor) -> Tensor:
-        """``[N, G, O]``: ``sum_q weights[n, q] factors[g, q] p[n, o, q]``."""
+        """``[N, G, O]``: ``sum_q weights[n, q] factors[g, q] p[n, o, q]``. Factors may be ``[G, N, Q]`` too."""
+        if factors.dim() == 3:
+            return (self.table * weights[:, None] @ factors.permute(1, 2, 0)).mT
         if len(factors) <= self.available.shape[1]:
             return (weights[:, None] * factors) @ self.table.mT
         return ((self.table * weights[:, None]) @ factors.T).mT

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration import Integration, Nodes
+from torchproxy.models.integration import Integration, Nodes, finer_level
 from torchproxy.models.specification import Specification
 
 COLLAPSED = 0.01
@@ -82,11 +82,20 @@ class Spreads:
             inner = _axes(loadings if self.outside_option else loadings - loadings.mean(0))
         return outer, inner
 
+    def sharpened(self, composite: Composite) -> tuple[list[float], list[float]]:
+        """The spreads along the principal axes, widened because repeated choices narrow a person's likelihood."""
+        turned, sharpness = principal_axes(self, composite), math.sqrt(self.choices_per_person)
+        return (self.outer(turned) * sharpness).tolist(), (self.inner(turned) * sharpness).tolist()
+
+    def finer(self, composite: Composite, level: int, used: int, mirrored: bool = True) -> tuple[int, Nodes]:
+        """The level and the rule against which to check one of ``used`` nodes at ``level``."""
+        finer = finer_level(lambda own: len(self.nodes(composite, own, mirrored)), level, used)
+        return finer, self.nodes(composite, finer, mirrored)
+
     def nodes(self, composite: Composite, level: int, mirrored: bool = True) -> Nodes:
         """Nodes along the principal axes, so that the rule does not depend on how the proxies are rotated."""
-        sharpness, (first, second) = math.sqrt(self.choices_per_person), self.axes(composite)
-        turned = replace(composite, scales=composite.scales @ first, loadings=composite.loadings @ second)
-        outer, inner = ((spread * sharpness).tolist() for spread in (self.outer(turned), self.inner(turned)))
+        first, second = self.axes(composite)
+        outer, inner = self.sharpened(composite)
         fixed, varying = list(self.fixed), [row for row in range(len(outer)) if row not in self.fixed]
         inner = [outer[row] for row in fixed] + inner
         nodes = self.integration.nodes(

@@ -12,7 +12,7 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import NumericalError, warn
 from torchproxy.estimation.checks import check_proxies
-from torchproxy.estimation.choices.checks import check_choices, check_clusters
+from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_lognormal_signs
 from torchproxy.estimation.choices.coordinates import Coordinates, proxy_units, share_effects
 from torchproxy.estimation.choices.loss import Evaluated, PenalisedLoss
 from torchproxy.estimation.choices.ridge import EffectRidge
@@ -166,15 +166,18 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
     def _node_count(self, position: Vector, level: int) -> int:
         return len(self._rule(position, level))
 
-    def _check(self, point: Point, level: int) -> IntegrationReport:
-        nodes = self._rule(point.position, level + 1)
-        finer = point if nodes.same_as(self._nodes) else self._evaluate(point.position, nodes)
+    def _nodes_used(self, point: Point) -> int:
+        return len(self._nodes)
+
+    def _check(self, point: Point, finer: int) -> IntegrationReport:
+        nodes = self._rule(point.position, finer)
+        again = point if nodes.same_as(self._nodes) else self._evaluate(point.position, nodes)
         return IntegrationReport(
             nodes=len(self._nodes),
             simulated=self._nodes.simulated,
-            error=float((finer.detail.values - point.detail.values).square().mean().sqrt()),
-            objective_error=abs(finer.value - point.value),
-            shift=float(np.abs(direction(finer.gradient - point.gradient, self._memory)).max()),
+            error=float((again.detail.values - point.detail.values).square().mean().sqrt()),
+            objective_error=abs(again.value - point.value),
+            shift=float(np.abs(direction(again.gradient - point.gradient, self._memory)).max()),
         )
 
     def _finish(self, solution: Solution, given: bool) -> Fit:
@@ -182,6 +185,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         found: Evaluated = outcome.point.detail
         self._write(outcome.point.position)
         estimates = pd.Series(self.layout.read(self.model).numpy(), names)
+        require_lognormal_signs(self.spreads, self.model.composite(self.loss.proxies))
         collapsed, _ = collapsed_parameters(self.spreads, self.model.composite(self.loss.proxies), self.proxies, names)
         descent = Descent(
             next_step=outcome.decrement**0.5,

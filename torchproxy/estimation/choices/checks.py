@@ -8,6 +8,8 @@ from torchproxy.errors import IdentificationError, listing, warn
 from torchproxy.estimation.layout import offered_products
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.composite import Composite
+from torchproxy.models.spreads import COLLAPSED, Spreads
 
 
 def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False) -> None:
@@ -74,3 +76,18 @@ def check_clusters(model: MixedLogit, batch: ChoiceBatch, clusters: Tensor | Non
             f"Market {listing(model.markets[row] for row in whole)} lies within one cluster and has its own product "
             "effects. Standard errors that depend on those will be far too small. Cluster more finely."
         )
+
+
+def require_lognormal_signs(spreads: Spreads, composite: Composite) -> None:
+    """A lognormal coefficient cannot cross zero, so where the data wants the other sign its log falls without end."""
+    spec = spreads.specification
+    # Two standard deviations up the log, all but a few people have a smaller coefficient.
+    largest = spreads.units(composite) * (2 * composite.scales.detach().norm(dim=1)).exp()
+    for name, sign in spec.lognormal:
+        if largest[spec.random.index(name)] < COLLAPSED:
+            other = "positive" if sign == "negative" else "negative"
+            raise IdentificationError(
+                f"The lognormal coefficient on {name!r} is held {sign} and has gone to zero, so the data gives it the "
+                f"other sign or none. If the column is already negated, as other packages ask, undo that or use "
+                f"lognormal={{{name!r}: {other!r}}}. Otherwise make the coefficient normal or fixed."
+            )

@@ -13,7 +13,7 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import NumericalError, warn
 from torchproxy.estimation.checks import check_proxies
-from torchproxy.estimation.choices.checks import check_choices, check_clusters
+from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_lognormal_signs
 from torchproxy.estimation.choices.objective import Objective, evaluate
 from torchproxy.estimation.choices.start import logit_start
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
@@ -22,9 +22,9 @@ from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
 from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.models.choices.centred import likelihood_nodes
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import Nodes
 from torchproxy.models.spreads import Spreads
 
 TOLERANCE = 1e-8
@@ -38,6 +38,9 @@ _OUTGROWN = 1.5
 
 _REBUILDS = 2
 """The most times that a product rule is built again at the estimates that it gave."""
+
+_MOVED = 5.0
+"""People's own nodes are placed again when the log-likelihood has gained this much on them."""
 
 
 class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
@@ -82,7 +85,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
-            self.objective = self.objective.with_nodes(self._nodes(position, level))
+            self.objective = self.objective.under(self.spreads, position, level)
             point = self.objective(position, True)
             if not np.isfinite(point.value):
                 raise NumericalError("The log-likelihood is not finite at the given parameters. Check their units.")
@@ -104,15 +107,15 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> Objective:
         """The log-likelihood over any directions of the composite parameter, with nodes for ``position``."""
-        objective = Objective(self.objective.system, basis, transform)
-        return objective.with_nodes(self.spreads.nodes(objective.at(position).composite, level))
+        return Objective(self.objective.system, basis, transform).under(self.spreads, position, level, not level)
 
     @property
     def _tolerance(self) -> float:
-        return LOOSE if self.model.integration.loose else TOLERANCE
+        return LOOSE if self.model.integration.loose or self.objective.centred else TOLERANCE
 
     def _maximise(self, first: Point, tolerance: float) -> Outcome:
-        self._latest = maximise(self.objective, first, tolerance, self._max_iterations - self._iterations)
+        left = self._max_iterations - self._iterations
+        self._latest = maximise(self.objective, first, **self.objective.limits(tolerance, left))
         self._iterations += self._latest.iterations
         return self._latest
 
@@ -122,13 +125,13 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         dimensions = len(self.model.specification.random) + self.model.rank
         room = 2 ** (2 / max(dimensions, 2)) if cold else 1
         for attempt in range(_SEARCHES):
-            composite = self.objective.at(position).composite
-            wider = replace(composite, scales=room * composite.scales, loadings=room * composite.loadings)
-            objective = self.objective = self.objective.with_nodes(self.spreads.nodes(wider, 0))
+            wider = np.where(self.layout.is_scale.numpy(), room, 1.0) * position
+            objective = self.objective = self.objective.under(self.spreads, wider, 0, follow=True)
             first = self._match_means(objective, position) if cold and not attempt else objective(position, True)
             outcome = self._maximise(first, SEARCH_TOLERANCE)
             position = outcome.point.position
-            if not outcome.converged or len(self._nodes(position, 0)) <= _OUTGROWN * len(objective.system.nodes):
+            shared = self.spreads.nodes(objective.at(position).composite, 0)
+            if objective.centred or not outcome.converged or len(shared) <= _OUTGROWN * len(objective.system.nodes):
                 return
 
     def _solve(self, level: int) -> Outcome:
@@ -136,13 +139,13 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         while True:
             first = self._latest.point
             position, curvature = self._positive(first)
-            nodes = self._nodes(position, level)
-            if not (np.allclose(position, first.position, 0, 1e-12) and nodes.same_as(self.objective.system.nodes)):
-                self.objective = self.objective.with_nodes(nodes)
+            before, self.objective = self.objective, self.objective.under(self.spreads, position, level)
+            same = not self.objective.centred and self.objective.system.nodes.same_as(before.system.nodes)
+            if not (same and np.allclose(position, first.position, 0, 1e-12)):
                 first = replace(self.objective(position, False), curvature=curvature, exact=False)
             outcome = self._maximise(first, self._tolerance)
             rebuild = outcome.converged and self._rebuilds < _REBUILDS
-            if not (rebuild and self._outgrown(self.objective, outcome.point.position, level)):
+            if not (rebuild and self._outgrown(first, outcome.point, level)):
                 return outcome
             self._rebuilds += 1
 
@@ -165,32 +168,37 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
         return position, point.curvature * signs * signs[:, None]
 
-    def _nodes(self, position: Vector, level: int) -> Nodes:
-        return self.spreads.nodes(self.objective.at(position).composite, level)
-
-    def _outgrown(self, objective: Objective, position: Vector, level: int) -> bool:
-        """Whether the estimates call for another product rule than the one that they were found with."""
-        used, wanted = objective.system.nodes, self._nodes(position, level)
+    def _outgrown(self, first: Point, last: Point, level: int) -> bool:
+        """Whether the estimates call for another rule than the one that they were found with."""
+        if self.objective.centred:
+            return last.value - first.value > _MOVED
+        used, wanted = (
+            self.objective.system.nodes,
+            self.objective.under(self.spreads, last.position, level).system.nodes,
+        )
         if used.simulated and wanted.simulated:
             return False
         return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=1e-3)
 
     def _node_count(self, position: Vector, level: int) -> int:
-        return len(self._nodes(position, level))
+        return likelihood_nodes(self.objective.at(position), self.spreads, level)
 
-    def _check(self, point: Point, level: int) -> IntegrationReport:
+    def _nodes_used(self, point: Point) -> int:
+        return len(self.objective.system.nodes)
+
+    def _check(self, point: Point, finer: int) -> IntegrationReport:
         objective = self.objective
-        finer = objective.with_nodes(self._nodes(point.position, level + 1))(point.position, False)
+        again = objective.under(self.spreads, point.position, finer)(point.position, False)
         values, vectors, _, _ = spectrum(point)
         curved = np.abs(values) > 1e-9 * np.abs(values).max()
         root = objective.transform @ vectors[:, curved] / np.sqrt(np.abs(values[curved]))
-        move = root @ ((finer.gradient - point.gradient) @ vectors[:, curved] / np.sqrt(np.abs(values[curved])))
+        move = root @ ((again.gradient - point.gradient) @ vectors[:, curved] / np.sqrt(np.abs(values[curved])))
         nodes = objective.system.nodes
         return IntegrationReport(
             nodes=len(nodes),
             simulated=nodes.simulated,
-            error=float((finer.detail.values - point.detail.values).square().mean().sqrt()),
-            objective_error=abs(finer.value - point.value),
+            error=float((again.detail.values - point.detail.values).square().mean().sqrt()),
+            objective_error=abs(again.value - point.value),
             shift=float(np.max(np.abs(move) / np.maximum(np.linalg.norm(root, axis=1), 1e-300))),
         )
 
@@ -198,6 +206,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         outcome = solution.outcome
         point, names = outcome.point, self.layout.names
         position, _ = self._positive(point)
+        require_lognormal_signs(self.spreads, self.objective.at(position).composite)
         collapsed, boundary = collapsed_parameters(
             self.spreads, self.objective.at(position).composite, self.proxies, names
         )

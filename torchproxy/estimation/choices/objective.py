@@ -1,18 +1,26 @@
 """The log-likelihood of a whole sample as a function of the free parameters, summed over chunks."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchproxy.estimation.newton import Point, Vector
+from torchproxy.models.choices.centred import CentredSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.hessian import add_hessian, hessian_chunks
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import Nodes
+from torchproxy.models.spreads import Spreads
+
+_FOLLOWING_TOLERANCE = 0.3
+"""With nodes that follow the parameters, the squared length of the last step for each of them, in standard errors."""
+
+_FOLLOWING_STEPS = 15
+_FOLLOWING_NOISE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +43,7 @@ def evaluate(
     system: ChoiceSystem, basis: Tensor, curvature: bool = False, scores: bool = False, squares: bool = False
 ) -> Evaluation:
     """The log-likelihood and its derivatives along the columns of ``basis``. ``squares`` asks for ``outer`` alone."""
-    directions, size = Directions(system, basis), basis.shape[1]
+    directions, size = Directions(system.sample(), basis), basis.shape[1]
     values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
     all_scores = basis.new_zeros(len(values), size) if scores else None
     hessian = basis.new_zeros(size, size) if curvature else None
@@ -73,16 +81,33 @@ class Objective:
     basis: Tensor
     transform: Vector
     exact: bool = True
+    follows: Spreads | None = None
 
     def at(self, position: Vector) -> ChoiceSystem:
         composite = self.system.composite.like(self.basis @ torch.from_numpy(self.transform @ position))
         return replace(self.system, composite=composite)
 
-    def with_nodes(self, nodes: Nodes) -> "Objective":
-        return replace(self, system=replace(self.system, nodes=nodes))
+    def under(self, spreads: Spreads, position: Vector, level: int, follow: bool = False) -> "Objective":
+        """With the rule at ``level`` that ``position`` calls for. If ``follow``, people's own nodes move with it."""
+        system = likelihood_system(self.at(position), spreads, level)
+        return replace(self, system=system, follows=spreads if follow and isinstance(system, CentredSystem) else None)
+
+    def limits(self, tolerance: float, steps: int) -> dict[str, Any]:
+        """Arguments of ``maximise``. Nodes that follow the parameters make the objective noisy, so it only gets near."""
+        if self.follows is None:
+            return {"tolerance": tolerance, "max_iterations": steps}
+        tolerance = _FOLLOWING_TOLERANCE * len(self.transform)
+        return {"tolerance": tolerance, "max_iterations": min(steps, _FOLLOWING_STEPS), "noise": _FOLLOWING_NOISE}
+
+    @property
+    def centred(self) -> bool:
+        return isinstance(self.system, CentredSystem)
 
     def __call__(self, position: Vector, with_curvature: bool) -> Point:
-        found = evaluate(self.at(position), self.basis, with_curvature and self.exact, squares=not self.exact)
+        system = self.at(position)
+        if self.follows is not None:
+            system = likelihood_system(system, self.follows, 0)
+        found = evaluate(system, self.basis, with_curvature and self.exact, squares=not self.exact)
         gradient = found.gradient.numpy() @ self.transform
         matrix = found.outer if found.hessian is None else -found.hessian
         curvature = None if matrix is None else self.transform.T @ matrix.numpy() @ self.transform

@@ -45,5 +45,5 @@ class TunedLikelihood(AutogradLikelihood):
         elif report.shift > 1:
             warn(
                 f"A finer rule than these {report.nodes:,} nodes would move an estimate by {report.shift:.2g} standard "
-                "errors. Raise max_nodes in tp.Integration to go on refining, which takes longer."
+                "errors. To go on refining, which takes longer, use tp.Integration(max_nodes=32_768)."
             )

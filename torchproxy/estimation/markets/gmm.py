@@ -90,7 +90,9 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         if self.symmetric and not integration.fixed:
             searched = self._solve(0, SEARCH_TOLERANCE)
             if not searched.converged:
-                return self._conclude(Solution(searched, 0, self._check(searched.point, 0)))
+                return self._conclude(
+                    Solution(searched, 0, self._check(searched.point, self._finer(searched.point, 0)))
+                )
             level = level if self._affordable(self.position(), level) else min(level, 1)
         solution = self._refine(solve, level)
         if self.settings.steps == 2 and solution.outcome.converged:
@@ -189,12 +191,15 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         rule = self._objective(position, level).system.rule
         return None if rule is None else len(rule)
 
-    def _check(self, point: Point, level: int) -> IntegrationReport:
+    def _nodes_used(self, point: Point) -> int:
+        return len(point.detail.system.rule or ())
+
+    def _check(self, point: Point, finer: int) -> IntegrationReport:
         found: Moments = point.detail
         system = found.system
         if system.rule is None:
             return IntegrationReport(self.batch.weights.shape[1], False, 0.0, 0.0, 0.0)
-        delta = solved(replace(system, rule=self.spreads.nodes(system.composite, level + 1))).delta
+        delta = solved(replace(system, rule=self.spreads.nodes(system.composite, finer))).delta
         change = self.weighting @ self.linear.instruments.T @ (delta - system.delta).flatten()
         slopes = found.slopes[: len(change)]
         span = torch.linalg.qr(slopes[:, : len(found.coefficients)]).Q

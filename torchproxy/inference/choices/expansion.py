@@ -18,6 +18,7 @@ from torchproxy.counterfactuals.demand import Demand
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import IdentificationError
+from torchproxy.estimation.choices.checks import require_lognormal_signs
 from torchproxy.estimation.choices.objective import evaluate
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.covariance import cluster_sums
@@ -26,12 +27,13 @@ from torchproxy.inference.choices.variance import choice_variance_score
 from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, VarianceScore
 from torchproxy.inference.identified import lift_collapsed, whiten
 from torchproxy.inference.space import entry_names, identified_directions, parameter_names
+from torchproxy.models.choices.centred import CentredSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import FINEST_LEVEL
+from torchproxy.models.integration import FINEST_LEVEL, USUAL_TOLERANCE
 from torchproxy.models.spreads import Spreads
 
 
@@ -46,13 +48,16 @@ class ChoiceExpansion(Expansion):
         require_standard(fit, "The correction")
         batch, proxies = data.batch(model).dense(), proxy_tensor(fit.proxies)
         self._fit, self._spreads = (replace(fit), Spreads.measure(model.specification, model.integration, batch))
+        require_lognormal_signs(self._spreads, model.composite(proxies))
         self._composite = lift_collapsed(self._spreads, model.composite(proxies), proxies)
         self._level = model.level if level is None else level
-        if self._level < model.integration.first_level and self._affordable(model.integration.first_level):
-            self._level = model.integration.first_level
+        usual = model.integration.first_level
+        if self._level < usual and not model.integration.by_estimates and self._affordable(usual):
+            self._level = usual
         nodes = self._spreads.nodes(self._composite, self._level)
         self.system = ChoiceSystem(model.specification, self._composite, nodes, batch)
-        self._finer = replace(self.system, nodes=self._spreads.nodes(self._composite, self._level + 1))
+        self._finer_level, finer = self._spreads.finer(self._composite, self._level, len(nodes))
+        self._finer = replace(self.system, nodes=finer)
         self.vector, self.simulated = self._composite.vector(), nodes.simulated
         self.clusters, self.units = data.person_clusters(), data.people
         self.sample_size = data.n_clusters or data.n_people
@@ -61,6 +66,13 @@ class ChoiceExpansion(Expansion):
         information, self.scores = _information_and_scores(self.system, self.raw_basis)
         counted = None if batch.counts is None else CountedTerm(self.system, Directions(self.system, self.raw_basis))
         information = information if counted is None else information + counted.information()
+        own = likelihood_system(self.system, self._spreads, self._level)
+        if isinstance(own, CentredSystem):  # The information needs two digits, and the score needs more.
+            scores = evaluate(own, self.raw_basis, scores=True).scores
+            assert scores is not None
+            self.scores = scores * batch.person_weight[:, None]
+        self.simulated |= own.nodes.simulated
+        checked = likelihood_system(self.system, self._spreads, self._finer_level)
         self.whitening = whiten(self.raw_basis, information, entry_names(model))
         for block in self.scores.split(4096):
             block.copy_(block @ self.whitening)
@@ -71,18 +83,19 @@ class ChoiceExpansion(Expansion):
             self._counted_scores = counted.scores() @ self.whitening
             names = [f"counted second choice {index + 1}" for index in range(len(self._counted_scores))]
             self.units = self.units.append(pd.Index(names, name=self.units.name))
-        self.score_error = evaluate(self._finer, self.raw_basis).gradient @ self.whitening - self.score
+        self.score_error = evaluate(checked, self.raw_basis).gradient @ self.whitening - self.score
 
     def holds(self) -> bool:
-        by_sample = self._spreads.integration.tolerance * math.sqrt(len(self.units))
+        by_sample = (self._spreads.integration.tolerance or USUAL_TOLERANCE) * math.sqrt(len(self.units))
+        if self._spreads.integration.by_estimates:
+            by_sample = max(by_sample, 0.02 * math.sqrt(len(self.score)))
         rough = self.simulated or self._spreads.integration.loose
         allowed = 0.1 * math.sqrt(len(self.score)) if rough else max(0.02, by_sample)
         return float(self.score_error.norm()) <= allowed
 
     def refined(self) -> "ChoiceExpansion | None":
-        if self._spreads.integration.fixed or not self._affordable(self._level + 1):
-            return None
-        return ChoiceExpansion(self._fit, self._level + 1)
+        level = next(filter(self._affordable, range(self._finer_level, self._level, -1)), None)
+        return None if level is None or self._spreads.integration.fixed else ChoiceExpansion(self._fit, level)
 
     def parts(self, values: int) -> Iterator[Part]:
         return self._parts(self.system, values)

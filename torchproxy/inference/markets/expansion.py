@@ -63,7 +63,8 @@ class MarketExpansion(Expansion):
         self._slopes, self.basis = slopes @ self._whitening, point.basis @ self._whitening
         self.score, self._finer = -self._residual @ self._slopes, system
         if system.rule is not None:
-            self._finer = solved(replace(system, rule=point.spreads.nodes(system.composite, point.level + 1)))
+            self._finer_level, rule = point.spreads.finer(system.composite, point.level, len(system.rule))
+            self._finer = solved(replace(system, rule=rule))
         aggregate = self._weighted.T @ (self._finer.delta - system.delta).flatten()
         self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
 
@@ -75,7 +76,7 @@ class MarketExpansion(Expansion):
         rule, integration = self._finer.rule, self._point.model.integration
         if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
-        return MarketExpansion(self._fit, self._point.level + 1)
+        return MarketExpansion(self._fit, self._finer_level)
 
     def parts(self, values: int) -> Iterator[Part]:
         return self._parts(self._point.system)

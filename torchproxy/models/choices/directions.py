@@ -33,8 +33,8 @@ class Directions:
     """The columns of ``basis``, each of which stays within one block row or column of the composite parameter.
 
     Attributes:
-        factors: ``[G, Q]``. The first is the constant.
-        exponential: For each lognormal coefficient, its groups and ``[len(groups), Q]`` derivatives of its log.
+        factors: ``[G, Q]``, or ``[G, N, Q]`` if people have their own nodes. The first is the constant.
+        exponential: For each lognormal coefficient, its groups and, for each, the derivative of its log.
     """
 
     def __init__(self, system: ChoiceSystem, basis: Tensor) -> None:
@@ -42,9 +42,9 @@ class Directions:
         self.size, self._basis = basis.shape[1], basis
         self._outside = int(system.batch.outside_option)
         self._sources: list[tuple[int, Tensor, Callable[[ChoiceBatch], Tensor | None]]] = []
-        self._factors = [torch.ones_like(system.nodes.weights)]
+        self._factors = [system.points.new_ones(system.points.shape[:-1])]
         self.exponential: list[tuple[list[int], Tensor]] = []
-        outer, inner = system.nodes.points.tensor_split([len(spec.random)], 1)
+        outer, inner = system.points.tensor_split([len(spec.random)], -1)
 
         linear = [index for index, name in enumerate(spec.variables) if name not in spec.signs]
         self._add_variables(None, at.coefficients[linear], linear)
@@ -54,20 +54,28 @@ class Directions:
         for column, rows in enumerate(at.slopes):
             self._add_products(None, rows, _demographic(column))
         normal = [row for row, name in enumerate(spec.random) if name not in spec.signs]
-        for column, points in enumerate(outer.T):
+        for column, points in enumerate(outer.unbind(-1)):
             self._add_variables(points, at.scales[normal, column], [spec.random_columns[row] for row in normal])
         for name in spec.signs:
             row, column = spec.random.index(name), spec.columns.index(name)
-            coefficient = system.random_coefficients(outer)[:, row]
-            logs = torch.cat([self._factors[0][None], outer.T])
+            coefficient = system.random_coefficients(outer)[..., row]
+            logs = torch.cat([self._factors[0][None], outer.movedim(-1, 0)])
             entries = torch.cat([at.coefficients[column, None], at.scales[row]])
             used = [index for index, entry in enumerate(entries) if basis[entry].any()]
             self.exponential.append((list(range(len(self._factors), len(self._factors) + len(used))), logs[used]))
             for index in used:
                 self._add_variables(coefficient * logs[index], entries[index, None], [column])
-        for column, points in enumerate(inner.T):
+        for column, points in enumerate(inner.unbind(-1)):
             self._add_products(points, at.loadings[:, column], None)
         self.factors = torch.stack(self._factors)
+
+    def for_part(self, part: ChoiceSystem) -> "Directions":
+        """The same directions for a chunk, which has other factors if people have their own nodes."""
+        return self if self.shared else Directions(part, self._basis)
+
+    @property
+    def shared(self) -> bool:
+        return self.factors.dim() == 2
 
     def terms(self, batch: ChoiceBatch) -> list[Term]:
         """Sorted by group. The effects of markets that are not in the batch are left out."""

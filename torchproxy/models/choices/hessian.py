@@ -29,7 +29,8 @@ def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
     """Add a chunk's weighted Hessian to ``total``, all but the squared scores."""
     batch, kernel, factors = likelihood.batch, likelihood.kernel, likelihood.directions.factors
     weights = likelihood.row_posterior * batch.weight[:, None]
-    pooled = [term for term in likelihood.terms if term.pooled and not batch.repeated and len(batch) > 1]
+    pools = likelihood.directions.shared and not batch.repeated and len(batch) > 1
+    pooled = [term for term in likelihood.terms if term.pooled and pools]
     rowwise = [term for term in likelihood.terms if not any(term is other for other in pooled)]
     pairs = list(combinations_with_replacement(range(len(factors)), 2))
     pair = {key: index for index, groups in enumerate(pairs) for key in (groups, groups[::-1])}
@@ -68,7 +69,9 @@ def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
     for groups, logs in likelihood.directions.exponential:
         own_terms = [(term, rows) for term, rows in _by_term(means, rowwise) if term.group in groups]
         entries = indices([term for term, _ in own_terms])
-        add(entries, entries, -torch.cat([rows.sum(1) for _, rows in own_terms]) @ logs.T)
+        own_means = torch.cat([rows for _, rows in own_terms])
+        summed = own_means.sum(1) if likelihood.directions.shared else own_means
+        add(entries, entries, -summed.flatten(1) @ logs.flatten(1).T)
 
 
 def _by_term(values: Tensor, terms: list[Term]) -> list[tuple[Term, Tensor]]:

@@ -5,7 +5,6 @@ their definition, and the tests hold them to it.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -22,8 +21,7 @@ def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[Cho
     if not nodes.factorable:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
-    for batch in system.batch.chunks(max(chunk_budget(system.batch.chosen.device) // per_row, 16)):
-        yield replace(system, batch=batch)
+    return system.split(max(chunk_budget(system.batch.chosen.device) // per_row, 16))
 
 
 class Likelihood:
@@ -35,10 +33,11 @@ class Likelihood:
     """
 
     def __init__(self, system: ChoiceSystem, directions: Directions | None = None) -> None:
-        self.batch, self.kernel, self._directions = system.batch, system.kernel, directions
+        self.batch, self.kernel = system.batch, system.kernel
+        self._directions = None if directions is None else directions.for_part(system)
         if self.batch.repeated:
             self._log_chosen = self.kernel.log_chosen(self.batch.chosen)
-            joint = self.batch.sum_by_person(self._log_chosen) + self.kernel.weights.log()
+            joint = self.batch.sum_by_person(self._log_chosen) + system.log_weights
             self.values, self.posterior = joint.logsumexp(1), joint.softmax(1)
         else:
             self.values, self.posterior = self.kernel.condition(self.batch.chosen)

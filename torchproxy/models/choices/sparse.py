@@ -167,7 +167,7 @@ def chunk_rows(system: ChoiceSystem) -> int:
 
 def sparse_chunks(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
     size = chunk_rows(system)
-    return iter([system]) if size >= len(system.batch) else map(system.facing, system.batch.chunks(size))
+    return iter([system]) if size >= len(system.batch) else system.split(size)
 
 
 def sparse_log_likelihood(system: ChoiceSystem) -> Tensor:

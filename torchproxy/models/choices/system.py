@@ -1,6 +1,6 @@
 """The mixed logit at given parameters, facing given consumers."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -42,40 +42,64 @@ class ChoiceSystem(System):
     def changed(self, variables: Tensor, available: Tensor) -> Self:
         return replace(self, batch=replace(self.batch, variables=variables, available=available))
 
+    def split(self, rows: int) -> Iterator[Self]:
+        """The system on consecutive parts of about this many rows, each with whole people."""
+        return map(self.facing, self.batch.chunks(rows))
+
+    def sample(self) -> Self:
+        """A system on which ``points`` is small."""
+        return self
+
+    @property
+    def points(self) -> Tensor:
+        """``[Q, R + r]`` standard normal tastes."""
+        return self.nodes.points
+
+    @property
+    def log_weights(self) -> Tensor:
+        """``[1, Q]``."""
+        return self.nodes.weights.log()[None]
+
     @cached_property
     def kernel(self) -> Kernel:
         nodes, weights = self.nodes, self.nodes.weights[None]
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
-        mean, varying = self._mean_and_varying()
         node = nodes.inner @ loadings.T
         if nodes.factorable and node.max() - node.min() < LARGEST_FACTORED_RANGE:
+            mean, varying = self._mean_and_varying()
             consumer = mean[:, None]
             for values, coefficient in zip(varying.unbind(2), self.random_coefficients(nodes.outer).T, strict=True):
                 consumer = torch.addcmul(consumer, values[:, None], coefficient[:, None])
             return FactoredKernel(consumer, node, self.available, weights)
-        outer, inner = nodes.points.tensor_split([varying.shape[2]], 1)
-        features = torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
-        tastes = torch.cat([torch.ones_like(weights), self.random_coefficients(outer).T, inner.T])
-        return Kernel(features @ tastes, self.available, weights)
+        return Kernel(self.features @ self.tastes(nodes.points).mT, self.available, weights)
+
+    @property
+    def features(self) -> Tensor:
+        """``[N, O, 1 + R + r]``. Utility is their product with ``tastes``."""
+        mean, varying = self._mean_and_varying()
+        loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
+        return torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
+
+    def tastes(self, points: Tensor) -> Tensor:
+        """``[..., 1 + R + r]``: one, the random coefficients on variables, and the tastes for the loadings."""
+        outer, inner = points.tensor_split([len(self.specification.random)], -1)
+        return pad(torch.cat([self.random_coefficients(outer), inner], -1), (1, 0), value=1.0)
 
     def utility_at(self, points: Tensor) -> Tensor:
         """``[N, O]`` utilities when each row has its own ``[N, R + r]`` standard normal tastes."""
-        mean, varying = self._mean_and_varying()
-        outer, inner = points.tensor_split([varying.shape[2]], 1)
-        by_proxies = pad(inner @ self.composite.loadings.T, (0, int(self.batch.outside_option)))
-        return mean + (varying * self.random_coefficients(outer)[:, None]).sum(2) + by_proxies
+        return (self.features * self.tastes(points)[:, None]).sum(2)
 
     def random_coefficients(self, points: Tensor) -> Tensor:
-        """``[Q, R]``: a normal coefficient's deviation from its mean, or a lognormal coefficient itself."""
+        """``[..., R]``: a normal coefficient's deviation from its mean, or a lognormal coefficient itself."""
         spec = self.specification
         values = points @ self.composite.scales.T
         if not spec.lognormal:
             return values
-        columns = list(values.unbind(1))
+        columns = list(values.unbind(-1))
         for name, sign in spec.signs.items():
             row = spec.random.index(name)
             columns[row] = sign * (self.composite.coefficients[spec.columns.index(name)] + columns[row]).exp()
-        return torch.stack(columns, 1)
+        return torch.stack(columns, -1)
 
     def coefficient(self, name: str) -> Tensor:
         spec = self.specification
