@@ -25,7 +25,7 @@ SurplusChange TextEncoder TorchproxyWarning Tuning WillingnessToPay bag_of_words
 datasets.load_books datasets.load_cereal datasets.load_tastes datasets.simulate_catalogue
 datasets.redraw datasets.simulate_cereal datasets.simulate_choices
 datasets.simulate_markets datasets.simulate_shop differentiation_instruments embed finetune fit fit_at from_pyblp
-from_xlogit hit_rate lm1 lm2 load optimal_instruments
+from_xlogit hit_rate lm1 lm2 load naive optimal_instruments
 pca plot_estimates plot_hit_rates plot_products plot_substitution plot_training
 predict_entry proxy_error_bound read_products read_second_choices read_texts replicate report score
 """

@@ -48,6 +48,7 @@ from .inference.correction import correct as correct
 from .inference.lm1 import lm1 as lm1
 from .inference.lm2 import lm2 as lm2
 from .inference.markets.point import optimal_instruments as optimal_instruments
+from .inference.naive import naive as naive
 from .inference.result import Result as Result
 from .interop.pyblp import from_pyblp as from_pyblp
 from .interop.xlogit import from_xlogit as from_xlogit

@@ -12,6 +12,7 @@ LIMITS = {
     "parameters for the exact method": 10_000,
     "parameters in a covariance matrix": 12_000,
     "cells of people by parameters": 500_000_000,
+    "cells of values by parameters": 50_000_000,
     "integration nodes": 1_048_576,
     "values in a counterfactual": 1_000_000,
     "characters in a text": 1_000_000,

@@ -12,6 +12,7 @@ K     variables and attributes
 D     demographics
 R     random coefficients on variables
 r     rank: the number of proxies
+S     slots: the places on the longest shelf
 Q     integration nodes
 V     values of a counterfactual
 ====  ==========================================================
@@ -49,6 +50,7 @@ class ChoiceBatch:
         choices_per_person: The mean number of rows for a person, in the whole data. With ``ranges`` it sets
             the integration rule, which is therefore the same however the data is batched.
         counts: Second choices that are known only as counts.
+        slots: In a ``compact`` batch, the ``[N, S]`` options that the columns stand for. Otherwise None.
     """
 
     variables: Tensor
@@ -63,6 +65,7 @@ class ChoiceBatch:
     ranges: tuple[float, ...]
     choices_per_person: float
     counts: "CountedChoices | None" = None
+    slots: Tensor | None = None
 
     factors_attributes: ClassVar[bool] = False
 
@@ -112,6 +115,16 @@ class ChoiceBatch:
     def dense(self) -> "ChoiceBatch":
         """The same choices with a column for each product. This batch stays as it is."""
         return replace(self.but())
+
+    def compact(self) -> "ChoiceBatch":
+        """The same choices with a column for each place on a shelf, and not for each product."""
+        shelves = self.shelves
+        place = torch.arange(len(shelves)) - shelves.starts[shelves.row]
+        by_place = replace(shelves, option=place, n_options=int(shelves.sizes.max()))
+        slots = place.new_zeros(len(self), by_place.n_options).index_put_((shelves.row, place), shelves.option)
+        return self.with_shelves(
+            by_place, chosen=place[shelves.entry_of(self.chosen)], slots=slots, counts=None
+        ).dense()
 
     def without(self, option: Tensor) -> "ChoiceBatch":
         """Take ``option [N]`` out of each choice set. Minus one takes nothing out."""

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchproxy.counterfactuals.base import Labelled, Output, as_labelled
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
-from torchproxy.inference.expansion import Blocks, Expansion, Part
+from torchproxy.inference.expansion import Blocks, Demands, Expansion, Part
 from torchproxy.progress import advance
 
 Function = Callable[[Demand], Output]
+
+_PROBE_ROWS = 400
 
 KEPT_VALUES = 2**25
 """Each row's values are kept if there are at most this many in all, and otherwise computed again on demand."""
@@ -22,7 +25,7 @@ KEPT_VALUES = 2**25
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """``gradient`` is along the expansion's basis. ``deviations`` has each unit's part in the mean's error.
+    """``gradient`` is in the expansion's coordinates. ``deviations`` has each unit's part in the mean's error.
 
     ``applies`` marks which of the counterfactual's own values are here.
     """
@@ -45,28 +48,64 @@ def call(function: Function, part: Part, vector: Tensor) -> Labelled:
     return as_labelled(function(part.demand(vector)), len(part.weights))
 
 
-def mean_over(function: Function, parts: Iterable[Part], vector: Tensor) -> Tensor:
-    """The mean alone. Zero for a value that applies to no row."""
-    pairs = (weighted(call(function, part, vector), part) for part in parts)
-    sums = [((values * weights).sum(0).detach(), weights.sum(0).detach()) for values, weights in pairs]
-    total, mass = (torch.stack(column).sum(0) for column in zip(*sums, strict=True))
+def labels_of(function: Function, demands: Demands) -> pd.Index:
+    """From a few rows, so that a counterfactual that cannot be had fails before any work."""
+    labels: pd.Index = call(function, next(demands.probe(finer=False, rows=8)), demands.vector).labels
+    if labels.has_duplicates:
+        raise InputError(f"The counterfactual has the label {listing(labels[labels.duplicated()])} more than once.")
+    return labels
+
+
+def totals(function: Function, parts: Iterable[Part], vector: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``[V]`` weighted sums of the values, and the sums of their weights."""
+    total, mass = vector.new_zeros(2, 1)
+    for part in parts:
+        advance()
+        values, weights = weighted(call(function, part, vector), part)
+        total, mass = total + (values * weights).sum(0).detach(), mass + weights.sum(0).detach()
+    return total, mass.expand_as(total)
+
+
+def ratio(total: Tensor, mass: Tensor) -> Tensor:
+    """Zero for a value that applies to no row."""
     return total / torch.where(mass == 0, 1.0, mass)
 
 
-def average(function: Function, expansion: Expansion, built_in: bool) -> Average:
-    vector, first = expansion.vector, next(expansion.probe(finer=False, rows=8))
-    labels: pd.Index = call(function, first, vector).labels
-    if labels.has_duplicates:
-        raise InputError(f"The counterfactual has the label {listing(labels[labels.duplicated()])} more than once.")
-    moves = expansion.moves
+class Averager:
+    """By autograd, for any counterfactual."""
+
+    def __init__(self, function: Function, demands: Demands, built_in: bool) -> None:
+        self.function, self.demands, self.built_in = function, demands, built_in
+        self.labels = labels_of(function, demands)
+
+    def totals(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        return totals(self.function, self.demands.parts(len(self.labels)), vector)
+
+    def integration_error(self) -> Tensor:
+        """``[V]``: the change in the means of some rows under a finer rule."""
+        probes = (self.demands.probe(finer, _PROBE_ROWS) for finer in (False, True))
+        coarse, fine = (ratio(*totals(self.function, parts, self.demands.vector)) for parts in probes)
+        return fine - coarse
+
+    def gradient_work(self) -> float:
+        """About how many multiplications ``average`` takes."""
+        return min(len(self.labels), len(self.demands.vector)) * self.demands.work
+
+    def average(self, expansion: Expansion) -> Average:
+        return _average(self.function, self.labels, expansion, self.built_in)
+
+
+def _average(function: Function, labels: pd.Index, expansion: Expansion, built_in: bool) -> Average:
+    vector = expansion.vector
+    moves = expansion.size + len(expansion.flats)
     total, mass = vector.new_zeros(2, len(labels))
-    total_gradient, mass_gradient = vector.new_zeros(len(labels), moves.shape[1]), 0.0
+    total_gradient, mass_gradient = vector.new_zeros(len(labels), moves), 0.0
     directions = expansion.directions() if isinstance(function, SecondChoice) else None
     aggregate = directions is not None and isinstance(function, SecondChoice) and function.aggregate
-    centre = mean_over(function, expansion.parts(len(labels)), vector) if aggregate else None
+    centre = ratio(*totals(function, expansion.demands.parts(len(labels)), vector)) if aggregate else None
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
     count, by_entry = 0, 0.0
-    for part in expansion.parts(len(labels)):
+    for part in expansion.demands.parts(len(labels)):
         advance()
         if directions is not None:
             assert isinstance(function, SecondChoice)
@@ -74,9 +113,9 @@ def average(function: Function, expansion: Expansion, built_in: bool) -> Average
             values, weights = weighted(output, part)
             by_entry += gradient  # type: ignore[assignment]
         else:
-            step = vector.new_zeros(moves.shape[1], requires_grad=True)
+            step = vector.new_zeros(moves, requires_grad=True)
             with torch.enable_grad():
-                output = call(function, part, vector + moves @ step)
+                output = call(function, part, vector + expansion.move(step))
                 values, weights = weighted(output, part)
                 total_gradient += _jacobian((values * weights).sum(0), step)
                 if weights.requires_grad:
@@ -91,15 +130,15 @@ def average(function: Function, expansion: Expansion, built_in: bool) -> Average
         if kept is not None:
             kept.append((values, weights, part))
     if torch.is_tensor(by_entry):
-        total_gradient = by_entry @ moves
-    applies = _applicable(mass, labels, explicit=not built_in)
+        total_gradient = expansion.along(by_entry)
+    applies = applicable(mass, labels, explicit=not built_in)
     mass = torch.where(applies, mass, 1.0)
     mean = total / mass
     gradient = (total_gradient - mean[:, None] * mass_gradient) / mass[:, None]
-    _check(mean, gradient, labels, expansion)
+    check_gradient(mean, gradient, labels, expansion)
 
     def deviations() -> Iterator[Tensor]:
-        again = ((*weighted(call(function, part, vector), part), part) for part in expansion.parts(len(labels)))
+        again = ((*weighted(call(function, part, vector), part), part) for part in expansion.demands.parts(len(labels)))
         for values, weights, part in again if kept is None else kept:
             rows = (values.detach() - mean).mul_(weights.detach()).div_(mass)
             rows = rows if applies.all() else rows[:, applies]
@@ -107,10 +146,10 @@ def average(function: Function, expansion: Expansion, built_in: bool) -> Average
             yield (rows if units == len(rows) else rows.new_zeros(units, rows.shape[1]).index_add_(0, part.unit, rows))
 
     shown = labels if applies.all() else labels[applies.numpy()]
-    return Average(shown, mean[applies], gradient[applies, : expansion.basis.shape[1]], deviations, applies)
+    return Average(shown, mean[applies], gradient[applies, : expansion.size], deviations, applies)
 
 
-def _applicable(mass: Tensor, labels: pd.Index, explicit: bool) -> Tensor:
+def applicable(mass: Tensor, labels: pd.Index, explicit: bool) -> Tensor:
     """A built-in counterfactual has no row for products that are never on offer together."""
     applies = mass != 0
     if not applies.any() or (explicit and not applies.all()):
@@ -133,7 +172,9 @@ def _jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
     return torch.stack([torch.autograd.grad(entry, seed, retain_graph=True)[0] for entry in pulled], 1)
 
 
-def _check(mean: Tensor, gradient: Tensor, labels: pd.Index, expansion: Expansion) -> None:
+def check_gradient(
+    mean: Tensor, gradient: Tensor, labels: pd.Index, expansion: Expansion, tolerance: float = 1e-6
+) -> None:
     bad = ~(mean.isfinite() & gradient.isfinite().all(1))
     if bad.any():
         which = "" if len(labels) == 1 else f" for {listing(labels[bad.numpy()])}"
@@ -141,17 +182,20 @@ def _check(mean: Tensor, gradient: Tensor, labels: pd.Index, expansion: Expansio
             f"The counterfactual or its derivative is not finite{which}. If it divides by the share of a product "
             "that some consumers lack, keep the divisor away from zero there and pass weights in tp.Labelled."
         )
-    inside, along_flats = gradient.tensor_split([expansion.basis.shape[1]], 1)
+    inside, along_flats = gradient.tensor_split([expansion.size], 1)
     scale = inside.norm(dim=1) + mean.abs()
     for (reason, _), slope in zip(expansion.flats, along_flats.T, strict=True):
-        if (slope.abs() > 1e-6 * scale + 1e-12).any():
+        if (slope.abs() > tolerance * scale + 1e-12).any():
             raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
 
 
 def check_derivative(function: Function, expansion: Expansion) -> None:
     """Compare autograd with a finite difference, to catch a user's function that cuts part of the graph."""
-    part, vector = next(expansion.probe(finer=False, rows=32)), expansion.vector
-    move = expansion.basis @ torch.arange(1.0, len(expansion.score) + 1, dtype=vector.dtype).cos() * 1e-5
+    part, vector = next(expansion.demands.probe(finer=False, rows=32)), expansion.vector
+    move = (
+        expansion.move(pad(torch.arange(1.0, expansion.size + 1, dtype=vector.dtype).cos(), (0, len(expansion.flats))))
+        * 1e-5
+    )
 
     def total(step: Tensor) -> Tensor:
         values, weights = weighted(call(function, part, vector + step * move), part)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 import torch
@@ -38,11 +39,13 @@ class Adjustment:
         shift: What is added to the naive estimates.
         influence: A row for each person or market. The estimate's error is about the sum of the rows.
         root: A matrix ``F`` with ``F' F`` the estimates' covariance.
+        error: What a finer integration rule changes in ``shift``.
     """
 
     shift: Tensor
     influence: Blocks
     root: Blocks
+    error: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,35 +62,16 @@ class VarianceScore:
     multiplier_variance: Tensor
 
 
-class Expansion(ABC):
-    """A fit's estimating equations, expanded to first order in the composite parameter.
+class Demands(ABC):
+    """Demand in a fit's rows, under one integration rule and a finer one. It costs little to make.
 
     Attributes:
         vector: The composite parameter at the estimates.
-        basis: Its identified directions, scaled so that the information is the identity.
-        flats: Directions that move no probability, each with what it means.
-        score: The score along ``basis``. Its squared length is the paper's LM1.
-        score_error: The change in ``score`` under the next finer integration rule.
-        units: The labels of the rows of an influence matrix.
-        sample_size: The paper's ``n`` or ``T``.
-        simulated: Whether the nodes are Sobol points.
-        caution: A reason to doubt the standard errors, if there is one.
+        work: About how many multiplications one pass through the data and back takes.
     """
 
     vector: Tensor
-    basis: Tensor
-    flats: list[tuple[str, Tensor]]
-    score: Tensor
-    score_error: Tensor
-    units: pd.Index
-    sample_size: int
-    simulated: bool
-    caution: str | None = None
-
-    @property
-    def moves(self) -> Tensor:
-        """The columns of ``basis``, then the flat directions."""
-        return torch.cat([self.basis, *(flat[:, None] for _, flat in self.flats)], 1)
+    work: float = 0.0
 
     @abstractmethod
     def parts(self, values: int) -> Iterator[Part]:
@@ -95,7 +79,61 @@ class Expansion(ABC):
 
     @abstractmethod
     def probe(self, finer: bool, rows: int) -> Iterator[Part]:
-        """At most this many evenly spaced rows, under this integration rule or the next finer one."""
+        """At most this many evenly spaced rows, under this integration rule or the finer one."""
+
+    def sample(self) -> Iterator[tuple[Demand, Tensor]]:
+        """What a counterfactual's ``prepare`` takes."""
+        return ((part.demand(self.vector), part.weights) for part in self.parts(1))
+
+    def popularity(self) -> Tensor:
+        """``[J]``: each product's total share."""
+        return torch.stack([weights @ demand.shares() for demand, weights in self.sample()]).sum(0)
+
+
+class Expansion(ABC):
+    """A fit's estimating equations, expanded to first order in the composite parameter.
+
+    Attributes:
+        demands: What counterfactuals are averaged over.
+        method: ``"exact"`` for the paper's estimator, or ``"regularised"``.
+        dim: The number of identified directions of the composite parameter.
+        flats: Directions that move no probability, each with what it means.
+        score: The step that the correction takes, in the coordinates of ``move``.
+        units: The labels of the rows of an influence matrix.
+        sample_size: The paper's ``n`` or ``T``.
+        simulated: Whether the nodes are Sobol points.
+        caution: A reason to doubt the standard errors, if there is one.
+    """
+
+    demands: Demands
+    method = "exact"
+    flats: list[tuple[str, Tensor]]
+    score: Tensor
+    units: pd.Index
+    sample_size: int
+    simulated: bool
+    caution: str | None = None
+
+    @property
+    def vector(self) -> Tensor:
+        return self.demands.vector
+
+    @property
+    @abstractmethod
+    def dim(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of coordinates, which the flat directions follow."""
+
+    @abstractmethod
+    def move(self, step: Tensor) -> Tensor:
+        """The change in the composite parameter for a step in the coordinates and then the flat directions."""
+
+    @abstractmethod
+    def along(self, gradient: Tensor) -> Tensor:
+        """``[V, size + flats]`` from a gradient in the entries of the composite parameter."""
 
     @abstractmethod
     def holds(self) -> bool:
@@ -107,7 +145,7 @@ class Expansion(ABC):
 
     @abstractmethod
     def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        """``gradient [V, basis]`` is the naive estimates'. ``deviations`` are the units' parts in their error."""
+        """``gradient [V, size]`` is the naive estimates'. ``deviations`` are the units' parts in their error."""
 
     @abstractmethod
     def lm1(self) -> float: ...
@@ -116,10 +154,37 @@ class Expansion(ABC):
     def neglected_variance(self, attributes: Tensor) -> "VarianceScore":
         """The score for a variance on a missing attribute in the span of the ``[J, d]`` ``attributes``."""
 
-    def popularity(self) -> Tensor:
-        """``[J]``: each product's total share."""
-        return torch.stack([part.weights @ part.demand(self.vector).shares() for part in self.parts(1)]).sum(0)
-
     def directions(self) -> Directions | None:
         """Every entry of the composite parameter, for a hand-derived gradient, if the model supports one."""
         return None
+
+
+class WhitenedExpansion(Expansion):
+    """The paper's estimator. The squared length of ``score`` is its LM1.
+
+    Attributes:
+        basis: The identified directions, scaled so that the information is the identity.
+        score_error: The change in ``score`` under a finer integration rule.
+    """
+
+    basis: Tensor
+    score_error: Tensor
+
+    @property
+    def dim(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.dim
+
+    @cached_property
+    def moves(self) -> Tensor:
+        """The columns of ``basis``, then the flat directions."""
+        return torch.cat([self.basis, *(flat[:, None] for _, flat in self.flats)], 1)
+
+    def move(self, step: Tensor) -> Tensor:
+        return self.moves @ step
+
+    def along(self, gradient: Tensor) -> Tensor:
+        return gradient @ self.moves

@@ -7,6 +7,8 @@ from scipy.special import chdtri
 
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.expand import expand
+from torchproxy.progress import showing
+from torchproxy.threads import quiet_numpy
 
 
 @dataclass(frozen=True)
@@ -16,11 +18,13 @@ class LM1:
     Attributes:
         threshold: The paper's, ``chi2(dim, 0.95) log n``.
         dim: The number of identified directions of the composite parameter.
+        method: As in ``Result``.
     """
 
     statistic: float
     threshold: float
     dim: int
+    method: str = "exact"
 
     @property
     def passed(self) -> bool:
@@ -28,11 +32,18 @@ class LM1:
 
     def __str__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
-        return f"LM1 {self.statistic:.2f} against a threshold of {self.threshold:.1f} (dimension {self.dim}): {verdict}"
+        about = f"dimension {self.dim}" + ", regularised" * (self.method == "regularised")
+        return f"LM1 {self.statistic:.2f} against a threshold of {self.threshold:.1f} ({about}): {verdict}"
 
 
-def lm1(fit: Fit) -> LM1:
-    """The paper's first diagnostic. Among proxy sets of one rank, smaller is better."""
-    expansion = expand(fit)
-    dim = len(expansion.score)
-    return LM1(expansion.lm1(), float(chdtri(dim, 0.05)) * math.log(expansion.sample_size), dim)
+@quiet_numpy()
+@showing("LM1")
+def lm1(fit: Fit, *, method: str = "auto") -> LM1:
+    """The paper's first diagnostic. Among proxy sets of one rank, smaller is better.
+
+    Args:
+        method: As for ``correct``.
+    """
+    expansion = expand(fit, method)
+    dim = expansion.dim
+    return LM1(expansion.lm1(), float(chdtri(dim, 0.05)) * math.log(expansion.sample_size), dim, expansion.method)

@@ -14,6 +14,8 @@ from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.identified import complement
 from torchproxy.inference.joint import normal_draws
 from torchproxy.inference.quartic import maximise_ratio
+from torchproxy.progress import showing
+from torchproxy.threads import quiet_numpy
 
 LARGEST_SEARCH = 30
 
@@ -25,6 +27,7 @@ class LM2:
     Attributes:
         threshold: The bootstrap's critical value.
         searched: Which attributes were searched.
+        method: As in ``Result``.
     """
 
     statistic: float
@@ -32,6 +35,7 @@ class LM2:
     p_value: float
     searched: str
     _direction: pd.Series
+    method: str = "exact"
 
     @property
     def direction(self) -> pd.Series:
@@ -46,10 +50,12 @@ class LM2:
         verdict = "passed" if self.passed else "FAILED"
         return (
             f"LM2 {self.statistic:.2f} against a threshold of {self.threshold:.2f} (p = {self.p_value:.3f}): "
-            f"{verdict}. Searched {self.searched}."
+            f"{verdict}. Searched {self.searched}.{' Regularised.' * (self.method == 'regularised')}"
         )
 
 
+@quiet_numpy()
+@showing("LM2")
 def lm2(
     fit: Fit,
     seed: int = 0,
@@ -58,6 +64,7 @@ def lm2(
     level: float = 0.95,
     directions: pd.DataFrame | None = None,
     max_dim: int = 12,
+    method: str = "auto",
 ) -> LM2:
     """The paper's second diagnostic. If it fails, the proxies miss a dimension along which people substitute.
 
@@ -70,6 +77,7 @@ def lm2(
         max_dim: Without ``directions``, search everything if it has at most this many dimensions. Otherwise
             search that many further components of a fine-tuned fit's embeddings, or else the attributes
             of that many best-selling products.
+        method: As for ``correct``.
     """
     critical_value(level)
     require_count("draws", draws, 100)
@@ -77,7 +85,7 @@ def lm2(
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
-        expansion = expand(fit)
+        expansion = expand(fit, method)
         attributes, searched = _search_space(fit, directions, max_dim, expansion)
         found = expansion.neglected_variance(attributes)
         # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.
@@ -91,39 +99,43 @@ def lm2(
         p_value=float((maxima >= maxima[0]).double().mean()),
         searched=searched,
         _direction=pd.Series(direction.numpy(), fit.proxies.index.rename("product"), name="direction"),
+        method=expansion.method,
     )
 
 
 def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expansion: Expansion) -> tuple[Tensor, str]:
     """An orthonormal basis of the attributes to search, and a description of it."""
     proxies = proxy_tensor(fit.proxies)
-    allowed = complement(torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1))
+    known = torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
+    span, free = torch.linalg.qr(known).Q, len(known) - known.shape[1]
+
+    def beyond(columns: Tensor) -> Tensor:
+        return columns - span @ (span.T @ columns)
+
     if directions is not None:
         candidates, kind = (
             torch.tensor(align_proxies(directions, fit.model.products).to_numpy()),
             "the given directions",
         )
-    elif allowed.shape[1] <= max_dim:
-        candidates, kind = allowed, "everything orthogonal to the proxies"
+    elif free <= max_dim:
+        candidates, kind = complement(known), "everything orthogonal to the proxies"
     elif fit.tuning is not None and (embeddings := fit.tuning.embeddings).shape[1] > max_dim + proxies.shape[1]:
-        residual = allowed @ allowed.T @ torch.tensor((embeddings - embeddings.mean()).to_numpy())
+        residual = beyond(torch.tensor((embeddings - embeddings.mean()).to_numpy()))
         left, values, _ = torch.linalg.svd(residual, full_matrices=False)
         candidates, kind = (
             left[:, :max_dim][:, values[:max_dim] > 1e-6 * values[0]],
             "the embeddings' next principal components",
         )
     else:
-        best = expansion.popularity().argsort(descending=True, stable=True)[:max_dim]
-        candidates = torch.eye(len(proxies), dtype=torch.float64)[:, best]
+        best = expansion.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
+        candidates = (torch.arange(len(proxies))[:, None] == best).double()
         kind = f"attributes of the {max_dim} best-selling products"
-    left, values, _ = torch.linalg.svd(
-        allowed.T @ torch.nn.functional.normalize(candidates, dim=0), full_matrices=False
-    )
-    basis = allowed @ left[:, values > 1e-8]
+    left, values, _ = torch.linalg.svd(beyond(torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False)
+    basis = left[:, values > 1e-8]
     if not basis.shape[1]:
         raise IdentificationError("There is no attribute left for LM2 to test: the proxies already span the search.")
     if basis.shape[1] > LARGEST_SEARCH:
         raise InputError(
             f"LM2 would search {basis.shape[1]} dimensions, and the limit is {LARGEST_SEARCH}. Give fewer."
         )
-    return basis, f"{kind}: {basis.shape[1]} of {allowed.shape[1]} dimensions"
+    return basis, f"{kind}: {basis.shape[1]} of {free} dimensions"

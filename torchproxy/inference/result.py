@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit, logit
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import SINGLE
+from torchproxy.counterfactuals.base import SINGLE, Counterfactual
 from torchproxy.data.ids import OUTSIDE
 from torchproxy.errors import InputError, NumericalError, require_one_of, suggestion, warn
 from torchproxy.estimation.result import Fit, critical_value
@@ -19,6 +19,8 @@ from torchproxy.inference.joint import could_be_largest, sup_t
 
 VALUE_COLUMNS = ["naive", "corrected", "se", "lower", "upper", "projected"]
 """The columns of a result's frame that are not labels."""
+
+REGULARISED = "Regularised correction: an extension of the paper's estimator to large catalogues"
 
 
 def standard_errors(root: Blocks) -> Tensor:
@@ -36,8 +38,10 @@ class Result:
 
     Attributes:
         fit: The fit that was corrected.
-        integration_error: The largest change in a corrected value under the next finer integration rule.
+        integration_error: The largest change in a corrected value under a finer integration rule.
         description: What the values are, in a sentence.
+        method: ``"exact"`` for the paper's estimator, or ``"regularised"``.
+        counterfactual: What was asked for. None after ``transform``.
     """
 
     _labels: pd.Index
@@ -51,6 +55,8 @@ class Result:
     fit: Fit
     integration_error: float
     description: str
+    method: str = "exact"
+    counterfactual: Counterfactual | None = None
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -101,6 +107,8 @@ class Result:
         results = (self, *others)
         if not all(isinstance(other, Result) and other.fit is self.fit for other in others):
             raise InputError("Results can be combined only if they come from the same fit.")
+        if any(other.method != self.method for other in others):
+            raise InputError("Results can be combined only if the same method corrected them.")
 
         def apply(vectors: list[Tensor]) -> tuple[pd.Index, Tensor]:
             output = function(*(each._by_label(vector) for each, vector in zip(results, vectors, strict=True)))
@@ -144,6 +152,7 @@ class Result:
             _root=root,
             integration_error=float(error),
             description="A function of corrected estimates.",
+            counterfactual=None,
         )
 
     def difference(self, first: Hashable, second: Hashable) -> "Result":
@@ -201,7 +210,8 @@ class Result:
         return frame.reset_index(drop=self._labels is SINGLE)
 
     def _notes(self) -> list[str]:
-        return [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] * bool(self.fit.collapsed)
+        notes = [REGULARISED] * (self.method == "regularised")
+        return notes + [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] * bool(self.fit.collapsed)
 
     def __repr__(self) -> str:
         return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=40), *self._notes()])

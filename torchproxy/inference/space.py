@@ -17,7 +17,7 @@ from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.spreads import COLLAPSED, Spreads, collapsed_tastes
 
-_LEVEL = (
+LEVEL = (
     "the level of utility, and without an outside option only differences between products are identified. "
     "Ask for a change instead"
 )
@@ -45,28 +45,38 @@ def identified_directions(
     """
     spec = model.specification
     at, size, closed = composite.positions(), len(composite.vector()), not batch.outside_option
-    offered, interactions, flats = offered_products(model, batch), [], []
+    interactions, flats = flat_directions(model, batch, composite, absorbed)
+    offered = offered_products(model, batch)
+    effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
+    coefficients = at.coefficients[[column for column in range(len(spec.variables)) if column not in absorbed]]
+    entries = [coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
+    entries.append(at.slopes[:, int(closed) :].flatten())
+    return torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1), flats
+
+
+def flat_directions(
+    model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite, absorbed: Sequence[int] = ()
+) -> tuple[list[int], list[tuple[str, Tensor]]]:
+    """The positions of the identified interactions, and the flat directions, each with what it means."""
+    spec, at, zeros = model.specification, composite.positions(), torch.zeros_like(composite.vector())
+    interactions, flats = [], []
     for position, demographic, column in zip(at.interactions, *spec.interaction_columns, strict=True):
         attribute = batch.fixed_attribute(column) if demographic < len(at.slopes) else None
         if attribute is None:
             interactions.append(int(position))
         else:
-            direction = embed(size, position[None]) - embed(size, at.slopes[demographic], attribute[:, None])
+            direction = zeros.index_fill(0, position, 1.0).index_copy(0, at.slopes[demographic], -attribute)
             reason = (
                 f"the interaction of {spec.consumer_columns[demographic]!r} with {spec.columns[column]!r}, which "
                 "cannot be told apart from that demographic's interaction with the products' true attributes"
             )
-            flats.append((reason, direction[:, 0] / attribute.abs().max()))
-    effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
-    if closed:
-        flats += [(_LEVEL, embed(size, rows).sum(1)) for rows in (*at.effects, *at.slopes)]
+            flats.append((reason, direction / attribute.abs().max()))
+    if not batch.outside_option:
+        flats += [(LEVEL, zeros.index_fill(0, rows, 1.0)) for rows in (*at.effects, *at.slopes)]
     for column in absorbed:
         reason = f"the coefficient on {spec.variables[column]!r}, which a free mean for each product absorbs"
-        flats.append((reason, embed(size, at.coefficients[column, None])[:, 0]))
-    coefficients = at.coefficients[[column for column in range(len(spec.variables)) if column not in absorbed]]
-    entries = [coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
-    entries.append(at.slopes[:, int(closed) :].flatten())
-    return torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1), flats
+        flats.append((reason, zeros.index_fill(0, at.coefficients[column], 1.0)))
+    return interactions, flats
 
 
 def parameter_names(

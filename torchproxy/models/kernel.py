@@ -52,7 +52,7 @@ class Kernel:
     def log_chosen(self, option: Tensor) -> Tensor:
         """The log of ``chosen``, without underflow."""
         chosen = self.chosen(option)
-        if chosen.detach().min() > 1e-250:
+        if chosen.detach().min() > torch.finfo(chosen.dtype).tiny ** 0.8:
             return chosen.log()
         return self._utility[torch.arange(len(option), device=option.device), option] - self.log_sum()
 

@@ -28,7 +28,7 @@ from torchproxy.training.callbacks import History, LM1Monitor
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.module import ChoiceModule
-from torchproxy.training.newton import free_loadings
+from torchproxy.training.newton import FreeLoadings
 from torchproxy.training.run import Snapshot, claim, run_folder, train
 from torchproxy.training.settings import Tuning
 
@@ -119,7 +119,8 @@ class ExactJob:
         if tuning.optimizer == "newton":
             head, embeddings = self.network.head, self.network.frozen_embeddings
             span = torch.from_numpy(orth(head.features(embeddings).numpy(), RANK_TOLERANCE))
-            model, proxies = free_loadings(model, start.data, start.proxies, span, penalty, self.max_epochs)
+            free = FreeLoadings(model, start.data, start.proxies, span, self.max_epochs)
+            model, proxies = free.finish(free.solve(penalty, free.first))
             head.shift(embeddings, proxies - self.network.start)
             return model, [self._losses(model, proxies, start.data, held_out)]
         monitor = None if held_out is None else f"val_{tuning.criterion}"

@@ -4,8 +4,7 @@ The loadings are ``proxies @ scale + change``, and the loss adds ``penalty / 2 *
 parameter is linear in all of that, so the likelihood and the GMM objective serve as they are.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,68 +19,119 @@ from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.fit import problem
 from torchproxy.estimation.given import set_scale
+from torchproxy.estimation.markets.objective import GMMObjective
 from torchproxy.estimation.newton import Outcome, Point, Vector, maximise
 from torchproxy.estimation.start import block_diag
 from torchproxy.models.base import DemandModel
-from torchproxy.threads import quiet_numpy
-
-Evaluate = Callable[[Vector, bool], Point]
 
 _TOLERANCE = 0.1
 """On the squared length of the next step, in standard errors. The correction takes that step."""
 
+_ROUGH_TOLERANCE = 2.0
 _ROUGH_STEPS = 12
 
 
-@quiet_numpy()
-@torch.no_grad()
-def free_loadings(
-    model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame, span: Tensor, penalty: float, steps: int
-) -> tuple[DemandModel, Tensor]:
-    """A model and ``[J, r]`` proxies at the optimum, from the values that ``model`` holds.
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The optimum under a penalty. ``point`` has the fit to the data there, without the penalty."""
+
+    penalty: float
+    outcome: Outcome
+    point: Point
+
+    @property
+    def loss(self) -> float:
+        return -self.point.value
+
+
+class FreeLoadings:
+    """One tuning problem, from the values that ``model`` holds.
 
     Args:
         span: ``[J, m]`` orthonormal columns that span the changes allowed to a proxy.
         steps: The most Newton steps to take.
+
+    Attributes:
+        known: The number of the model's own parameters. The changes in the loadings come after them.
+        stiffness: The curvature of a penalty of one, for each coordinate.
     """
-    task = problem(model, data, proxies, None, "exact")
-    assert not isinstance(task, AutogradLikelihood)
-    template, (size, width), known = task.layout.template, span.shape, len(task.transform)
-    changes = span.new_zeros(len(task.basis), model.rank, width)
-    for column, entries in enumerate(template.positions().loadings.T):
-        changes[entries, column] = span
-    basis = torch.cat([task.basis, changes.flatten(1)], 1)
-    transform = block_diag(task.transform, size**0.5 * np.eye(model.rank * width))
-    position = np.append(task.position(), np.zeros(model.rank * width))
-    stiffness = np.where(np.arange(len(position)) < known, 0.0, penalty * size)
 
-    def penalised(objective: Evaluate) -> Evaluate:
+    def __init__(
+        self, model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame, span: Tensor, steps: int
+    ) -> None:
+        task = problem(model, data, proxies, None, "exact")
+        assert not isinstance(task, AutogradLikelihood)
+        self._task, self._proxies, self._steps, self._span = task, proxies, steps, span
+        products, width = span.shape
+        changes = span.new_zeros(len(task.basis), model.rank, width)
+        for column, entries in enumerate(task.layout.template.positions().loadings.T):
+            changes[entries, column] = span
+        self._basis = torch.cat([task.basis, changes.flatten(1)], 1)
+        self._transform = block_diag(task.transform, products**0.5 * np.eye(model.rank * width))
+        self._level = min(model.integration.first_level, 1)
+        self.known = len(task.transform)
+        self.first = self.position_of(model)
+        self.stiffness = np.where(np.arange(len(self.first)) < self.known, 0.0, float(products))
+
+    def position_of(self, model: DemandModel) -> Vector:
+        """The model's values, with no change in the loadings."""
+        self._task.model.load_state_dict(model.state_dict())
+        return np.append(self._task.position(), np.zeros(len(self._transform) - self.known))
+
+    def loss_at(self, position: Vector) -> float:
+        return -self._objective(position, self._level, exact=True)(position, False).value
+
+    def solve(self, penalty: float, position: Vector, near: bool = False) -> Solved:
+        """The optimum from ``position``. Unless that is ``near`` it, the coarsest rule goes first."""
+        if not near:
+            position = self.rough(penalty, position).point.position
+        # The scores' squares are a cheap curvature, but they fail where a variance is zero.
+        solved = self._search(penalty, position, self._level, _TOLERANCE, exact=False)
+        if solved.outcome.converged:
+            return solved
+        return self._search(penalty, solved.point.position, self._level, _TOLERANCE, exact=True)
+
+    def rough(self, penalty: float, position: Vector) -> Solved:
+        return self._search(penalty, position, 0, _ROUGH_TOLERANCE, exact=False)
+
+    def scattered(self, seed: int) -> Vector:
+        """A start whose loadings are random, and as large as the first start's."""
+        loadings = self._loadings(self.first)
+        size = float(loadings.std(0).square().mean().sqrt())
+        wanted = size * torch.from_numpy(np.random.default_rng([6, seed]).standard_normal(loadings.shape))
+        change = (self._span.T @ (wanted - loadings)).T / len(loadings) ** 0.5
+        return np.append(self.first[: self.known], change.flatten().numpy())
+
+    def finish(self, solved: Solved) -> tuple[DemandModel, Tensor]:
+        """A model and ``[J, r]`` proxies at the optimum."""
+        if not solved.outcome.converged:
+            warn(f"Newton's method did not converge: {solved.outcome.message}. Try a larger penalty or max_epochs.")
+        task, position = self._task, solved.point.position
+        task.write(task.transform @ position[: self.known])
+        return task.model, _as_proxies(task.model, self._loadings(position), proxy_tensor(self._proxies))
+
+    def _loadings(self, position: Vector) -> Tensor:
+        return self._task.layout.template.like(self._basis @ torch.from_numpy(self._transform @ position)).loadings
+
+    def _objective(self, position: Vector, level: int, exact: bool) -> Objective | GMMObjective:
+        objective = self._task.objective_in(self._basis, self._transform, position, level)
+        return replace(objective, exact=exact) if isinstance(objective, Objective) else objective
+
+    def _search(self, penalty: float, position: Vector, level: int, tolerance: float, exact: bool) -> Solved:
+        objective, stiffness = self._objective(position, level, exact), penalty * self.stiffness
+
         def evaluate(position: Vector, with_curvature: bool) -> Point:
-            point, pull = objective(position, with_curvature), stiffness * position
-            curvature = None if point.curvature is None else point.curvature + np.diag(stiffness)
-            return Point(position, point.value - float(pull @ position) / 2, point.gradient - pull, curvature)
+            return _penalised(objective(position, with_curvature), stiffness)
 
-        return evaluate
+        steps = self._steps if exact else min(self._steps, _ROUGH_STEPS)
+        outcome = maximise(evaluate, evaluate(position, True), radius=0.5, **objective.limits(tolerance, steps))
+        return Solved(penalty, outcome, _penalised(outcome.point, -stiffness))
 
-    def loadings(position: Vector) -> Tensor:
-        return template.like(basis @ torch.from_numpy(transform @ position)).loadings
 
-    def search(position: Vector, level: int, tolerance: float, steps: int, exact: bool) -> Outcome:
-        objective = task.objective_in(basis, transform, position, level)
-        evaluate = penalised(replace(objective, exact=exact) if isinstance(objective, Objective) else objective)
-        return maximise(evaluate, evaluate(position, True), tolerance, steps, radius=0.5)
-
-    # The scores' squares are a cheap curvature, but they fail where a variance is zero.
-    level = min(model.integration.first_level, 1)
-    outcome = search(position, 0, 20 * _TOLERANCE, min(steps, _ROUGH_STEPS), exact=False)
-    outcome = search(outcome.point.position, level, _TOLERANCE, min(steps, _ROUGH_STEPS), exact=False)
-    if not outcome.converged:
-        outcome = search(outcome.point.position, level, _TOLERANCE, steps, exact=True)
-    position = outcome.point.position
-    if not outcome.converged:
-        warn(f"Newton's method did not converge: {outcome.message}. Try a larger penalty or max_epochs.")
-    task.write(task.transform @ position[:known])
-    return task.model, _as_proxies(task.model, loadings(position), proxy_tensor(proxies))
+def _penalised(point: Point, stiffness: Vector) -> Point:
+    pull = stiffness * point.position
+    curvature = None if point.curvature is None else point.curvature + np.diag(stiffness)
+    return Point(point.position, point.value - float(pull @ point.position) / 2, point.gradient - pull, curvature)
 
 
 def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:

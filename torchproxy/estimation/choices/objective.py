@@ -93,7 +93,7 @@ class Objective:
         return replace(self, system=system, follows=spreads if follow and isinstance(system, CentredSystem) else None)
 
     def limits(self, tolerance: float, steps: int) -> dict[str, Any]:
-        """Arguments of ``maximise``. Nodes that follow the parameters make the objective noisy, so it only gets near."""
+        """Arguments of ``maximise``. Nodes that follow the parameters are noisy, so it only gets near."""
         if self.follows is None:
             return {"tolerance": tolerance, "max_iterations": steps}
         tolerance = _FOLLOWING_TOLERANCE * len(self.transform)

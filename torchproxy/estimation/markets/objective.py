@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,6 +62,10 @@ class GMMObjective:
             return self.point(position, with_curvature)
         except (NumericalError, torch.linalg.LinAlgError):
             return Point(position, np.nan, position)
+
+    def limits(self, tolerance: float, steps: int) -> dict[str, Any]:
+        """Arguments of ``maximise``."""
+        return {"tolerance": tolerance, "max_iterations": steps}
 
     @torch.no_grad()
     def point(self, position: Vector, with_curvature: bool) -> Point:

@@ -45,7 +45,7 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     Changes to the proxies that the parameters can undo, such as rescaling, are zero singular values. They do
     not count as error, and are left out.
     """
-    expansion, model = expand(fit), fit.model
+    expansion, model = expand(fit, "exact"), fit.model
     if not isinstance(expansion, ChoiceExpansion) or not isinstance(model, MixedLogit) or not model.rank:
         raise InputError("The bound needs a fit to individual choices with at least one proxy.")
     if not fit.converged or not epsilon > 0:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.errors import IdentificationError
+from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.curvature import probability_curvature
 from torchproxy.inference.expansion import VarianceScore
 from torchproxy.models.choices.counts import CountedTerm
@@ -39,34 +40,43 @@ def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor
     return curvature + (weighted @ by_node.mT + crossed) / 2
 
 
-def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
+def person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
     """``[P, pairs]``, weighted and differentiable: the paper's ``g_i``, and its extension to repeated choices."""
     likelihood, batch = Likelihood(system), system.batch
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
-    means = system.kernel.project(attributes.T[:, None].expand(-1, len(batch), -1)).transpose(0, 1)
-    own = attributes[batch.chosen]
+    by_row = attributes.expand(len(batch), -1, -1) if batch.slots is None else attributes[batch.slots]
+    means = system.kernel.project(by_row.permute(2, 0, 1)).transpose(0, 1)
+    own = by_row[torch.arange(len(batch)), batch.chosen]
     total = (means * likelihood.row_posterior[:, None]) @ means.mT
     if batch.repeated:
         surprise = batch.sum_by_person(own[..., None] - means)
         total = batch.sum_by_person(total) + (surprise * likelihood.posterior[:, None]) @ surprise.mT
     shares = system.kernel.mean(likelihood.row_posterior)
     if not batch.repeated:
-        crossed = own[..., None] * (shares @ attributes)[:, None]
+        crossed = own[..., None] * (shares[:, None] @ by_row)
         total = 2 * total + own[..., None] * own[:, None] - crossed - crossed.mT
-    spread = batch.sum_by_person(shares) @ (attributes[:, first] * attributes[:, second])
+    if batch.slots is None:
+        spread = batch.sum_by_person(shares) @ (attributes[:, first] * attributes[:, second])
+    else:
+        spread = batch.sum_by_person((by_row * shares[..., None]).mT @ by_row)[:, first, second]
     return (total[:, first, second] - spread) * batch.person_weight[:, None] / 2
 
 
 def choice_variance_score(
-    system: ChoiceSystem, attributes: Tensor, basis: Tensor, whitening: Tensor, scores: Tensor, clusters: Tensor | None
+    system: ChoiceSystem, attributes: Tensor, basis: Tensor, whitening: Tensor, scores: Tensor, demands: ChoiceDemands
 ) -> VarianceScore:
     """``scores`` are along ``basis @ whitening``, where the information is the identity.
 
     The statistic is scaled by the variance that the model implies, and the bootstrap carries any clustering.
     Scaling by the scores' own squares would reject too often, since they are heavily skewed.
+
+    A person's score grows as their number of choices does. A few heavy buyers would then be the whole statistic and
+    the whole bootstrap, so their scores for the variance are weighted down. Fixed weights leave the test valid.
     """
     attributes, width = pad(attributes, (0, 0, 0, int(system.batch.outside_option))), attributes.shape[1]
-    own, slope = _scores_and_slope(system, attributes, basis @ whitening)
+    clusters, exposure = demands.clusters, demands.exposure[system.batch.person]
+    evened = system.facing(system.batch.but(weight=system.batch.weight * exposure))
+    own, slope = _scores_and_slope(evened, attributes, basis @ whitening)
     directions = Directions(system, basis)
     counted = None if system.batch.counts is None else CountedTerm(system, directions)
     variance = 0.0
@@ -81,6 +91,7 @@ def choice_variance_score(
         rows = rows.new_zeros(int(clusters.max()) + 1, rows.shape[1]).index_add_(0, clusters, rows)
     if counted is not None:
         rows = torch.cat([rows, cells.repeat_interleave(counted.counts.flatten().long(), 0)])
+    start = 0
     for part in chunks(
         system,
         max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2),
@@ -88,7 +99,11 @@ def choice_variance_score(
     ):
         likelihood = Likelihood(part, directions)
         probabilities, derivatives = likelihood.conditional_derivatives()
-        purged = _conditional_curvature(likelihood, attributes) + derivatives @ (whitening[likelihood.index] @ slope)
+        curvature = (
+            _conditional_curvature(likelihood, attributes) * exposure[start : start + len(part.batch), None, None]
+        )
+        start += len(part.batch)
+        purged = curvature + derivatives @ (whitening[likelihood.index] @ slope)
         scaled = (
             purged
             * torch.where(probabilities > 1e-300, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
@@ -109,7 +124,7 @@ def _scores_and_slope(system: ChoiceSystem, attributes: Tensor, basis: Tensor) -
     for part in chunks(system, max(attributes.shape[1] // 3, 1)):
         advance()
         vector = system.composite.vector().requires_grad_()
-        scores = _person_scores(replace(part, composite=part.composite.like(vector)), attributes)
+        scores = person_scores(replace(part, composite=part.composite.like(vector)), attributes)
         slopes.append(
             torch.stack([torch.autograd.grad(each, vector, retain_graph=True)[0] for each in scores.sum(0)], 1)
         )

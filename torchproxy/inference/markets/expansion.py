@@ -6,7 +6,6 @@ whole mean utility, which moves with the composite parameter so as to keep the s
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -14,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.counterfactuals.demand import Demand
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.markets.gmm import moment_whitening
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.curvature import probability_curvature
-from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, Part, VarianceScore
+from torchproxy.inference.expansion import Adjustment, Blocks, VarianceScore, WhitenedExpansion
 from torchproxy.inference.identified import whiten
+from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
 from torchproxy.inference.space import entry_names, parameter_names
 from torchproxy.models.integration import FINEST_LEVEL
@@ -30,13 +29,13 @@ from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_re
 from torchproxy.models.markets.system import MarketSystem
 
 
-class MarketExpansion(Expansion):
+class MarketExpansion(WhitenedExpansion):
     @torch.no_grad()
     def __init__(self, fit: Fit, level: int | None = None) -> None:
         assert fit.gmm is not None
         self._fit, self._point = replace(fit), MarketPoint(fit, level)
         point, system, names = self._point, self._point.system, entry_names(self._point.model)
-        self.vector, self.flats = system.composite.vector(), point.flats
+        self.flats = point.flats
         self.simulated, self.sample_size = system.rule is not None and system.rule.simulated, len(system.batch)
         self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads)
         micro_names = () if system.batch.micro is None else system.batch.micro.names
@@ -65,6 +64,7 @@ class MarketExpansion(Expansion):
         if system.rule is not None:
             self._finer_level, rule = point.spreads.finer(system.composite, point.level, len(system.rule))
             self._finer = solved(replace(system, rule=rule))
+        self.demands = MarketDemands(system, self._finer, self.names, (self._delta_slopes, point.entries))
         aggregate = self._weighted.T @ (self._finer.delta - system.delta).flatten()
         self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
 
@@ -77,13 +77,6 @@ class MarketExpansion(Expansion):
         if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
         return MarketExpansion(self._fit, self._finer_level)
-
-    def parts(self, values: int) -> Iterator[Part]:
-        return self._parts(self._point.system)
-
-    def probe(self, finer: bool, rows: int) -> Iterator[Part]:
-        system = self._finer if finer else self._point.system
-        return self._parts(system.rows(slice(None, None, -(-len(system.batch) * 16 // max(rows, 16)))))
 
     def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
         """The paper's ``c`` above its ``d``, for the whitened moments."""
@@ -100,7 +93,9 @@ class MarketExpansion(Expansion):
         )
         weights = self.weights(gradient, own)
         rows = torch.cat([own - centred @ weights[:size], -weights[size:]])
-        return Adjustment(-self._residual @ weights, lambda: iter([rows]), lambda: iter([rows]))
+        return Adjustment(
+            -self._residual @ weights, lambda: iter([rows]), lambda: iter([rows]), gradient @ self.score_error
+        )
 
     def lm1(self) -> float:
         return float(self.score @ self.score)
@@ -160,17 +155,6 @@ class MarketExpansion(Expansion):
             return each.along(point.directions.changes(each.system), self._delta_slopes[each.system.batch.row])
 
         return micro_derivative(point.system, len(point.entries), by_survey) @ point.basis[point.entries]
-
-    def _parts(self, system: MarketSystem) -> Iterator[Part]:
-        for chunk in system.chunks():
-
-            def demand(vector: Tensor, chunk: MarketSystem = chunk) -> Demand:
-                move = self._delta_slopes[chunk.batch.row] @ (vector - self.vector)[self._point.entries]
-                return Demand(
-                    replace(chunk, composite=chunk.composite.like(vector), delta=chunk.delta + move), self.names
-                )
-
-            yield Part(demand, torch.ones_like(chunk.delta[:, 0]), torch.arange(len(chunk.batch)))
 
 
 def _lopsided_nodes(system: MarketSystem) -> str | None:

@@ -91,8 +91,7 @@ class CentredSystem(ChoiceSystem):
 
     @cached_property
     def kernel(self) -> Kernel:
-        tastes = self.tastes(self.placed[0].mT).mT.contiguous()[self.batch.person]
-        return Kernel(self.features @ tastes, self.available, self.log_weights.exp()[self.batch.person])
+        return self._log_space_kernel(self.tastes(self.placed[0].mT).mT, self.log_weights.exp(), self.batch.person)
 
 
 def likelihood_system(system: ChoiceSystem, spreads: Spreads, level: int) -> ChoiceSystem:

@@ -16,6 +16,9 @@ from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Ker
 from torchproxy.models.specification import Specification
 from torchproxy.models.system import System
 
+_SINGLE_PRECISION_RANGE = 80.0
+"""The exponential of minus this is still a normal float32."""
+
 
 @dataclass(frozen=True, eq=False)
 class ChoiceSystem(System):
@@ -64,21 +67,33 @@ class ChoiceSystem(System):
     def kernel(self) -> Kernel:
         nodes, weights = self.nodes, self.nodes.weights[None]
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
-        node = nodes.inner @ loadings.T
-        if nodes.factorable and node.max() - node.min() < LARGEST_FACTORED_RANGE:
+        node = nodes.inner @ loadings.T if nodes.factorable and self.batch.slots is None else None
+        if node is not None and node.max() - node.min() < LARGEST_FACTORED_RANGE:
             mean, varying = self._mean_and_varying()
             consumer = mean[:, None]
             for values, coefficient in zip(varying.unbind(2), self.random_coefficients(nodes.outer).T, strict=True):
                 consumer = torch.addcmul(consumer, values[:, None], coefficient[:, None])
             return FactoredKernel(consumer, node, self.available, weights)
-        return Kernel(self.features @ self.tastes(nodes.points).mT, self.available, weights)
+        return self._log_space_kernel(self.tastes(nodes.points).mT, weights)
+
+    def _log_space_kernel(self, tastes: Tensor, weights: Tensor, person: Tensor | slice = slice(None)) -> Kernel:
+        """In the nodes' precision, if the batch is compact and no probability could underflow in it."""
+        features, dtype = self.features, torch.float64
+        if self.batch.slots is not None and self.nodes.precision != dtype:
+            apart = (features - features[:, :1]) * self.available[..., None]  # Only differences matter.
+            bound = apart[..., 0].abs().max() + apart[..., 1:].norm(dim=2).max() * tastes.norm(dim=-2).max()
+            features, dtype = apart, self.nodes.precision if bound < _SINGLE_PRECISION_RANGE else dtype
+        return Kernel(
+            features.to(dtype) @ tastes.to(dtype).contiguous()[person], self.available, weights.to(dtype)[person]
+        )
 
     @property
     def features(self) -> Tensor:
         """``[N, O, 1 + R + r]``. Utility is their product with ``tastes``."""
         mean, varying = self._mean_and_varying()
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
-        return torch.cat([mean[..., None], varying, loadings.expand(len(mean), -1, -1)], 2)
+        loadings = loadings.expand(len(mean), -1, -1) if self.batch.slots is None else loadings[self.batch.slots]
+        return torch.cat([mean[..., None], varying, loadings], 2)
 
     def tastes(self, points: Tensor) -> Tensor:
         """``[..., 1 + R + r]``: one, the random coefficients on variables, and the tastes for the loadings."""
@@ -137,6 +152,10 @@ class ChoiceSystem(System):
 
     def _product_utility(self) -> Tensor:
         effects, slopes = self.composite.effects, self.composite.slopes
+        if (slots := self.batch.slots) is not None:
+            effects, slopes = (pad(each, (0, int(self.batch.outside_option))) for each in (effects, slopes))
+            by_slopes = (self.batch.demographics.T[: len(slopes), :, None] * slopes[:, slots]).sum(0)
+            return effects[self.batch.market[:, None], slots] + by_slopes
         utility = effects if len(effects) == 1 else effects[self.batch.market]
         if len(slopes):
             utility = utility + self.batch.demographics[:, : len(slopes)] @ slopes

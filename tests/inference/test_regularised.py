@@ -1,0 +1,170 @@
+"""The route for large catalogues, against the dense one, a dense solve and a known truth."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import torchproxy as tp
+from tests.economies import PROXIES, VARIANTS, build, second_choices, simulate
+from torchproxy import limits
+from torchproxy.estimation.choices.objective import evaluate
+from torchproxy.inference import ridge
+from torchproxy.inference.averaging import Averager
+from torchproxy.inference.choices import regularised
+from torchproxy.inference.choices.demands import ChoiceDemands
+from torchproxy.inference.choices.regularised import RegularisedExpansion
+from torchproxy.inference.choices.scores import likelihood_parts, sparse_scores
+from torchproxy.inference.choices.substitution import ShelfAverager
+from torchproxy.inference.expand import expand
+from torchproxy.models.choices import slots
+
+ASKED = [
+    tp.SecondChoice(),
+    tp.SecondChoice(["f", "b"], aggregate=True),
+    tp.Diversion(["a", "c"], ["b", "g", "e"]),
+    tp.Diversion(["a", "c", "d"], ["g"], aggregate=True),
+]
+
+
+def variant(name, ranked=False):
+    table, data, model, proxies = build(
+        name, 150, **{} if name == "sobol" else {"integration": tp.Integration(order=5)}
+    )
+    return tp.fit_at(model, data.with_second_choices(second_choices(table)) if ranked else data, proxies)
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    monkeypatch.setattr(slots, "_PART_ENTRIES", 200)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, small_parts):
+    demands = ChoiceDemands(variant(name, ranked=name == "proxies"))
+    expansion = RegularisedExpansion(demands)
+    for asked in ASKED + [tp.SecondChoice(["b"], market="west")] * ("markets" in name):
+        ours, plain = (
+            each.average(expansion)
+            for each in (ShelfAverager(asked, demands, quick=False), Averager(asked, demands, built_in=True))
+        )
+        assert ours.labels.equals(plain.labels)
+        assert_allclose(ours.mean, plain.mean, atol=1e-12)
+        free = expansion._ridge.isfinite()
+        assert_allclose(ours.gradient[:, free], plain.gradient[:, free], atol=1e-11)
+        assert_allclose(*(torch.cat(list(each.deviations())) for each in (ours, plain)), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_sparse_scores_equal_the_dense_ones(name, small_parts):
+    demands = ChoiceDemands(variant(name, ranked=name == "panel"))
+    free = RegularisedExpansion(demands)._ridge.isfinite()
+    dense = evaluate(demands.system, torch.eye(len(free), dtype=torch.float64)[:, free], scores=True).scores
+    assert_allclose(sparse_scores(likelihood_parts(demands, demands.level)).toarray()[:, free], dense, atol=2e-5)
+
+
+@pytest.mark.parametrize("cost", [0, 10**9], ids=["conjugate gradients", "factor"])
+def test_both_solvers_match_a_dense_solve(cost, monkeypatch):
+    monkeypatch.setattr(ridge, "_SPARSE_COST", cost)
+    rows = sparse.random_array((90, 40), density=0.2, rng=0, format="csr", dtype=np.float32)
+    penalty, right = torch.linspace(0.5, 2, 40).double(), torch.arange(120.0).double().cos().view(40, 3)
+    expected = np.linalg.solve((rows.T @ rows).toarray() + np.diag(penalty.numpy()), right.numpy())
+    assert_allclose(ridge.RidgeSystem(rows, penalty).solve(right), expected, atol=0.01 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("tasks, reading", [(1, {"weight": "weight"}), (3, {"panel": "person"})])
+def test_with_a_weak_ridge_and_many_draws_it_is_the_papers_correction(tasks, reading, monkeypatch):
+    monkeypatch.setattr(regularised, "RIDGE", 1e-2)
+    monkeypatch.setattr(regularised, "_PEOPLE_PER_ENTRY", 10**4)
+    data = tp.ChoiceData.from_long(simulate(3000 // tasks, tasks), **reading)
+    fit = tp.fit(
+        tp.MixedLogit(data.products, ["price", "promo"], rank=1),
+        data,
+        PROXIES[["p"]] + 0.7 * PROXIES[["q"]].values[::-1],
+    )
+    ours, exact = (tp.correct(fit, tp.SecondChoice(), method=method) for method in ("regularised", "exact"))
+    assert (ours.method, exact.method) == ("regularised", "exact")
+    assert "Regularised" in repr(ours) and "Regularised" not in repr(exact)
+    ours, exact = ours.to_frame(), exact.to_frame()
+    assert ((exact["corrected"] - exact["naive"]).abs() / exact["se"]).max() > 1.5
+    shift = exact["corrected"] - exact["naive"]
+    assert np.linalg.norm(ours["corrected"] - exact["corrected"]) < 0.15 * np.linalg.norm(shift)
+    assert_allclose(ours["se"], exact["se"], rtol=0.15)  # One is a sandwich, and the proxies are poor.
+    for test in (tp.lm1, tp.lm2):
+        first, second = (test(fit, method=method) for method in ("regularised", "exact"))
+        assert first.statistic == pytest.approx(second.statistic, rel=0.25)
+        assert first.threshold == pytest.approx(second.threshold, rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["proxies", "outside option, full covariance", "panel", "lognormal"])
+def test_it_counts_the_directions_that_the_exact_method_builds(name):
+    fit = variant(name)
+    assert expand(fit, "regularised").dim == expand(fit, "exact").dim
+
+
+@pytest.fixture(scope="module")
+def catalogue():
+    drawn = tp.datasets.simulate_catalogue(120, 1200, shelf=6, rank=5, held_out=10)
+    model = tp.MixedLogit(drawn.products, ["price"], rank=5, integration=tp.Integration(draws=1024))
+    order = drawn.attributes.iloc[:, 0].sort_values().index
+    asked = tp.Diversion(list(order[:15]), list(order[15:40]))
+    truth = tp.naive(tp.fit_at(model, drawn.data, drawn.attributes, drawn.parameters), asked).to_frame()["naive"].item()
+    noisy = drawn.attributes + np.random.default_rng(0).normal(0, 0.6, drawn.attributes.shape)
+    return tp.fit(model, drawn.data, noisy, effect_penalty=1), asked, truth
+
+
+def test_a_large_catalogue_is_regularised_and_moves_toward_the_truth(catalogue):
+    fit, asked, truth = catalogue
+    result = tp.correct(fit, asked)
+    row = result.to_frame().iloc[0]
+    assert result.method == tp.lm1(fit).method == "regularised"
+    assert abs(row["corrected"] - truth) < abs(row["naive"] - truth) / 2
+    assert result.covariance().iloc[0, 0] == pytest.approx(row["se"] ** 2)
+
+
+@pytest.mark.parametrize("method", ["exact", "regularised"])
+def test_values_without_standard_errors_are_the_same_values(fitted, method):
+    for asked in (tp.SecondChoice(), tp.Elasticities(own=True)):
+        alone, whole = (tp.correct(fitted, asked, method=method, se=se) for se in (False, True))
+        assert (alone.to_frame()["corrected"] - whole.to_frame()["corrected"]).abs().max() < 2e-4
+        assert alone.to_frame()["se"].isna().all()
+    with pytest.raises(tp.InputError, match="se=False"):
+        alone.covariance()
+
+
+def test_too_many_standard_errors_are_refused_before_any_score_is_computed(catalogue, monkeypatch):
+    fit = dataclasses.replace(catalogue[0])
+    monkeypatch.setitem(limits.LIMITS, "cells of values by parameters", 10**6)
+    with pytest.raises(tp.InputError, match=r"14,280 values.*se=False.*tp\.naive"):
+        tp.correct(fit, tp.SecondChoice())
+    with pytest.raises(tp.InputError, match="no product"):
+        tp.correct(fit, tp.Diversion(["tea"], [1]))
+    assert "_scores" not in vars(expand(fit))
+
+
+def test_the_level_of_utility_is_refused_by_every_route(fitted):
+    for call in (tp.naive, lambda *given: tp.correct(*given, method="regularised")):
+        with pytest.raises(tp.IdentificationError, match="level of utility"):
+            call(fitted, tp.Surplus())
+
+
+def test_naive_is_the_naive_column(fitted):
+    drawn = tp.datasets.simulate_markets(60)
+    markets = tp.fit(drawn.model, drawn.data, drawn.attributes[["e1"]])
+    for fit in (fitted, markets):
+        for asked in (tp.SecondChoice(), tp.Elasticities(own=True), lambda demand: demand.shares()[:, 0]):
+            alone, whole = tp.naive(fit, asked).to_frame(), tp.correct(fit, asked).to_frame()
+            assert_allclose(alone["naive"], whole["naive"], atol=1e-5)
+            assert alone.iloc[:, :-1].equals(whole.iloc[:, : alone.shape[1] - 1])
+
+
+def test_naive_needs_fewer_markets_than_the_correction():
+    drawn = tp.datasets.simulate_markets(8)
+    fit = tp.fit_at(drawn.model, drawn.data, drawn.attributes[["e1"]], drawn.parameters)
+    with pytest.raises(tp.IdentificationError, match="markets"):
+        tp.correct(fit, tp.Shares())
+    observed = drawn.data.batch(drawn.model).shares.mean(0)
+    assert_allclose(tp.naive(fit, tp.Shares()).to_frame()["naive"][:5], observed[:5], atol=1e-9)

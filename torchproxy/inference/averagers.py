@@ -1,0 +1,40 @@
+"""Which way a counterfactual is averaged."""
+
+from dataclasses import dataclass
+
+from torchproxy.counterfactuals.base import Counterfactual, Sample
+from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
+from torchproxy.errors import InputError
+from torchproxy.inference.averaging import Averager, Function
+from torchproxy.inference.choices.demands import ChoiceDemands
+from torchproxy.inference.choices.substitution import ShelfAverager
+from torchproxy.inference.expansion import Demands
+
+
+@dataclass(frozen=True)
+class Own(Counterfactual):
+    """A user's function."""
+
+    function: Function
+
+    def prepare(self, sample: Sample) -> Function:
+        return self.function
+
+    def describe(self) -> str:
+        return "Your own counterfactual."
+
+
+def as_counterfactual(given: Function) -> Counterfactual:
+    if isinstance(given, type) or not callable(given):
+        raise InputError(f"A counterfactual is an object such as tp.SecondChoice() or a function, not {given!r}.")
+    return given if isinstance(given, Counterfactual) else Own(given)
+
+
+def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> Averager:
+    """If ``quick``, Sobol points may work in single precision."""
+    function = counterfactual.prepare(demands.sample)
+    on_shelves = isinstance(demands, ChoiceDemands) and (quick or demands.system.batch.sparse)
+    if on_shelves and type(function) in (SecondChoice, Diversion):  # A subclass may compute something else.
+        assert isinstance(function, SecondChoice | Diversion) and isinstance(demands, ChoiceDemands)
+        return ShelfAverager(function, demands, quick)
+    return Averager(function, demands, built_in=not isinstance(counterfactual, Own))

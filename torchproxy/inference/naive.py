@@ -1,0 +1,98 @@
+"""``naive``."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import SINGLE
+from torchproxy.data.choices import ChoiceData
+from torchproxy.errors import IdentificationError, NumericalError, listing, warn
+from torchproxy.estimation.fit import is_large
+from torchproxy.estimation.result import Fit
+from torchproxy.formats import cell, notebook_html
+from torchproxy.inference.averagers import as_counterfactual, averager
+from torchproxy.inference.averaging import Averager, Function, applicable, ratio, totals
+from torchproxy.inference.choices.demands import ChoiceDemands
+from torchproxy.inference.expand import require_fit
+from torchproxy.inference.expansion import Demands
+from torchproxy.inference.markets.demands import MarketDemands
+from torchproxy.inference.space import LEVEL, flat_directions
+from torchproxy.progress import showing
+
+_PROBE_ROWS = 16
+_FLAT = 1e-6
+_NOTE = "Naive estimates: they take the proxies for the truth, and have no standard errors"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Naive:
+    """What ``naive`` returns. It never changes.
+
+    Attributes:
+        integration_error: The largest change in a value, for some of the rows, under a finer integration rule.
+        description: What the values are, in a sentence.
+    """
+
+    _labels: pd.Index
+    _values: Tensor
+    fit: Fit
+    integration_error: float
+    description: str
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each value: its labels, then naive."""
+        frame = pd.DataFrame({"naive": self._values.numpy()}, self._labels, copy=True)
+        return frame.reset_index(drop=self._labels is SINGLE)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=40), _NOTE])
+
+    def _repr_html_(self) -> str:
+        return notebook_html([_NOTE], self.to_frame())
+
+
+@showing("Averaging")
+def naive(fit: Fit, counterfactual: Function) -> Naive:
+    """The plug-in estimate alone, for when the correction cannot be had. The arguments are those of ``correct``."""
+    require_fit(fit)
+    asked = as_counterfactual(counterfactual)
+    if fit.status == "failed":
+        warn("The fit did not converge, so these are not estimates.")
+    with torch.inference_mode(False):
+        demands: Demands
+        flats = []
+        if isinstance(fit.data, ChoiceData):
+            demands = choices = ChoiceDemands(fit)
+            flats = flat_directions(choices.model, choices.system.batch, choices.system.composite)[1]
+        else:
+            demands = MarketDemands.at_estimates(fit)
+        averaging = averager(asked, demands, quick=is_large(fit.model))
+        # The model itself fixes the other flat directions, which only the correction sets free.
+        labels, values, applies = plug_in(averaging, [flat for flat in flats if flat[0] == LEVEL])
+        error = float(averaging.integration_error()[applies].abs().max())
+    return Naive(labels, values, fit, error, asked.describe())
+
+
+def plug_in(averaging: Averager, flats: list[tuple[str, Tensor]]) -> tuple[pd.Index, Tensor, Tensor]:
+    """The labels and means of the values that apply, and which those are. None may move along ``flats``."""
+    demands = averaging.demands
+
+    def on_a_few_rows(vector: Tensor) -> Tensor:
+        return ratio(*totals(averaging.function, demands.probe(False, _PROBE_ROWS), vector))
+
+    here = on_a_few_rows(demands.vector)
+    for reason, flat in flats:
+        if not torch.allclose(on_a_few_rows(demands.vector + flat), here, _FLAT, _FLAT, equal_nan=True):
+            raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
+    total, mass = averaging.totals(demands.vector)
+    applies = applicable(mass, averaging.labels, explicit=not averaging.built_in)
+    labels = averaging.labels if applies.all() else averaging.labels[applies.numpy()]
+    values = ratio(total, mass)[applies]
+    if not values.isfinite().all():
+        raise NumericalError(f"The counterfactual is not finite for {listing(labels[~values.isfinite().numpy()])}.")
+    return labels, values, applies

@@ -1,0 +1,77 @@
+"""Where the buyers of some options go when those are removed, on compact shelves, with a hand-derived gradient.
+
+At a node let ``p_A`` be the share of the removed set, ``rest = 1 - p_A``, and ``q_B = p_B / rest`` the share of a set
+of destinations afterwards. The flow is ``k = sum omega q_B``, with ``omega`` the node weights of the buyers of ``A``.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchproxy.models.choices.slots import SlotDirections
+from torchproxy.models.choices.system import ChoiceSystem
+
+
+class Flows:
+    """Several removals in each row of one chunk.
+
+    Args:
+        removed: ``[N, A, S]`` masks of slots.
+        to: ``[N, B, S]`` masks, or None for each slot by itself.
+
+    Attributes:
+        defined: ``[N, A]``, whether the row has a removed option and at least one other.
+        share: ``[N, A]``, the removed options' probability, or zero where not ``defined``.
+        values: ``[N, A, B]``, meaningless where not ``defined`` or where the two sets overlap.
+    """
+
+    def __init__(self, system: ChoiceSystem, removed: Tensor, to: Tensor | None) -> None:
+        table, offered = system.kernel.table, system.available[:, None]
+        self.defined = (removed & offered).any(2) & (~removed & offered).any(2)
+        undefined = ~self.defined[..., None]
+        self._system, self._table, self._removed, self._to = system, table, removed, to
+        self._leaving = (removed | undefined).to(table) @ table
+        self._rest = (~removed | undefined).to(table) @ table  # One less the other would lose its digits.
+        joint = self._leaving * system.kernel.weights[:, None]
+        share = joint.sum(2, keepdim=True)
+        self._posterior = joint / share
+        self.share = share[..., 0].double() * self.defined
+        self.values = (self._per_rest @ self._destinations.mT).double()
+
+    @cached_property
+    def _destinations(self) -> Tensor:
+        """``[N, B, Q]``."""
+        return self._table if self._to is None else self._to.to(self._table) @ self._table
+
+    @cached_property
+    def _per_rest(self) -> Tensor:
+        return self._posterior / self._rest
+
+    def gradient(self, directions: SlotDirections, centre: Tensor) -> Tensor:
+        """``[N, A B, C]``: ``(d(share k) - centre d share) / share``. With ``values`` as the centre, that is ``dk``.
+
+        In the utility of slot ``m`` it is the mean under ``omega`` of ``p_m`` times ``(q_B - centre) rest / p_A`` if
+        ``m`` is removed, and otherwise times ``(1(m in B) - q_B) / rest - (q_B - centre)``.
+        """
+        factors, removed = directions.factors.to(self._table), self._removed[:, :, None, None]
+        after = self._destinations[:, None] / self._rest[:, :, None]
+        excess = (after - centre.to(after)[..., None]).mul_(self._posterior[:, :, None])
+        staying = self._moments(after.mul_(self._per_rest[:, :, None]).add_(excess), factors).neg_()
+        to = torch.eye(self._table.shape[1])[None] if self._to is None else self._to
+        staying += self._moments(self._per_rest[:, :, None], factors) * to[:, None, :, None]
+        staying *= ~removed
+        if (self._removed.sum(2) <= 1).all():  # Only differences in utility matter, so the derivatives sum to zero.
+            leaving = -staying.sum(4, keepdim=True)
+        else:
+            leaving = self._moments(excess.mul_((self._rest / self._leaving)[:, :, None]), factors)
+        return directions.chain(torch.where(removed, leaving, staying).flatten(1, 2))
+
+    def _moments(self, weights: Tensor, factors: Tensor) -> Tensor:
+        """``[N, A, B, G, S]``: ``sum_q weights[n, a, b, q] factors[g, q] p[n, s, q]``. The shorter side expands."""
+        flat, table = weights.flatten(1, 2), self._table
+        if flat.shape[1] < table.shape[1]:
+            sums = (flat[:, :, None] * factors).flatten(1, 2) @ table.mT
+        else:
+            sums = flat @ (factors[:, None] * table[:, None]).flatten(1, 2).mT
+        return sums.view(*weights.shape[:3], len(factors), -1)

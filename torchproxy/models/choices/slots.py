@@ -1,0 +1,68 @@
+"""Derivatives in the composite parameter, for batches with a column for each place on a shelf.
+
+A row touches only the parameters of the products on its shelf and those that all rows share, so its derivatives
+are a short list of positions in the flat composite parameter, and values.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchproxy.models.choices.directions import Directions, chain, indices
+from torchproxy.models.choices.system import ChoiceSystem
+
+_PART_ENTRIES = 2**17
+
+
+def compact_parts(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
+    """Consecutive parts with compact batches. One long shelf then widens only its own part."""
+    batch = system.batch
+    longest = int(batch.shelves.sizes.max()) if batch.sparse else batch.n_options
+    for part in system.split(max(_PART_ENTRIES // longest, 1)):
+        yield replace(part, batch=part.batch.compact())
+
+
+def shared_entries(system: ChoiceSystem) -> Tensor:
+    """The positions of the free parameters that belong to no product."""
+    at, diagonal = system.composite.positions(), system.specification.random_covariance == "diagonal"
+    return torch.cat([at.coefficients, at.interactions, at.scales.diagonal() if diagonal else at.scales.flatten()])
+
+
+class SlotDirections:
+    """For one chunk.
+
+    Attributes:
+        factors: ``[G, Q]`` or ``[G, N, Q]``, as in ``Directions``, and then the tastes for the loadings.
+        positions: ``[N, C]`` places in the flat composite parameter.
+    """
+
+    def __init__(self, system: ChoiceSystem) -> None:
+        batch, at, shared = system.batch, system.composite.positions(), shared_entries(system)
+        assert batch.slots is not None
+        basis = system.composite.effects.new_zeros(len(at.vector()), len(shared))
+        basis[shared, torch.arange(len(shared))] = 1.0
+        directions = Directions(system, basis)
+        self._terms, self._groups = directions.terms(batch), len(directions.factors)
+        inner = system.points[..., len(system.specification.random) :].movedim(-1, 0)
+        self.factors = torch.cat([directions.factors, inner])
+        products = len(system.products)
+        self._inside = (batch.slots < products) & batch.available
+        self._multipliers = pad(batch.demographics[:, : len(at.slopes)], (1, 0), value=1.0)
+        product = batch.slots.clamp(max=products - 1)
+        own = [at.effects[batch.market[:, None], product][:, None], at.slopes[:, product].transpose(0, 1)]
+        by_product = torch.cat([*own, at.loadings[product].mT], 1).flatten(1)
+        order = shared[indices(self._terms)] if self._terms else shared
+        self.positions = torch.cat([by_product, order.expand(len(batch), -1)], 1)
+
+    def chain(self, by_utility: Tensor) -> Tensor:
+        """``[N, V, C]`` derivatives at ``positions``, from ``[N, V, G, S]`` derivatives in utility."""
+        dtype = by_utility.dtype
+        by_mean = by_utility[:, :, :1] * self._multipliers[:, None, :, None].to(dtype)
+        own = torch.cat([by_mean, by_utility[:, :, self._groups :]], 2).mul_(self._inside[:, None, None]).flatten(2)
+        if not self._terms:
+            return own
+        shared = chain(by_utility[:, :, : self._groups].transpose(1, 2).double(), self._terms)
+        return torch.cat([own, shared.to(dtype)], 2)
