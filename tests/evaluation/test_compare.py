@@ -19,6 +19,9 @@ def test_the_rule_picks_the_true_proxies_at_the_true_rank_and_keeps_failures():
     assert found.index[found["selected"]].tolist() == [("true", 2)] and not found.loc[("true", 1), "lm2_passed"]
     assert found.loc[("flat", 2), "status"] == "failed" and "largest usable rank" in found.loc[("flat", 2), "note"]
     assert found["rmse_naive"].idxmin() == ("true", 2)
+    logit = tp.hit_rate(tp.correct(tp.fit(model, data), tp.SecondChoice()), observed).to_frame().loc["naive"]
+    assert_allclose(found.loc["true", ["hit_rate_logit", "rmse_logit"]], [logit[["hit_rate", "rmse"]]] * 2)
+    assert "plain logit" in [text.get_text() for text in tp.plot_hit_rates(found.reset_index()).legends[0].texts]
     assert found.loc[("noisy", 2), "lm1"] == pytest.approx(tp.lm1(tp.fit(model.with_rank(2), data, noisy)).statistic)
     with pytest.warns(tp.TorchproxyWarning, match="none is selected"):
         assert not tp.compare(model, data, {"true": PROXIES}, [1], draws=200, progress=False)["selected"].any()

@@ -4,7 +4,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
-from tests.economies import second_choices
+from tests.economies import PROXIES, second_choices, simulate
+from torchproxy.evaluation import baseline
+from torchproxy.evaluation.hit_rate import second_choice_scores
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +39,7 @@ def test_people_counts_and_shares_give_the_scores_worked_out_with_pandas(table, 
 
 def test_only_products_with_second_choices_are_scored(result):
     scores = tp.hit_rate(result, pd.DataFrame({"first": ["a", "b"], "second": ["b", "g"]}))
-    assert scores.to_frame()["products"].tolist() == [2, 2, 2]
+    assert scores.to_frame()["products"].tolist() == [2, 2, 2, 2]
 
 
 @pytest.mark.parametrize(
@@ -53,3 +55,67 @@ def test_only_products_with_second_choices_are_scored(result):
 def test_bad_second_choices_are_named(result, observed, message):
     with pytest.raises(tp.InputError, match=message):
         tp.hit_rate(result, observed)
+
+
+def logit_rmse(shares, observed, aggregate):
+    """A logit's buyers of A go to B with probability P_B / (1 - P_A). ``shares`` is NaN where not on offer."""
+    errors = []
+    for first, counts in observed.iterrows():
+        rows = shares.dropna(subset=first).fillna(0)
+        second = rows.div(1 - rows[first], axis=0).assign(**{first: 0.0})
+        predicted = np.average(second, axis=0, weights=rows[first] if aggregate else None)
+        errors.append(predicted - (counts / counts.sum()).reindex(shares.columns, fill_value=0))
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+OBSERVED = pd.DataFrame({"b": [5, 0], "c": [1, 4], "e": [2, 3]}, ["a", "b"])
+
+
+@pytest.mark.parametrize("aggregate", [False, True])
+def test_plain_logit_comes_last_and_is_averaged_as_the_result_is(fitted, table, aggregate):
+    logit = tp.fit(tp.MixedLogit(fitted.data.products, ["price", "promo"]), fitted.data)
+    shares = table.assign(share=logit.predict(table)).pivot(index="choice_id", columns="product_id", values="share")
+    scores = tp.hit_rate(tp.correct(fitted, tp.SecondChoice(["b", "a", "f"], aggregate)), OBSERVED)
+    assert scores.to_frame().index.tolist() == ["naive", "corrected", "projected", "logit"]
+    assert scores.to_frame().loc["logit", "rmse"] == pytest.approx(logit_rmse(shares, OBSERVED, aggregate))
+    assert scores.logit == tp.hit_rate(tp.correct(logit, tp.SecondChoice(aggregate=aggregate)), OBSERVED).naive
+
+
+@pytest.mark.parametrize("market", [None, 11])
+def test_plain_logit_for_market_shares_follows_from_the_shares(market):
+    drawn = tp.datasets.simulate_markets(50)
+    fit = tp.fit(drawn.model, drawn.data.with_micro(drawn.micro, [("income", "e1")]), drawn.attributes[["e1"]])
+    shares = drawn.products.pivot(index="market_ids", columns="product_ids", values="shares")
+    shares = shares.assign(outside=1 - shares.sum(axis=1)).loc[market:market]
+    scores = tp.hit_rate(tp.correct(fit, tp.SecondChoice(market=market)), OBSERVED).to_frame()
+    offered = OBSERVED[shares[OBSERVED.index].notna().any()]
+    assert scores.loc["logit", "rmse"] == pytest.approx(logit_rmse(shares, offered, aggregate=False))
+
+
+def test_plain_logit_is_fitted_once_and_never_for_a_training_log(fitted, monkeypatch):
+    fits = []
+    monkeypatch.setattr(baseline, "estimate", lambda *given, **named: fits.append(1) or tp.fit(*given, **named))
+    fit = tp.fit_at(fitted.model, fitted.data, PROXIES)
+    logged = second_choice_scores(fit, OBSERVED)
+    assert list(logged) == ["hit_rate_naive", "hit_rate_corrected", "rmse_naive", "rmse_corrected"] and not fits
+    for aggregate in (False, True):
+        tp.hit_rate(tp.correct(fit, tp.SecondChoice(aggregate=aggregate)), OBSERVED)
+    assert len(fits) == 1
+
+
+def test_plain_logit_takes_the_fits_penalty_for_a_product_that_nobody_chose(fitted):
+    table = simulate(600)
+    table = table[~table["choice_id"].isin(table.query("choice == 1 and product_id == 'g'")["choice_id"])]
+    fit = tp.fit(fitted.model, tp.ChoiceData.from_long(table), PROXIES, effect_penalty=1.0)
+    assert tp.hit_rate(tp.correct(fit, tp.SecondChoice()), OBSERVED).logit >= 0
+
+
+def test_a_logit_that_cannot_be_fitted_is_named_and_the_rest_is_scored(fitted, monkeypatch):
+    def refuse(*given, **named):
+        raise tp.IdentificationError("Nobody chose it.")
+
+    result = tp.correct(tp.fit_at(fitted.model, fitted.data, PROXIES), tp.SecondChoice())
+    monkeypatch.setattr(baseline, "estimate", refuse)
+    with pytest.warns(tp.TorchproxyWarning, match=r"plain logit\. Nobody chose"):
+        scores = tp.hit_rate(result, OBSERVED)
+    assert np.isnan(scores.logit) and scores.to_frame().index.tolist() == ["naive", "corrected", "projected"]

@@ -44,7 +44,8 @@ def compare(
     Args:
         proxies: By name, a table indexed by product id, or a ready ``Fit`` to the same data.
         ranks: Each table's first columns are fitted at each of these; by default at the model's rank.
-        observed: Second choices, as for ``hit_rate``. They add columns, and play no part in the selection.
+        observed: Second choices, as for ``hit_rate``. They add columns, plain logit's among them, and play no part
+            in the selection.
         seed, draws: For LM2.
         gmm: Settings for market shares.
     """
@@ -97,7 +98,7 @@ def _assess(row: dict[str, Any], fitted: Fit, observed: Source | None, seed: int
     first = lm1(fitted)
     row |= {"lm1": first.statistic, "lm1_threshold": first.threshold}
     if observed is not None:
-        row |= second_choice_scores(fitted, observed)
+        row |= second_choice_scores(fitted, observed, logit=True)
     second = lm2(fitted, seed, draws=draws)
     row |= {"lm2": second.statistic, "lm2_threshold": second.threshold, "lm2_p_value": second.p_value}
 

@@ -189,6 +189,8 @@ def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
         axes.barh(
             rows + shift, comparison[f"hit_rate_{name}"] * comparison["lm2_passed"], 0.38, color=color, label=name
         )
+    if "hit_rate_logit" in comparison:
+        axes.vlines(comparison["hit_rate_logit"], rows - 0.5, rows + 0.5, color="black", label="plain logit")
     star = {True: "\u2605 ", False: ""}
     labels = [f"{star[row.selected]}{_text(row.proxies, 32)} (rank {row.rank})" for row in comparison.itertuples()]
     axes.set_yticks(rows, labels, fontsize=9)
@@ -196,7 +198,7 @@ def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
         xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="share of products whose closest substitute is predicted"
     )
     axes.set_title("Faded: rejected by LM2. Starred: smallest LM1 of the rest.", fontsize=10)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
