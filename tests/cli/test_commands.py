@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -60,6 +61,7 @@ def test_a_misspelt_product_stops_the_run_early_and_a_late_failure_loses_nothing
     (here / "config.yaml").write_text(text.replace("[second_choice]", "[surplus, second_choice]"))
     assert main(["run", "config.yaml", "--out", "out"]) == 2 and "not identified" in capsys.readouterr().err
     assert len(pd.read_csv("out/estimates.csv")) == 42 and tp.load("out/fit").converged
+    assert json.loads((here / "out" / "summary.json").read_text())["verdict"] == "caution"
 
 
 def test_compare(here):

@@ -1,3 +1,4 @@
+import html
 import json
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
-from tests.economies import PROXIES, simulate
+from tests.economies import PROXIES, second_choices, simulate
 from torchproxy.cli.config import read_config
 from torchproxy.cli.main import main
 
@@ -41,6 +42,25 @@ def test_run_gives_the_python_interfaces_numbers(folder, fitted):
     summary = json.loads((folder / "out" / "summary.json").read_text())
     assert summary["lm1"]["statistic"] == pytest.approx(tp.lm1(fitted).statistic) and summary["converged"]
     assert "LM1" in printed and "corrected" in printed
+
+
+def test_second_choices_that_contradict_the_model_reach_every_output(folder, capsys):
+    table = simulate(12_000, seed=2)
+    first = table[table["choice"] == 1].set_index("choice_id")["product_id"]
+    pd.DataFrame({"first": first, "second": second_choices(table)}).to_csv(folder / "second.csv", index=False)
+    (folder / "job.yaml").write_text(
+        "data: {choices: choices.csv}\nmodel: {variables: [price, promo]}\nobserved: {table: second.csv}"
+    )
+    assert run(folder) == 0
+    summary = json.loads((folder / "out" / "summary.json").read_text())
+    finding = summary["findings"][0]
+    assert summary["verdict"] == finding["kind"] == "problem" and "contradict the model" in finding["text"]
+    assert summary["hit_rate"]["logit"] == pytest.approx(summary["hit_rate"]["naive"])
+    printed = capsys.readouterr().out
+    page = html.unescape((folder / "out" / "report.html").read_text(encoding="utf-8"))
+    for text in (printed, page):
+        assert text.index(finding["text"]) < text.index(finding["statistics"]) < text.index(summary["limits"])
+    assert "\nlogit " in printed and "<td>logit</td>" in page
 
 
 def test_run_fine_tunes_on_texts(tmp_path, shop):

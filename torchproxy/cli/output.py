@@ -88,6 +88,7 @@ def _summary(fit: Fit, assessment: Assessment, failures: Mapping[str, str]) -> d
         "hit_rate": None if assessment.hits is None else assessment.hits.to_frame().to_dict("index"),
         "verdict": assessment.kind,
         "findings": [asdict(finding) for finding in assessment.findings],
+        "limits": assessment.limits,
         "failures": dict(failures),
         "versions": versions(),
     }

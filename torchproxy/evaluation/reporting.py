@@ -18,7 +18,8 @@ from torchproxy.data.reader import Source
 from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation import plots
-from torchproxy.evaluation.assessment import Assessment, assess, predicts_second_choices
+from torchproxy.evaluation.assessment import Assessment, assess
+from torchproxy.evaluation.baseline import predicts_second_choices
 from torchproxy.formats import cell
 from torchproxy.inference.result import Result
 
@@ -39,7 +40,7 @@ def report(
 
     Args:
         results: One result of ``correct``, or several from the same fit, by name.
-        observed: Second choices, as for ``hit_rate``, to show beside a ``SecondChoice`` result.
+        observed: Second choices, as for ``hit_rate``. The verdict tests the model against them.
     """
     named, target = {"Counterfactual": results} if isinstance(results, Result) else dict(results), Path(path)
     fits = {getattr(result, "fit", None) for result in named.values()}
