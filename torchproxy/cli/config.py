@@ -142,6 +142,7 @@ class _Model:
     interactions: list[tuple[str, str]] = field(default_factory=list)
     integration: Integration | None = None
     start: dict[str, float] | None = None
+    starts: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,8 +200,6 @@ def read_config(path: Path) -> Config:
         {"shares", "share", "instruments", "agents"} & set(sections.data)
     )
     counterfactuals = read_counterfactuals(sections.counterfactuals)
-    if sections.observed is not None and sections.compare is None and "second_choice" not in counterfactuals:
-        raise InputError("The config has observed second choices to score, so list second_choice in counterfactuals.")
     return Config(
         folder=path.parent,
         text=text,

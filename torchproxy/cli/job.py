@@ -65,7 +65,9 @@ class Job:
         return {name: own for name in _FITTING if (own := getattr(self.config.model, name, None)) is not None}
 
     def model(self, rank: int) -> MixedLogit | BLP:
-        terms: dict[str, Any] = arguments(self.config.model, "rank", "gmm", "start", *_FITTING) | {"rank": rank}
+        terms: dict[str, Any] = arguments(self.config.model, "rank", "gmm", "start", "starts", *_FITTING) | {
+            "rank": rank
+        }
         if isinstance(self.data, MarketData):
             return BLP(self.data.products, **terms)
         return MixedLogit(self.data.products, markets=self.data.markets, **terms)
@@ -74,13 +76,15 @@ class Job:
         model, start = self.model(self._rank(section) if rank is None else rank), self.config.model.start
         if section is None or not section.tuned:
             proxies = None if section is None else self.frozen(section, model.rank)
-            return fit(model, self.data, proxies, start=start, gmm=self.gmm, **self.fitting)
+            return fit(
+                model, self.data, proxies, start=start, starts=self.config.model.starts, gmm=self.gmm, **self.fitting
+            )
         from torchproxy.training.finetune import finetune
 
         if start is not None:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
-        if self.fitting:
-            raise InputError(f"With fine-tuning, set {listing(self.fitting)} in proxies.tuning, not in model.")
+        if given := [*self.fitting, *["starts"] * (self.config.model.starts is not None)]:
+            raise InputError(f"With fine-tuning, set {listing(given)} in proxies.tuning, not in model.")
         encoder, inputs = self._encoder(section), self._inputs(section)
         checkpoints = None if section.checkpoints is None else self.config.folder / section.checkpoints
         return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints, gmm=self.gmm)

@@ -11,10 +11,12 @@ import pandas as pd
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
+from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import Outcome, Point, Vector
 from torchproxy.estimation.result import Fit, IntegrationReport
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import FINEST_LEVEL, finer_level
+from torchproxy.models.spreads import Spreads
 
 Model = TypeVar("Model", bound=DemandModel)
 Data = TypeVar("Data", ChoiceData, MarketData)
@@ -40,6 +42,9 @@ class Solution:
 
 class Estimator(ABC, Generic[Model, Data]):
     """One estimation problem. It works on its own copy of the model, on the CPU."""
+
+    layout: Layout
+    spreads: Spreads
 
     def __init__(self, model: Model, data: Data, proxies: pd.DataFrame) -> None:
         self.model = copy.deepcopy(model).cpu().requires_grad_(False)
@@ -91,6 +96,11 @@ class Estimator(ABC, Generic[Model, Data]):
     def _affordable(self, position: Vector, level: int) -> bool:
         count = self._node_count(position, level) if level <= FINEST_LEVEL else None
         return count is not None and count <= self._most_nodes
+
+    @property
+    def objective_unit(self) -> float:
+        """The change in a fit's objective that stands for one point of log-likelihood."""
+        return 1.0
 
     @property
     def _most_nodes(self) -> int:

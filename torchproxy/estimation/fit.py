@@ -1,6 +1,7 @@
 """``fit`` and ``fit_at``."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import pandas as pd
@@ -15,6 +16,7 @@ from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.starts import best_of_starts, is_cheap
 from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
@@ -24,6 +26,8 @@ from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
 Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
+
+_USUAL_STARTS = 4
 
 _SMALL_CATALOGUE = 100
 """The most effects and loadings of a catalogue that counts as small."""
@@ -41,6 +45,7 @@ def fit(
     gmm: GMM | None = None,
     method: str = "auto",
     effect_penalty: float = 0.0,
+    starts: int | None = None,
 ) -> Fit:
     """Estimate the model by maximum likelihood or GMM, treating the proxies as the truth. No argument is changed.
 
@@ -55,10 +60,31 @@ def fit(
             takes that for large catalogues, ranks above 4, penalised effects and subclasses.
         effect_penalty: For individual choices, one over the prior variance of a product effect. Above zero, products
             that nobody chose are allowed.
+        starts: How many starts to try, all but the first with random covariances. The best is kept. By default 4
+            for a small problem without ``start``, and otherwise 1.
     """
     require_count("max_iterations", max_iterations)
+    require_count("starts", 1 if starts is None else starts)
+
+    def count(first: Fit) -> int:
+        return starts or (_USUAL_STARTS if start is None and is_cheap(first) else 1)
+
     with torch.inference_mode(False):
-        return problem(model, data, proxies, gmm, method, effect_penalty).run(start, max_iterations)
+        task = problem(model, data, proxies, gmm, method, effect_penalty)
+        if starts == 1 or (start is not None and starts is None) or not task.layout.is_scale.any():
+            return task.run(start, max_iterations)
+        # A second step's weights depend on the first step, so only first steps can be compared.
+        first_step = None if gmm is None else replace(gmm, steps=1)
+        leading = task if gmm == first_step else problem(model, data, proxies, first_step, method, effect_penalty)
+
+        def run(other: dict[str, float] | None) -> Fit:
+            if other is None:
+                return leading.run(start, max_iterations)
+            again = problem(model, data, proxies, first_step, method, effect_penalty)
+            return again.run({**(start or {}), **other}, max_iterations)
+
+        best, gaps = best_of_starts(leading, run, count)
+        return replace(best if leading is task else task.run(best.parameters, max_iterations), starts=gaps)
 
 
 @quiet_numpy()

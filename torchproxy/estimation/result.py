@@ -22,6 +22,9 @@ from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import USUAL_TOLERANCE, Integration, more_nodes
 
+SAME_OPTIMUM = 0.2
+"""Two starts whose log-likelihoods differ by less count as agreeing."""
+
 _SHIFT = 0.02
 _SIMULATED_SHIFT = 0.2
 _SHIFT_WITH_TOLERANCE = 0.1
@@ -111,6 +114,8 @@ class Fit:
         descent: For a fit by autograd: ``next_step``, the most that another step would move an estimate in standard
             errors, and its ``effect_penalty``. None for the exact method.
         tuning: What ``finetune`` did, and the tuned network.
+        starts: If there were several starts, how far each ended behind this optimum, in points of log-likelihood or
+            half the GMM objective. Infinite for one that did not converge.
     """
 
     _model: DemandModel
@@ -128,6 +133,7 @@ class Fit:
     gmm: GMM | None = None
     _utilities: pd.DataFrame | None = None
     descent: Descent | None = None
+    starts: tuple[float, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -139,6 +145,17 @@ class Fit:
         """None for market shares."""
         penalty = 0.0 if self.descent is None else self.descent.penalty
         return penalty - self.objective if self.gmm is None else None
+
+    @property
+    def disagreement(self) -> str:
+        """What the starts that ended elsewhere show. Empty if there were none."""
+        worse = [gap for gap in self.starts if 0 < gap < np.inf]
+        if not worse:
+            return ""
+        return (
+            f"Starts disagree: {self.starts.count(0.0)} of {len(self.starts)} reached this optimum, and the next "
+            f"best is {min(worse):.1f} points behind"
+        )
 
     @property
     def effect_penalty(self) -> float:
@@ -256,6 +273,7 @@ class Fit:
             lines.append(str(self.descent))
         lines += ["Standard errors are worked out when asked for, by to_frame()"] * (self.known_covariance is None)
         lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
+        lines += [self.disagreement] * bool(self.disagreement)
         return lines + [str(self.tuning)] * (self.tuning is not None)
 
     def _shown(self) -> pd.DataFrame:

@@ -39,7 +39,7 @@ class Sampled:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuned:
-    """What ``finetune`` chose on held-out data, and the network that it then trained on everyone.
+    """What ``finetune`` chose, and the network that it then trained on everyone.
 
     Attributes:
         epochs: The length of the final training. Zero means that tuning did not help, and the proxies are
@@ -49,6 +49,8 @@ class Tuned:
             folds, at the best length. It is optimistic, because the length was chosen on it.
         gain_over_logit: The improvement in the held-out loss over a plain logit, of the proxies that were kept.
         sampled: None for the exact method.
+        by_rule: Whether nobody was held out, and the penalty was chosen from the fit to everyone. Both gains are then
+            estimates: the gain in the fit, less the effective number of parameters that bought it.
     """
 
     _network: ProxyNetwork
@@ -59,6 +61,7 @@ class Tuned:
     held_out_gain: float | None
     gain_over_logit: float | None = None
     sampled: Sampled | None = None
+    by_rule: bool = False
 
     @property
     def text_weight(self) -> float | None:
@@ -99,6 +102,13 @@ class Tuned:
 
     def _outcome(self) -> str:
         over_logit = "" if self.gain_over_logit is None else f"{self.gain_over_logit:.1f} over plain logit"
+        if self.by_rule and not self.epochs:
+            return "Free loadings fit no better than chance allows, so the starting proxies were kept"
+        if self.by_rule:
+            return (
+                f"Fine-tuned with penalty {self.penalty:.3g}, the strongest that the data does not reject; estimated "
+                f"held-out gain {self.held_out_gain:.1f} over the starting proxies, and {over_logit}"
+            )
         if not self.epochs:
             kept = "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
             return kept + f". Their held-out gain is {over_logit}" * bool(over_logit)

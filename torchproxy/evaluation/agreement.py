@@ -16,6 +16,7 @@ from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import substitution_matrix
 from torchproxy.inference.correction import correct
+from torchproxy.inference.naive import Naive
 from torchproxy.inference.result import Result
 
 FALSE_ALARMS = 0.01
@@ -126,7 +127,7 @@ def agreement(fit: Fit, observed: np.ndarray, market: Hashable | None = None) ->
     )
 
 
-def contest(found: Agreement, logit: Result) -> Contest:
+def contest(found: Agreement, logit: Naive) -> Contest:
     """Compare the corrected second choices with plain logit's, answer by answer, by Brier's score."""
     shares = found.shares.to_numpy()
     own = substitution_matrix(found.result, "corrected").to_numpy()

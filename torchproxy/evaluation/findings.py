@@ -163,7 +163,26 @@ def _collapsed_tastes(evidence: Evidence) -> Iterator[Finding]:
 
 def _integration(evidence: Evidence) -> Iterator[Finding]:
     if not evidence.fit.integration.holds(evidence.fit.model.integration):
-        yield Finding("caution", "Integration stopped before it met its tolerance.", "Raise max_nodes.")
+        yield Finding("caution", "Integration stopped before it was accurate enough.", "Raise max_nodes.")
+
+
+def _several_optima(evidence: Evidence) -> Iterator[Finding]:
+    fit = evidence.fit
+    if fit.disagreement and fit.starts.count(0.0) == 1:
+        text = "Only one starting point led to these estimates, so better ones may exist."
+        yield Finding("caution", text, "Try more starts.", f"{fit.disagreement}.")
+    elif fit.disagreement:
+        text = "Some starting points led to worse estimates, but several agree on these."
+        yield Finding("good", text, statistics=f"{fit.disagreement}.")
+
+
+def _regularised(evidence: Evidence) -> Iterator[Finding]:
+    if evidence.expansion is not None and evidence.expansion.method == "regularised":
+        text = (
+            "The catalogue is too large for the paper's correction, so a regularised one was used, for the checks "
+            "too. It has been tested in simulations, and the paper's theory does not cover it."
+        )
+        yield Finding("caution", text)
 
 
 def _invalid_probabilities(evidence: Evidence) -> Iterator[Finding]:
@@ -290,6 +309,8 @@ CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
     _few_observations,
     _collapsed_tastes,
     _integration,
+    _several_optima,
+    _regularised,
     _invalid_probabilities,
     _wide_intervals,
     _large_tuned_panel,

@@ -14,6 +14,7 @@ from torchproxy.errors import InputError, NumericalError, warn
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.baseline import logit_second_choices
 from torchproxy.inference.correction import correct
+from torchproxy.inference.naive import Naive
 from torchproxy.inference.result import Result
 
 
@@ -51,9 +52,9 @@ class HitRate:
         return self._scores.to_string(float_format="{:.4f}".format)
 
 
-def substitution_matrix(result: Result, column: str) -> pd.DataFrame:
+def substitution_matrix(result: Result | Naive, column: str) -> pd.DataFrame:
     """A column of a ``SecondChoice`` result with a row for each first choice, and zeros on the diagonal."""
-    frame = result.to_frame() if isinstance(result, Result) else pd.DataFrame()
+    frame = result.to_frame() if isinstance(result, Result | Naive) else pd.DataFrame()
     if not {"from_product", "to_product", column} <= set(frame.columns):
         raise InputError("This needs the result of tp.correct(fit, tp.SecondChoice()).")
     products = result.fit.model.products

@@ -1,6 +1,7 @@
 """The exact method: choose how long to train on held-out data, train on all of it, then fit at the tuned proxies."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -15,15 +16,17 @@ from torch import Tensor
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
-from torchproxy.errors import warn
+from torchproxy.errors import held_warnings, warn
 from torchproxy.estimation.fit import fit, fit_at
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.starts import is_cheap
 from torchproxy.estimation.tuned import HISTORY, Tuned
 from torchproxy.inference.lm1 import lm1
 from torchproxy.models.base import DemandModel
 from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.threads import quiet_numpy
 from torchproxy.training.callbacks import History, LM1Monitor
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.held_out import gain_noise, split
@@ -36,6 +39,7 @@ _SMALLEST_START = 0.3
 """Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
 
 _TRAINING_LEVEL = 1
+_USUAL_STARTS = 8
 
 
 class ExactJob:
@@ -48,6 +52,7 @@ class ExactJob:
         assert tuning.max_epochs is not None and tuning.batch_size is not None
         self.max_epochs, self.batch_size = tuning.max_epochs, tuning.batch_size
         self.over_logit: float | None = None
+        self.starts: tuple[float, ...] = ()
         if self.folder is not None:
             fingerprint = {
                 "data": repr(frozen.data),
@@ -56,6 +61,7 @@ class ExactJob:
             }
             claim(self.folder, asdict(tuning) | fingerprint)
 
+    @quiet_numpy()
     def run(self) -> Fit:
         tuning, frozen = self.tuning, self.frozen
         rows = list(self._held_out_runs())
@@ -72,11 +78,13 @@ class ExactJob:
             model, losses = self._train(frozen, None, penalty, epochs, "everyone")
             rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
             proxies = self.network.freeze().to_frame()
-            final = exact_fit(frozen.model, frozen.data, proxies, start=_values(model.cpu(), frozen), gmm=frozen.gmm)
+            final = exact_fit(
+                frozen.model, frozen.data, proxies, start=named_values(model.cpu(), frozen), gmm=frozen.gmm
+            )
         history = pd.DataFrame(rows, columns=HISTORY)
         over_logit = None if gain is None or self.over_logit is None else self.over_logit + gain * (epochs > 0)
         tuned = Tuned(self.network.freeze(), history, frozen.proxies, epochs, penalty, gain, over_logit)
-        return replace(final, tuning=tuned)
+        return replace(final, tuning=tuned, starts=self.starts)
 
     def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
         """Rows of the history. Epoch 0 is the fit with the starting proxies."""
@@ -85,7 +93,7 @@ class ExactJob:
             start = exact_fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
             untuned = self._losses(start.model, self.network.start.cpu(), kept, held_out)
             if tuning.criterion == "loss":
-                self.over_logit = (self.over_logit or 0.0) + _logit_loss(frozen.model, kept, held_out) - untuned[1]
+                self.over_logit = (self.over_logit or 0.0) + logit_loss(frozen.model, kept, held_out) - untuned[1]
             for penalty in tuning.penalties:
                 yield penalty, fold, 0, *untuned
                 name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
@@ -111,18 +119,16 @@ class ExactJob:
     def _train(
         self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str
     ) -> tuple[DemandModel, list[tuple[float, float]]]:
-        tuning, model = self.tuning, start.model
+        tuning = self.tuning
         self.start.restore()
-        model.level = _TRAINING_LEVEL
-        scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
-        scale.clamp_(min=_SMALLEST_START / self.network.start.std(0).cpu())
         if tuning.optimizer == "newton":
-            head, embeddings = self.network.head, self.network.frozen_embeddings
-            span = torch.from_numpy(orth(head.features(embeddings).numpy(), RANK_TOLERANCE))
-            free = FreeLoadings(model, start.data, start.proxies, span, self.max_epochs)
-            model, proxies = free.finish(free.solve(penalty, free.first))
-            head.shift(embeddings, proxies - self.network.start)
+            problem = loadings_problem(start, self.network, self.max_epochs)
+            with held_warnings() if held_out is not None else nullcontext():
+                solved, self.starts = problem.best(penalty, number_of_starts(tuning, start), tuning.seed)
+            model, proxies = problem.finish(solved)
+            self.network.head.shift(self.network.frozen_embeddings, proxies - self.network.start)
             return model, [self._losses(model, proxies, start.data, held_out)]
+        model = starting_model(start, self.network)
         monitor = None if held_out is None else f"val_{tuning.criterion}"
         history = History(monitor, tuning.patience)
         callbacks: list[Callback] = [LM1Monitor(held_out=True), history] if monitor == "val_lm1" else [history]
@@ -132,18 +138,42 @@ class ExactJob:
         return model, history.rows
 
 
-def exact_fit(model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame | None, **options: Any) -> Fit:
+def starting_model(start: Fit, network: ProxyNetwork) -> DemandModel:
+    model = start.model
+    model.level = _TRAINING_LEVEL
+    scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
+    scale.clamp_(min=_SMALLEST_START / network.start.std(0).cpu())
+    return model
+
+
+def loadings_problem(start: Fit, network: ProxyNetwork, steps: int) -> FreeLoadings:
+    """Over the changes in the loadings that the network's linear head can make."""
+    span = orth(network.head.features(network.frozen_embeddings).numpy(), RANK_TOLERANCE)
+    return FreeLoadings(starting_model(start, network), start.data, start.proxies, torch.from_numpy(span), steps)
+
+
+def number_of_starts(tuning: Tuning, start: Fit) -> int:
+    return tuning.starts or (_USUAL_STARTS if is_cheap(start) else 1)
+
+
+def exact_fit(
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    proxies: pd.DataFrame | None,
+    starts: int | None = 1,
+    **options: Any,
+) -> Fit:
     """By Newton's method, unless the model is a subclass that its derivatives do not cover."""
-    return fit(model, data, proxies, method="auto" if model.own_methods() else "exact", **options)
+    return fit(model, data, proxies, method="auto" if model.own_methods() else "exact", starts=starts, **options)
 
 
 @torch.no_grad()
-def _logit_loss(model: DemandModel, kept: ChoiceData | MarketData, held_out: ChoiceData | MarketData) -> float:
+def logit_loss(model: DemandModel, kept: ChoiceData | MarketData, held_out: ChoiceData | MarketData) -> float:
     logit = exact_fit(model.plain(), kept, None).model
     return float(logit.loss(held_out.batch(logit)))
 
 
-def _values(model: DemandModel, like: Fit) -> dict[str, float]:
+def named_values(model: DemandModel, like: Fit) -> dict[str, float]:
     """What the module holds, by name."""
     proxies = like.proxies
     layout = Layout.of(model, like.data.batch(model), proxy_tensor(proxies), list(map(str, proxies)))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import nn
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, listing
+from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.markets.point import optimal_instruments
@@ -21,10 +23,13 @@ from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.exact import ExactJob, exact_fit
 from torchproxy.training.method import is_sampled
-from torchproxy.training.run import claimed_method
+from torchproxy.training.ruled import penalty_by_rule, tune_by_rule
+from torchproxy.training.run import claimed_method, claimed_penalty
 from torchproxy.training.sampled import SampledJob
 from torchproxy.training.sampled_runs import Plan
 from torchproxy.training.settings import Tuning
+
+_DISPLAYS = ("enable_progress_bar", "enable_model_summary", "logger")
 
 
 def finetune(
@@ -44,8 +49,7 @@ def finetune(
     Args:
         encoder: A ``TextEncoder``, its name or folder, any other module, or None. See ``ProxyNetwork``.
         texts: Each product's text or texts, by product id; or the other inputs that ``ProxyNetwork`` takes.
-        tuning: What to train and when to stop; by default the head alone, with its length or penalties chosen on
-            held-out people.
+        tuning: What to train and when to stop; by default the head alone, with its penalties chosen from the data.
         trainer: Arguments for Lightning's ``Trainer``, such as ``logger``, ``callbacks`` or ``devices``.
         checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
         gmm: Settings for market shares. There, optimal instruments for the loadings join the data's own, since
@@ -59,8 +63,9 @@ def finetune(
         raise InputError("Fine-tuning needs a model with a rank of at least 1.")
     if "max_epochs" in (trainer or {}):
         raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
-    if tuning.optimizer == "newton":
+    if tuning.optimizer == "newton" or tuning.starts is not None:
         _check_newton(model, trainer)
+        tuning = tuning.resolved(newton=True)
     folder = None if checkpoints is None else Path(checkpoints).expanduser()
     sampled = is_sampled(model, data, tuning, gmm, claimed_method(folder))
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
@@ -69,22 +74,50 @@ def finetune(
         _check_start(start, model, data, network.to_frame())
     if sampled:
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
-        plan = Plan(model, network, tuning, trainer or {}, folder, len(data), data.n_people)
+        plan = Plan(model, network, tuning.resolved(), trainer or {}, folder, len(data), data.n_people)
         with quiet_numpy():
             return SampledJob(plan, data).run()
-    frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
-    if isinstance(data, MarketData):
-        data = data.with_instruments(optimal_instruments(frozen))
-        frozen = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
-    return ExactJob(frozen, network, tuning.exact(), trainer or {}, folder).run()
+    frozen = exact_fit(model, data, network.to_frame(), starts=None, gmm=gmm) if start is None else start
+    if not isinstance(data, MarketData):
+        return _tune_exactly(frozen, network, tuning, trainer or {}, folder)
+    data = data.with_instruments(optimal_instruments(frozen))
+    instrumented = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
+    fit = _tune_exactly(instrumented, network, tuning, trainer or {}, folder)
+    assert fit.tuning is not None
+    # The added instruments were for tuning, so without any the fit is the one that tp.fit gives.
+    return fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning)
+
+
+def _tune_exactly(
+    frozen: Fit, network: ProxyNetwork, tuning: Tuning, trainer: Mapping[str, Any], folder: Path | None
+) -> Fit:
+    model = frozen.model
+    # In a large catalogue, stopping early is what teaches a head to place products by their texts.
+    learns_from_text = is_large(model) and network.encoder is not None and tuning.optimizer != "newton"
+    if tuning.leaves_penalty_open and not model.own_methods() and not learns_from_text:
+        needs_lightning = folder is not None or _asks_for_more(trainer) or not _acts_through_loadings(model)
+        if tuning.optimizer == "newton" or (tuning.suits_newton and not needs_lightning):
+            return tune_by_rule(frozen, network, tuning)
+        penalty = claimed_penalty(folder) or penalty_by_rule(frozen, network, tuning)
+        tuning = replace(tuning, penalty=penalty)
+    return ExactJob(frozen, network, tuning.exact(), trainer, folder).run()
+
+
+def _asks_for_more(trainer: Mapping[str, Any] | None) -> bool:
+    """Whether any argument does more than keep Lightning quiet."""
+    return any(name not in _DISPLAYS or value is not False for name, value in (trainer or {}).items())
+
+
+def _acts_through_loadings(model: DemandModel) -> bool:
+    return model.has_product_effects and not model.specification.demographics
 
 
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
-    if trainer:
+    if _asks_for_more(trainer):
         raise InputError("optimizer='newton' does not run Lightning, so trainer= would do nothing.")
     if own := model.own_methods():
         raise InputError(f"optimizer='newton' leaves out {type(model).__name__}'s own {listing(own)}. Use 'adam'.")
-    if model.specification.demographics or not model.has_product_effects:
+    if not _acts_through_loadings(model):
         raise InputError(
             "optimizer='newton' needs the proxies to act through their random coefficients alone: "
             "with product effects, and without demographics. Use 'adam'."

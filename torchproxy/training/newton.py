@@ -22,6 +22,7 @@ from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.markets.objective import GMMObjective
 from torchproxy.estimation.newton import Outcome, Point, Vector, maximise
 from torchproxy.estimation.start import block_diag
+from torchproxy.estimation.starts import behind
 from torchproxy.models.base import DemandModel
 
 _TOLERANCE = 0.1
@@ -29,6 +30,9 @@ _TOLERANCE = 0.1
 
 _ROUGH_TOLERANCE = 2.0
 _ROUGH_STEPS = 12
+
+_SAME_OPTIMUM = 1.0
+"""A coarse rule and the tolerance above leave about this much noise in the loss."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,21 +88,26 @@ class FreeLoadings:
     def solve(self, penalty: float, position: Vector, near: bool = False) -> Solved:
         """The optimum from ``position``. Unless that is ``near`` it, the coarsest rule goes first."""
         if not near:
-            position = self.rough(penalty, position).point.position
+            position = self._search(penalty, position, 0, _ROUGH_TOLERANCE, exact=False).point.position
         # The scores' squares are a cheap curvature, but they fail where a variance is zero.
         solved = self._search(penalty, position, self._level, _TOLERANCE, exact=False)
         if solved.outcome.converged:
             return solved
         return self._search(penalty, solved.point.position, self._level, _TOLERANCE, exact=True)
 
-    def rough(self, penalty: float, position: Vector) -> Solved:
-        return self._search(penalty, position, 0, _ROUGH_TOLERANCE, exact=False)
+    def best(self, penalty: float, starts: int, seed: int) -> tuple[Solved, tuple[float, ...]]:
+        """The best optimum of several starts, and how far each ended behind it."""
+        tried = [self.solve(penalty, self.first)]
+        tried += [self.solve(penalty, self._scattered(seed, index)) for index in range(1, starts)]
+        losses = [-each.outcome.point.value if each.outcome.converged else np.inf for each in tried]
+        best = next(index for index, loss in enumerate(losses) if loss <= min(losses) + _SAME_OPTIMUM)
+        return tried[best], behind(losses, losses[best], _SAME_OPTIMUM)
 
-    def scattered(self, seed: int) -> Vector:
+    def _scattered(self, seed: int, index: int) -> Vector:
         """A start whose loadings are random, and as large as the first start's."""
         loadings = self._loadings(self.first)
         size = float(loadings.std(0).square().mean().sqrt())
-        wanted = size * torch.from_numpy(np.random.default_rng([6, seed]).standard_normal(loadings.shape))
+        wanted = size * torch.from_numpy(np.random.default_rng([6, seed, index]).standard_normal(loadings.shape))
         change = (self._span.T @ (wanted - loadings)).T / len(loadings) ** 0.5
         return np.append(self.first[: self.known], change.flatten().numpy())
 

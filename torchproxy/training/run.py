@@ -88,6 +88,13 @@ def run_folder(folder: Path | None, name: str) -> Path | None:
     return None if folder is None else folder / name.replace(",", "").replace(" ", "-")
 
 
+def claimed_penalty(folder: Path | None) -> float | None:
+    """The one penalty of the job whose checkpoints are in the folder, which then need not be chosen again."""
+    marked = folder is not None and (folder / _MARKER).is_file()
+    penalty = json.loads((folder / _MARKER).read_text()).get("penalty") if marked and folder else None
+    return penalty if isinstance(penalty, float) else None
+
+
 def claimed_method(folder: Path | None) -> str | None:
     """The method of the job whose checkpoints are in the folder, if there is one. Format 1 had only the exact one."""
     if folder is None or not (folder / _MARKER).is_file():

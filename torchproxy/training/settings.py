@@ -12,6 +12,7 @@ PENALTIES = ("penalty", "residual_penalty", "head_penalty")
 LARGE_BATCH = 32_768
 """People in a step when its cost is mostly the encoder's, or the data is small."""
 
+_RESTRAINTS = ("depth", "head", "folds", "criterion", "min_gain", "max_epochs", "patience")
 _EXACT_DEFAULTS = {"penalty": 1.0, "max_epochs": 100, "batch_size": LARGE_BATCH}
 
 
@@ -25,10 +26,12 @@ class Tuning:
         layers: For ``"top"``.
         lora_rank: For ``"lora"``.
         penalty: The pull toward the starting proxies: one over the prior variance of a change in a product's
-            loading. Give several, and the best on held-out data is taken. By default 1 for the exact method. For the
-            sampled one, giving it takes the place of the default ``head_penalty`` and ``residual_penalty``.
+            loading. Give several, and the best on held-out data is taken. By default the exact method takes the
+            strongest that the data does not reject, or 1 if you tune more than a linear head or say how to stop. For
+            the sampled method, giving it takes the place of the default ``head_penalty`` and ``residual_penalty``.
         folds: The number of held-out folds, split by person. One holds out a fifth of the people once. Zero
-            holds out nobody and trains for ``max_epochs``. By default 5 for the exact method on the head alone, else 1.
+            holds out nobody and trains for ``max_epochs``. By default 5 for the exact method on the head alone, else 1,
+            and 0 where Newton's method chooses the penalty.
         criterion: What is measured on held-out data: ``"loss"`` or ``"lm1"``.
         min_gain: Keep the starting proxies unless the held-out gain is this many times its standard error.
         max_epochs: The most passes over the data in a run. By default 100, and for the sampled method 3 to 10.
@@ -40,7 +43,8 @@ class Tuning:
         seed: For the folds, the batches and any new weights.
         optimizer: ``"adam"`` trains with Lightning. ``"newton"`` solves for a linear head or free proxies directly,
             which is faster for small catalogues. Only the penalty then guards against overfitting. The whole solve
-            counts as one epoch, and ``max_epochs`` limits its steps.
+            counts as one epoch, and ``max_epochs`` limits its steps. ``"auto"`` takes it for choosing the
+            penalty, unless a setting or the model needs Lightning.
         method: ``"exact"`` integrates accurately in every step and fits by Newton's method before and after.
             ``"sampled"``, for individual choices, draws a few new nodes in each step and forms no Hessian. ``"auto"``
             takes that for large catalogues, ranks above 4 and data with products that nobody chose.
@@ -49,6 +53,8 @@ class Tuning:
             held-out people. Infinity leaves that part out.
         effect_penalty: For the sampled method, as in ``fit``; by default 1.
         nodes: For the sampled method, the nodes in a step; by default 256, and 512 above eight random tastes.
+        starts: For Newton's method, how many starts to try, all but the first from random loadings. By default 8 for
+            a small problem, and otherwise 1.
     """
 
     depth: str = "head"
@@ -66,21 +72,22 @@ class Tuning:
     batch_size: int | None = None
     bfloat16: bool | None = None
     seed: int = 0
-    optimizer: str = "adam"
+    optimizer: str = "auto"
     method: str = "auto"
     head_penalty: float | Sequence[float] | None = None
     residual_penalty: float | Sequence[float] | None = None
     effect_penalty: float | None = None
     nodes: int | None = None
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         require_one_of("depth", self.depth, tuple(ENCODER_RATES))
         require_one_of("head", self.head, ("linear", "mlp"))
         require_one_of("criterion", self.criterion, ("loss", "lm1"))
-        require_one_of("optimizer", self.optimizer, ("adam", "newton"))
+        require_one_of("optimizer", self.optimizer, ("auto", "adam", "newton"))
         require_one_of("method", self.method, ("auto", "exact", "sampled"))
         least = {"layers": 1, "lora_rank": 1, "patience": 1, "seed": 0}
-        optional = {"max_epochs": 1, "batch_size": 1, "folds": 0, "nodes": 2}
+        optional = {"max_epochs": 1, "batch_size": 1, "folds": 0, "nodes": 2, "starts": 1}
         for name, smallest in (least | optional).items():
             if name in least or getattr(self, name) is not None:
                 require_count(name, getattr(self, name), smallest)
@@ -92,6 +99,8 @@ class Tuning:
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)!r}.")
         self._check_penalties()
+        if self.starts is not None and not (self.optimizer == "newton" or self.suits_newton):
+            raise InputError("starts needs optimizer='newton'.")
         if self.needs_exact and self.needs_sampled:
             raise InputError(
                 f"{self.needs_exact[0]} belongs to the exact method, and {self.needs_sampled[0]} to the sampled one."
@@ -122,6 +131,20 @@ class Tuning:
         return self.candidates("penalty") or (_EXACT_DEFAULTS["penalty"],)
 
     @property
+    def leaves_penalty_open(self) -> bool:
+        """Whether a linear head is tuned, and no setting says how strongly or for how long."""
+        given = {name for name in _RESTRAINTS if getattr(self, name) != getattr(Tuning, name)}
+        if self.optimizer == "newton":  # It runs to the optimum, and needs nobody held out.
+            given -= {"max_epochs"} if self.folds else {"max_epochs", "folds"}
+        return self.penalty is None and not given
+
+    @property
+    def suits_newton(self) -> bool:
+        """Whether ``"auto"`` may take Newton's method: no setting that only Adam has is given."""
+        unset = all(getattr(self, name) == getattr(Tuning, name) for name in ("learning_rate", "batch_size"))
+        return self.optimizer == "auto" and self.leaves_penalty_open and unset
+
+    @property
     def n_folds(self) -> int:
         """For the exact method."""
         return (5 if self.depth == "head" else 1) if self.folds is None else self.folds
@@ -134,7 +157,8 @@ class Tuning:
     def needs_exact(self) -> list[str]:
         """The given settings that only the exact method has."""
         own = {"method": "exact", "optimizer": "newton", "criterion": "lm1"}
-        return [f"{name}={value!r}" for name, value in own.items() if getattr(self, name) == value]
+        given = [f"{name}={value!r}" for name, value in own.items() if getattr(self, name) == value]
+        return given + ["starts"] * (self.starts is not None)
 
     @property
     def needs_sampled(self) -> list[str]:
@@ -143,7 +167,11 @@ class Tuning:
             name for name in own if getattr(self, name) is not None
         ]
 
+    def resolved(self, newton: bool = False) -> "Tuning":
+        """With a named optimiser."""
+        return replace(self, optimizer="newton" if newton else "adam") if self.optimizer == "auto" else self
+
     def exact(self) -> "Tuning":
         """With the exact method's defaults for what was not given."""
         defaults: dict[str, Any] = {name: own for name, own in _EXACT_DEFAULTS.items() if getattr(self, name) is None}
-        return replace(self, method="exact", **defaults)
+        return replace(self.resolved(), method="exact", **defaults)

@@ -212,6 +212,10 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
             shift=float((change @ torch.linalg.qr(slopes).Q).norm()),
         )
 
+    @property
+    def objective_unit(self) -> float:
+        return 2 * self._scale()
+
     def _scale(self) -> float:
         """One-step objectives without microdata are reported as ``xi' Z (Z'Z)^-1 Z' xi``, as in PyBLP."""
         return self.linear.variance if self.settings.steps == 1 and self.batch.micro is None else 1.0

@@ -4,6 +4,7 @@ from typing import Any
 
 
 def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
+    """What format 3 added has defaults, so format 2 needs no change."""
     return _from_first(content) if saved_format == 1 else content
 
 

@@ -52,7 +52,9 @@ def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
         # A subclass's loss is not saved, so its covariance could not be worked out later.
         "covariance": fit.covariance if model.own_methods() else fit.known_covariance,
         "descent": None if fit.descent is None else asdict(fit.descent),
-        "summary": {name: getattr(fit, name) for name in ("status", "message", "iterations", "objective", "collapsed")},
+        "summary": {
+            name: getattr(fit, name) for name in ("status", "message", "iterations", "objective", "collapsed", "starts")
+        },
         "integration": asdict(fit.integration),
         "gmm": None if fit.gmm is None else asdict(fit.gmm),
         "mean_utilities": None if fit.gmm is None else fit.mean_utilities,
@@ -81,7 +83,9 @@ def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
         "starting_proxies": tuned.starting_proxies,
         "residual": network.residual,
         "sampled": None if tuned.sampled is None else asdict(tuned.sampled),
-        "summary": {name: getattr(tuned, name) for name in ("epochs", "penalty", "held_out_gain", "gain_over_logit")},
+        "summary": {
+            name: getattr(tuned, name) for name in ("epochs", "penalty", "held_out_gain", "gain_over_logit", "by_rule")
+        },
     }
 
 

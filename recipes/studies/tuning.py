@@ -1,0 +1,107 @@
+"""Coverage after tuning at its defaults: the paper's two designs, and three that played no part in choosing the rule.
+
+python recipes/studies/tuning.py [--studies paper panel] [--replications 300] [--out out/studies]
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from designs import TRIALS, UNSEEN
+from matplotlib.figure import Figure
+from summary import Study, arguments, columns, run, summarise
+
+import torchproxy as tp
+
+LEVELS = (0.0, 0.3, 0.6)
+STUDIES = {
+    "paper": Study(LEVELS, 300, first_seed=2000),
+    **{name: Study(LEVELS, 300) for name in UNSEEN},
+    "cereal": Study((0.6,), 100, first_seed=2000),
+    "wide prices": Study((0.6,), 300),  # The trial design in which no penalty covered.
+}
+
+
+@dataclass(frozen=True)
+class Sample:
+    model: tp.MixedLogit | tp.BLP
+    data: tp.ChoiceData | tp.MarketData
+    proxies: pd.DataFrame
+    targets: dict[str, tuple[tp.Diversion, float]]
+
+
+def sample(study: str, proxy_error: float, seed: int) -> Sample:
+    if study == "paper":
+        drawn = tp.datasets.simulate_choices(proxy_error, seed=seed)
+        asked = tp.Diversion(drawn.pair[:1], drawn.pair[1:])
+        return Sample(drawn.model, drawn.data, drawn.proxies, {"smallest": (asked, drawn.truth)})
+    if study == "cereal":
+        cereal = tp.datasets.simulate_cereal(proxy_error, seed=seed)
+        terms = {"rank": 1, "attributes": ["1", "sugar"], "integration": tp.Integration(tolerance=0.01)}
+        model = tp.BLP(cereal.data.products, ["prices"], ["1", "prices", "sugar"], **terms)
+        targets = {name: (asked, cereal.truth[name]) for name, asked in cereal.diversions.items()}
+        return Sample(model, cereal.data, cereal.proxies, targets)
+    design = (UNSEEN | TRIALS)[study]
+    targets = {
+        name: (tp.Diversion(pair[:1], pair[1:]), float(design.diversions[pair]))
+        for name, pair in design.targets.items()
+    }
+    return Sample(design.model, *design.draw(proxy_error, seed), targets)
+
+
+def replication(study: str, proxy_error: float, seed: int) -> dict[str, float]:
+    drawn = sample(study, proxy_error, seed)
+    frozen = tp.fit(drawn.model, drawn.data, drawn.proxies)
+    tuned = tp.finetune(drawn.model, drawn.data, None, drawn.proxies, start=frozen)  # start only saves a fit.
+    row = {"penalty": tuned.tuning.penalty if tuned.tuning.epochs else np.inf}
+    for name, (asked, truth) in drawn.targets.items():
+        row |= columns(name, tp.correct(tuned, asked).to_frame().iloc[0], truth)
+        if proxy_error == LEVELS[-1]:
+            row |= columns(f"{name}, frozen", tp.correct(frozen, asked).to_frame().iloc[0], truth)
+    return row
+
+
+def logit_errors(study: str) -> dict[str, float]:
+    """Plain logit uses no proxies, and its error is nearly all bias, so a few samples show it."""
+    errors = []
+    for seed in range(5):
+        drawn = sample(study, 0.0, seed)
+        logit = tp.fit(drawn.model.plain(), drawn.data)
+        errors.append(
+            {
+                name: tp.naive(logit, asked).to_frame()["naive"].item() - truth
+                for name, (asked, truth) in drawn.targets.items()
+            }
+        )
+    return (pd.DataFrame(errors) ** 2).mean().pow(0.5).to_dict()
+
+
+def draw(table: pd.DataFrame) -> Figure:
+    """Coverage of the smallest diversion by proxy error, with two Monte Carlo errors."""
+    studies = [name for name in ("paper", *UNSEEN) if name in table.index]
+    figure = Figure((3 * len(studies), 2.8), layout="constrained")
+    for axes, study in zip(figure.subplots(1, len(studies), sharey=True, squeeze=False)[0], studies, strict=True):
+        for target, label, colour in (("smallest", "tuned", "#3b5bdb"), ("smallest, frozen", "not tuned", "#d9822b")):
+            own = table.loc[study].loc[target]
+            axes.errorbar(own.index, own["coverage"], 2 * own["its error"], fmt="o-", color=colour, label=label)
+        axes.axhline(0.95, color="black", linestyle="--", linewidth=1)
+        axes.set(
+            title="The paper's design" if study == "paper" else study.capitalize(), xlabel="Proxy error", xticks=LEVELS
+        )
+    figure.axes[0].set_ylabel("Coverage of 95% intervals")
+    figure.axes[0].legend(frameon=False, loc="lower left")
+    return figure
+
+
+if __name__ == "__main__":
+    from tuning import replication  # Workers can then import the study, and keep its true values between replications.
+
+    options = arguments(__doc__, STUDIES)
+    rows = run(replication, STUDIES, options, options.out / "tuning")
+    table = summarise(rows, {}).drop(columns="published")
+    print(table.round(4).to_string())
+    kept = rows.groupby(["study", "level"], sort=False)["penalty"]
+    print(kept.agg(median_penalty="median", kept_the_start=lambda penalty: np.isinf(penalty).mean()).round(2))
+    print("RMSE of plain logit:", {study: logit_errors(study) for study in options.studies})
+    if not options.levels and {"paper", *UNSEEN} & set(options.studies):
+        draw(table).savefig(options.out / "tuning.png", dpi=80)
