@@ -77,7 +77,7 @@ def finetune(
         plan = Plan(model, network, tuning.resolved(), trainer or {}, folder, len(data), data.n_people)
         with quiet_numpy():
             return SampledJob(plan, data).run()
-    frozen = exact_fit(model, data, network.to_frame(), starts=None, gmm=gmm) if start is None else start
+    frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if not isinstance(data, MarketData):
         return _tune_exactly(frozen, network, tuning, trainer or {}, folder)
     data = data.with_instruments(optimal_instruments(frozen))
