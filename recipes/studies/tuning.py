@@ -51,8 +51,8 @@ def sample(study: str, proxy_error: float, seed: int) -> Sample:
 
 def replication(study: str, proxy_error: float, seed: int) -> dict[str, float]:
     drawn = sample(study, proxy_error, seed)
-    frozen = tp.fit(drawn.model, drawn.data, drawn.proxies)
-    tuned = tp.finetune(drawn.model, drawn.data, None, drawn.proxies, start=frozen)  # start only saves a fit.
+    frozen = tp.fit(drawn.model, drawn.data, drawn.proxies, starts=1)
+    tuned = tp.finetune(drawn.model, drawn.data, None, drawn.proxies, start=frozen)  # It would begin with this fit.
     row = {"penalty": tuned.tuning.penalty if tuned.tuning.epochs else np.inf}
     for name, (asked, truth) in drawn.targets.items():
         row |= columns(name, tp.correct(tuned, asked).to_frame().iloc[0], truth)

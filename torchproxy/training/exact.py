@@ -156,15 +156,9 @@ def number_of_starts(tuning: Tuning, start: Fit) -> int:
     return tuning.starts or (_USUAL_STARTS if is_cheap(start) else 1)
 
 
-def exact_fit(
-    model: DemandModel,
-    data: ChoiceData | MarketData,
-    proxies: pd.DataFrame | None,
-    starts: int | None = 1,
-    **options: Any,
-) -> Fit:
+def exact_fit(model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame | None, **options: Any) -> Fit:
     """By Newton's method, unless the model is a subclass that its derivatives do not cover."""
-    return fit(model, data, proxies, method="auto" if model.own_methods() else "exact", starts=starts, **options)
+    return fit(model, data, proxies, method="auto" if model.own_methods() else "exact", starts=1, **options)
 
 
 @torch.no_grad()
