@@ -42,18 +42,10 @@ def books() -> Case:
 def electricity() -> Case:
     from torchproxy.datasets.files import fetch
 
-    names, random = {"chid": "choice_id", "alt": "product_id", "id": "person"}, ["pf", "cl", "loc", "wk", "tod"]
+    names, random = {"chid": "choice_id", "alt": "product_id", "id": "person"}, ["pf", "cl", "loc", "wk", "tod", "seas"]
     table = pd.read_csv(fetch("choice/electricity_long.csv")).rename(columns=names)
-    rules = {"1,024 draws": {"draws": 1024}, "default": {}}
-    return Case(
-        table,
-        [*random, "seas"],
-        random,
-        pd.DataFrame(index=[1, 2, 3, 4]),
-        rules,
-        [("xlogit", 1000), ("jaxlogit", 1000)],
-        {"draws": 65_536},
-    )
+    rules = {"default": {}}
+    return Case(table, random, random, pd.DataFrame(index=[1, 2, 3, 4]), rules, [("xlogit", 1000)], {"draws": 65_536})
 
 
 def build(case: Case, rule: dict[str, Any]) -> "tuple[tp.MixedLogit, tp.ChoiceData]":
@@ -134,7 +126,7 @@ def report(name: str) -> None:
     case, quick = books() if name == "books" else electricity(), name == "books"
     table, score = Table(name.capitalize(), "Accurate log-likelihood"), scorer(case)
     for label, rule in case.rules.items():
-        row = measure(fit_task, case, rule, repeats=15 if quick else 1)
+        row = measure(fit_task, case, rule, repeats=15 if quick else 3)
         table.add(f"`tp.fit`, {label}", row, f"{score(row.value):.4f}")
     if quick:
         table.add("`tp.correct` for 90 pairs, and `tp.lm1`", measure(correct_task, case, False, repeats=15))

@@ -1,7 +1,7 @@
 """Time and memory beside xlogit, jaxlogit and PyBLP, the kernel's speed, and growth with size.
 
 pip install ".[benchmark]"
-python recipes/benchmarks/run.py [books electricity markets kernel scale catalogues]
+python recipes/benchmarks/run.py [books electricity markets kernel scale catalogues correction]
 """
 
 import importlib
@@ -11,7 +11,7 @@ from measure import hardware
 
 if __name__ == "__main__":
     print(hardware())
-    for section in sys.argv[1:] or ("books", "electricity", "markets", "kernel", "scale", "catalogues"):
+    for section in sys.argv[1:] or ("books", "electricity", "markets", "kernel", "scale", "catalogues", "correction"):
         if section in ("books", "electricity"):
             importlib.import_module("choices").report(section)
         else:

@@ -73,7 +73,11 @@ def test_a_covariance_or_a_correction_past_its_limit_is_refused_at_once(catalogu
     fit = tp.fit(tp.MixedLogit(catalogue.products, ["price"]), catalogue.data, method="autograd")
     for name in ("parameters in a covariance matrix", "parameters for the exact method"):
         monkeypatch.setitem(limits.LIMITS, name, 30)
-    for refused in (lambda: fit.covariance, lambda: tp.correct(fit, tp.Shares()), lambda: tp.lm1(fit)):
+    for refused in (
+        lambda: fit.covariance,
+        lambda: tp.correct(fit, tp.Shares(), method="exact"),
+        lambda: tp.lm1(fit, method="exact"),
+    ):
         with pytest.raises(tp.InputError, match=r"40 parameters .* the limit is 30"):
             refused()
     with pytest.warns(tp.TorchproxyWarning, match="no standard errors"):

@@ -95,7 +95,7 @@ def test_the_reported_integration_error_is_the_real_one(fitted):
     exact = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=2, integration=tp.Integration(order=60))
     accurate = tp.fit_at(exact, fitted.data, PROXIES, fitted.parameters).log_likelihood
     assert fitted.log_likelihood == pytest.approx(accurate, abs=0.005)
-    coarse = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=2, integration=tp.Integration(max_nodes=25))
+    coarse = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=2, integration=tp.Integration(1e-4, max_nodes=25))
     with pytest.warns(tp.TorchproxyWarning, match="max_nodes"):
         rough = tp.fit_at(coarse, fitted.data, PROXIES, fitted.parameters)
     batch, proxies = fitted.data.batch(exact), torch.tensor(PROXIES.to_numpy())

@@ -75,7 +75,7 @@ def test_in_a_panel_the_conditional_terms_add_up_to_each_persons_score():
     likelihood, attributes, batch = Likelihood(system), torch.tensor(PROXIES.to_numpy()), system.batch
     rows, terms = torch.arange(len(batch)), choice_variance._conditional_curvature(likelihood, attributes)
     each = terms[rows, batch.chosen] / system.kernel.mean(likelihood.prior)[rows, batch.chosen, None]
-    assert_allclose(batch.sum_by_person(each), choice_variance._person_scores(system, attributes), atol=1e-12)
+    assert_allclose(batch.sum_by_person(each), choice_variance.person_scores(system, attributes), atol=1e-12)
     assert_allclose(terms.sum(1), 0, atol=1e-12)
 
 

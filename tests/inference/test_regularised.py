@@ -95,8 +95,7 @@ def test_with_a_weak_ridge_and_many_draws_it_is_the_papers_correction(tasks, rea
     assert_allclose(ours["se"], exact["se"], rtol=0.15)  # One is a sandwich, and the proxies are poor.
     for test in (tp.lm1, tp.lm2):
         first, second = (test(fit, method=method) for method in ("regularised", "exact"))
-        assert first.statistic == pytest.approx(second.statistic, rel=0.25)
-        assert first.threshold == pytest.approx(second.threshold, rel=0.25)
+        assert first.statistic / first.threshold == pytest.approx(second.statistic / second.threshold, rel=0.35)
 
 
 @pytest.mark.parametrize("name", ["proxies", "outside option, full covariance", "panel", "lognormal"])

@@ -54,7 +54,11 @@ def test_fishing_mixed_logit(real_file):
         tp.fit(tp.MixedLogit(data.products, ["price", "catch"], ["price", "catch"]), data),
         tp.from_xlogit(theirs, data),
     )
-    assert gap(own, imported) < 0.1 and 0 <= own.log_likelihood - imported.log_likelihood < 0.02
+    one_rule = [fit.model for fit in (own, imported)]  # Each fit's own rule has an error as large as the gap.
+    for model in one_rule:
+        model.integration, model.level = tp.Integration(order=120), 0
+    ours, theirs = (-float(model.loss(data.batch(model))) for model in one_rule)
+    assert gap(own, imported) < 0.1 and 0 <= ours - theirs < 0.02
 
 
 def test_electricity_panel(real_file):

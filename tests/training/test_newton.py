@@ -89,7 +89,8 @@ def test_with_market_shares_the_gradient_of_the_training_loss_vanishes(monkeypat
         return (proxies.grad / module.proxy_scale).norm()
 
     monkeypatch.setattr(newton, "_TOLERANCE", 1e-8)
-    solved = newton.free_loadings(frozen.model, fit.data, drawn.proxies, torch.eye(24).double(), 4, 100)
+    problem = newton.FreeLoadings(frozen.model, fit.data, drawn.proxies, torch.eye(24).double(), 100)
+    solved = problem.finish(problem.solve(4, problem.first))
     assert slope(*solved) < 1e-3 * slope(frozen.model, start.clone())
 
 

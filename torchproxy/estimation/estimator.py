@@ -15,7 +15,7 @@ from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import Outcome, Point, Vector
 from torchproxy.estimation.result import Fit, IntegrationReport
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import FINEST_LEVEL, finer_level
+from torchproxy.models.integration import FINEST_LEVEL, USUAL_TOLERANCE, finer_level
 from torchproxy.models.spreads import Spreads
 
 Model = TypeVar("Model", bound=DemandModel)
@@ -28,7 +28,7 @@ GIVEN_TOLERANCE = 1e-4
 """Given values count as an optimum when that squared length is this small."""
 
 _SMALL_WORK = 2_000_000
-"""Up to this many rows times nodes, a finer first rule costs less than a second round of refinement would."""
+"""Up to this many rows times nodes, accuracy is nearly free."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +78,20 @@ class Estimator(ABC, Generic[Model, Data]):
             outcome = solve(level)
             finer = self._finer(outcome.point, level)
             solution = Solution(outcome, level, self._check(outcome.point, finer))
-            if not outcome.converged or solution.report.holds(self.model.integration):
+            if not outcome.converged or self._settled(solution, finer):
                 return solution
             affordable = (own for own in range(finer, level, -1) if self._affordable(outcome.point.position, own))
             level = next(affordable, level)
             if level == solution.level:
                 return solution
+
+    def _settled(self, solution: Solution, finer: int) -> bool:
+        """By default a product rule that holds is still refined to the usual tolerance, while that is nearly free."""
+        report, integration = solution.report, self.model.integration
+        rough = integration.by_estimates and not report.simulated and report.error > USUAL_TOLERANCE
+        return report.holds(integration) and not (
+            rough and self._work(solution.outcome.point.position, finer) <= _SMALL_WORK
+        )
 
     def _finer(self, point: Point, level: int) -> int:
         used = self._nodes_used(point)

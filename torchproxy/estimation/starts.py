@@ -17,6 +17,9 @@ from torchproxy.estimation.start import scale_start
 _CHEAP_WORK = 4_000_000
 """Rows times products times nodes. One more start then takes about a second."""
 
+_LOG_UNIT = 4.0
+"""A lognormal coefficient is scattered this much less, since a wide one needs a huge rule."""
+
 _FEW_CELLS = 12_000
 """With one choice a person or with market shares, more rows times products than this seldom leave a second optimum."""
 
@@ -33,7 +36,7 @@ def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
     if not names:
         return
     spec, units = task.model.specification, task.spreads.ranges.numpy() / 2.5
-    units[[spec.random.index(name) for name in spec.signs]] = 1.0
+    units[[spec.random.index(name) for name in spec.signs]] = _LOG_UNIT
     proxies = proxy_tensor(task.proxies).numpy()
     usual, transform = scale_start(task.model, units, proxies - proxies.mean(0) * (not task.data.outside_option))
     random = np.random.default_rng(6)

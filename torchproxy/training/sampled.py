@@ -15,6 +15,7 @@ from torchproxy.estimation.choices.tuned_likelihood import TunedLikelihood
 from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Sampled, Tuned
+from torchproxy.models.integration import USUAL_TOLERANCE
 from torchproxy.proxies.head import ProjectionHead
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.run import Snapshot, claim
@@ -82,12 +83,17 @@ class SampledJob:
 
     def _fingerprint(self, everyone: Sample) -> dict[str, Any]:
         """What tells this job's checkpoints from another's, in few enough digits to survive rounding."""
+        integration = self.plan.model.integration
+        terms = self.plan.model.arguments() | {
+            # Checkpoints of format 2 name the tolerance that was then the default.
+            "integration": replace(integration, tolerance=integration.tolerance or USUAL_TOLERANCE)
+        }
         return {
             "method": "sampled",
             "data": repr(self.data),
             "starting fit": f"{float(everyone.logit.loss(self.data.batch(everyone.logit))):.6g}",
             "starting proxies": f"{np.cos(np.arange(self.start.size)) @ self.start.to_numpy().ravel():.3g}",
-            "model": {name: value for name, value in self.plan.model.arguments().items() if name != "products"},
+            "model": {name: value for name, value in terms.items() if name != "products"},
         }
 
     def _choose(self) -> _Choice:
