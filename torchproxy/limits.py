@@ -13,6 +13,7 @@ LIMITS = {
     "parameters in a covariance matrix": 12_000,
     "cells of people by parameters": 500_000_000,
     "cells of values by parameters": 50_000_000,
+    "coefficients from one term": 2_000,
     "integration nodes": 1_048_576,
     "values in a counterfactual": 1_000_000,
     "characters in a text": 1_000_000,

@@ -9,7 +9,7 @@ from torchproxy.cli.yaml_file import parse_yaml, read_text, validate
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.counterfactuals.elasticities import Elasticities, PriceDiversion
 from torchproxy.counterfactuals.parameter import Parameter
-from torchproxy.counterfactuals.pricing import EquilibriumPrices, Markups
+from torchproxy.counterfactuals.pricing import EquilibriumPrices, Markups, WelfareChange
 from torchproxy.counterfactuals.shares import Shares as SharesCounterfactual
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, WillingnessToPay
@@ -33,6 +33,7 @@ COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
     "parameter": Parameter,
     "markups": Markups,
     "equilibrium_prices": EquilibriumPrices,
+    "welfare_change": WelfareChange,
 }
 
 
@@ -61,7 +62,7 @@ class SecondChoices(FileOptions):
 class Choices(FileOptions):
     choices: str
     id: str = "choice_id"
-    product: str = "product_id"
+    product: str | None = "product_id"
     choice: str = "choice"
     outside_option: bool = False
     available: str | None = None
@@ -69,6 +70,7 @@ class Choices(FileOptions):
     panel: str | None = None
     cluster: str | None = None
     weight: str | None = None
+    rank: str | None = None
     products: list[str] | None = None
     pattern: str = "{variable}_{product}"
     second_choices: SecondChoices | None = None
@@ -78,7 +80,7 @@ class Choices(FileOptions):
 class Microdata(FileOptions):
     table: str
     moments: list[tuple[str, str]]
-    market: str = "market_ids"
+    market: str | list[str] = "market_ids"
     choice: str = "product_ids"
 
 
@@ -92,12 +94,13 @@ class Differentiation:
 @dataclass(frozen=True, kw_only=True)
 class Shares(FileOptions):
     shares: str
-    market: str = "market_ids"
-    product: str = "product_ids"
+    market: str | list[str] = "market_ids"
+    product: str | None = "product_ids"
     share: str = "shares"
     firm: str | None = None
     instruments: list[str] | None = None
     agents: str | None = None
+    cluster: str | None = None
     micro: Microdata | None = None
     differentiation_instruments: Differentiation | None = None
 
@@ -140,6 +143,9 @@ class _Model:
     attributes: list[str] = field(default_factory=list)
     demographics: list[str] = field(default_factory=list)
     interactions: list[tuple[str, str]] = field(default_factory=list)
+    lognormal: dict[str, str] | None = None
+    effects: list[str] = field(default_factory=lambda: ["product"])
+    fixed: dict[str, float] | None = None
     integration: Integration | None = None
     start: dict[str, float] | None = None
     starts: int | None = None
@@ -147,7 +153,6 @@ class _Model:
 
 @dataclass(frozen=True, kw_only=True)
 class ChoiceModel(_Model):
-    lognormal: dict[str, str] | None = None
     product_specific: list[str] = field(default_factory=list)
     method: str | None = None
     effect_penalty: float | None = None
@@ -156,7 +161,6 @@ class ChoiceModel(_Model):
 @dataclass(frozen=True, kw_only=True)
 class MarketModel(_Model):
     variables: list[str] = field(default_factory=lambda: ["prices"])
-    effects: list[str] = field(default_factory=lambda: ["product"])
     endogenous: list[str] | None = None
     gmm: GMM | None = None
 

@@ -69,8 +69,8 @@ class Job:
             "rank": rank
         }
         if isinstance(self.data, MarketData):
-            return BLP(self.data.products, **terms)
-        return MixedLogit(self.data.products, markets=self.data.markets, **terms)
+            return BLP(self.data.products, **terms).for_data(self.data)
+        return MixedLogit(self.data.products, markets=self.data.markets, **terms).for_data(self.data)
 
     def fit(self, section: Proxies | None, rank: int | None = None) -> Fit:
         model, start = self.model(self._rank(section) if rank is None else rank), self.config.model.start
@@ -170,8 +170,10 @@ class Job:
         source, shared = section.source(section.choices, self.config.folder), ("choices", "second_choices")
         if section.products is None:
             data = ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
+        elif section.rank is not None:
+            raise InputError("data.rank needs a long table, with a row for each product in each choice.")
         else:
-            data = ChoiceData.from_wide(source, **arguments(section, *shared, "product"))
+            data = ChoiceData.from_wide(source, **arguments(section, *shared, "product", "rank"))
         if (second := section.second_choices) is None:
             return data
         table = read_table(second.source(second.table, self.config.folder), "the second choices", [second.second])

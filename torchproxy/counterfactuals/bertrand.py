@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
-from torchproxy.errors import IdentificationError, NumericalError
+from torchproxy.counterfactuals.scenario import Scenario, applied
+from torchproxy.errors import IdentificationError, InputError, NumericalError
 
 Mean = Callable[[Callable[[Demand], Iterable[Tensor]]], list[Tensor]]
 """Applies a function to demand, and averages each of its ``[N, ...]`` tensors to ``[groups, ...]``."""
@@ -26,7 +27,8 @@ _ITERATIONS = 3000
 class Game:
     """Ownership is ``[N or 1, J, J]``. Without ``after``, only costs are solved for.
 
-    The unknowns of a group are ``[groups, 2 or 3, J]``: present prices, costs, and new prices.
+    The unknowns of a group are ``[groups, 2 or 3, J]``: present prices, costs, and new prices. Costs come from the
+    demand before any change, and new prices from the demand after ``scenario``.
     """
 
     price: str
@@ -34,24 +36,25 @@ class Game:
     after: Tensor | None
     cost_factor: Tensor
     cost_shift: Tensor
+    scenario: Scenario | None = None
 
     def conditions(self, demand: Demand, unknowns: Tensor) -> list[Tensor]:
         """Two or three ``[N, J]`` blocks, with mean zero over a group at the solution."""
         prices, costs = unknowns[:, 0], unknowns[:, 1]
         blocks = [
-            (demand.variable(self.price) - prices) * demand.available,
-            self._profit_slope(demand, prices, costs, self.before),
+            (demand.original.variable(self.price) - prices) * demand.original.available,
+            self._profit_slope(demand.original, prices, costs, self.before),
         ]
         if self.after is not None:
-            blocks.append(self._profit_slope(demand, unknowns[:, 2], self._new_costs(costs), self.after))
+            blocks.append(self._profit_slope(self.changed(demand), unknowns[:, 2], self.new_costs(costs), self.after))
         return blocks
 
     def solve(self, mean: Mean) -> "Solution":
         with torch.no_grad():
-            total, count = mean(lambda demand: (demand.variable(self.price), demand.available.double()))
-            offered = count > 0
+            total, count, remaining = mean(self._offers)
+            offered, remains = count > 0, remaining > 0
             prices = total / torch.where(offered, count, 1.0)
-            shares, slopes, _ = self._at(mean, prices)
+            shares, slopes, _ = self._at(mean, prices, changed=False)
             if (slopes.diagonal(0, 1, 2)[offered] >= 0).any():
                 raise IdentificationError(
                     f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
@@ -62,22 +65,32 @@ class Game:
                     "Markups are infinite: one firm owns every product and there is no outside option."
                 )
             costs = prices - torch.linalg.solve(matrix, shares)
-            found = [prices, costs] + ([] if self.after is None else [self._new_prices(mean, prices, costs, offered)])
+            found = [prices, costs] + ([] if self.after is None else [self._new_prices(mean, prices, costs, remains)])
         unknowns = torch.stack(found, 1)
-        (jacobian,) = mean(lambda demand: [self._jacobian(demand, unknowns)])
-        absent = (~offered).double().repeat(1, len(found)).diag_embed()
-        return Solution(self, unknowns, torch.linalg.inv(jacobian + absent), offered)
+        (jacobian,) = mean(lambda demand: [slopes_in_unknowns(self.conditions, demand, unknowns)])
+        absent = (~torch.cat([offered, offered, remains][: len(found)], 1)).double().diag_embed()
+        return Solution(self, unknowns, torch.linalg.inv(jacobian + absent), remains)
 
-    def _new_costs(self, costs: Tensor) -> Tensor:
+    def changed(self, demand: Demand) -> Demand:
+        after = applied(self.scenario, demand)
+        if self.scenario is not None and not torch.equal(*(each.variable(self.price) for each in (demand, after))):
+            raise InputError(f"The firms set {self.price!r}, so the scenario cannot. For a tax, use cost_shift.")
+        return after
+
+    def _offers(self, demand: Demand) -> list[Tensor]:
+        present = demand.original
+        return [present.variable(self.price), present.available.double(), self.changed(demand).available.double()]
+
+    def new_costs(self, costs: Tensor) -> Tensor:
         return costs * self.cost_factor + self.cost_shift
 
     def _profit_slope(self, demand: Demand, prices: Tensor, costs: Tensor, ownership: Tensor) -> Tensor:
         there = demand.with_variable(self.price, prices)
         return there.shares() + (ownership * there.derivatives(self.price).mT * (prices - costs)[:, None]).sum(2)
 
-    def _at(self, mean: Mean, prices: Tensor) -> list[Tensor]:
+    def _at(self, mean: Mean, prices: Tensor, changed: bool) -> list[Tensor]:
         def pieces(demand: Demand) -> tuple[Tensor, ...]:
-            there = demand.with_variable(self.price, prices)
+            there = (self.changed(demand) if changed else demand.original).with_variable(self.price, prices)
             return there.shares(), there.derivatives(self.price), there.own_terms(self.price)
 
         return mean(pieces)
@@ -85,9 +98,12 @@ class Game:
     def _new_prices(self, mean: Mean, prices: Tensor, costs: Tensor, offered: Tensor) -> Tensor:
         """The markup iteration of Morrow and Skerlos, started at the present prices."""
         assert self.after is not None
-        size, costs = (prices - costs).abs().amax(1, keepdim=True), self._new_costs(costs)
+        size, costs = (prices - costs).abs().amax(1, keepdim=True), self.new_costs(costs)
         for _ in range(_ITERATIONS):
-            shares, slopes, own = self._at(mean, prices)
+            try:
+                shares, slopes, own = self._at(mean, prices, changed=True)
+            except InputError:  # The prices have left the range where a term such as their log is finite.
+                break
             step = (shares + (self.after * slopes.mT * (prices - costs)[:, None]).sum(2)) / torch.where(
                 offered, own, 1.0
             )
@@ -101,16 +117,19 @@ class Game:
             "owns everything and there is no outside option, or when some consumers' price coefficient is positive."
         )
 
-    @torch.enable_grad()
-    def _jacobian(self, demand: Demand, unknowns: Tensor) -> Tensor:
-        """``[N, C, C]``. A row's conditions depend on its own copy of the unknowns, so one pass serves all rows."""
-        copies = unknowns.expand(len(demand), -1, -1).clone().requires_grad_()
-        sums = [each for block in self.conditions(demand, copies) for each in block.sum(0)]
-        return torch.stack([torch.autograd.grad(each, copies, retain_graph=True)[0].flatten(1) for each in sums], 1)
+
+@torch.enable_grad()
+def slopes_in_unknowns(function: Callable[[Demand, Tensor], list[Tensor]], demand: Demand, unknowns: Tensor) -> Tensor:
+    """``[N, values, unknowns]``. A row's values depend on its own copy of the unknowns, so one pass serves all rows."""
+    copies = unknowns.expand(len(demand), -1, -1).clone().requires_grad_()
+    sums = [each for block in function(demand, copies) for each in block.sum(0)]
+    return torch.stack([torch.autograd.grad(each, copies, retain_graph=True)[0].flatten(1) for each in sums], 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """``offered`` marks the products that are on offer after any change."""
+
     game: Game
     unknowns: Tensor
     inverse_jacobian: Tensor

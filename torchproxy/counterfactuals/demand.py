@@ -1,16 +1,26 @@
 """The demand system as a counterfactual sees it."""
 
-from collections.abc import Hashable, Iterable
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchproxy.counterfactuals.marginal import Marginal, over_people, over_purchases
 from torchproxy.counterfactuals.names import Names
+from torchproxy.data.columns import is_price
 from torchproxy.data.ids import OUTSIDE, locate
+from torchproxy.data.table import header_key
+from torchproxy.data.terms import looks_like_a_term
 from torchproxy.errors import IdentificationError, InputError, listing, suggestion
 from torchproxy.models.kernel import Kernel
 from torchproxy.models.system import System
+from torchproxy.models.terms import Terms
+
+_PATH_POINTS = 12
+"""Gauss-Legendre points between the old prices and the new."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +33,7 @@ class Demand:
 
     _system: System
     _names: Names
+    _original: "Demand | None" = None
 
     def __len__(self) -> int:
         return len(self._system.available)
@@ -59,7 +70,7 @@ class Demand:
 
     def price_name(self, given: str | None = None) -> str:
         """``given``, or else the model's variable called price or prices."""
-        names = [name for name in self._system.columns if name.casefold() in ("price", "prices")]
+        names = list(filter(is_price, self._system.columns))
         if given is None and len(names) != 1:
             raise InputError(
                 f"Name the price variable in the counterfactual. {suggestion('price', self._system.columns)}"
@@ -71,8 +82,8 @@ class Demand:
         return self._system.variables[:, : len(self.products), self._column(name)].clone()
 
     def with_variable(self, name: str, values: Tensor | float) -> "Demand":
-        """Demand with a variable set to ``values``, which broadcast to ``[N, J]``."""
-        old = self._system.variables
+        """Demand with a variable set to ``values``, which broadcast to ``[N, J]``. Its terms follow."""
+        old, size = self._system.variables, len(self.products)
         values = torch.as_tensor(values, dtype=old.dtype, device=old.device)
         if any(
             size not in (1, full) for size, full in zip(values.shape[::-1], self.available.shape[::-1], strict=False)
@@ -80,25 +91,58 @@ class Demand:
             raise InputError(
                 f"Values of shape {tuple(values.shape)} do not fit {name!r}, of shape {tuple(self.available.shape)}."
             )
-        self._require_known_mean(name)
-        new = old.clone()
-        new[:, : len(self.products), self._column(name)] = torch.where(self.available, values, 0.0)
-        return replace(self, _system=self._system.changed(new, self._system.available))
+        column = self._changeable(name).column
+        inside = self._system.specification.terms.replaced(old[:, :size], self.available, column, values)
+        return self._changed(self._system.changed(torch.cat([inside, old[:, size:]], 1), self._system.available))
+
+    def is_consumers(self, name: str) -> bool:
+        """Whether ``name`` is a demographic. With market shares, a product's column of that name comes first."""
+        system = self._system
+        is_variable = system.rows_are_markets and _position(name, system.columns) is not None
+        return not is_variable and _position(name, system.specification.consumer_columns) is not None
+
+    def demographic(self, name: str) -> Tensor:
+        """``[N]``, or with market shares ``[N, agents]``."""
+        return self._system.batch.demographics[..., self._consumer_column(name)].clone()
+
+    def with_demographic(self, name: str, values: Tensor | float) -> "Demand":
+        """Demand with a consumer's column set to ``values``, which broadcast to its shape. Its terms follow."""
+        system, column = self._system, self._consumer_column(name)
+        old, terms = system.batch.demographics, system.specification.consumer_terms
+        values = torch.as_tensor(values, dtype=old.dtype, device=old.device).expand(old.shape[:-1])
+        _refuse_shared_term(terms, column, system.specification.consumer_columns)
+        _refuse_ready_made(terms, column, system.specification.consumer_columns)
+        demand = self._changed(system.with_demographics(terms.replaced(old, system.has_consumer, column, values)))
+        in_variables = not system.rows_are_markets and _position(name, system.columns) is not None
+        return demand.with_variable(name, values[:, None]) if in_variables else demand
 
     def without(self, products: Iterable[Hashable]) -> "Demand":
         """Demand with the products removed from every choice set."""
         remaining = self._system.available & ~self.mask(products)
         if not remaining.any(1).all():
             raise InputError(f"Removing {listing(products)} leaves some consumers with nothing to choose.")
-        return replace(self, _system=self._system.changed(self._system.variables, remaining))
+        return self._changed(self._system.changed(self._system.variables, remaining))
+
+    @property
+    def original(self) -> "Demand":
+        """Demand before any change was made to it."""
+        return self if self._original is None else self._original
+
+    def as_original(self) -> "Demand":
+        """The same demand, taken as the present state of the world."""
+        return replace(self, _original=None)
 
     def detached(self) -> "Demand":
         """The same demand without gradients, for solving an equation before differentiating it."""
-        return replace(self, _system=self._system.detached())
+        return Demand(
+            self._system.detached(), self._names, None if self._original is None else self._original.detached()
+        )
 
     def rows(self, rows: Tensor) -> "Demand":
         """Demand in the rows that an ``[N]`` mask picks."""
-        return replace(self, _system=self._system.rows(rows))
+        return Demand(
+            self._system.rows(rows), self._names, None if self._original is None else self._original.rows(rows)
+        )
 
     def mask(self, products: Iterable[Hashable]) -> Tensor:
         """``[O]``: whether each of ``options`` is among the given ones."""
@@ -110,23 +154,23 @@ class Demand:
 
     def shares(self, outside: bool = False) -> Tensor:
         """``[N, J]`` choice probabilities, or ``[N, O]`` with the outside option's if ``outside``."""
-        shares = self._kernel.mean()
-        return shares if outside else shares[:, : len(self.products)]
+        shares, size = self._kernel.mean(), len(self.products)
+        if not outside or not self._system.rows_are_markets:
+            return shares if outside else shares[:, :size]
+        # Importance weights leave out people who never buy.
+        return torch.cat([shares[:, :size], shares[:, size:] + 1 - self._kernel.weights.sum(1, keepdim=True)], 1)
 
     def derivatives(self, name: str, outside: bool = False) -> Tensor:
         """``[N, J, J]``: entry ``[n, j, k]`` is the derivative of product j's share in product k's variable."""
-        kernel, size = self._kernel, len(self.options if outside else self.products)
-        weights = kernel.weights * self._coefficient(name)
-        cross = kernel.second(weights, torch.ones_like(weights[:1]))[:, 0]
-        return (kernel.mean(weights).diag_embed() - cross)[:, :size, : len(self.products)]
+        return self._changeable(name).derivatives()[:, : len(self.options if outside else self.products)]
 
     def own_terms(self, name: str) -> Tensor:
         """``[N, J]``: the mean of marginal utility times probability, the first term of ``derivatives``."""
-        return self._kernel.mean(self._kernel.weights * self._coefficient(name))[:, : len(self.products)]
+        return self._changeable(name).own_terms()
 
     def coefficient(self, name: str) -> Tensor:
-        """``[N]``: the mean marginal utility of a variable."""
-        return (self._kernel.weights * self._coefficient(name)).sum(1).expand(len(self))
+        """``[N]``: the mean marginal utility of a variable, over people and the products that each would buy."""
+        return self._marginal(name).mean()
 
     def surplus(self, price: str, *, baseline: "Demand | None" = None, mean_coefficient: bool = False) -> Tensor:
         """``[N]``: expected maximum utility in units of ``price``, up to Euler's constant, or its change.
@@ -135,15 +179,27 @@ class Demand:
             baseline: Demand before a change, whose surplus is subtracted.
             mean_coefficient: Convert to money at the mean price coefficient, not at each person's own.
         """
+        marginal = self._changeable(price)
+        if baseline is not None and not marginal.is_linear and not mean_coefficient:
+            # Utility has no one value in money, so the prices' own part is measured under the demand curves.
+            between = self.with_variable(price, baseline.variable(price))
+            area = between._area_under_demand(price, self.variable(price))
+            if between._differs_only_in(price, baseline):
+                return area
+            return area + baseline._in_money(between._kernel.log_sum() - baseline._kernel.log_sum(), price, False)
         utility = self._kernel.log_sum() - (0 if baseline is None else baseline._kernel.log_sum())
         if baseline is not None and not mean_coefficient and self._differs_only_in(price, baseline):
             # The change is the integral of demand over price, which is finite whatever the coefficient.
-            return (self._kernel.weights * utility / -self._coefficient(price)).sum(1)
-        return self._in_money(utility, price, mean_coefficient)
+            weights = self._kernel.weights
+            return (weights * utility / -torch.where(weights == 0, 1.0, marginal.utility[:, 0])).sum(1)
+        return (self if baseline is None or marginal.is_linear else baseline)._in_money(
+            utility, price, mean_coefficient
+        )
 
     def willingness_to_pay(self, name: str, price: str, *, mean_coefficient: bool = False) -> Tensor:
         """``[N]``: the mean value of one more unit of a variable, in units of ``price``."""
-        return self._in_money(self._coefficient(name), price, mean_coefficient)
+        value = self._marginal(name).utility * self._changeable(price).money_per_utility(mean_coefficient)
+        return over_people(self._system, over_purchases(self._system, value))
 
     def parameter(self, name: str) -> Tensor:
         """``[N]``: a named parameter, the same in every row."""
@@ -158,38 +214,86 @@ class Demand:
     def _kernel(self) -> Kernel:
         return self._system.kernel
 
+    def _changed(self, system: System) -> "Demand":
+        return Demand(system, self._names, self.original)
+
     def _in_money(self, utility: Tensor, price: str, mean_coefficient: bool) -> Tensor:
-        sensitivity = -(self.coefficient(price)[:, None] if mean_coefficient else self._coefficient(price))
-        problem = None if mean_coefficient else self._system.money_problem(price)
-        if problem is None and not (sensitivity > 0).all():
-            problem = f"the coefficient on {price!r} is not negative for everyone"
-        if problem is not None:
-            advice = "" if mean_coefficient else " With mean_coefficient=True the mean coefficient is used instead."
-            raise IdentificationError(f"Utility cannot be put in money: {problem}.{advice}")
-        return (self._kernel.weights * utility / sensitivity).sum(1).expand(len(self))
+        """``[N, Q]`` utilities to ``[N]``."""
+        rate = over_purchases(self._system, self._changeable(price).money_per_utility(mean_coefficient))
+        return (self._kernel.weights * utility * rate).sum(1).expand(len(self))
+
+    def _area_under_demand(self, price: str, new: Tensor) -> Tensor:
+        """``[N]``: what consumers gain as the prices move in a straight line to the ``new`` ones."""
+        old, total = self.variable(price), new.new_zeros(len(self))
+        for point, weight in zip(*np.polynomial.legendre.leggauss(_PATH_POINTS), strict=True):
+            there = self.with_variable(price, old + (new - old) * float(point + 1) / 2)
+            total = total + (there.shares() * (old - new)).sum(1) * float(weight) / 2
+        return total
 
     def _differs_only_in(self, name: str, other: "Demand") -> bool:
-        same = (self._system.variables == other._system.variables).flatten(0, 1).all(0)
-        same[self._column(name)] = True
-        return bool(same.all()) and torch.equal(self._system.available, other._system.available)
+        mine, theirs = self._system, other._system
+        same = (mine.variables == theirs.variables).flatten(0, 1).all(0)
+        same[[self._column(name), *self._marginal(name).columns]] = True
+        same_people = torch.equal(mine.batch.demographics, theirs.batch.demographics)
+        return bool(same.all()) and same_people and torch.equal(mine.available, theirs.available)
 
     def _column(self, name: str) -> int:
-        if name not in self._system.columns:
-            if name in self._names.proxies:
-                raise IdentificationError(
-                    f"{name!r} is a proxy. Proxies have no natural units, so a counterfactual that reads or "
-                    "changes one has no meaning, and the correction does not cover it."
-                )
-            raise InputError(f"The model has no variable {name!r}. {suggestion(name, self._system.columns)}")
-        return self._system.columns.index(name)
-
-    def _coefficient(self, name: str) -> Tensor:
-        self._column(name)
-        self._require_known_mean(name)
-        return self._system.coefficient(name)
-
-    def _require_known_mean(self, name: str) -> None:
-        if name in self._system.absorbed:
+        column = _position(name, self._system.columns)
+        if column is not None:
+            return column
+        if name in self._names.proxies:
             raise IdentificationError(
-                f"The effect of changing {name!r} is not identified: the product effects absorb its mean coefficient."
+                f"{name!r} is a proxy. Proxies have no natural units, so a counterfactual that reads or "
+                "changes one has no meaning, and the correction does not cover it."
             )
+        if self.is_consumers(name):
+            raise InputError(f"{name!r} describes the consumer. Use a Scenario, or demographic and with_demographic.")
+        known = self._system.columns + self._system.specification.consumer_columns
+        raise InputError(f"The model has no variable {name!r}. {suggestion(name, known)}")
+
+    def _consumer_column(self, name: str) -> int:
+        columns = self._system.specification.consumer_columns
+        if (column := _position(name, columns)) is None:
+            raise InputError(f"The model has no demographic {name!r}. {suggestion(name, columns)}")
+        return column
+
+    def _marginal(self, name: str) -> Marginal:
+        marginal = Marginal(self._system, self._column(name))
+        if lost := [
+            own for column in marginal.columns if (own := self._system.columns[column]) in self._names.absorbed
+        ]:
+            which = "its mean coefficient" if lost == [name] else f"the mean coefficient on {listing(lost)}"
+            raise IdentificationError(
+                f"The effect of changing {name!r} is not identified: the product effects absorb {which}."
+            )
+        return marginal
+
+    def _changeable(self, name: str) -> Marginal:
+        _refuse_shared_term(self._system.specification.terms, self._column(name), self._system.columns)
+        return self._marginal(name)
+
+
+def _position(name: str, columns: Sequence[str]) -> int | None:
+    """As in a table's header, letter case and spacing matter only if they tell two columns apart."""
+    if name in columns:
+        return columns.index(name)
+    return next((place for place, own in enumerate(columns) if header_key(own) == header_key(name)), None)
+
+
+def _refuse_shared_term(terms: Terms, column: int, names: Sequence[str]) -> None:
+    """A term may change by itself only if nothing else depends on what it is computed from."""
+    term, with_coefficients = terms.at(column), len(names) - len(terms.inputs)
+    if term is not None and any(
+        source < with_coefficients or len(terms.using(source)) > 1 or is_price(names[source]) for source in term.sources
+    ):
+        sources = listing(names[source] for source in term.sources)
+        raise InputError(
+            f"{term.name!r} is a term, and cannot change by itself. Name a column that it is computed from: {sources}."
+        )
+
+
+def _refuse_ready_made(terms: Terms, column: int, names: Sequence[str]) -> None:
+    """PyBLP keeps only the values of a demographic such as ``1/income``, which therefore cannot follow ``income``."""
+    given = (name for place, name in enumerate(names) if place != column and terms.at(place) is None)
+    if stale := [name for name in given if looks_like_a_term(name) and names[column] in re.findall(r"\w+", name)]:
+        raise InputError(f"The column {listing(stale)} would not follow {names[column]!r}. Build the model with terms.")

@@ -76,7 +76,12 @@ def predict_entry(
     for name in variables:
         if name not in spec.columns:
             raise InputError(f"The model has no variable {name!r}. {suggestion(name, spec.columns)}")
-    needed = spec.columns if share is None else [*spec.random, *(name for _, name in spec.interactions)]
+    wanted = (
+        spec.variables + spec.attributes if share is None else (*spec.random, *(name for _, name in spec.interactions))
+    )
+    computed = [each for each in spec.terms.computed if each.name in wanted and each.name not in variables]
+    needed = [name for name in wanted if name not in [each.name for each in computed]]
+    needed += [spec.columns[source] for each in computed for source in each.sources]
     if missing := [name for name in dict.fromkeys(needed) if name not in variables]:
         raise InputError(f"Give the new product's {listing(missing)} in variables.")
     new = align_proxies(proxies, list(proxies.index))
@@ -90,6 +95,10 @@ def predict_entry(
         return own.new_tensor([_own(amount, product, what) for product in new.index])
 
     values = {name: each(amount, name) for name, amount in variables.items()}
+    for term in computed:
+        values[term.name] = term.term.value([values[spec.columns[source]] for source in term.sources])
+        if not values[term.name].isfinite().all():
+            raise InputError(f"The term {term.name!r} is not finite for the new product.")
     entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values)
     effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
     drawn, options = entrants.drawn(effects), [*spec.products, OUTSIDE][: batch.n_options]

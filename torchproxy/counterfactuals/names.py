@@ -15,12 +15,17 @@ Getter = Callable[[Composite], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Names:
-    """``fitted`` names the fit's parameters. Those that ``getters`` lacks belong to the proxies."""
+    """``fitted`` names the fit's parameters. Those that ``getters`` lacks belong to the proxies.
+
+    Attributes:
+        absorbed: The columns whose mean coefficient is lost in the effects.
+    """
 
     getters: Mapping[str, Getter]
     fitted: Sequence[str]
     proxies: Sequence[str]
     collapsed: Sequence[str]
+    absorbed: Sequence[str] = ()
 
     def value(self, composite: Composite, name: str) -> Tensor:
         if name in self.collapsed:

@@ -1,4 +1,4 @@
-"""Markups, and prices after a merger or a cost change, under Nash-Bertrand competition.
+"""Markups, and prices and welfare after a merger or another change, under Nash-Bertrand competition.
 
 With market shares each market is solved at its own prices. With individual choices, firms set one price for all
 consumers in a market, and the present price is the mean of those shown.
@@ -22,8 +22,9 @@ from torchproxy.counterfactuals.base import (
     selected,
     within_market,
 )
-from torchproxy.counterfactuals.bertrand import Game, Solution
+from torchproxy.counterfactuals.bertrand import Game, Mean, Solution, slopes_in_unknowns
 from torchproxy.counterfactuals.demand import Demand
+from torchproxy.counterfactuals.scenario import Scenario
 from torchproxy.data.ids import id_key, locate, unique_ids
 from torchproxy.errors import InputError, listing
 
@@ -32,7 +33,6 @@ from torchproxy.errors import InputError, listing
 class _Pricing(Counterfactual):
     owners: Mapping[Hashable, Hashable] | None = None
     price: str | None = None
-    products: Sequence[Hashable] | None = None
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
@@ -43,11 +43,11 @@ class _Pricing(Counterfactual):
 
         def solve(markets: Demand) -> Tensor:
             fixed = markets.detached()
-            return self._values(self._game(markets).solve(lambda function: list(function(fixed))), markets).values
+            return self._solved(markets, lambda function: list(function(fixed)))(markets).values
 
-        columns = selected(demand, self.products)
-        labels = product_labels([demand.products[column] for column in columns])
-        return within_market(solve, demand, self.market, labels, demand.available[:, columns])
+        return within_market(
+            solve, demand, self.market, *self._layout(demand, self._game(demand).changed(demand).available)
+        )
 
     def prepare(self, sample: Sample) -> Callable[[Demand], Labelled]:
         first, _ = next(sample())
@@ -65,18 +65,24 @@ class _Pricing(Counterfactual):
                     mass += float(weights.sum())
             return [torch.stack(column).sum(0, keepdim=True) / mass for column in zip(*sums, strict=True)]
 
-        return partial(self._values, self._game(first).solve(mean))
+        return self._solved(first, mean)
 
-    def _values(self, solution: Solution, demand: Demand) -> Labelled:
-        values, columns = (
-            self._linearised(solution.unknowns, solution.step(demand), solution.offered),
-            selected(demand, self.products),
-        )
-        labels = product_labels([demand.products[column] for column in columns])
-        output = Labelled(values[:, columns], labels, solution.offered.expand(len(demand), -1)[:, columns])
-        return in_market(output, demand, self.market)
+    def _solved(self, first: Demand, mean: Mean) -> Callable[[Demand], Labelled]:
+        solution = self._game(first).solve(mean)
+        linearised = self._linearise(solution, mean)
 
-    def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
+        def values(demand: Demand) -> Labelled:
+            labels, weights = self._layout(demand, solution.offered.expand(len(demand), -1))
+            return in_market(Labelled(linearised(demand), labels, weights), demand, self.market)
+
+        return values
+
+    def _layout(self, demand: Demand, offered: Tensor) -> tuple[pd.Index, Tensor | None]:
+        """The labels, and the rows that each value applies to."""
+        raise NotImplementedError
+
+    def _linearise(self, solution: Solution, mean: Mean) -> Callable[[Demand], Tensor]:
+        """Gives ``[N, V]`` values, to first order in each row's step from the solution."""
         raise NotImplementedError
 
     def _game(self, demand: Demand) -> Game:
@@ -106,7 +112,44 @@ def _ownership(firms: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Markups(_Pricing):
+class _ByProduct(_Pricing):
+    products: Sequence[Hashable] | None = None
+
+    def _layout(self, demand: Demand, offered: Tensor) -> tuple[pd.Index, Tensor]:
+        columns = selected(demand, self.products)
+        return product_labels([demand.products[column] for column in columns]), offered[:, columns]
+
+    def _linearise(self, solution: Solution, mean: Mean) -> Callable[[Demand], Tensor]:
+        return lambda demand: self._value(solution, solution.step(demand))[:, selected(demand, self.products)]
+
+    def _value(self, solution: Solution, step: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Change(_Pricing):
+    merge: Sequence[Hashable] = ()
+    new_owners: Mapping[Hashable, Hashable] | None = None
+    cost_factor: float | Mapping[Hashable, float] = 1.0
+    cost_shift: float | Mapping[Hashable, float] = 0.0
+    scenario: Scenario | None = None
+
+    def _game(self, demand: Demand) -> Game:
+        names, firms = (self if self.new_owners is None else replace(self, owners=self.new_owners))._firms(demand)
+        merging = torch.tensor(locate(unique_ids(self.merge, "merge"), names, "firm", "the owners"), dtype=torch.long)
+        if len(merging) == 1:
+            raise InputError("merge needs at least two firms.")
+        return replace(
+            super()._game(demand),
+            after=_ownership(firms.masked_fill(torch.isin(firms, merging), -1)),
+            cost_factor=per_product(demand, self.cost_factor, 1.0),
+            cost_shift=per_product(demand, self.cost_shift, 0.0),
+            scenario=self.scenario,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Markups(_ByProduct):
     """``(p - c) / p`` for each product, with the marginal costs that make the present prices optimal.
 
     Attributes:
@@ -121,16 +164,21 @@ class Markups(_Pricing):
 
     relative: bool = True
 
-    def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
-        prices, costs = torch.where(offered, unknowns[:, 0], 1.0), unknowns[:, 1]
+    def __call__(self, demand: Demand) -> Labelled:
+        return super().__call__(demand.as_original())
+
+    def _value(self, solution: Solution, step: Tensor) -> Tensor:
+        prices, costs = torch.where(solution.offered, solution.unknowns[:, 0], 1.0), solution.unknowns[:, 1]
         if not self.relative:
             return prices - costs + step[:, 0] - step[:, 1]
         return 1 - (costs + step[:, 1] - costs * step[:, 0] / prices) / prices
 
 
 @dataclass(frozen=True, kw_only=True)
-class EquilibriumPrices(_Pricing):
-    """Each product's price after a merger, a change in marginal costs, or both.
+class EquilibriumPrices(_Change, _ByProduct):
+    """Each product's price after a merger, a change in marginal costs, a change in demand, or all of them.
+
+    Costs are those that make the present prices optimal, before any change.
 
     Attributes:
         owners, price, products, market: As in ``Markups``.
@@ -138,29 +186,53 @@ class EquilibriumPrices(_Pricing):
         new_owners: Each product's firm afterwards, for any other change of ownership.
         cost_factor: Multiplies marginal costs: one number, or a dict by product id.
         cost_shift: Is then added to them.
+        scenario: What changes in demand: products that are removed, other variables than price, or demographics.
         change: Give the change from the present prices.
     """
 
     meaning = "Prices after the change, under price competition"
 
-    merge: Sequence[Hashable] = ()
-    new_owners: Mapping[Hashable, Hashable] | None = None
-    cost_factor: float | Mapping[Hashable, float] = 1.0
-    cost_shift: float | Mapping[Hashable, float] = 0.0
     change: bool = False
 
-    def _linearised(self, unknowns: Tensor, step: Tensor, offered: Tensor) -> Tensor:
-        moved = unknowns + step
+    def _value(self, solution: Solution, step: Tensor) -> Tensor:
+        moved = solution.unknowns + step
         return moved[:, 2] - moved[:, 0] if self.change else moved[:, 2]
 
-    def _game(self, demand: Demand) -> Game:
-        names, firms = (self if self.new_owners is None else replace(self, owners=self.new_owners))._firms(demand)
-        merging = torch.tensor(locate(unique_ids(self.merge, "merge"), names, "firm", "the owners"), dtype=torch.long)
-        if len(merging) == 1:
-            raise InputError("merge needs at least two firms.")
-        return replace(
-            super()._game(demand),
-            after=_ownership(firms.masked_fill(torch.isin(firms, merging), -1)),
-            cost_factor=per_product(demand, self.cost_factor, 1.0),
-            cost_shift=per_product(demand, self.cost_shift, 0.0),
+
+@dataclass(frozen=True, kw_only=True)
+class WelfareChange(_Change):
+    """The change in consumer surplus and in profit, per choice and in units of price, once prices have adjusted.
+
+    The labels are ``"consumer surplus"``, ``"profit"``, ``"total"``, and ``"profit.FIRM"`` for the products that each
+    firm owns at present.
+
+    Attributes:
+        owners, price, market, merge, new_owners, cost_factor, cost_shift, scenario: As in ``EquilibriumPrices``.
+        mean_coefficient: As in ``SurplusChange``.
+    """
+
+    meaning = "The change in consumer surplus and profit per choice, once prices have adjusted"
+
+    mean_coefficient: bool = False
+
+    def _layout(self, demand: Demand, offered: Tensor) -> tuple[pd.Index, None]:
+        by_firm = [f"profit.{firm}" for firm in self._firms(demand)[0]]
+        return pd.Index(["consumer surplus", "profit", "total", *by_firm], name="quantity"), None
+
+    def _linearise(self, solution: Solution, mean: Mean) -> Callable[[Demand], Tensor]:
+        changes, unknowns = partial(self._changes, solution.game), solution.unknowns
+        (slopes,) = mean(lambda demand: [slopes_in_unknowns(changes, demand, unknowns)])
+        return lambda demand: (
+            changes(demand, unknowns)[0] + (slopes @ solution.step(demand).flatten(1)[..., None])[..., 0]
         )
+
+    def _changes(self, game: Game, demand: Demand, unknowns: Tensor) -> list[Tensor]:
+        prices, costs, new_prices = unknowns.unbind(1)
+        before = demand.original.with_variable(game.price, prices)
+        after = game.changed(demand).with_variable(game.price, new_prices)
+        surplus = after.surplus(game.price, baseline=before, mean_coefficient=self.mean_coefficient)
+        gains = after.shares() * (new_prices - game.new_costs(costs)) - before.shares() * (prices - costs)
+        names, firms = self._firms(demand)
+        by_firm = gains.new_zeros(len(gains), len(names)).scatter_add(1, firms.expand_as(gains), gains)
+        profit = gains.sum(1)
+        return [torch.cat([torch.stack([surplus, profit, surplus + profit], 1), by_firm], 1)]

@@ -1,9 +1,13 @@
 """A change to what consumers face."""
 
+import math
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchproxy.counterfactuals.base import per_product, selected
 from torchproxy.counterfactuals.demand import Demand
@@ -14,7 +18,8 @@ from torchproxy.errors import InputError
 class Scenario:
     """``Scenario(multiply={"price": 1.1}, products=["a", "b"], without=["c"])``.
 
-    Each amount is one number, or a dict by product id. They apply in the order set, multiply, add.
+    Each amount is one number, or a dict by product id. They apply in the order set, multiply, add. A
+    demographic can change too, by one number. Terms follow the columns that they are computed from.
 
     Attributes:
         set: New values, by variable.
@@ -39,10 +44,18 @@ class Scenario:
         products = [demand.products[column] for column in selected(demand, self.products)]
         for changes, apply in ((self.set, lambda _, new: new), (self.multiply, torch.mul), (self.add, torch.add)):
             for name, amount in changes.items():
+                if demand.is_consumers(name):
+                    demand = demand.with_demographic(name, apply(demand.demographic(name), self._number(name, amount)))
+                    continue
                 amounts = amount if hasattr(amount, "items") else dict.fromkeys(products, amount)
                 old, values = demand.variable(name), per_product(demand, amounts, torch.nan)
                 demand = demand.with_variable(name, torch.where(values.isnan(), old, apply(old, values.nan_to_num())))
         return demand.without(self.without) if len(self.without) else demand
+
+    def _number(self, name: str, amount: Any) -> Tensor:
+        if not isinstance(amount, numbers.Real) or not math.isfinite(amount):
+            raise InputError(f"{name!r} describes the consumer, so its amount is one finite number, unlike {amount!r}.")
+        return torch.tensor(float(amount), dtype=torch.float64)
 
 
 def applied(scenario: Scenario | None, demand: Demand) -> Demand:

@@ -23,6 +23,9 @@ from torchproxy.models.choices.directions import Directions, indices
 from torchproxy.models.choices.removal import Removal
 from torchproxy.models.choices.system import ChoiceSystem
 
+_LEAST_REST = 1e-150
+"""At a node where one product takes all but this, the others' shares are lost. Its square is still finite."""
+
 
 @dataclass(frozen=True)
 class SecondChoice(Counterfactual):
@@ -45,8 +48,19 @@ class SecondChoice(Counterfactual):
     def __call__(self, demand: Demand) -> Labelled:
         removed = selected(demand, self.products)
         check_limit("values in a counterfactual", len(removed) * (len(demand.options) - 1), "Ask for fewer products.")
+        if demand.system.rows_are_markets:
+            return self._collect(demand, removed, *self._all_at_once(demand, removed))
         removals = (Removal(demand.system, option) for option in removed)
-        return self._collect(demand, removed, [(each.values, self._weight(each)) for each in removals])
+        return self._collect(demand, removed, *_stacked([(each.values, self._weight(each)) for each in removals]))
+
+    def _all_at_once(self, demand: Demand, removed: list[int]) -> tuple[Tensor, Tensor]:
+        """By two matrix products. That suits markets, where no share is small enough to underflow."""
+        kernel, defined = demand.system.kernel, demand.available[:, removed]
+        rest = _other_options(removed, len(demand.options)).to(kernel.table) @ kernel.table  # One less p loses digits.
+        joint = kernel.table[:, removed] * kernel.weights[:, None]
+        share = joint.sum(2)
+        values = (joint / rest.clamp(min=_LEAST_REST)) @ kernel.table.mT / torch.where(defined, share, 1.0)[..., None]
+        return values, share if self.aggregate else defined
 
     def with_gradient(
         self, demand: Demand, directions: Directions, weights: Tensor, mean: Tensor | None
@@ -71,7 +85,7 @@ class SecondChoice(Counterfactual):
                 directions.factors, terms, weights * weight, centres[row]
             )
             rows.append((removal.values, weight))
-        return self._collect(demand, removed, rows), gradient[others]
+        return self._collect(demand, removed, *_stacked(rows)), gradient[others]
 
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
         return project_rows(corrected, labels)
@@ -79,13 +93,17 @@ class SecondChoice(Counterfactual):
     def _weight(self, removal: Removal) -> Tensor:
         return removal.share if self.aggregate else removal.defined
 
-    def _collect(self, demand: Demand, removed: list[int], rows: list[tuple[Tensor, Tensor]]) -> Labelled:
+    def _collect(self, demand: Demand, removed: list[int], values: Tensor, weights: Tensor) -> Labelled:
+        """From ``[N, removed, O]`` values and ``[N, removed]`` weights."""
         options = demand.options
         keep = _other_options(removed, len(options)).flatten()
         labels = pair_labels([options[option] for option in removed], options, ["from_product", "to_product"])
-        values = torch.cat([values for values, _ in rows], 1)[:, keep]
-        weights = torch.stack([weight for _, weight in rows], 1).repeat_interleave(len(options) - 1, 1)
-        return in_market(Labelled(values, labels[keep.numpy()], weights), demand, self.market)
+        weights = weights.repeat_interleave(len(options) - 1, 1)
+        return in_market(Labelled(values.flatten(1)[:, keep], labels[keep.numpy()], weights), demand, self.market)
+
+
+def _stacked(rows: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return torch.stack([values for values, _ in rows], 1), torch.stack([weight for _, weight in rows], 1)
 
 
 def _other_options(removed: list[int], options: int) -> Tensor:

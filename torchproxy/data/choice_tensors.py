@@ -9,7 +9,8 @@ import torch
 from numpy.typing import NDArray
 
 from torchproxy.data.batch import ChoiceBatch, variable_ranges
-from torchproxy.data.ids import locate
+from torchproxy.data.columns import Columns
+from torchproxy.data.ids import id_index, locate
 from torchproxy.data.long import Codes, Situations
 from torchproxy.data.shelves import Shelves, check_cells
 from torchproxy.data.table import Table
@@ -17,6 +18,10 @@ from torchproxy.errors import InputError, listing
 
 DENSE_SHARE = 0.25
 """With this share of the products on offer or more, matrix products over all of them are the faster route."""
+
+_NOT_THE_CONSUMERS = (
+    " To interact it with another column, or with each product, put a term such as 'price:brand' in variables."
+)
 
 
 class Needs(Protocol):
@@ -41,14 +46,14 @@ def is_sparse(found: Situations, model: Needs) -> bool:
     return bool(np.count_nonzero(found.offered) < DENSE_SHARE * len(found.ids) * len(model.products))
 
 
-def choice_batch(table: Table, found: Situations, model: Needs) -> ChoiceBatch:
+def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
     """The first choices."""
-    place = option_positions(found, model)
+    place, table = option_positions(found, model), choice_columns(read, found)
     situation = found.on_offer(found.row_situation)
     product = place[found.on_offer(found.row_product)]
     demographics = np.zeros((len(found.ids), len(model.consumer_columns)))
     for index, name in enumerate(model.consumer_columns):
-        demographics[:, index] = found.one_each(_values(table, found, name), name, found.offered)
+        demographics[:, index] = found.one_each(_values(table, found, name), name, found.offered, _NOT_THE_CONSUMERS)
     others: dict[str, Any] = {
         "demographics": torch.from_numpy(demographics),
         "chosen": torch.from_numpy(place[found.chosen]),
@@ -67,7 +72,7 @@ def choice_batch(table: Table, found: Situations, model: Needs) -> ChoiceBatch:
 
 
 def _grids(
-    table: Table, found: Situations, model: Needs, situation: Codes, product: Codes
+    table: Columns, found: Situations, model: Needs, situation: Codes, product: Codes
 ) -> tuple[torch.Tensor, torch.Tensor]:
     size = (len(found.ids), len(model.products) + found.outside_option)
     check_cells(*size)
@@ -81,7 +86,7 @@ def _grids(
     return torch.from_numpy(variables).permute(1, 2, 0), torch.from_numpy(available)
 
 
-def _shelves(table: Table, found: Situations, model: Needs, situation: Codes, product: Codes) -> Shelves:
+def _shelves(table: Columns, found: Situations, model: Needs, situation: Codes, product: Codes) -> Shelves:
     options, inside = len(model.products) + found.outside_option, len(product)
     if found.outside_option:
         situation = np.append(situation, np.arange(len(found.ids)))
@@ -94,16 +99,17 @@ def _shelves(table: Table, found: Situations, model: Needs, situation: Codes, pr
     return Shelves(torch.from_numpy(product[order]), torch.from_numpy(variables[order]), torch.tensor(sizes), options)
 
 
-def _values(table: Table, found: Situations, name: str) -> NDArray[np.float64]:
+def choice_columns(table: Table, found: Situations) -> Columns:
+    def name_rows(rows: NDArray[np.bool_]) -> str:
+        return f"(choice, product) {found.name_rows(np.flatnonzero(rows))}"
+
+    advice = " Fill it in, or remove the row if the product was not on offer."
+    return Columns(table, found.offered, name_rows, (found.row_product, id_index(found.products)), advice=advice)
+
+
+def _values(table: Columns, found: Situations, name: str) -> NDArray[np.float64]:
     """A variable in the rows that are on offer."""
-    values = table.numbers(name, found.offered)
-    bad = np.flatnonzero(~np.isfinite(values) & found.offered)
-    if len(bad):
-        raise InputError(
-            f"Column {name!r} is missing or infinite for (choice, product) {found.name_rows(bad)}. "
-            "Fill it in, or remove the row if the product was not on offer."
-        )
-    return found.on_offer(values)
+    return found.on_offer(table.numbers(name))
 
 
 def _market_rows(found: Situations, markets: tuple[Hashable, ...] | None) -> Codes:

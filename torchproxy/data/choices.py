@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choice_tensors import Needs, choice_batch, is_sparse, option_positions
+from torchproxy.data.choice_tensors import Needs, choice_batch, choice_columns, is_sparse, option_positions
+from torchproxy.data.columns import Columns
 from torchproxy.data.ids import locate
 from torchproxy.data.long import Situations, read_long
-from torchproxy.data.ranked import Ranked
+from torchproxy.data.ranked import Ranked, read_ranking
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
 from torchproxy.data.wide import wide_to_long
@@ -32,16 +33,16 @@ class ChoiceData:
     _situations: Situations
     _second: Ranked = field(default_factory=Ranked)
     column_names: Mapping[str, str | None] = field(default_factory=dict)
+    _unweighted: tuple[Hashable, ...] = ()
 
     kind: ClassVar[str] = "choices"
-    has_product_ids: ClassVar[bool] = True
 
     @classmethod
     def from_long(
         cls,
         table: Source,
         id: str = "choice_id",
-        product: str = "product_id",
+        product: str | None = "product_id",
         choice: str = "choice",
         outside_option: bool = False,
         *,
@@ -50,27 +51,36 @@ class ChoiceData:
         panel: str | None = None,
         cluster: str | None = None,
         weight: str | None = None,
+        rank: str | None = None,
     ) -> "ChoiceData":
         """Read a table with one row for each product in each choice situation.
 
         Args:
             table: A DataFrame or a path.
             id: The column that identifies a choice situation.
-            product: The column of product ids.
+            product: The column of product ids. With None the alternatives are unlabelled: they are numbered within
+                each choice, and there can be no product effects or proxies.
             choice: The column that marks the chosen row: 0/1, true/false or yes/no.
             outside_option: Whether a consumer could buy nothing, shown by having no chosen row.
             available: A column that marks the products on offer. An absent row is never on offer.
             market: A column of market ids.
             panel: The column that identifies a person who makes several choices with the same tastes.
             cluster: The column to cluster standard errors by. With a panel the default is the person.
-            weight: A column of positive sampling weights, one for each person.
+            weight: A column of sampling weights, one for each person. A weight of zero takes the person out.
+            rank: In place of ``choice``, a column of places that count from 1. Zero or blank is not ranked.
         """
-        if choice is None:
+        if choice is None and rank is None:
             raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
         optional = {"available": available, "market": market, "panel": panel, "cluster": cluster, "weight": weight}
-        read = read_table(table, "the table of choices", [id, product, choice, *optional.values()])
+        read = read_table(table, "the table of choices", [id, product, rank or choice, *optional.values()])
         names = {"id": id, "product": product, "available": available, "market": market, "panel": panel}
-        return cls(read, read_long(read, id, product, choice, outside_option, **optional), column_names=names)
+        found, later = read_long(read, id, product, None if rank else choice, outside_option, **optional), Ranked()
+        if rank:
+            found, later = read_ranking(read, rank, found)
+        data = cls(read, found, later, names)
+        if found.weight is None or found.weight.all():
+            return data
+        return replace(data._take(found.weight > 0, None), _unweighted=tuple(found.ids[found.weight == 0]))
 
     @classmethod
     def from_wide(
@@ -124,6 +134,24 @@ class ChoiceData:
     def markets(self) -> tuple[Hashable, ...] | None:
         """The market ids, sorted, or None."""
         return self._situations.markets
+
+    @property
+    def has_product_ids(self) -> bool:
+        return self.column_names.get("product", "") is not None
+
+    @property
+    def product_columns(self) -> Columns:
+        """The table, as a model reads it."""
+        return choice_columns(self._table, self._situations)
+
+    @property
+    def consumer_columns(self) -> Columns:
+        return self.product_columns
+
+    def varies_within_choices(self, name: str) -> bool:
+        found = self._situations
+        values = pd.Series(found.on_offer(self.product_columns.numbers(name)))
+        return bool((values != values.groupby(found.on_offer(found.row_situation)).transform("first")).any())
 
     @property
     def outside_option(self) -> bool:
@@ -190,7 +218,9 @@ class ChoiceData:
                 Or, without ids, counts in a form that ``hit_rate`` takes,
                 from a random sample of these consumers.
         """
-        return replace(self, _second=Ranked.read(observed, self._situations))
+        if self._second.chosen is not None and self._second.chosen.shape[1] > 1:
+            raise InputError("The data has rankings, which these second choices would replace. Read it without rank=.")
+        return replace(self, _second=Ranked.read(observed, self._situations, self._unweighted))
 
     def folds(
         self, count: int, seed: int, *, keep_choosers: bool = True
@@ -212,8 +242,10 @@ class ChoiceData:
         second = None if self._second.chosen is None else self._second.chosen[keep]
         return replace(self, _table=self._table.take(rows), _situations=situations, _second=Ranked(second, counts))
 
-    def export(self, columns: Sequence[str], demographics: Sequence[str]) -> dict[str, Any]:
-        """What ``restore`` needs to build the same data again, with only the given columns."""
+    def export(
+        self, columns: Sequence[str], demographics: Sequence[str], effects: Sequence[str] = ()
+    ) -> dict[str, Any]:
+        """What ``restore`` needs to build the same data again, with only the given columns. Effects need none."""
         found = self._situations
         rows, person = found.row_situation, found.person[found.row_situation]
         named = {
@@ -228,7 +260,7 @@ class ChoiceData:
         named |= {} if found.markets is None else {"market": ("(market)", pd.Index(found.markets)[found.market[rows]])}
         named |= {} if found.clusters is None else {"cluster": ("(cluster)", found.clusters[found.cluster[rows]])}
         named |= {} if found.weight is None else {"weight": ("(weight)", found.weight[rows])}
-        values = {name: self._table.numbers(name, found.offered) for name in (*columns, *demographics)}
+        values = self.product_columns.stored([*columns, *demographics])
         return {
             "table": pd.DataFrame(values | dict(named.values())),
             "arguments": {key: name for key, (name, _) in named.items()} | {"outside_option": found.outside_option},

@@ -7,13 +7,22 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
 
+import pandas as pd
+
 from torchproxy.errors import InputError, listing, suggestion
 
 OUTSIDE = "outside"
 """The label of the outside option in results and in tables of second choices."""
 
 
+def id_index(ids: Iterable[Hashable], name: str | None = None) -> pd.Index:
+    """An index with one level, even if the ids are tuples."""
+    return pd.Index(list(ids), name=name, tupleize_cols=False)
+
+
 def id_key(value: Hashable) -> str:
+    if isinstance(value, tuple | list):
+        return f"({', '.join(repr(id_key(part)) for part in value)})"
     if hasattr(value, "item"):
         value = value.item()
     if isinstance(value, float) and value.is_integer():

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.ids import OUTSIDE, locate
+from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
 Codes = NDArray[np.int64]
+
+_FIRST_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +45,14 @@ class Situations:
         """The entries for the rows that are on offer."""
         return values if self.offered.all() else values[self.offered]
 
-    def one_each(self, values: NDArray[Any], column: str, rows: NDArray[np.bool_] | None = None) -> NDArray[Any]:
+    def one_each(
+        self, values: NDArray[Any], column: str, rows: NDArray[np.bool_] | None = None, advice: str = ""
+    ) -> NDArray[Any]:
         """One value per situation, from a column that must not vary within one."""
         situation = self.row_situation if rows is None else self.row_situation[rows]
-        return _constant_within(values, situation, self.ids, f"Column {column!r} differs between the rows of choice")
+        return _constant_within(
+            values, situation, self.ids, f"Column {column!r} differs between the rows of choice", advice
+        )
 
     def mean_weight(self) -> float:
         return 1.0 if self.weight is None else float(self.weight[np.unique(self.person, return_index=True)[1]].mean())
@@ -97,7 +103,7 @@ class Situations:
 def read_long(
     table: Table,
     id: str,
-    product: str,
+    product: str | None,
     choice: str | None,
     outside_option: bool,
     *,
@@ -107,16 +113,19 @@ def read_long(
     cluster: str | None,
     weight: str | None,
 ) -> Situations:
-    """Without ``choice`` the rows are only to be predicted, and ``chosen`` means nothing."""
+    """Without ``choice``, ``chosen`` means nothing. Without ``product``, rows are numbered within each choice."""
     if not isinstance(outside_option, bool | np.bool_):
         raise InputError(f"outside_option must be True or False, not {outside_option!r}.")
-    row_product, products = table.ids(product)
+    row_situation, ids, person, people = _number_situations(table, id, panel)
+    row_product, products = numbered_rows(row_situation) if product is None else table.ids(product)
     check_limit("products", len(products), f"Is {product!r} the column of product ids?")
     if outside_option and OUTSIDE in products:
         raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: outside_option=True stands for it.")
     if choice is not None and len(products) + outside_option < 2:
-        raise InputError(f"Column {product!r} has one product, {listing(products)}, so there is no choice to make.")
-    row_situation, ids, person, people = _number_situations(table, id, panel)
+        cause = (
+            "Each choice has one row" if product is None else f"Column {product!r} has one product, {listing(products)}"
+        )
+        raise InputError(f"{cause}, so there is no choice to make.")
     nothing = np.zeros(len(ids), dtype=np.int64)
     found = Situations(
         ids=ids,
@@ -136,7 +145,8 @@ def read_long(
     if available is not None:
         found = replace(found, offered=_marked(table, available, found))
     if choice is not None:
-        found = replace(found, chosen=_chosen(found, _marked(table, choice, found), choice))
+        _refuse_ranks(table, choice, found)
+        found = replace(found, chosen=chosen_products(found, _marked(table, choice, found), choice))
     if market is not None:
         codes, markets = table.ids(market)
         found = replace(found, market=found.one_each(codes, market), markets=tuple(markets.tolist()))
@@ -150,14 +160,30 @@ def read_long(
         found = replace(found, cluster=one_per_person(codes, cluster), clusters=clusters)
     if weight is not None:
         values = table.numbers(weight)
-        bad = ~(np.isfinite(values) & (values > 0))
+        bad = ~(np.isfinite(values) & (values >= 0))
         if bad.any():
             raise InputError(
-                f"Column {weight!r} must hold positive weights, and does not for choice "
+                f"Column {weight!r} must hold positive weights or zeros, and does not for choice "
                 f"{listing(ids[np.unique(row_situation[bad])])}."
             )
+        if not values.any():
+            raise InputError(f"Column {weight!r} gives everyone a weight of zero.")
         found = replace(found, weight=one_per_person(values, weight))
     return found
+
+
+def positions_within(groups: Codes) -> Codes:
+    """Each row's place among the rows of its group."""
+    order = np.argsort(groups, kind="stable")
+    place = np.empty_like(groups)
+    place[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return place
+
+
+def numbered_rows(groups: Codes) -> tuple[Codes, pd.Index]:
+    """Ids for unlabelled products, in the form that ``Table.ids`` gives."""
+    place = positions_within(groups)
+    return place, pd.RangeIndex(int(place.max()) + 1)
 
 
 def _number_situations(table: Table, id: str, panel: str | None) -> tuple[Codes, pd.Index, Codes, pd.Index]:
@@ -174,12 +200,14 @@ def _number_situations(table: Table, id: str, panel: str | None) -> tuple[Codes,
     return row_situation, labels, person, people.rename(panel)
 
 
-def _constant_within(values: NDArray[Any], group: Codes, labels: pd.Index, message: str) -> NDArray[Any]:
+def _constant_within(
+    values: NDArray[Any], group: Codes, labels: pd.Index, message: str, advice: str = ""
+) -> NDArray[Any]:
     each = np.zeros(len(labels), dtype=values.dtype)
     each[group] = values
     differs = each[group] != values
     if differs.any():
-        raise InputError(f"{message} {listing(labels[np.unique(group[differs])])}.")
+        raise InputError(f"{message} {listing(labels[np.unique(group[differs])])}.{advice}")
     return each
 
 
@@ -189,8 +217,15 @@ def _refuse_repeats(found: Situations) -> None:
         rows = np.flatnonzero(pd.Series(cell).duplicated())
         raise InputError(
             f"There is more than one row for (choice, product) {found.name_rows(rows)}. If a person makes "
-            "several choices, give each its own id and name the person's column with panel=."
+            "several choices, give each its own id and name the person's column with panel=. If the rows are "
+            "unlabelled alternatives, as in a conjoint task, give product=None."
         )
+
+
+def _refuse_ranks(table: Table, column: str, found: Situations) -> None:
+    first = table.cells(column).iloc[:_FIRST_ROWS][found.row_situation[:_FIRST_ROWS] == found.row_situation[0]]
+    if {"1", "2", "3"} <= set(map(id_key, first)):
+        raise InputError(f"Column {column!r} holds ranks, not marks of 0 or 1. Name it with rank=, not choice=.")
 
 
 def _marked(table: Table, column: str, found: Situations) -> NDArray[np.bool_]:
@@ -201,7 +236,7 @@ def _marked(table: Table, column: str, found: Situations) -> NDArray[np.bool_]:
     return flags == 1
 
 
-def _chosen(found: Situations, marked: NDArray[np.bool_], column: str) -> Codes:
+def chosen_products(found: Situations, marked: NDArray[np.bool_], column: str) -> Codes:
     """The chosen product's position, or the number of products for the outside option."""
     impossible = np.flatnonzero(marked & ~found.offered)
     if len(impossible):

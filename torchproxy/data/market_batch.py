@@ -49,6 +49,8 @@ class MarketBatch:
         demographics: ``[N, I, D]``.
         nodes: ``[N, I, R + r]`` if the user gave the agents' tastes.
         firms: ``[N, J]`` positions in ``firm_ids``, if the data names firms.
+        groups: ``[N, J, G]``, each row's level of each of the model's ``effects``.
+        clusters: ``[N, J]`` positions, if the data names clusters.
         row: ``[N]`` positions in ``markets``.
         guess: ``[N, J]`` mean utilities to start an inversion from. It is scratch space.
     """
@@ -61,11 +63,14 @@ class MarketBatch:
     demographics: Tensor
     nodes: Tensor | None
     firms: Tensor | None
+    groups: Tensor
+    clusters: Tensor | None
     row: Tensor
     guess: Tensor
     markets: tuple[Hashable, ...]
     firm_ids: tuple[Hashable, ...]
     instrument_names: tuple[str, ...]
+    effects: tuple[str, ...]
     ranges: tuple[float, ...]
     micro: Micro | None
 

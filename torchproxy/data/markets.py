@@ -11,14 +11,25 @@ from numpy.typing import NDArray
 
 from torchproxy.data.batch import variable_ranges
 from torchproxy.data.choice_tensors import Needs
-from torchproxy.data.ids import OUTSIDE, id_key, locate
+from torchproxy.data.columns import Columns
+from torchproxy.data.formulas import written_out
+from torchproxy.data.ids import id_index, id_key, locate
 from torchproxy.data.market_batch import MarketBatch, Micro, Survey
+from torchproxy.data.market_tables import (
+    MarketKey,
+    check_shares,
+    key_columns,
+    market_key,
+    read_agents,
+    read_shares,
+    warn_of_unsupported,
+)
 from torchproxy.data.micro import Moments, micro_moments
-from torchproxy.data.panel import Panel, numbered, positions_within
+from torchproxy.data.panel import Panel, numbered
 from torchproxy.data.reader import Source, read_table
+from torchproxy.data.ready_made import is_share_within_nest
 from torchproxy.data.table import Table
-from torchproxy.errors import InputError, listing, require_count, warn
-from torchproxy.limits import check_limit
+from torchproxy.errors import InputError, listing, require_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +46,8 @@ class MarketData:
     _firm: str | None
     instruments: tuple[str, ...]
     _micro: Micro | None = None
-    column_names: Mapping[str, str | None] = field(default_factory=dict)
+    column_names: Mapping[str, Any] = field(default_factory=dict)
+    _cluster: str | None = None
 
     kind: ClassVar[str] = "markets"
 
@@ -43,48 +55,60 @@ class MarketData:
     def from_long(
         cls,
         table: Source,
-        market: str = "market_ids",
+        market: str | Sequence[str] = "market_ids",
         product: str | None = "product_ids",
         share: str = "shares",
         *,
         firm: str | None = None,
         instruments: Sequence[str] | None = None,
         agents: Source | None = None,
+        cluster: str | None = None,
     ) -> "MarketData":
         """Read a table with a row for each product on offer in each market. The defaults are PyBLP's names.
 
         Args:
+            market: The column of market ids, or several columns. A market's id is then a tuple.
             product: The column of product ids. With None, products are numbered within each market, and there
                 can be no product effects or proxies.
             firm: The column of owners; by default ``firm_ids``, if it is there.
-            instruments: The excluded instruments; by default ``demand_instruments0``, ``1`` and so on.
+            instruments: The excluded instruments, as columns or terms. By default ``demand_instruments0`` onward.
             agents: A table with the market column, ``weights``, demographics and, optionally, the tastes
                 ``nodes0``, ``nodes1`` and so on: for the model's ``random`` in order, then for the proxies.
+            cluster: The column to cluster standard errors by; by default ``clustering_ids`` if it is there, and
+                otherwise the market.
         """
-        read = read_table(table, "the table of shares", [market, product, share, firm])
-        panel = _read_products(read, market, product)
-        _check_shares(panel, share)
+        market = market_key(market)
+        read = read_table(table, "the table of shares", [*key_columns(market), product, share, firm, cluster])
+        warn_of_unsupported(read)
+        panel = read_shares(read, market, product)
+        check_shares(panel, share)
         if isinstance(instruments, str):
             raise InputError(f"instruments must be a list of names: write [{instruments!r}].")
         names = numbered(read.columns, "demand_instruments") if instruments is None else list(instruments)
+        names = [name for own in written_out(names, panel.reader, constant=True).values() for name in own]
         panel.columns(names)
+        cluster = "clustering_ids" if cluster is None and "clustering_ids" in read else cluster
+        if cluster is not None and len(read.ids(cluster)[1]) < 2:
+            raise InputError(f"Column {cluster!r} has one cluster, and clustered standard errors need many.")
         firm = "firm_ids" if firm is None and "firm_ids" in read else firm
-        people = None if agents is None else _read_agents(agents, market, panel.markets)
-        return cls(panel, people, share, firm, tuple(names), column_names={"market": market, "product": product})
+        people = None if agents is None else read_agents(agents, market, panel.markets)
+        return cls(panel, people, share, firm, tuple(names), None, {"market": market, "product": product}, cluster)
 
-    def to_predict(
-        self, table: Table, market: str, product: str | None, agents: Source | None, demographics: Sequence[str]
-    ) -> "MarketData":
+    def defining(self, definitions: Mapping[str, str]) -> "MarketData":
+        """The same data, in which these names stand for terms. An import keeps another library's labels that way."""
+        return replace(self, _panel=replace(self._panel, definitions=dict(definitions)))
+
+    def to_predict(self, table: Table, market: MarketKey, product: str | None, agents: Source | None) -> "MarketData":
         """New rows for these products, with shares of zero. Without ``agents``, each market keeps those it has here."""
-        panel = _read_products(table, market, product if self.has_product_ids else None)
+        panel = read_shares(table, market, product if self.has_product_ids else None)
         place = np.array(locate(panel.slots, self.products, "product", "the model"))
         panel = replace(panel, slot=place[panel.slot], slots=self.products)
-        if agents is None and self._agents is not None:
+        if agents is None and (own := self._agents) is not None:
             locate(panel.markets, self.markets, "market", "the fit's data, so give its consumers with agents=")
-            agents, market = self.export([], demographics)["agents"], "(market)"
-        return MarketData(
-            panel, None if agents is None else _read_agents(agents, market, panel.markets), None, None, ()
-        )
+            market = "(market)"
+            agents = own.table.with_frame(own.table.frame.assign(**{market: self.ids[own.market]}))
+        people = None if agents is None else read_agents(agents, market, panel.markets)
+        return MarketData(panel, people, None, None, ()).defining(self._panel.definitions)
 
     def __len__(self) -> int:
         return len(self.markets)
@@ -93,6 +117,7 @@ class MarketData:
         parts = [f"{len(self):,} markets", f"{len(self.products):,} products", f"{len(self.instruments)} instruments"]
         parts += [] if self._agents is None else [f"up to {len(self._agents.slots):,} agents a market"]
         parts += [] if self._micro is None else [f"{len(self._micro.names)} micro moments"]
+        parts += [] if self.n_clusters is None else [f"{self.n_clusters:,} clusters"]
         return f"MarketData({', '.join(parts)})"
 
     @property
@@ -107,7 +132,7 @@ class MarketData:
 
     @property
     def ids(self) -> pd.Index:
-        return pd.Index(self.markets, name="market")
+        return id_index(self.markets, "market")
 
     @property
     def outside_option(self) -> bool:
@@ -118,6 +143,35 @@ class MarketData:
         return self._panel.kind == "product"
 
     @property
+    def n_clusters(self) -> int | None:
+        """None if standard errors are clustered by market."""
+        return None if self._cluster is None else len(self._panel.reader.labels(self._cluster)[1])
+
+    @property
+    def product_columns(self) -> Columns:
+        """The table of shares, as a model reads it."""
+        return self._panel.reader
+
+    @property
+    def consumer_columns(self) -> Columns | None:
+        return None if self._agents is None else self._agents.reader
+
+    def groups(self, effect: str) -> NDArray[np.int64]:
+        """The level of a fixed effect in each row of the table."""
+        return self._panel.groups(effect)
+
+    def group_labels(self, effect: str) -> list[tuple[str, ...]]:
+        """The same, in a form that can be compared between tables."""
+        panel = self._panel
+        built_in = {"product": (panel.slot, id_index(self.products)), "market": (panel.market, self.ids)}
+        parts = (built_in.get(part) or panel.reader.labels(part) for part in panel.parts_of(effect))
+        return list(zip(*(values.map(id_key)[codes] for codes, values in parts), strict=True))
+
+    def is_share_within_nest(self, name: str) -> bool:
+        shares, values = map(self._panel.reader.numbers, (str(self._share), name))
+        return is_share_within_nest(values, shares, self._panel.market)
+
+    @property
     def cells(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The positions of the market and the product in each row of the table."""
         return self._panel.market, self._panel.slot
@@ -125,7 +179,7 @@ class MarketData:
     def to_frame(self, columns: Sequence[str]) -> pd.DataFrame:
         """Numeric columns, indexed by market and product and sorted."""
         market, product = np.nonzero(self._panel.filled)
-        index = pd.MultiIndex([self.markets, self.products], [market, product], names=["market", "product"])
+        index = pd.MultiIndex([self.ids, self.products], [market, product], names=["market", "product"])
         return pd.DataFrame(self._panel.columns(columns)[market, product], index, list(columns))
 
     def same_choices(self, other: "MarketData") -> bool:
@@ -138,16 +192,16 @@ class MarketData:
         panel = self._panel
         if taken := [name for name in instruments.columns if name in panel.table]:
             raise InputError(f"The data already has the column {listing(taken)}.")
-        rows = pd.MultiIndex([self.markets, self.products], [panel.market, panel.slot])
+        rows = pd.MultiIndex([self.ids, self.products], [panel.market, panel.slot])
         frame = panel.table.frame.assign(
             **{str(name): own.to_numpy() for name, own in instruments.reindex(rows).items()}
         )
-        wider = replace(panel, table=Table(frame, panel.table.name, panel.table.decimal, panel.table.usual_decimal))
+        wider = replace(panel, table=panel.table.with_frame(frame))
         wider.columns(names := tuple(map(str, instruments.columns)))
         return replace(self, _panel=wider, instruments=self.instruments + names)
 
     def with_micro(
-        self, table: Source, moments: Moments, market: str = "market_ids", choice: str = "product_ids"
+        self, table: Source, moments: Moments, market: str | Sequence[str] = "market_ids", choice: str = "product_ids"
     ) -> "MarketData":
         """The same data with micro moments, from a random sample of consumers in some of the markets.
 
@@ -160,7 +214,8 @@ class MarketData:
         """
         if self._agents is None:
             raise InputError("Micro moments need the distribution of demographics. Give agents= to from_long.")
-        read = read_table(table, "the microdata", [market, choice])
+        market = market_key(market)
+        read = read_table(table, "the microdata", [*key_columns(market), choice])
         return replace(self, _micro=micro_moments(read, market, choice, moments, self._panel, self._agents))
 
     def subset(self, markets: Iterable[Hashable]) -> "MarketData":
@@ -189,33 +244,33 @@ class MarketData:
         for index in range(count):
             yield self.subset(self.ids.delete(free[index::count])), self.subset(self.ids[free[index::count]])
 
-    def export(self, columns: Sequence[str], demographics: Sequence[str]) -> dict[str, Any]:
+    def export(
+        self, columns: Sequence[str], demographics: Sequence[str], effects: Sequence[str] = ()
+    ) -> dict[str, Any]:
         """What ``restore`` needs to build the same data again, with only the given columns."""
-
-        def frame(panel: Panel, names: Sequence[str]) -> pd.DataFrame:
-            table = pd.DataFrame(panel.columns(names)[panel.market, panel.slot], columns=names)
-            return table.assign(**{"(market)": pd.Index(self.markets)[panel.market]})
-
-        table, agents = frame(self._panel, list(dict.fromkeys([str(self._share), *self.instruments, *columns]))), None
-        table["(product)"] = pd.Index(self.products)[self._panel.slot]
-        if self._firm is not None:
-            codes, firms = self._panel.table.ids(self._firm)
-            table["(firm)"] = firms[codes]
-        if self._agents is not None:
-            agents = frame(
-                self._agents,
-                list(dict.fromkeys(["weights", *numbered(self._agents.table.columns, "nodes"), *demographics])),
-            )
-        arguments = {
+        panel, agents = self._panel, None
+        parts = [part for effect in effects for part in panel.parts_of(effect) if part not in ("product", "market")]
+        table = panel.reader.stored([str(self._share), *self.instruments, *columns], parts)
+        table |= {"(market)": self.ids[panel.market], "(product)": id_index(self.products)[panel.slot]}
+        arguments: dict[str, Any] = {
             "market": "(market)",
             "product": "(product)" if self.has_product_ids else None,
             "share": self._share,
+            "instruments": self.instruments,
         }
-        arguments |= {"firm": self._firm and "(firm)", "instruments": self.instruments}  # type: ignore[dict-item]
+        for role, column in (("firm", self._firm), ("cluster", self._cluster)):
+            arguments[role] = column and f"({role})"
+            if column is not None:
+                codes, labels = panel.table.ids(column)
+                table[f"({role})"] = labels[codes]
+        if (own := self._agents) is not None:
+            names = ["weights", *numbered(own.table.columns, "nodes"), *demographics]
+            agents = pd.DataFrame(own.reader.stored(names) | {"(market)": self.ids[own.market]})
         return {
-            "table": table,
+            "table": pd.DataFrame(table),
             "products": self.products,
             "column_names": dict(self.column_names),
+            "definitions": dict(self._panel.definitions),
             "agents": agents,
             "arguments": arguments,
             "micro": self._micro and asdict(self._micro),
@@ -227,7 +282,7 @@ class MarketData:
         # A subset of markets keeps the whole catalogue, which its rows may not cover.
         place = np.array(locate(data.products, saved["products"], "product", "the saved fit"))
         data = replace(data, _panel=replace(data._panel, slot=place[data._panel.slot], slots=saved["products"]))
-        data = replace(data, column_names=saved["column_names"])
+        data = replace(data, column_names=saved["column_names"]).defining(saved["definitions"])
         if micro is None:
             return data
         return replace(data, _micro=Micro(**micro | {"surveys": tuple(Survey(**each) for each in micro["surveys"])}))
@@ -254,6 +309,11 @@ class MarketData:
             )
             weights, nodes = weights[..., 0], torch.from_numpy(agents.columns(tastes)) if tastes else None
         firms, firm_ids = (None, pd.Index([])) if self._firm is None else panel.table.ids(self._firm)
+        effects = tuple(getattr(model, "absorbed", ()))
+        groups = np.zeros((*shares.shape, len(effects)), dtype=np.int64)
+        for index, effect in enumerate(effects):
+            groups[..., index] = panel.grid(panel.groups(effect))
+        clusters = None if self._cluster is None else panel.grid(panel.reader.labels(self._cluster)[0])
         return MarketBatch(
             variables=variables,
             available=available,
@@ -263,70 +323,17 @@ class MarketData:
             demographics=demographics,
             nodes=nodes,
             firms=None if firms is None else torch.from_numpy(panel.grid(firms)),
+            groups=torch.from_numpy(groups),
+            clusters=None if clusters is None else torch.from_numpy(clusters),
             row=torch.arange(len(self)),
             guess=torch.where(shares > 0, (shares / (1 - shares.sum(1, keepdim=True))).log(), 0.0),
             markets=self.markets,
             firm_ids=tuple(firm_ids.tolist()),
             instrument_names=self.instruments,
+            effects=effects,
             ranges=variable_ranges(variables, available),
             micro=self._micro,
         )
 
     def _surveyed(self) -> list[int]:
         return [] if self._micro is None else [row for each in self._micro.surveys for row in each.markets.tolist()]
-
-
-def _read_products(read: Table, market: str, product: str | None) -> Panel:
-    row_market, markets = read.ids(market)
-    if product is None:
-        row_product = positions_within(row_market)
-        products = pd.RangeIndex(int(row_product.max()) + 1)
-    else:
-        row_product, products = read.ids(product)
-    check_limit("products with market shares", len(products), f"Is {product!r} the column of product ids?")
-    check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
-    if OUTSIDE in products:
-        raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left.")
-    panel = Panel(
-        read,
-        row_market,
-        row_product,
-        tuple(markets.tolist()),
-        tuple(products.tolist()),
-        "product" if product else "row",
-    )
-    if (repeated := pd.Series(row_market * len(products) + row_product).duplicated().to_numpy()).any():
-        raise InputError(f"There is more than one row for {panel.name_rows(repeated)}.")
-    return panel
-
-
-def _check_shares(panel: Panel, column: str) -> None:
-    shares = panel.columns([column])[..., 0]
-    if (empty := shares[panel.market, panel.slot] <= 0).any():
-        raise InputError(
-            f"The share is zero or negative for {panel.name_rows(empty)}, so no mean utility gives it. Remove the row "
-            "if the product was not on offer, or pool markets or products until it has sales."
-        )
-    if (full := shares.sum(1) >= 1 - 1e-12).any():
-        raise InputError(
-            f"The shares sum to one or more in market {listing(np.array(panel.markets, dtype=object)[full])}, which "
-            "leaves nothing for the outside option. Divide sales by the market's size, counting those who buy nothing."
-        )
-
-
-def _read_agents(source: Source, market: str, markets: tuple[Hashable, ...]) -> Panel:
-    table = read_table(source, "the table of agents", [market, "weights"])
-    codes, ids = table.ids(market)
-    place = np.full(len(ids), -1)
-    place[locate(markets, ids, "market", table.name)] = np.arange(len(markets))
-    rows = np.flatnonzero(place[codes] >= 0)
-    slot = positions_within(place[codes[rows]])
-    agents = Panel(table.take(rows), place[codes[rows]], slot, markets, range(int(slot.max()) + 1), "agent")
-    totals = agents.columns(["weights"]).sum((1, 2))
-    if len(off := np.flatnonzero(np.abs(totals - 1) > 0.02)):
-        warn(
-            f"The agents' weights sum to {totals[off[0]]:.3g}, not one, in market "
-            f"{listing(markets[row] for row in off.tolist())}. "
-            "They are used as given, which is right only for importance sampling."
-        )
-    return agents

@@ -9,8 +9,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchproxy.data.ids import OUTSIDE, locate
+from torchproxy.data.long import positions_within
 from torchproxy.data.market_batch import Micro, Survey
-from torchproxy.data.panel import Panel, positions_within
+from torchproxy.data.panel import Panel
 from torchproxy.data.table import Table
 from torchproxy.errors import IdentificationError, InputError, listing
 
@@ -41,7 +42,9 @@ def _functions(moments: Moments) -> dict[str, Moment]:
     return {":".join(pair): product(*pair) for pair in moments}
 
 
-def micro_moments(table: Table, market: str, choice: str, moments: Moments, products: Panel, agents: Panel) -> Micro:
+def micro_moments(
+    table: Table, market: str | list[str], choice: str, moments: Moments, products: Panel, agents: Panel
+) -> Micro:
     functions, (codes, ids) = _functions(moments), table.ids(market)
     row_market = np.array(locate(ids, products.markets, "market", "the table of shares"))[codes]
     codes, ids = table.ids(choice)

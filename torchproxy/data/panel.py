@@ -1,18 +1,19 @@
 """A table whose rows fill part of a grid: products by market, or agents by market."""
 
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from torchproxy.data.columns import Columns
+from torchproxy.data.ids import id_index
 from torchproxy.data.long import Codes
 from torchproxy.data.table import Table, header_key
-from torchproxy.errors import InputError, listing
-
-CONSTANT = "1"
-"""The name of a built-in column of ones, as in PyBLP."""
+from torchproxy.errors import listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,12 @@ class Panel:
     markets: tuple[Hashable, ...]
     slots: Sequence[Hashable]
     kind: str
+    definitions: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def reader(self) -> Columns:
+        products = (self.slot, id_index(self.slots)) if self.kind in ("product", "row") else None
+        return Columns(self.table, np.ones(len(self.table), dtype=bool), self.name_rows, products, self.definitions)
 
     def name_rows(self, rows: NDArray[np.bool_]) -> str:
         cells = ((self.markets[self.market[row]], self.slots[self.slot[row]]) for row in np.flatnonzero(rows))
@@ -44,12 +51,20 @@ class Panel:
         """``[markets, slots, names]``. A missing value is an error."""
         grid = np.zeros((len(self.markets), len(self.slots), len(names)))
         for index, name in enumerate(names):
-            constant = name == CONSTANT and name not in self.table
-            values = np.ones(len(self.table)) if constant else self.table.numbers(name)
-            if not np.isfinite(values).all():
-                raise InputError(f"Column {name!r} is missing or infinite for {self.name_rows(~np.isfinite(values))}.")
-            grid[self.market, self.slot, index] = values
+            grid[self.market, self.slot, index] = self.reader.numbers(name)
         return grid
+
+    def groups(self, effect: str) -> Codes:
+        """Each row's group, for a column or for several that are joined by colons."""
+        joint = np.zeros(len(self.table), dtype=np.int64)
+        for part in self.parts_of(effect):
+            built_in = {"product": self.slot, "market": self.market}
+            codes = built_in[part] if part in built_in else self.reader.labels(part)[0]
+            joint = pd.factorize(joint * (codes.max() + 1) + codes, sort=True)[0]
+        return joint
+
+    def parts_of(self, effect: str) -> list[str]:
+        return [effect] if effect in self.table else [part.strip() for part in effect.split(":")]
 
     def subset(self, keep: NDArray[np.bool_]) -> "Panel":
         rows = np.flatnonzero(keep[self.market])
@@ -64,11 +79,3 @@ def numbered(names: Sequence[Hashable], prefix: str) -> list[str]:
         int(match[1]): str(name) for name in names if (match := re.fullmatch(rf"{prefix}_?(\d+)", header_key(name)))
     }
     return [found[number] for number in sorted(found)]
-
-
-def positions_within(groups: Codes) -> Codes:
-    """Each row's place among the rows of its group."""
-    order = np.argsort(groups, kind="stable")
-    place = np.empty_like(groups)
-    place[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return place

@@ -1,7 +1,7 @@
-"""Second choices that enter estimation: some people's own, or a table of counts."""
+"""Choices after the first that enter estimation: people's own rankings, or a table of counts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ from scipy.sparse import csr_array
 
 from torchproxy.data.batch import ChoiceBatch, CountedChoices
 from torchproxy.data.ids import OUTSIDE, locate, unique_ids
-from torchproxy.data.long import Codes, Situations
+from torchproxy.data.long import Codes, Situations, chosen_products, positions_within
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
@@ -22,17 +23,18 @@ _SAMPLE_ROWS = 400
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
-    """``chosen`` has each situation's second choice, or minus one. ``counts`` is ``[J, O]``."""
+    """``chosen [N, places]`` has the later choices in order, and then minus ones. ``counts`` is ``[J, O]``."""
 
     chosen: Codes | None = None
     counts: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
-        own = 0 if self.chosen is None else np.count_nonzero(self.chosen >= 0)
+        own = 0 if self.chosen is None else np.count_nonzero(self.chosen[:, 0] >= 0)
         return int(own + (0 if self.counts is None else self.counts.sum()))
 
     @classmethod
-    def read(cls, observed: Source | pd.Series, found: Situations) -> "Ranked":
+    def read(cls, observed: Source | pd.Series, found: Situations, unweighted: Sequence[Hashable] = ()) -> "Ranked":
+        """The ``unweighted`` choices are no longer in the data, so their second choices count for nothing too."""
         if isinstance(observed, pd.Series):
             observed = observed.rename("second").rename_axis(found.ids.names).reset_index()
         matrix = isinstance(observed, pd.DataFrame) and "second" not in read_table(observed, "the second choices")
@@ -44,7 +46,8 @@ class Ranked:
             raise InputError("There are no second choices: column 'second' is empty.")
         columns = [labels[codes] for codes, labels in map(table.ids, found.ids.names)]
         ids = unique_ids(columns[0] if len(columns) == 1 else zip(*columns, strict=True), "The second choices")
-        rows = np.array(locate(ids, found.ids, "choice", "the data"))
+        rows = np.array(locate(ids, [*found.ids, *unweighted], "choice", "the data"))
+        table, rows = table.take(np.flatnonzero(rows < len(found.ids))), rows[rows < len(found.ids)]
         options = [*found.products, OUTSIDE] if found.outside_option else found.products
         codes, labels = table.ids("second")
         chosen = np.full(len(found.ids), -1)
@@ -63,7 +66,7 @@ class Ranked:
             raise InputError(
                 f"The second choice in choice {listing(found.ids[impossible])} repeats the first or was not on offer."
             )
-        return cls(chosen=chosen)
+        return cls(chosen=chosen[:, None])
 
     def split_counts(self, folds: int, random: np.random.Generator) -> Sequence[NDArray[np.float64] | None]:
         """Deal the counted people into folds, evenly within each cell."""
@@ -77,7 +80,7 @@ class Ranked:
     def extend(self, batch: ChoiceBatch, place: Codes) -> ChoiceBatch:
         """Add the second choices to a batch. ``place`` is each of the data's options' position in it.
 
-        A person's own second choice is one more row, without the first choice. That is exact for a logit.
+        Each of a person's later choices is one more row, without the earlier ones. That is exact for a logit.
         """
         if self.counts is not None:
             table = np.zeros((batch.n_options - batch.outside_option, batch.n_options))
@@ -85,12 +88,40 @@ class Ranked:
             return batch.but(counts=CountedChoices(torch.from_numpy(table), _sample(batch, table)))
         if self.chosen is None:
             return batch
-        rows = np.repeat(np.arange(len(batch)), 1 + (self.chosen >= 0))
-        second = torch.from_numpy(np.append(False, np.diff(rows) == 0))
-        longer = batch.rows(torch.from_numpy(rows))
-        longer = longer.without(torch.where(second, longer.chosen, -1))
-        longer.chosen[second] = torch.from_numpy(place[self.chosen[self.chosen >= 0]])
-        return longer.but(first=~second, choices_per_person=len(longer) / longer.n_people)
+        order = torch.cat(
+            [batch.chosen[:, None], torch.from_numpy(np.where(self.chosen < 0, -1, place[self.chosen]))], 1
+        )
+        rows, turn = (order >= 0).nonzero(as_tuple=True)
+        longer = batch.rows(rows)
+        for earlier in range(order.shape[1] - 1):
+            longer = longer.without(torch.where(turn > earlier, order[rows, earlier], -1))
+        return longer.but(chosen=order[rows, turn], first=turn == 0, choices_per_person=len(longer) / longer.n_people)
+
+
+def read_ranking(table: Table, column: str, found: Situations) -> tuple[Situations, Ranked]:
+    """The first choices and the later ones, from places that count from one. Zero or blank is not ranked."""
+    if len(found.products) + found.outside_option < 2:
+        raise InputError(f"There is one product, {listing(found.products)}, so there is nothing to rank.")
+    place = np.nan_to_num(table.numbers(column), nan=0.0, posinf=-1.0)
+    rows = np.flatnonzero(place)
+    rows = rows[np.argsort(place[rows], kind="stable")]
+    situation = found.row_situation[rows]
+    turn = positions_within(situation)
+    if (wrong := place[rows] != turn + 1).any():
+        raise InputError(
+            f"Column {column!r} must number the ranked rows 1, 2, 3 and so on, with no ties or gaps, and does not "
+            f"in choice {listing(found.ids[np.unique(situation[wrong])])}. Leave the other rows blank or zero."
+        )
+    if len(impossible := rows[~found.offered[rows]]):
+        raise InputError(f"(choice, product) {found.name_rows(impossible)} is ranked but not available.")
+    found = replace(found, chosen=chosen_products(found, place == 1, column))
+    options = np.bincount(found.on_offer(found.row_situation), minlength=len(found.ids)) + found.outside_option
+    later = (turn > 0) & (turn + 1 < options[situation])  # The last place of a full ranking is no choice.
+    if not later.any():
+        return found, Ranked()
+    chosen = np.full((len(found.ids), turn[later].max()), -1)
+    chosen[situation[later], turn[later] - 1] = found.row_product[rows[later]]
+    return found, Ranked(chosen)
 
 
 def _counts(observed: Source, found: Situations) -> NDArray[np.float64]:

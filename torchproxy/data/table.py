@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from torchproxy.data.ids import id_key
+from torchproxy.data.ids import id_index, id_key
 from torchproxy.data.numbers import MISSING, currencies, decimal_marks, parse_number
 from torchproxy.errors import InputError, listing, suggestion
 
-_FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
+FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
     ("0", "0.0", "0,0", "false", "f", "no", "n"), 0.0
 )
 _WHOLE = r"(?:0|-?[1-9][0-9]{0,17})(?:\.0+)?"
@@ -63,7 +63,10 @@ class Table:
         return list(self.frame.columns)
 
     def take(self, rows: NDArray[np.int64]) -> "Table":
-        return Table(self.frame.iloc[rows], self.name, self.decimal, self.usual_decimal)
+        return self.with_frame(self.frame.iloc[rows])
+
+    def with_frame(self, frame: pd.DataFrame) -> "Table":
+        return Table(frame, self.name, self.decimal, self.usual_decimal)
 
     def position(self, column: Hashable) -> int:
         names = self.columns
@@ -79,19 +82,22 @@ class Table:
     def cells(self, column: Hashable) -> pd.Series:
         return self.frame.iloc[:, self.position(column)]
 
-    def ids(self, column: Hashable) -> tuple[NDArray[np.int64], pd.Index]:
+    def ids(self, column: Hashable | list[str]) -> tuple[NDArray[np.int64], pd.Index]:
         """Each row's position among the column's sorted distinct ids, and those ids.
 
-        Ids read from a file become integers only if every one is written as a plain integer.
+        Ids read from a file become integers only if every one is written as a plain integer. Several columns
+        give tuples.
         """
+        if isinstance(column, list):
+            return self._joint_ids(column)
         codes, values = _factorize(self.cells(column))
         values = pd.Index(np.asarray(values)) if isinstance(values, pd.CategoricalIndex) else values
         if values.dtype == object:
             values = values.infer_objects()
-        if values.dtype == object:
+        if values.dtype == object and not all(isinstance(value, tuple) for value in values):
             values = pd.Index([id_key(value) for value in values], dtype="str")
         blank = codes < 0
-        if pd.api.types.is_string_dtype(values):
+        if values.dtype != object and pd.api.types.is_string_dtype(values):
             if not values.str.isascii().all():
                 values = values.str.replace("\xa0", " ").str.normalize("NFC")
             values = values.str.strip()
@@ -123,7 +129,7 @@ class Table:
             if plain is not None:
                 return plain
         texts = [value for value in cells.dropna().unique() if isinstance(value, str)]
-        if len(texts) < 20 and all(text.strip().casefold() in {*_FLAGS, *MISSING} for text in texts):
+        if len(texts) < 20 and all(text.strip().casefold() in {*FLAGS, *MISSING} for text in texts):
             with contextlib.suppress(InputError):
                 return Table(cells.to_frame("flags"), self.name).flags("flags")
         symbols = set().union(*map(currencies, texts))
@@ -163,9 +169,22 @@ class Table:
 
         def convert(value: Hashable) -> float | None:
             text = id_key(value).casefold()
-            return float("nan") if text in MISSING else _FLAGS.get(text)
+            return float("nan") if text in MISSING else FLAGS.get(text)
 
         return self._convert(column, cells, convert, "0/1, true/false or yes/no")
+
+    def _joint_ids(self, columns: list[str]) -> tuple[NDArray[np.int64], pd.Index]:
+        if len(columns) == 1:
+            return self.ids(columns[0])
+        if not columns:
+            raise InputError(f"Name at least one column of {self.name} for the ids.")
+        codes, values = zip(*map(self.ids, columns), strict=True)
+        joint = np.zeros(len(self), dtype=np.int64)
+        for own, distinct in zip(codes, values, strict=True):
+            joint = pd.factorize(joint * len(distinct) + own, sort=True)[0]
+        first = np.unique(joint, return_index=True)[1]
+        parts = (distinct[own[first]].tolist() for own, distinct in zip(codes, values, strict=True))
+        return joint, id_index(zip(*parts, strict=True))
 
     def _convert(
         self, column: Hashable, cells: pd.Series, convert: Callable[[Hashable], float | None], expected: str

@@ -1,6 +1,8 @@
 """New samples from the economy that a fit describes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.markets.point import MarketPoint
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.terms import Terms
 
 
 @torch.no_grad()
@@ -44,18 +47,23 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     system = model.system(batch, proxy_tensor(fit.proxies))
     tastes = system.utility_at(torch.from_numpy(random.standard_normal((size, len(spec.random) + spec.rank))[person]))
     utility = np.where(batch.available, tastes.numpy() + random.gumbel(size=tastes.shape), -np.inf)
-    each = dict(zip(spec.consumer_columns, batch.demographics.T.numpy(), strict=True))
+    each = _without_terms(spec.consumer_columns, spec.consumer_terms, batch.demographics.T.numpy())
     settings = {"panel": person} if whole.repeated else {}
     settings |= {} if spec.markets is None else {"market": np.array(spec.markets)[batch.market]}
     settings |= {"weight": batch.weight.numpy()} if whole.weight.ne(1).any() else {}
     each |= {f"({name})": values for name, values in settings.items()}
-    columns = dict(zip(spec.columns, batch.variables.permute(2, 0, 1).numpy(), strict=True))
+    columns = _without_terms(spec.columns, spec.terms, batch.variables.permute(2, 0, 1).numpy())
     columns |= {name: np.broadcast_to(values[:, None], utility.shape) for name, values in each.items()}
     table = long_table(spec.products, utility, columns)
     data = ChoiceData.from_long(table, outside_option=batch.outside_option, **{name: f"({name})" for name in settings})
     ranked = np.array([*spec.products, OUTSIDE], dtype=object)[np.argsort(-utility, axis=1)[:, :2]]
     choices = pd.DataFrame(ranked, pd.RangeIndex(1, len(ranked) + 1, name="choice_id"), ["first", "second"])
     return data, choices[batch.available.sum(1).numpy() > 1]
+
+
+def _without_terms(names: Sequence[str], terms: Terms, values: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
+    """A term is computed from the other columns again."""
+    return {name: values[column] for column, name in enumerate(names) if terms.at(column) is None}
 
 
 def sample_like(fit: Fit, seed: int) -> ChoiceData | MarketData:
@@ -67,6 +75,10 @@ def sample_like(fit: Fit, seed: int) -> ChoiceData | MarketData:
     choices = choices[choices["first"] != OUTSIDE]
     if batch.counts is not None:
         return data.with_second_choices(choices.head(round(float(batch.counts.table.sum()))).reset_index(drop=True))
+    if (~batch.first & ~batch.first.roll(1)).any():
+        raise InputError(
+            "New samples cannot be drawn with rankings of three or more. Simulate your own for tp.replicate."
+        )
     ranked = int((~batch.first).sum())
     return data.with_second_choices(choices["second"].head(ranked)) if ranked else data
 
@@ -94,10 +106,16 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
         raise InputError("New samples cannot be drawn from a fit with microdata. Simulate your own for tp.replicate.")
     model, sign = point.model, torch.from_numpy(signs)[:, None]
     actual, expected = (each.rows(torch.from_numpy(rows)) for each in (point.system, point.expected))
-    variables = expected.variables.lerp(actual.variables, sign[..., None])
-    system = actual.changed(variables, actual.available).with_delta(expected.delta.lerp(actual.delta, sign))
+    terms, inside = model.specification.terms, actual.variables[:, :-1]
+    mirrored = [column for column in model.endogenous_columns if terms.at(column) is None]
+    for column in mirrored:
+        values = expected.variables[:, :-1, column].lerp(actual.variables[:, :-1, column], sign)
+        inside = terms.replaced(inside, actual.batch.offered, column, values)
+    variables = torch.cat([inside, actual.variables[:, -1:]], 1)
+    system = actual.changed(variables, actual.available)
+    system = system.with_delta(system.delta + (sign - 1) * point.xi[rows])
     shares = torch.cat([part.kernel.mean() for part in system.chunks()])
-    saved = data.export([*model.columns, *fit.gmm.expected.values()], model.consumer_columns)
+    saved = data.export([*model.columns, *fit.gmm.expected.values()], model.consumer_columns, model.absorbed)
     drawn = pd.DataFrame({"(market)": data.ids[rows], "(drawn)": np.arange(len(rows))})
     table, agents = (
         None if own is None else drawn.merge(own).drop(columns="(market)").rename(columns={"(drawn)": "(market)"})
@@ -106,6 +124,9 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
     assert table is not None
     at = table["(market)"].to_numpy(), pd.Index(data.products).get_indexer(table["(product)"])
     table[saved["arguments"]["share"]] = shares.numpy()[at]
-    for name in model.endogenous:
-        table[name] = variables[..., model.columns.index(name)].numpy()[at]
-    return MarketData.restore(saved | {"table": table, "agents": agents})
+    for column in mirrored:
+        table[model.columns[column]] = variables[..., column].numpy()[at]
+    # Each market has its own sign, so the new ones are independent whatever the fit's clusters.
+    return MarketData.restore(
+        saved | {"table": table, "agents": agents, "arguments": saved["arguments"] | {"cluster": None}}
+    )

@@ -12,6 +12,8 @@ from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.models.base import DemandModel
+from torchproxy.models.composite import Composite
+from torchproxy.models.spreads import COLLAPSED, Spreads
 
 
 def check_proxies(proxies: pd.DataFrame, rank: int, outside_option: bool) -> None:
@@ -57,7 +59,8 @@ def check_collinearity(information: NDArray[np.float64], names: Sequence[str]) -
     if flat.size:
         raise IdentificationError(
             f"{listing(involved(flat, names))} are collinear, so the data cannot tell them apart. Drop one. "
-            "A variable that is fixed for each product is absorbed by the product effects: list it in attributes."
+            "A variable that is fixed for each product is absorbed by the product effects: list it in attributes, "
+            "or use effects=[]."
         )
 
 
@@ -66,11 +69,26 @@ def require_same_attributes(
 ) -> None:
     """New ``[rows, K]`` variables may not change an attribute: its mean coefficient is lost in the product effects."""
     spec = model.specification
-    for column, name in enumerate(spec.attributes, len(spec.variables)):
+    for column, name in enumerate(spec.attributes if model.has_product_effects else (), len(spec.variables)):
         fixed = fitted.fixed_attribute(column)
         if fixed is not None and (changed := ~torch.isclose(variables[:, column], fixed[product])).any():
             products = (model.products[own] for own in product[changed].unique().tolist())
             raise IdentificationError(
                 f"Attribute {name!r} of product {listing(products)} differs from the fit's data. The product effects "
                 "absorb its mean coefficient, so the effect of a change is not known."
+            )
+
+
+def require_lognormal_signs(spreads: Spreads, composite: Composite) -> None:
+    """A lognormal coefficient cannot cross zero, so where the data wants the other sign its log falls without end."""
+    spec = spreads.specification
+    # Two standard deviations up the log, all but a few people have a smaller coefficient.
+    largest = spreads.units(composite) * (2 * composite.scales.detach().norm(dim=1)).exp()
+    for name, sign in spec.lognormal:
+        if largest[spec.random.index(name)] < COLLAPSED:
+            other = "positive" if sign == "negative" else "negative"
+            raise IdentificationError(
+                f"The lognormal coefficient on {name!r} is held {sign} and has gone to zero, so the data gives it the "
+                f"other sign or none. If the column is already negated, as other packages ask, undo that or use "
+                f"lognormal={{{name!r}: {other!r}}}. Otherwise make the coefficient normal or fixed."
             )

@@ -70,6 +70,7 @@ def fit(
         return starts or (_USUAL_STARTS if start is None and is_cheap(first) else 1)
 
     with torch.inference_mode(False):
+        model = bound_model(model, data)
         task = problem(model, data, proxies, gmm, method, effect_penalty)
         if starts == 1 or (start is not None and starts is None) or not task.layout.is_scale.any():
             return task.run(start, max_iterations)
@@ -120,15 +121,12 @@ def problem(
     """The checked estimation problem, not yet solved."""
     require_one_of("method", method, ("auto", "exact", "autograd"))
     require_strength("effect_penalty", effect_penalty)
+    model = bound_model(model, data)
     if isinstance(model, BLP) and isinstance(data, MarketData):
         if method == "autograd" or effect_penalty:
             raise InputError("method='autograd' and effect_penalty apply only to individual choices.")
         return GeneralisedMoments(model, data, proxy_frame(model, proxies), gmm or GMM())
-    if not (isinstance(model, MixedLogit) and isinstance(data, ChoiceData)):
-        raise InputError(
-            "Pass a MixedLogit and then a ChoiceData, or a BLP and then a MarketData, "
-            f"not {type(model).__name__} and {type(data).__name__}."
-        )
+    assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
     if gmm is not None:
         raise InputError("gmm= applies only to market shares.")
     own = model.own_methods()
@@ -140,6 +138,17 @@ def problem(
     if method == "autograd" or (method == "auto" and (own or effect_penalty or _too_slow_exactly(model, data))):
         return AutogradLikelihood(model, data, proxy_frame(model, proxies), effect_penalty)
     return MaximumLikelihood(model, data, proxy_frame(model, proxies))
+
+
+def bound_model(model: DemandModel, data: ChoiceData | MarketData) -> DemandModel:
+    """``model.for_data``, once the two are known to be of one kind."""
+    kinds = ((MixedLogit, ChoiceData), (BLP, MarketData))
+    if not any(isinstance(model, first) and isinstance(data, second) for first, second in kinds):
+        raise InputError(
+            "Pass a MixedLogit and then a ChoiceData, or a BLP and then a MarketData, "
+            f"not {type(model).__name__} and {type(data).__name__}."
+        )
+    return model.for_data(data)
 
 
 def is_large(model: DemandModel) -> bool:

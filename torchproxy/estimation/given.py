@@ -11,13 +11,19 @@ from torchproxy.models.base import PARAMETERS, DemandModel
 
 
 @torch.no_grad()
-def assign(model: nn.Module, names: Sequence[str | None], values: Mapping[str, float], required: Iterable[str]) -> None:
+def assign(
+    model: DemandModel, names: Sequence[str | None], values: Mapping[str, float], required: Iterable[str]
+) -> None:
     """``names`` has an entry for each number in the module's parameters."""
     position = {name: index for index, name in enumerate(names) if name is not None}
     vector = parameters_to_vector(model.parameters())
     for name, value in values.items():
         if name not in position:
             raise InputError(f"The model has no parameter {name!r}. {suggestion(name, position)}")
+        if model.specification.held.get(name, value) != value:
+            raise InputError(
+                f"Parameter {name!r} is fixed at {model.specification.held[name]}, so it cannot be {value}."
+            )
         vector[position[name]] = float(value)
         if not vector[position[name]].isfinite():
             raise InputError(f"Parameter {name!r} is {value}, and must be finite.")

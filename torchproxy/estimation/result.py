@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -213,7 +214,7 @@ class Fit:
         *,
         id: str | None = None,
         product: str | None = None,
-        market: str | None = None,
+        market: str | Sequence[str] | None = None,
         agents: Source | None = None,
     ) -> pd.Series:
         """Choice probabilities or market shares for the rows of a long table, on its index.
@@ -273,6 +274,8 @@ class Fit:
             lines.append(str(self.descent))
         lines += ["Standard errors are worked out when asked for, by to_frame()"] * (self.known_covariance is None)
         lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
+        if fixed := self._model.specification.fixed:
+            lines.append(f"Held fixed: {', '.join(f'{name} = {value:g}' for name, value in fixed)}")
         lines += [self.disagreement] * bool(self.disagreement)
         return lines + [str(self.tuning)] * (self.tuning is not None)
 

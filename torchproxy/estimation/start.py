@@ -10,6 +10,9 @@ from torchproxy.models.base import DemandModel
 START = 0.5
 """Each random taste starts at this standard deviation, in utility."""
 
+SMALLEST_LOGNORMAL = 0.1
+"""A lognormal coefficient starts at no less than this, in utility for a typical difference."""
+
 
 def scale_start(model: DemandModel, units: Vector, proxies: Vector) -> tuple[Vector, Vector]:
     """The covariance parameters' starting values, and the map to them from the optimiser's coordinates.

@@ -38,7 +38,8 @@ def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
     spec, units = task.model.specification, task.spreads.ranges.numpy() / 2.5
     units[[spec.random.index(name) for name in spec.signs]] = _LOG_UNIT
     proxies = proxy_tensor(task.proxies).numpy()
-    usual, transform = scale_start(task.model, units, proxies - proxies.mean(0) * (not task.data.outside_option))
+    centred = proxies - proxies.mean(0) * (not task.data.outside_option)
+    usual, transform = task.layout.free_scales(*scale_start(task.model, units, centred))
     random = np.random.default_rng(6)
     while True:
         yield dict(zip(names, usual + transform @ random.standard_normal(len(usual)), strict=True))

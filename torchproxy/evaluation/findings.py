@@ -8,6 +8,7 @@ from typing import Literal
 from scipy.special import chdtri
 
 from torchproxy.data.choices import ChoiceData
+from torchproxy.data.ready_made import ready_made, ready_made_caution
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.evaluation.agreement import FALSE_ALARMS, Agreement
@@ -144,7 +145,7 @@ def _few_observations(evidence: Evidence) -> Iterator[Finding]:
 def _no_tastes(evidence: Evidence) -> Iterator[Finding]:
     fit = evidence.fit
     spec = fit.model.specification
-    if spec.consumer_columns or len(fit.collapsed) < spec.rank + len(spec.random):
+    if len(spec.consumer_columns) > fit.model.has_proxy_means or len(fit.collapsed) < spec.rank + len(spec.random):
         return
     cause = "All the model's differences in taste collapsed to zero" if fit.collapsed else "The model has no tastes"
     text = (
@@ -174,6 +175,12 @@ def _several_optima(evidence: Evidence) -> Iterator[Finding]:
     elif fit.disagreement:
         text = "Some starting points led to worse estimates, but several agree on these."
         yield Finding("good", text, statistics=f"{fit.disagreement}.")
+
+
+def _ready_made_columns(evidence: Evidence) -> Iterator[Finding]:
+    spec = evidence.fit.model.specification
+    for name, term in ready_made(spec.variables + spec.attributes, evidence.fit.data.product_columns):
+        yield Finding("caution", ready_made_caution(name, term))
 
 
 def _regularised(evidence: Evidence) -> Iterator[Finding]:
@@ -310,6 +317,7 @@ CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
     _collapsed_tastes,
     _integration,
     _several_optima,
+    _ready_made_columns,
     _regularised,
     _invalid_probabilities,
     _wide_intervals,

@@ -14,6 +14,7 @@ from torchproxy.estimation.choices.predict import predicting_model, require_know
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.fit import fit as estimate
 from torchproxy.estimation.result import Fit
+from torchproxy.models.binding import require_known_levels
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
 
@@ -39,12 +40,16 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
     if held_out.outside_option != fit.data.outside_option:
         raise InputError(f"Read the held-out choices with outside_option={fit.data.outside_option}, as the fit's were.")
     model = predicting_model(fit)
-    batch = held_out.batch(model)
+    batch = _first_two(held_out.batch(model))
     if batch.counts is not None:
         raise InputError("score needs each person's second choice with their id. For counts, use tp.hit_rate.")
+    require_known_levels(model.specification, fit.data.product_columns, held_out.product_columns)
     require_known(fit, model, batch)
     logit = _plain_logit(fit, fit.data)
-    own, baseline = _by_person(model, batch, proxy_tensor(fit.proxies)), _by_person(logit, held_out.batch(logit), None)
+    own, baseline = (
+        _by_person(model, batch, proxy_tensor(fit.proxies)),
+        _by_person(logit, _first_two(held_out.batch(logit)), None),
+    )
     clusters = held_out.person_clusters()
     clusters = torch.arange(batch.n_people) if clusters is None else clusters
     rows = {}
@@ -59,10 +64,16 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=["choices", "model", "logit", "gain", "se"])
 
 
+def _first_two(batch: ChoiceBatch) -> ChoiceBatch:
+    """Later places in a ranking are not scored."""
+    early = batch.first | batch.first.roll(1)
+    return batch if early.all() else batch.rows(early)
+
+
 def _plain_logit(fit: Fit, data: ChoiceData) -> MixedLogit:
     plain, known = fit.model.plain(), _LOGITS.setdefault(data, {})
     assert isinstance(plain, MixedLogit)
-    key = (plain.specification, fit.effect_penalty)
+    key = (plain.specification, plain.absorbed, fit.effect_penalty)
     if key not in known:
         plain.integration = _QUICK
         fitted = estimate(plain, data, effect_penalty=fit.effect_penalty)

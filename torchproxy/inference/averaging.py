@@ -92,20 +92,20 @@ class Averager:
         return min(len(self.labels), len(self.demands.vector)) * self.demands.work
 
     def average(self, expansion: Expansion) -> Average:
-        return _average(self.function, self.labels, expansion, self.built_in)
+        return _average(self.function, self.labels, self.demands, expansion, self.built_in)
 
 
-def _average(function: Function, labels: pd.Index, expansion: Expansion, built_in: bool) -> Average:
+def _average(function: Function, labels: pd.Index, demands: Demands, expansion: Expansion, built_in: bool) -> Average:
     vector = expansion.vector
     moves = expansion.size + len(expansion.flats)
     total, mass = vector.new_zeros(2, len(labels))
     total_gradient, mass_gradient = vector.new_zeros(len(labels), moves), 0.0
     directions = expansion.directions() if isinstance(function, SecondChoice) else None
     aggregate = directions is not None and isinstance(function, SecondChoice) and function.aggregate
-    centre = ratio(*totals(function, expansion.demands.parts(len(labels)), vector)) if aggregate else None
+    centre = ratio(*totals(function, demands.parts(len(labels)), vector)) if aggregate else None
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
     count, by_entry = 0, 0.0
-    for part in expansion.demands.parts(len(labels)):
+    for part in demands.parts(len(labels)):
         advance()
         if directions is not None:
             assert isinstance(function, SecondChoice)
@@ -138,7 +138,7 @@ def _average(function: Function, labels: pd.Index, expansion: Expansion, built_i
     check_gradient(mean, gradient, labels, expansion)
 
     def deviations() -> Iterator[Tensor]:
-        again = ((*weighted(call(function, part, vector), part), part) for part in expansion.demands.parts(len(labels)))
+        again = ((*weighted(call(function, part, vector), part), part) for part in demands.parts(len(labels)))
         for values, weights, part in again if kept is None else kept:
             rows = (values.detach() - mean).mul_(weights.detach()).div_(mass)
             rows = rows if applies.all() else rows[:, applies]

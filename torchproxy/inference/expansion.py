@@ -1,7 +1,7 @@
 """What the correction and the diagnostics need from a fit, whatever kind of data it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,6 +80,10 @@ class Demands(ABC):
     @abstractmethod
     def probe(self, finer: bool, rows: int) -> Iterator[Part]:
         """At most this many evenly spaced rows, under this integration rule or the finer one."""
+
+    def within(self, market: Hashable) -> "Demands":
+        """For a counterfactual that concerns one market. The other rows may be left out."""
+        return self
 
     def sample(self) -> Iterator[tuple[Demand, Tensor]]:
         """What a counterfactual's ``prepare`` takes."""

@@ -28,7 +28,7 @@ def lift_collapsed(spreads: Spreads, composite: Composite, proxies: Tensor) -> C
         composite.scales * units,
         torch.eye(len(units), dtype=units.dtype),
         spreads.outer(composite),
-        spec.random_covariance,
+        "full" if spec.turns_freely else "diagonal",
     )
     loadings = composite.loadings
     if not spreads.outside_option:
@@ -80,6 +80,8 @@ def random_directions(spreads: Spreads, composite: Composite, shift_is_flat: boo
     scales, loadings, units = composite.scales, composite.loadings, spreads.units(composite)[:, None]
     if spreads.specification.random_covariance == "diagonal":
         directions = [embed(size, at.scales.diagonal())]
+    elif not spreads.specification.turns_freely:
+        directions = [embed(size, at.scales[column:, column]) for column in range(len(scales))]
     else:
         blocks = without_rotations(scales * units, scales[:, :0])
         directions = [embed(size, at.scales[:, column], block / units) for column, block in enumerate(blocks)]

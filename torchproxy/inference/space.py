@@ -10,7 +10,7 @@ from torch import Tensor
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
-from torchproxy.estimation.layout import effect_names, offered_products
+from torchproxy.estimation.layout import effect_names, products_with_effects
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import DemandModel
@@ -43,27 +43,48 @@ def identified_directions(
 
     ``absorbed`` are the variables whose mean coefficient the correction's product effects take over.
     """
-    spec = model.specification
     at, size, closed = composite.positions(), len(composite.vector()), not batch.outside_option
-    interactions, flats = flat_directions(model, batch, composite, absorbed)
-    offered = offered_products(model, batch)
+    shared, flats = flat_directions(model, batch, composite, absorbed)
+    offered = products_with_effects(model, batch)
     effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
-    coefficients = at.coefficients[[column for column in range(len(spec.variables)) if column not in absorbed]]
-    entries = [coefficients, torch.tensor(interactions, dtype=torch.long), at.effects[effects]]
-    entries.append(at.slopes[:, int(closed) :].flatten())
-    return torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1), flats
+    entries = [torch.tensor(shared, dtype=torch.long), at.effects[effects], at.slopes[:, int(closed) :].flatten()]
+    basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1)
+    return basis[:, ~basis[fixed_entries(model, composite)].any(0)], flats
+
+
+def fixed_entries(model: DemandModel, composite: Composite) -> Tensor:
+    """The positions of the parameters that ``fixed`` names. The proxies' own are freed with the proxies."""
+    spec, at = model.specification, composite.positions()
+    scales = at.scales.diagonal() if spec.random_covariance == "diagonal" else at.scales.flatten()
+    names = [name for own in spec.shared_names.values() for name in own]
+    return (
+        torch.cat([at.coefficients, at.interactions, scales])[[name in spec.held for name in names]]
+        if names
+        else scales
+    )
 
 
 def flat_directions(
     model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite, absorbed: Sequence[int] = ()
 ) -> tuple[list[int], list[tuple[str, Tensor]]]:
-    """The positions of the identified interactions, and the flat directions, each with what it means."""
+    """The positions of the identified coefficients and interactions, and the flat directions with their meanings."""
     spec, at, zeros = model.specification, composite.positions(), torch.zeros_like(composite.vector())
-    interactions, flats = [], []
+    shared, flats = [], []
+    for column, name in enumerate(spec.variables):
+        free_means = model.has_proxy_means and spec.is_linear[column] and name not in spec.held
+        attribute = batch.fixed_attribute(column) if free_means else None
+        direction = zeros.index_fill(0, at.coefficients[column], 1.0)
+        if attribute is not None:
+            direction = direction.index_copy(0, at.slopes[0], -attribute) / attribute.abs().max()
+        if attribute is not None or column in absorbed:
+            flats.append((f"the coefficient on {name!r}, which a free mean for each product absorbs", direction))
+        else:
+            shared.append(int(at.coefficients[column]))
     for position, demographic, column in zip(at.interactions, *spec.interaction_columns, strict=True):
         attribute = batch.fixed_attribute(column) if demographic < len(at.slopes) else None
-        if attribute is None:
-            interactions.append(int(position))
+        on_a_log = spec.columns[column] in spec.signs and isinstance(batch, MarketBatch)
+        if attribute is None or on_a_log or entry_names(model)[position] in spec.held:
+            shared.append(int(position))
         else:
             direction = zeros.index_fill(0, position, 1.0).index_copy(0, at.slopes[demographic], -attribute)
             reason = (
@@ -73,21 +94,23 @@ def flat_directions(
             flats.append((reason, direction / attribute.abs().max()))
     if not batch.outside_option:
         flats += [(LEVEL, zeros.index_fill(0, rows, 1.0)) for rows in (*at.effects, *at.slopes)]
-    for column in absorbed:
-        reason = f"the coefficient on {spec.variables[column]!r}, which a free mean for each product absorbs"
-        flats.append((reason, zeros.index_fill(0, at.coefficients[column], 1.0)))
-    return interactions, flats
+    return shared, flats
 
 
 def parameter_names(
-    fit: Fit, model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite, spreads: Spreads
+    fit: Fit,
+    model: DemandModel,
+    batch: ChoiceBatch | MarketBatch,
+    composite: Composite,
+    spreads: Spreads,
+    absorbed: Sequence[str],
 ) -> Names:
     spec, at, names = model.specification, composite.positions(), entry_names(model)
     closed = not batch.outside_option
     getters: dict[str, Getter] = {}
     for position in torch.cat([at.coefficients, at.interactions]).tolist():
         getters[names[position]] = partial(entry, position=position)
-    rows = [row[shown] for row, shown in zip(at.effects, offered_products(model, batch), strict=True)]
+    rows = [row[shown] for row, shown in zip(at.effects, products_with_effects(model, batch), strict=True)]
     for row in (*rows, *at.slopes[len(spec.demographics) :]):
         for position in row.tolist():
             getters[names[position]] = partial(entry, position=position, base=int(row[0]) if closed else None)
@@ -97,4 +120,4 @@ def parameter_names(
     collapsed = [f"sd.{name}" for name, size in zip(spec.random, own, strict=True) if size < COLLAPSED]
     if correlated and collapsed_tastes(spreads, composite)[0].any():
         collapsed += [name for name in spread if name.startswith(("chol.", "corr."))]
-    return Names(getters | spread, list(fit.parameters.index), [str(name) for name in fit.proxies], collapsed)
+    return Names(getters | spread, list(fit.parameters.index), [str(name) for name in fit.proxies], collapsed, absorbed)

@@ -1,6 +1,6 @@
 """PyBLP's micro moments, linearised in their parts at the estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,21 +14,27 @@ from torchproxy.data.market_batch import Micro, Survey
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.result import Fit
+from torchproxy.estimation.layout import Layout
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.micro import surveyed
 from torchproxy.models.markets.model import BLP
 
 
-def attach_micro(fit: Fit, results: Any, moments: Sequence[Any], rows: pd.MultiIndex) -> MarketData:
-    """The fit's data with the moments. As in PyBLP, their covariance is the one that the model implies."""
+def attach_micro(
+    model: BLP,
+    data: MarketData,
+    proxies: pd.DataFrame,
+    estimates: Mapping[str, float],
+    results: Any,
+    moments: Sequence[Any],
+    rows: pd.MultiIndex,
+) -> MarketData:
+    """The data with the moments. As in PyBLP, their covariance is the one that the model implies."""
     if len(moments) != len(results.micro):
         raise InputError(
             f"The results used {len(results.micro)} micro moments, which PyBLP does not keep. "
             f"Pass the same ones as micro_moments=; {len(moments)} were given."
         )
-    data, model = fit.data, fit.model
-    assert isinstance(data, MarketData) and isinstance(model, BLP)
     datasets: dict[Any, list[Any]] = {}
     for part in dict.fromkeys(part for moment in moments for part in moment.parts):
         datasets.setdefault(part.dataset, []).append(part)
@@ -36,7 +42,8 @@ def attach_micro(fit: Fit, results: Any, moments: Sequence[Any], rows: pd.MultiI
     shape = (batch.weights.shape[1], batch.available.shape[1])
     surveys = tuple(_survey(dataset, own, results.problem, data, rows, shape) for dataset, own in datasets.items())
     empty = Micro(tuple(moment.name for moment in moments), surveys, *torch.zeros(3, 0))
-    composite = model.composite(proxy_tensor(fit.proxies))
+    layout = Layout.of(model, batch, proxy_tensor(proxies), list(map(str, proxies)))
+    composite = layout.composite(torch.tensor([estimates[name] for name in layout.names], dtype=torch.float64))
     found = list(surveyed(solved(model.system(replace(batch, micro=empty), composite))))
     means, covariances = torch.cat([each.mean for each in found]), []
     for each, survey, dataset in zip(found, surveys, datasets, strict=True):

@@ -3,31 +3,48 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.ids import locate
+from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
+from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
 from torchproxy.models.specification import names, require_among
 
 _DISTRIBUTIONS = {"u": "uniform", "t": "triangular", "tn": "censored normal"}
 
+_EXACT_SCORES = 1e-3
+_SIMULATED_SCORES = 0.2
+"""The relative difference allowed in a score's size. xlogit's draws leave an error in its own."""
+
 
 def from_xlogit(
-    results: Any, data: ChoiceData, proxies: Sequence[str] = (), *, integration: Integration | None = None
+    results: Any,
+    data: ChoiceData,
+    proxies: Sequence[str] = (),
+    *,
+    integration: Integration | None = None,
+    addit: str | None = None,
 ) -> Fit:
     """A ``Fit`` at the estimates of an ``xlogit.MixedLogit`` or ``MultinomialLogit``.
 
-    Intercepts, and the mean coefficients of columns that are fixed for each product, become product effects.
+    If its intercepts and its columns that are fixed for each product give every product a free mean, they become
+    product effects. Otherwise the model has none, as xlogit's had none.
 
     Args:
         results: The fitted model. It keeps no data.
         data: The table it was fitted to, read with the same panel and weights.
         proxies: The columns, fixed for each product and with a normal coefficient, that are proxies.
+        addit: The column that was passed to xlogit as ``addit``, which its results do not keep.
     """
     if getattr(results, "coeff_", None) is None:
         raise InputError("Pass a fitted xlogit.MixedLogit or xlogit.MultinomialLogit.")
@@ -40,39 +57,57 @@ def from_xlogit(
         raise InputError("The data must have xlogit's alternatives as its products, with outside_option=False.")
     rows = locate(data.products, alternatives, "alternative", "the xlogit model")
     specific = [str(name) for name in results._isvars if name != "_intercept"]
+    intercepts = "_intercept" in results._isvars
     parameters = {
         f"{own}.{product}": values.pop(f"{name}.{alternatives[row]}", 0.0)
-        for name, own in [("_intercept", "effect"), *zip(specific, specific, strict=True)]
+        for name, own in [*[("_intercept", "effect")] * intercepts, *zip(specific, specific, strict=True)]
         for product, row in zip(data.products, rows, strict=True)
     }
     columns = tuple(name for name in values if name.removeprefix("sd.") not in random or name in random)
     require_among(names(proxies, "proxies"), "proxies", tuple(random), "the model's random coefficients")
     batch = data.batch(MixedLogit(data.products, columns))
-    fixed = {name: own for index, name in enumerate(columns) if (own := batch.fixed_attribute(index)) is not None}
-    if varying := [name for name in proxies if name not in fixed]:
+    by_product = {name: own for index, name in enumerate(columns) if (own := batch.fixed_attribute(index)) is not None}
+    if varying := [name for name in proxies if name not in by_product]:
         raise InputError(f"Proxy {listing(varying)} differs between consumers. A proxy must be fixed for each product.")
-    if skewed := [name for name in fixed if random.get(name) == "ln"]:
+    has_effects = intercepts or _spans_products([own for name, own in by_product.items() if random.get(name) != "ln"])
+    absorbed = by_product if has_effects else {}
+    if skewed := [name for name in (*absorbed, *proxies) if random.get(name) == "ln"]:
         raise InputError(
             f"Cannot import a lognormal coefficient on {listing(skewed)}, which is fixed for each product."
         )
-    for name, attribute in fixed.items():
+    for name, attribute in absorbed.items():
         mean = values.pop(name)
         for product, value in zip(data.products, attribute.tolist(), strict=True):
-            parameters[f"effect.{product}"] += mean * value
+            parameters[f"effect.{product}"] = parameters.get(f"effect.{product}", 0.0) + mean * value
+    fixed = {} if addit is None else {addit: 1.0}
     model = MixedLogit(
         data.products,
-        [name for name in columns if name not in fixed],
+        [name for name in columns if name not in absorbed and name not in proxies] + list(fixed),
         [name for name in random if name not in proxies],
         len(proxies),
-        attributes=[name for name in random if name in fixed and name not in proxies],
+        attributes=[name for name in random if name in absorbed and name not in proxies],
         lognormal={name: "positive" for name, kind in random.items() if kind == "ln"},
         product_specific=specific,
         integration=integration,
+        effects=["product"] * has_effects,
+        fixed=fixed,
     )
-    table = pd.DataFrame({name: fixed[name].numpy() for name in proxies}, pd.Index(data.products))
+    table = pd.DataFrame({name: by_product[name].numpy() for name in proxies}, pd.Index(data.products))
     fit = fit_at(model, data, table, parameters | values)
     _check_likelihood(-fit.objective * data.mean_weight, float(results.loglikelihood), simulated=bool(random))
+    _check_scores(
+        fit, data, results, [name for name in model.specification.variables if name in columns and name not in random]
+    )
     return fit
+
+
+def _spans_products(attributes: list[Tensor]) -> bool:
+    """Whether their coefficients can give the products any differences in utility."""
+    if not attributes:
+        return False
+    matrix = torch.stack(attributes, 1)
+    centred = normalize(matrix - matrix.mean(0), dim=0)
+    return int(torch.linalg.matrix_rank(centred, atol=1e-9)) == len(matrix) - 1
 
 
 def _distributions(results: Any, values: dict[str, float]) -> dict[str, str]:
@@ -93,6 +128,26 @@ def _check_likelihood(own: float, theirs: float, simulated: bool) -> None:
     if abs(own - theirs) > (0.03 if simulated else 1e-7) * abs(theirs):
         raise InputError(
             f"xlogit's log-likelihood is {theirs:.2f}, but its estimates give {own:.2f} on this data. Check that the "
-            "table, panel=, weight= and available= are the same, and that it used enough draws. A model with "
-            "addit cannot be imported."
+            "table, panel=, weight= and available= are the same, and that it used enough draws. If it had "
+            "addit, name that column with addit=."
+        )
+
+
+def _check_scores(fit: Fit, data: ChoiceData, results: Any, variables: list[str]) -> None:
+    """For coefficients that do not vary, compare the sizes of the choices' scores, which do not depend on their order."""
+    model = fit.model
+    assert isinstance(model, MixedLogit)
+    columns, squares = [model.columns.index(name) for name in variables], torch.zeros(len(variables))
+    for part in chunks(model.system(data.batch(model).dense(), proxy_tensor(fit.proxies))):
+        batch, values = part.batch, part.batch.variables[..., columns]
+        expected = (part.kernel.mean(Likelihood(part).row_posterior)[..., None] * values).sum(1)
+        scores = (values[torch.arange(len(batch)), batch.chosen] - expected) * batch.weight[:, None] * data.mean_weight
+        squares = squares + scores.square().sum(0)
+    theirs = np.asarray(results.grad_n)[:, [list(results.coeff_names).index(name) for name in variables]]
+    ratios = squares.sqrt().numpy() / np.linalg.norm(theirs, axis=0)
+    tolerance = _SIMULATED_SCORES if model.rank or model.specification.random else _EXACT_SCORES
+    if differing := [name for name, ratio in zip(variables, ratios, strict=True) if abs(ratio - 1) > tolerance]:
+        raise InputError(
+            f"xlogit's derivatives in {listing(differing)} are not those of this data. Check that the table, panel= "
+            "and weight= are the same."
         )

@@ -1,13 +1,16 @@
 """What the models for individual choices and for market shares have in common."""
 
+import copy
 from collections.abc import Hashable, Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices import ChoiceData
 from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
 from torchproxy.models.composite import Composite
@@ -33,23 +36,32 @@ def root(scale: Tensor) -> Tensor:
     return scale.diag() if scale.dim() == 1 else scale.tril()
 
 
+def _sizes(spec: Specification) -> list[int]:
+    return list(map(len, (spec.variables, spec.interactions, spec.random, spec.demographics, spec.product_specific)))
+
+
 class DemandModel(nn.Module):
     """Holds the float64 parameters, and maps them and the proxies to the composite parameter.
 
     Attributes:
         relative_effects: Whether the effects were estimated without an outside option, so their level is arbitrary.
+        absorbed: The argument ``effects``.
         level: How fine the integration rule is.
         n_product_parameters: The number of entries of the composite parameter that belong to products.
     """
 
     relative_effects = False
-    concentrated: ClassVar[tuple[str, ...]] = ()
-    """The parameters that ``loss`` solves for itself, and that training leaves alone."""
+    absorbed: tuple[str, ...] = ("product",)
 
     def __init__(self, spec: Specification, effect_rows: int, integration: Integration | None) -> None:
         super().__init__()
         self.specification, self.integration, self.level = spec, integration or Integration(), USUAL_LEVEL
         self.integration.check_size(len(spec.random) + spec.rank)
+        self._allocate(effect_rows)
+
+    @torch.no_grad()
+    def _allocate(self, effect_rows: int) -> None:
+        spec = self.specification
         size = len(spec.products)
         self.n_product_parameters = size * (effect_rows + spec.rank + len(spec.demographics + spec.product_specific))
         check_limit("parameters", self.n_product_parameters, _SMALLER)
@@ -68,6 +80,41 @@ class DemandModel(nn.Module):
         self.product_slopes = zeros(len(spec.product_specific), size)
         self.random_scale = scale(len(spec.random), spec.random_covariance)
         self.proxy_scale = scale(spec.rank, spec.covariance)
+        for name in spec.shared_names:
+            self.get_parameter(name).copy_(self._held(name))
+
+    def for_data(self, data: ChoiceData | MarketData) -> Self:
+        """The model with its names read against the data, and a coefficient for each level of a category.
+
+        ``fit`` and ``finetune`` do this themselves. Your own training loop needs it only for categories. Unless there
+        are any, the two models share their parameters.
+        """
+        if self.specification.is_bound:
+            return self
+        model = copy.copy(self)
+        model._bind(data)
+        if _sizes(model.specification) != _sizes(self.specification):
+            model = copy.deepcopy(model)
+            model._allocate(len(self.effects))
+            model.to(self.effects.device)
+        return model
+
+    def _bind(self, data: Any) -> None:
+        """Replace the specification with one that is bound to the data."""
+        raise NotImplementedError
+
+    def _held(self, name: str) -> Tensor:
+        """A parameter with the values in ``fixed``, which no gradient reaches."""
+        spec, values = self.specification, getattr(self, name)
+        if not spec.fixed:
+            return values
+        given = values.new_tensor([spec.held.get(str(own), torch.nan) for own in spec.shared_names[name]])
+        return torch.where(given.isnan().view_as(values), values, given.view_as(values))
+
+    @property
+    def concentrated(self) -> tuple[str, ...]:
+        """The parameters that ``loss`` solves for itself, and that training leaves alone."""
+        return ()
 
     def arguments(self) -> dict[str, Any]:
         """What builds a new model with the same terms."""
@@ -101,7 +148,12 @@ class DemandModel(nn.Module):
 
     @property
     def has_product_effects(self) -> bool:
-        return True
+        return "product" in self.absorbed
+
+    @property
+    def has_proxy_means(self) -> bool:
+        """Whether the first of the demographics is a column of ones that gives the proxies their mean coefficients."""
+        return False
 
     @property
     def products(self) -> tuple[Hashable, ...]:
@@ -143,7 +195,9 @@ class DemandModel(nn.Module):
         proxies = proxies.to(self.effects)
         slopes = torch.cat([self.proxy_slopes @ proxies.T, self.product_slopes])
         loadings = proxies @ root(self.proxy_scale)
-        return Composite(self.coefficients, self.interactions, self.effects, slopes, root(self.random_scale), loadings)
+        effects = self.effects if self.has_product_effects else 0 * self.effects
+        scales = root(self._held("random_scale"))
+        return Composite(self._held("coefficients"), self._held("interactions"), effects, slopes, scales, loadings)
 
     def step_units(self, batch: ChoiceBatch | MarketBatch) -> dict[str, Tensor]:
         """For each parameter, the change that moves utility by about one, for proxies of unit variance."""

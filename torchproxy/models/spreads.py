@@ -76,7 +76,7 @@ class Spreads:
         """The rotations that give ``scales`` and ``loadings`` orthogonal columns; none for a diagonal covariance."""
         spec, scales, loadings = self.specification, composite.scales, composite.loadings
         outer, inner = (torch.eye(root.shape[1]).to(root) for root in (scales, loadings))
-        if spec.random_covariance == "full" and scales.numel():
+        if spec.turns_freely and scales.numel():
             outer = _axes(scales * self.units(composite)[:, None])
         if spec.covariance == "full" and loadings.numel():
             inner = _axes(loadings if self.outside_option else loadings - loadings.mean(0))

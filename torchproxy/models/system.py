@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
@@ -37,11 +38,6 @@ class System(ABC):
         return self.specification.columns
 
     @property
-    def absorbed(self) -> tuple[str, ...]:
-        """The variables whose mean coefficient is part of the product effects."""
-        return self.specification.attributes
-
-    @property
     def variables(self) -> Tensor:
         """``[N, O, K]``."""
         return self.batch.variables
@@ -72,8 +68,16 @@ class System(ABC):
 
     @abstractmethod
     def coefficient(self, name: str) -> Tensor:
-        """``[N, Q]`` or ``[1, Q]``: the marginal utility of a variable at each node."""
+        """``[N, Q]`` or ``[1, Q]``: the coefficient on one of ``columns`` at each node."""
+
+    @property
+    def has_consumer(self) -> Tensor:
+        """Which rows of the batch's ``demographics`` are real, and not padding."""
+        return torch.ones_like(self.available[:, 0])
+
+    def is_normal(self, name: str) -> bool:
+        """Whether a coefficient has a normal density, and so is near zero for some people."""
+        return name in self.specification.random and name not in self.specification.signs
 
     @abstractmethod
-    def money_problem(self, price: str) -> str | None:
-        """Why one over the coefficient on ``price`` has no mean, if it has none."""
+    def with_demographics(self, demographics: Tensor) -> Self: ...

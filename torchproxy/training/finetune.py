@@ -13,7 +13,7 @@ from torch import nn
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.fit import is_large
+from torchproxy.estimation.fit import bound_model, is_large
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.markets.point import optimal_instruments
@@ -61,6 +61,12 @@ def finetune(
         raise InputError(f"Give the settings as tp.Tuning(...), not as {type(tuning).__name__}.")
     if not getattr(model, "rank", 0):
         raise InputError("Fine-tuning needs a model with a rank of at least 1.")
+    model = bound_model(model, data)
+    spec = model.specification
+    if of_proxies := spec.held.keys() - {name for own in spec.shared_names.values() for name in own}:
+        raise InputError(
+            f"fixed names {listing(sorted(of_proxies))}. Tuning can hold only the variables' parameters fixed."
+        )
     if "max_epochs" in (trainer or {}):
         raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
     if tuning.optimizer == "newton" or tuning.starts is not None:

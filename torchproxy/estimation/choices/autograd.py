@@ -11,8 +11,8 @@ from torch.nn.utils import parameters_to_vector
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import NumericalError, warn
-from torchproxy.estimation.checks import check_proxies
-from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_lognormal_signs
+from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
+from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_parameters
 from torchproxy.estimation.choices.coordinates import Coordinates, proxy_units, share_effects
 from torchproxy.estimation.choices.loss import Evaluated, PenalisedLoss
 from torchproxy.estimation.choices.ridge import EffectRidge
@@ -23,7 +23,7 @@ from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector
 from torchproxy.estimation.quasi_newton import ascend, direction, new_memory
 from torchproxy.estimation.result import Descent, Fit, IntegrationReport
-from torchproxy.estimation.start import START
+from torchproxy.estimation.start import SMALLEST_LOGNORMAL, START
 from torchproxy.models.base import PARAMETERS
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Nodes
@@ -34,8 +34,6 @@ TOLERANCE = 1e-8
 
 _ROUNDING = {torch.float64: 1e-13, torch.float32: 1e-6}
 _LOGIT_ITERATIONS = 200
-_SMALLEST_LOGNORMAL = 0.1
-"""A lognormal coefficient starts at no less than this, in utility for a typical difference."""
 
 _FEW_PARAMETERS = 200
 """With a subclass's own objective, which a saved fit cannot rebuild, a covariance this small is worked out at once."""
@@ -62,11 +60,12 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         check_choices(self.model, self.batch, unchosen=effect_penalty > 0)
         check_clusters(self.model, self.batch, data.person_clusters())
         self.layout = Layout.of(self.model, self.batch, values, list(map(str, proxies)), effect_penalty > 0)
+        require_parameters(self.layout)
         self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
         self.coordinates = Coordinates.of(self.model, self.batch, values, effect_penalty)
         ridge = EffectRidge.of(effect_penalty, self.model, self.batch)
         self.loss = PenalisedLoss(self.model, self.batch, values, ridge, held + frozen_additions(model))
-        self._moving = torch.tensor([name is not None for name in self.layout.all_names])
+        self._moving = torch.tensor([name is not None for name in self.layout.all_names]) & ~self.layout.is_fixed
         self._memory = new_memory()
         self._iterations = 0
 
@@ -121,6 +120,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def _begin(self, max_iterations: int) -> None:
         """Measure steps from the values that the model holds."""
+        self.layout.hold(self.model)
         self._origin = parameters_to_vector(self.model.parameters())
         self._position = np.zeros(len(self._origin))
         self._max_iterations = max_iterations
@@ -215,7 +215,7 @@ def start_from(model: MixedLogit, logit: MixedLogit, units: dict[str, torch.Tens
     model.coefficients.copy_(logit.coefficients)
     for name, sign in spec.signs.items():
         row = spec.variables.index(name)
-        model.coefficients[row] = (sign * logit.coefficients[row]).clamp(min=_SMALLEST_LOGNORMAL / ranges[row]).log()
+        model.coefficients[row] = (sign * logit.coefficients[row]).clamp(min=SMALLEST_LOGNORMAL / ranges[row]).log()
     for name in ("random_scale", "proxy_scale"):
         scale = model.get_parameter(name)
         deviations = START / max(len(scale), 1) ** 0.5 * units[name].flatten()

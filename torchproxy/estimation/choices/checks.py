@@ -4,18 +4,16 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
-from torchproxy.errors import IdentificationError, listing, warn
-from torchproxy.estimation.layout import offered_products
+from torchproxy.errors import IdentificationError, InputError, listing, warn
+from torchproxy.estimation.layout import Layout, offered_products, products_with_effects
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import COLLAPSED, Spreads
 
 
 def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False) -> None:
     """Every variable must differ between options. Every option must be chosen, unless ``unchosen`` ones are allowed."""
-    offered, chosen = offered_products(model, batch), chosen_options(model, batch)
-    if not unchosen:
+    offered, chosen = products_with_effects(model, batch), chosen_options(model, batch)
+    if not unchosen and model.has_product_effects:
         _check_products(model, offered, chosen)
     for name, taken, advice in (
         ("the outside option", chosen[:, -1], "Set outside_option=False if everyone bought something."),
@@ -27,11 +25,17 @@ def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False)
             raise IdentificationError(
                 f"Nobody chose {name}{where}, so the product effects have no finite estimate. {advice}"
             )
-    if flat := [name for name, span in zip(model.columns, batch.ranges, strict=True) if not span]:
+    spec = model.specification
+    if flat := [name for name, span in zip(spec.variables + spec.attributes, batch.ranges, strict=False) if not span]:
         raise IdentificationError(
             f"Variable {listing(flat)} is constant within every choice set, so it cannot affect choice. "
             "If it describes the consumer, use it in demographics, product_specific or interactions."
         )
+
+
+def require_parameters(layout: Layout) -> None:
+    if not layout.free.any():
+        raise InputError("The model has nothing to estimate. Give it variables or product effects, or fix fewer.")
 
 
 def chosen_options(model: DemandModel, batch: ChoiceBatch) -> Tensor:
@@ -44,7 +48,7 @@ def chosen_options(model: DemandModel, batch: ChoiceBatch) -> Tensor:
 def all_chosen(model: DemandModel, batch: ChoiceBatch) -> bool:
     """Whether every product effect has a finite estimate without a penalty."""
     offered, chosen = offered_products(model, batch), chosen_options(model, batch)[:, : len(model.products)]
-    return bool(offered.any(0).all()) and torch.equal(offered, chosen)
+    return not model.has_product_effects or (bool(offered.any(0).all()) and torch.equal(offered, chosen))
 
 
 def _check_products(model: MixedLogit, offered: Tensor, chosen: Tensor) -> None:
@@ -62,13 +66,13 @@ def _check_products(model: MixedLogit, offered: Tensor, chosen: Tensor) -> None:
         )
         raise IdentificationError(
             f"Nobody chose {'product' if model.markets is None else '(market, product)'} {which}, so its effect "
-            f"has no finite estimate. Remove its rows, merge it with a similar product, {penalise}"
+            f"has no finite estimate. Remove its rows, merge it with a similar product, use effects=[], {penalise}"
         )
 
 
 def check_clusters(model: MixedLogit, batch: ChoiceBatch, clusters: Tensor | None) -> None:
     """The score of a market's own effects sums to zero within it, so one cluster shows none of their variance."""
-    if clusters is None or model.markets is None:
+    if clusters is None or model.markets is None or not model.has_product_effects:
         return
     counts = torch.stack([batch.market, clusters[batch.person]]).unique(dim=1)[0].bincount()
     if len(whole := (counts == 1).nonzero()[:, 0].tolist()):
@@ -76,18 +80,3 @@ def check_clusters(model: MixedLogit, batch: ChoiceBatch, clusters: Tensor | Non
             f"Market {listing(model.markets[row] for row in whole)} lies within one cluster and has its own product "
             "effects. Standard errors that depend on those will be far too small. Cluster more finely."
         )
-
-
-def require_lognormal_signs(spreads: Spreads, composite: Composite) -> None:
-    """A lognormal coefficient cannot cross zero, so where the data wants the other sign its log falls without end."""
-    spec = spreads.specification
-    # Two standard deviations up the log, all but a few people have a smaller coefficient.
-    largest = spreads.units(composite) * (2 * composite.scales.detach().norm(dim=1)).exp()
-    for name, sign in spec.lognormal:
-        if largest[spec.random.index(name)] < COLLAPSED:
-            other = "positive" if sign == "negative" else "negative"
-            raise IdentificationError(
-                f"The lognormal coefficient on {name!r} is held {sign} and has gone to zero, so the data gives it the "
-                f"other sign or none. If the column is already negated, as other packages ask, undo that or use "
-                f"lognormal={{{name!r}: {other!r}}}. Otherwise make the coefficient normal or fixed."
-            )

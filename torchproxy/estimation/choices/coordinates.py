@@ -42,9 +42,11 @@ class Coordinates:
         spec = model.specification
         names = [*spec.variables, *map(":".join, spec.interactions)]
         listed = batch.with_shelves(batch.shelves)
-        features = _features(model, listed)
-        _refuse_separation(listed, features, names)
-        variances, offsets = _within_variances(model, listed, features, names)
+        free = [index for index, name in enumerate(names) if name not in spec.held]
+        features, estimated = _features(model, listed)[:, free], [names[index] for index in free]
+        _refuse_separation(listed, features, estimated)
+        variances, offsets = features.new_ones(len(names)), features.new_zeros(model.effects.numel(), len(names))
+        variances[free], offsets[:, free] = _within_variances(model, listed, features, estimated)
         total = batch.weight.sum()
         units = {name: unit / total.sqrt() for name, unit in proxy_units(model, batch, proxies).items()}
         linear = torch.tensor([name not in spec.signs for name in names], dtype=torch.bool)
@@ -88,6 +90,8 @@ def proxy_sizes(proxies: Tensor, outside_option: bool) -> Tensor:
 
 def share_effects(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
     """``[markets, J]`` rough effects: the log of each product's choosers over what chance would give it."""
+    if not model.has_product_effects:
+        return torch.zeros_like(model.effects)
     listed = batch.with_shelves(batch.shelves)
     chances = (batch.weight / listed.shelves.sizes)[listed.shelves.row]
     means, counts = product_means(model, listed, chances[:, None])
@@ -135,7 +139,7 @@ def _within_variances(
 
     lengths, residual, least = centred(features).norm(dim=0).clamp(min=1e-300), features, np.inf
     for _ in range(_SWEEPS):
-        means = product_means(model, batch, residual)[0]
+        means = product_means(model, batch, residual)[0] * model.has_product_effects
         absorbed += means
         residual = centred(residual - pad(means, (0, 0, 0, int(batch.outside_option))).flatten(0, 1)[cell])
         values, vectors = np.linalg.eigh((residual.T @ residual / lengths / lengths[:, None]).numpy())
@@ -143,7 +147,7 @@ def _within_variances(
             raise IdentificationError(
                 f"{listing(involved(vectors[:, values < _COLLINEAR], names))} are collinear with each other or with "
                 "the product effects, so the data cannot tell them apart. Drop one. A variable that is fixed for each "
-                "product is absorbed by the product effects: list it in attributes."
+                "product is absorbed by the product effects: list it in attributes, or use effects=[]."
             )
         if values[0] > _SETTLED * least:
             break

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import NumericalError, warn
-from torchproxy.estimation.checks import check_proxies
-from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_lognormal_signs
+from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
+from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_parameters
 from torchproxy.estimation.choices.objective import Objective, evaluate
 from torchproxy.estimation.choices.start import logit_start
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
@@ -55,12 +55,13 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         batch = batch.dense()
         check_clusters(self.model, batch, data.person_clusters())
         self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
+        require_parameters(self.layout)
         self.spreads = Spreads.measure(model.specification, model.integration, batch)
         self.basis = self.layout.basis
         self.logit, self.transform = logit_start(self.model, data, self.layout, batch, values, self.spreads)
         template = self.layout.composite(torch.from_numpy(self.logit))
         system = ChoiceSystem(model.specification, template, self.spreads.nodes(template, 0), batch)
-        self.objective = Objective(system, self.basis, self.transform)
+        self.objective = Objective(system, self.basis, self.transform, self.layout.offset)
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
         self.write(self.logit)
@@ -107,7 +108,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> Objective:
         """The log-likelihood over any directions of the composite parameter, with nodes for ``position``."""
-        return Objective(self.objective.system, basis, transform).under(self.spreads, position, level, not level)
+        return replace(self.objective, basis=basis, transform=transform).under(self.spreads, position, level, not level)
 
     @property
     def _tolerance(self) -> float:

@@ -72,7 +72,7 @@ def evaluate(
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """What the optimiser maximises. The free parameters are ``transform @ position``.
+    """What the optimiser maximises. The composite parameter is ``offset + basis @ transform @ position``.
 
     Unless ``exact``, the scores' squares stand in for the curvature, at a third of the cost.
     """
@@ -80,11 +80,12 @@ class Objective:
     system: ChoiceSystem
     basis: Tensor
     transform: Vector
+    offset: Tensor
     exact: bool = True
     follows: Spreads | None = None
 
     def at(self, position: Vector) -> ChoiceSystem:
-        composite = self.system.composite.like(self.basis @ torch.from_numpy(self.transform @ position))
+        composite = self.system.composite.like(self.offset + self.basis @ torch.from_numpy(self.transform @ position))
         return replace(self.system, composite=composite)
 
     def under(self, spreads: Spreads, position: Vector, level: int, follow: bool = False) -> "Objective":

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choice_tensors import choice_batch, option_positions
+from torchproxy.data.choice_tensors import choice_batch, choice_columns, option_positions
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.long import read_long
 from torchproxy.data.products import proxy_tensor
@@ -18,6 +18,7 @@ from torchproxy.estimation.checks import require_same_attributes
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.layout import offered_products
 from torchproxy.estimation.result import Fit
+from torchproxy.models.binding import require_known_levels
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.sparse import SparseShares, sparse_chunks
 from torchproxy.models.integration import USUAL_LEVEL
@@ -37,7 +38,7 @@ def predict_choices(fit: Fit, table: Table, names: Mapping[str, str | None], age
     found = read_long(
         table,
         str(names["id"]),
-        str(names["product"]),
+        names["product"],
         None,
         fit.data.outside_option,
         available=present["available"],
@@ -49,6 +50,7 @@ def predict_choices(fit: Fit, table: Table, names: Mapping[str, str | None], age
     empty = np.bincount(found.on_offer(found.row_situation), minlength=len(found.ids)) == 0
     if empty.any() and not found.outside_option:
         raise InputError(f"Nothing is available in choice {listing(found.ids[empty])}.")
+    require_known_levels(model.specification, fit.data.product_columns, choice_columns(table, found))
     batch = choice_batch(table, found, model).separately()
     require_known(fit, model, batch)
     shelves = batch.shelves
@@ -77,7 +79,11 @@ def require_known(fit: Fit, model: MixedLogit, batch: ChoiceBatch) -> None:
     fitted = fit.data.batch(model)
     offered, shelves = offered_products(model, fitted), batch.shelves
     known = offered.any(1, keepdim=True) if fit.effect_penalty else offered
-    if model.markets is not None and (cells := (offered_products(model, batch) & ~known).nonzero().tolist()):
+    if (
+        model.has_product_effects
+        and model.markets is not None
+        and (cells := (offered_products(model, batch) & ~known).nonzero().tolist())
+    ):
         pairs = ((model.markets[market], model.products[product]) for market, product in cells)
         raise InputError(
             f"(market, product) {listing(pairs)} was never on offer in the fit's data, so it has no effect."

@@ -13,14 +13,14 @@ from torchproxy.estimation.checks import check_collinearity, involved
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.newton import Point, Vector, maximise, spectrum
-from torchproxy.estimation.start import block_diag, scale_start
+from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration import Nodes
 from torchproxy.models.specification import Specification
 from torchproxy.models.spreads import Spreads
 
-_LOGITS: WeakKeyDictionary[ChoiceData, dict[Specification, tuple[Vector, Vector]]] = WeakKeyDictionary()
+_LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[Specification, bool], tuple[Vector, Vector]]] = WeakKeyDictionary()
 """Without demographics the plain logit does not involve the proxies, so refits with other proxies share it."""
 
 
@@ -30,24 +30,31 @@ def logit_start(
     """The starting values of the free parameters, and the map to them from the optimiser's coordinates."""
     spec = model.specification
     known = {} if spec.demographics else _LOGITS.setdefault(data, {})
-    if spec not in known:
-        known[spec] = _plain_logit(model, layout, batch)
-    means, transform = (each.copy() for each in known[spec])
+    key = spec, model.has_product_effects
+    if key not in known:
+        known[key] = _plain_logit(model, layout, batch)
+    means, transform = (each.copy() for each in known[key])
     units = spreads.ranges.numpy() / 2.5
     for name, sign in spec.signs.items():
-        row = spec.variables.index(name)
-        size = max(sign * means[row], 0.1 / units[spec.random.index(name)])
-        means[row], units[spec.random.index(name)] = np.log(size), 1.0
-        transform[row] /= size
+        if name not in spec.held:
+            row = layout.names.index(name)
+            size = max(sign * means[row], SMALLEST_LOGNORMAL / units[spec.random.index(name)])
+            means[row] = np.log(size)
+            transform[row] /= size
+        units[spec.random.index(name)] = 1.0
     centred = proxies.numpy() if batch.outside_option else (proxies - proxies.mean(0)).numpy()
-    scales, by_scale = scale_start(model, units, centred)
+    scales, by_scale = layout.free_scales(*scale_start(model, units, centred))
     return np.concatenate([means, scales]), block_diag(transform, by_scale)
 
 
 def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple[Vector, Vector]:
     spec, basis = model.specification, layout.basis[:, ~layout.is_scale]
     names, size = layout.names[: basis.shape[1]], basis.shape[1]
-    zeros = basis.new_zeros
+    if not size:
+        return np.zeros(0), np.zeros((0, 0))
+    zeros, offset = basis.new_zeros, layout.offset.clone()
+    for name in spec.signs.keys() & spec.held.keys():
+        offset[spec.variables.index(name)] = spec.signs[name] * np.exp(spec.held[name])
     nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
     system = ChoiceSystem(
         replace(spec, lognormal=()),
@@ -55,14 +62,14 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
         nodes,
         replace(batch, person=torch.arange(len(batch)), counts=None),
     )
-    first = Objective(system, basis, np.eye(size))(np.zeros(size), True)
+    first = Objective(system, basis, np.eye(size), offset)(np.zeros(size), True)
     assert first.curvature is not None
     check_collinearity(first.curvature, names)
     lengths = np.sqrt(first.curvature.diagonal() / len(batch))
     whitening = np.linalg.inv(np.linalg.cholesky(first.curvature / len(batch) / lengths / lengths[:, None])).T
     transform = whitening / lengths[:, None]
     start = Point(first.position, first.value, first.gradient @ transform, len(batch) * np.eye(size))
-    objective = Objective(system, basis, transform)
+    objective = Objective(system, basis, transform, offset)
     outcome = maximise(objective, start, 1e-4, 8, radius=5.0)
     point = outcome.point
     if not outcome.converged or spectrum(point)[0][0] < 0.02 * len(batch):

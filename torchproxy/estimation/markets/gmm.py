@@ -12,36 +12,24 @@ from torch import Tensor
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, listing, warn
-from torchproxy.estimation.checks import check_proxies
+from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
 from torchproxy.estimation.covariance import collapsed_parameters, require_identified
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.markets.moments import centred_sums, moment_whitening
 from torchproxy.estimation.markets.objective import GMMObjective, Moments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
 from torchproxy.estimation.result import Fit, IntegrationReport
-from torchproxy.estimation.start import block_diag, scale_start
+from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
 from torchproxy.models.markets.derivatives import MarketDirections
 from torchproxy.models.markets.inversion import ROUGH, solved
+from torchproxy.models.markets.micro import micro_whitening
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.spreads import Spreads
 
 TOLERANCE = 1e-9
-
-
-def moment_whitening(by_market: Tensor, purpose: str, advice: str) -> Tensor:
-    """``W`` that gives ``W @ sum_t g_t`` the identity as its covariance, clustered by market."""
-    markets, moments = by_market.shape
-    centred = by_market - by_market.mean(0)
-    lengths = centred.norm(dim=0).clamp(min=1e-300)
-    factor = torch.linalg.qr(centred / lengths, mode="r").R
-    if markets <= moments or factor.diagonal().abs().min() < 1e-10:
-        raise IdentificationError(
-            f"{purpose} clusters {moments} moments by market, so it needs more markets than that in which they vary, "
-            f"and there are {markets} markets. {advice}"
-        )
-    return torch.linalg.inv(factor).T / lengths
 
 
 class GeneralisedMoments(Estimator[BLP, MarketData]):
@@ -58,10 +46,13 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         self.linear = self.model.linear(self.batch, values)
         self.layout = Layout.of(self.model, self.batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
-        self.n_linear = len(model.specification.variables)
-        self.basis, self.symmetric = self.layout.basis[:, self.n_linear :], self.batch.nodes is None
-        means = [] if "product" in model.absorbed else [str(name) for name in proxies.columns]
-        self.names = self.layout.names[: self.n_linear] + means + self.layout.names[self.n_linear :]
+        self.linear_names = [model.columns[column] for column in self.linear.columns]
+        self.is_linear = torch.tensor([name in self.linear_names for name in self.layout.names], dtype=torch.bool)
+        self.basis, self.symmetric = self.layout.basis[:, ~self.is_linear], self.batch.nodes is None
+        means = [] if model.has_product_effects else [str(name) for name in proxies.columns]
+        self.other_names = [name for name in self.layout.names if name not in self.linear_names]
+        self.names = self.linear_names + means + self.other_names
+        self._given_weighting: Tensor | None = None
         self.start, self.transform = self._start(values)
         size = self.linear.instruments.shape[1]
         self.weighting = torch.eye(size, dtype=torch.float64) / self.linear.variance**0.5
@@ -101,16 +92,13 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         return self._conclude(solution)
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
-        linear_names, given = self.names[: self.n_linear], None
+        given = None
         if parameters is not None:
-            some = any(name in parameters for name in linear_names)
-            assign(
-                self.model,
-                self.layout.all_names,
-                self._without_means(parameters),
-                self.layout.names[0 if some else self.n_linear :],
-            )
-            given = self.model.coefficients.clone() if some else None
+            some = any(name in parameters for name in self.linear_names)
+            required = self.layout.names if some else self.other_names
+            assign(self.model, self.layout.all_names, self._without_means(parameters), required)
+            given = self.model.coefficients[self.linear.columns] if some else None
+        self.layout.hold(self.model)
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
@@ -118,7 +106,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
 
         solution = self._refine_at(evaluate_at, self.model.integration.first_level)
         point = solution.outcome.point
-        if self.settings.steps == 2:
+        if self.settings.steps == 2 and self._given_weighting is None:
             self._update_weighting(point.detail)
             point = evaluate_at(solution.level)
         values, _, _, decrement = spectrum(point)
@@ -130,18 +118,37 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         message = "given values, at the minimum" if minimum else "given values, not a minimum"
         return self._finish(replace(solution, outcome=Outcome(point, minimum, 0, decrement, message)), given=True)
 
+    def weigh_as(self, instruments: Tensor, matrix: Tensor) -> None:
+        """Take another library's weighting ``matrix`` for the sums of its ``[N J, L]`` instruments times xi.
+
+        Any micro moments follow them. It then serves ``at``, in place of this estimator's own.
+        """
+        size = instruments.shape[1]
+        lengths = matrix.diagonal().sqrt()
+        values, vectors = torch.linalg.eigh(matrix / lengths / lengths[:, None])
+        root = (vectors * values.clamp(min=0).sqrt()).T * lengths
+        aggregate = torch.linalg.qr(root[:, :size] @ instruments.T @ self.linear.instruments, mode="r").R
+        self.weighting = aggregate / self._scale() ** 0.5
+        self._given_weighting = matrix[size:, size:]
+
     def position(self) -> Vector:
         """The model's present non-linear parameters, in the optimiser's coordinates."""
-        return np.linalg.solve(self.transform, self.layout.read(self.model, self.symmetric)[self.n_linear :].numpy())
+        return np.linalg.solve(self.transform, self.layout.read(self.model, self.symmetric)[~self.is_linear].numpy())
 
     def write(self, values: Vector) -> None:
-        self.layout.write(self.model, torch.cat([self.model.coefficients, torch.from_numpy(values)]))
+        free = self.layout.read(self.model, symmetric=False)
+        self.layout.write(self.model, free.masked_scatter(~self.is_linear, torch.from_numpy(values)))
 
     def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> GMMObjective:
         """The objective over any non-linear directions of the composite parameter, with nodes for ``position``."""
-        composite = self.layout.template.like(basis @ torch.from_numpy(transform @ position))
+        composite = self.layout.template.like(self.layout.offset + basis @ torch.from_numpy(transform @ position))
         objective = GMMObjective(
-            self.model.system(self.batch, composite, level), self.linear, basis, transform, self.weighting
+            self.model.system(self.batch, composite, level),
+            self.linear,
+            basis,
+            transform,
+            self.layout.offset,
+            self.weighting,
         )
         return objective if level else replace(objective, tolerance=ROUGH)
 
@@ -168,24 +175,41 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
 
     def _start(self, proxies: Tensor) -> tuple[Vector, Vector]:
         """Starting values, and a map from coordinates in which a unit step moves utility by about one."""
-        scales, by_scale = scale_start(self.model, self.spreads.ranges.numpy() / 2.5, proxies.numpy())
-        basis, whitening = self.basis[:, : self.basis.shape[1] - len(scales)], np.zeros((0, 0))
-        if basis.shape[1]:
-            system = self.model.system(self.batch, self.layout.template, 0)
+        spec, units = self.model.specification, self.spreads.ranges.numpy() / 2.5
+        count = len(self.other_names) - int(self.layout.is_scale.sum())
+        means, basis, whitening = np.zeros(count), self.basis[:, :count], np.zeros((0, 0))
+        for name, sign in spec.signs.items():
+            row = spec.random.index(name)
+            if name not in spec.held:
+                size = max(sign * self.linear.logit[name], SMALLEST_LOGNORMAL / units[row])
+                means[self.other_names.index(name)] = np.log(size)
+            units[row] = 1.0
+        scales, by_scale = self.layout.free_scales(*scale_start(self.model, units, proxies.numpy()))
+        if count:
+            composite = self.layout.template
+            if spec.lognormal:
+                composite = composite.like(self.layout.offset + self.basis @ torch.from_numpy(np.append(means, scales)))
+            system = self.model.system(self.batch, composite, 0)
             changes = MarketDirections(system, basis).changes(system)
             features = changes.features * system.available
             sizes = features.square().mean((1, 2)) * changes.draws.square().mean((1, 2))[changes.group]
             whitening = np.diag(sizes.clamp(min=1e-200).rsqrt().numpy())
-        transform = block_diag(whitening, by_scale)
-        return np.concatenate([np.zeros(len(whitening)), scales]), transform
+        return np.concatenate([means, scales]), block_diag(whitening, by_scale)
 
     def _objective(self, position: Vector, level: int, given: Tensor | None = None) -> GMMObjective:
         return replace(self.objective_in(self.basis, self.transform, position, level), given=given)
 
     def _update_weighting(self, found: Moments) -> None:
-        self.weighting = moment_whitening(
-            self.linear.by_market(found.xi), "Two-step GMM", "Use tp.GMM(steps=1), or fewer instruments."
-        )
+        clustered = self.settings.covariance == "clustered"
+        unit = "row" if not clustered else "market" if self.batch.clusters is None else "cluster"
+        advice = "Use tp.GMM(steps=1), fewer instruments, or tp.GMM(covariance='robust') if the rows are independent."
+        self.weighting = moment_whitening(self._moment_root(found), "Two-step GMM", unit, advice)
+
+    def _moment_root(self, found: Moments) -> Tensor:
+        """Rows whose squares add up to the covariance of the moments."""
+        if self.settings.covariance != "unadjusted":
+            return centred_sums(self.linear.by_row(found.xi), self.batch, self.settings.covariance)
+        return self.linear.instruments * found.xi[self.batch.offered.flatten()].std(correction=0)
 
     def _node_count(self, position: Vector, level: int) -> int | None:
         rule = self._objective(position, level).system.rule
@@ -223,11 +247,12 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
     def _finish(self, solution: Solution, given: bool) -> Fit:
         outcome = solution.outcome
         found: Moments = outcome.point.detail
-        self.model.coefficients.copy_(found.coefficients[: self.n_linear])
-        values = self.layout.read(self.model, self.symmetric)[self.n_linear :].numpy()
+        self.model.coefficients[self.linear.columns] = found.coefficients[: len(self.linear_names)]
+        values = self.layout.read(self.model, self.symmetric)[~self.is_linear].numpy()
         signs = np.append(
             np.ones(len(found.coefficients)), np.where(values * (self.transform @ outcome.point.position) < 0, -1, 1)
         )
+        require_lognormal_signs(self.spreads, found.system.composite)
         collapsed, boundary = collapsed_parameters(self.spreads, found.system.composite, self.proxies, self.names)
         boundary &= self.symmetric | (np.linalg.norm(found.slopes.numpy() @ self._units(), axis=0) < 1e-2)
         covariance = np.full((len(self.names), len(self.names)), np.nan)
@@ -252,12 +277,19 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         return block_diag(np.eye(len(self.names) - len(self.transform)), self.transform)
 
     def _covariance(self, found: Moments, boundary: np.ndarray) -> Vector:
-        """The GMM sandwich, clustered by market."""
+        """The GMM sandwich."""
         require_identified((found.slopes.T @ found.slopes).numpy(), self.names, boundary)
-        slopes = found.slopes[:, ~boundary]
+        by_moment, by_micro = found.slopes[:, ~boundary].tensor_split([len(self.weighting)])
+        micro_weighting = torch.eye(len(by_micro), dtype=torch.float64)
+        if self._given_weighting is not None and self.batch.micro is not None:
+            micro_weighting = (
+                torch.linalg.cholesky(self._given_weighting).T @ micro_whitening(self.batch.micro).inverse()
+            )
+        slopes = torch.cat([by_moment, micro_weighting @ by_micro])
         bread = torch.linalg.pinv(slopes / slopes.norm(dim=0)) / slopes.norm(dim=0)[:, None]
-        by_market = self.linear.by_market(found.xi) @ self.weighting.T
+        if self.settings.covariance == "unadjusted" and self.settings.steps == 2:  # The weights count as efficient.
+            return (bread @ bread.T).numpy()
         aggregate, micro = bread.tensor_split([len(self.weighting)], 1)
-        influence = (by_market - by_market.mean(0)) @ aggregate.T
-        covariance = influence.T @ influence + micro @ micro.T
-        return covariance.numpy() if len(by_market) > 1 else np.full(covariance.shape, np.nan)
+        root = self._moment_root(found)
+        influence = torch.cat([root @ (aggregate @ self.weighting).T, (micro @ micro_weighting).T])
+        return (influence.T @ influence).numpy() if len(root) > 1 else np.full((len(bread), len(bread)), np.nan)

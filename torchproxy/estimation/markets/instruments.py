@@ -6,9 +6,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchproxy.data.market_batch import MarketBatch
 from torchproxy.data.markets import MarketData
 from torchproxy.errors import IdentificationError, InputError, require_one_of
-from torchproxy.models.markets.linear import Absorber
+from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.specification import names
 
@@ -22,8 +23,11 @@ def _fitted(regressors: Tensor, target: Tensor, sizes: Tensor) -> Tensor:
     return left @ (left.mT @ target)
 
 
-def expected_values(target: Tensor, regressors: Tensor, offered: Tensor, effects: Sequence[str], method: str) -> Tensor:
+def expected_values(
+    target: Tensor, regressors: Tensor, batch: MarketBatch, effects: Sequence[str], method: str
+) -> Tensor:
     """Predict ``[N, J, C]`` endogenous variables from ``[N, J, L]`` instruments and the fixed effects."""
+    offered = batch.offered
     fewest = int(offered.sum(0)[offered.any(0)].min())
     if method == "product" and fewest <= regressors.shape[2] + 1:
         raise IdentificationError(
@@ -32,10 +36,10 @@ def expected_values(target: Tensor, regressors: Tensor, offered: Tensor, effects
         )
     enough = "product" in effects and fewest >= _MARKETS_PER_REGRESSOR * (regressors.shape[2] + 1)
     if method == "product" or (method == "auto" and enough):
-        absorb = Absorber(offered, {"product", *effects})
+        absorb = Absorber.of(batch, {"product", *effects})
         x, y = absorb(regressors).transpose(0, 1), absorb(target).transpose(0, 1)
         return target - (y - _fitted(x, y, regressors.norm(dim=0)[:, None])).transpose(0, 1)
-    absorb, regressors = Absorber(offered, effects), torch.cat([regressors, offered[..., None]], 2)
+    absorb, regressors = Absorber.of(batch, effects), torch.cat([regressors, offered[..., None]], 2)
     x, y = absorb(regressors).flatten(0, 1), absorb(target).flatten(0, 1)
     return target - (y - _fitted(x, y, regressors.flatten(0, 1).norm(dim=0))).view_as(target)
 
@@ -66,7 +70,7 @@ def differentiation_instruments(
     others = offered[:, :, None] & offered[:, None] & ~torch.eye(offered.shape[1], dtype=torch.bool)
     if version == "price":
         effects = ["product"] * data.has_product_ids
-        expected = expected_values(batch.variables[:, :-1, -1:], batch.instruments, offered, effects, "auto")
+        expected = expected_values(batch.variables[:, :-1, -1:], batch.instruments, batch, effects, "auto")
         gaps = expected - expected.mT
     for index, name in enumerate(columns):
         values = batch.variables[:, :-1, index]

@@ -41,6 +41,7 @@ class GMMObjective:
     """Minus half of ``|weighting Z' xi|^2 + |micro residual|^2``. The parameters are ``transform @ position``.
 
     Attributes:
+        offset: The composite parameter's fixed part.
         given: The first linear coefficients, if they are not to be concentrated out.
         tolerance: For inverting shares.
     """
@@ -49,6 +50,7 @@ class GMMObjective:
     linear: LinearPart
     basis: Tensor
     transform: Vector
+    offset: Tensor
     weighting: Tensor
     given: Tensor | None = None
     tolerance: float = TOLERANCE
@@ -83,7 +85,7 @@ class GMMObjective:
 
     def _moments(self, values: Tensor) -> Moments:
         linear, directions = self.linear, self._directions
-        system = replace(self.system, composite=self.system.composite.like(self.basis @ values))
+        system = replace(self.system, composite=self.system.composite.like(self.offset + self.basis @ values))
         nearby: Iterable[ShareJacobian | None] = repeat(None)
         if self._last is not None:
             before, last = self._last

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,23 +15,28 @@ from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.data.reader import Source
 from torchproxy.data.table import Table
-from torchproxy.errors import InputError, listing
+from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.estimation.checks import require_same_attributes
 from torchproxy.estimation.result import Fit
+from torchproxy.models.binding import require_known_levels
+from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.model import BLP
 
 
 @torch.no_grad()
-def predict_shares(fit: Fit, table: Table, names: Mapping[str, str | None], agents: Source | None) -> pd.Series:
+def predict_shares(fit: Fit, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
     """A share for each row. A product keeps its xi in a market where it was sold, and elsewhere has none."""
     model, data = fit.model, fit.data
     assert isinstance(model, BLP) and isinstance(data, MarketData)
-    new = data.to_predict(table, str(names["market"]), names["product"], agents, model.consumer_columns)
+    new = data.to_predict(table, names["market"], names["product"], agents)
+    require_known_levels(model.specification, data.product_columns, new.product_columns)
+    if data.consumer_columns is not None and new.consumer_columns is not None:
+        require_known_levels(model.specification, data.consumer_columns, new.consumer_columns)
     fitted, batch, proxies = data.batch(model), new.batch(model), proxy_tensor(fit.proxies)
     position = {id_key(market): row for row, market in enumerate(data.markets)}
     source = torch.tensor([position.get(id_key(market), -1) for market in new.markets])
     _require_known(model, data, fitted, batch, source)
-    delta = _explained(fit, model, batch) + _unexplained(fit, model, fitted, source)
+    delta = _explained(fit, model, batch) + _unexplained(fit, model, fitted, source, data, new)
     system = model.system(fitted, model.composite(proxies))
     system = replace(system, batch=batch, delta=delta * batch.offered)
     shares = torch.cat([part.kernel.mean() for part in system.chunks()])
@@ -39,29 +45,55 @@ def predict_shares(fit: Fit, table: Table, names: Mapping[str, str | None], agen
 
 def _explained(fit: Fit, model: BLP, batch: MarketBatch) -> Tensor:
     """``[N, J]``: the mean utility of the variables and, without product effects, of the proxies."""
-    utility = batch.variables[:, :-1, : len(model.coefficients)] @ model.coefficients
+    utility = batch.variables[:, :-1, : len(model.coefficients)] @ (
+        model.coefficients * torch.tensor(model.specification.is_linear)
+    )
     if "product" in model.absorbed:
         return utility
     means = fit.parameters[[str(name) for name in fit.proxies.columns]].to_numpy()
     return utility + torch.tensor(fit.proxies.to_numpy(dtype=np.float64) @ means)
 
 
-def _unexplained(fit: Fit, model: BLP, fitted: MarketBatch, source: Tensor) -> Tensor:
+def _unexplained(
+    fit: Fit, model: BLP, fitted: MarketBatch, source: Tensor, data: MarketData, new: MarketData
+) -> Tensor:
     """``[N, J]``: the fixed effects and xi. ``source`` is each market's row in the fit's data, or minus one."""
-    offered = fitted.offered.double()
     delta, xi = (
-        offered.masked_scatter(fitted.offered, torch.tensor(own.to_numpy())) for _, own in fit.mean_utilities.items()
+        fitted.offered.double().masked_scatter(fitted.offered, torch.tensor(own.to_numpy()))
+        for _, own in fit.mean_utilities.items()
     )
-    effects = (delta - _explained(fit, model, fitted) - xi) * offered
-    by_market, by_product = torch.zeros_like(offered[:, 0]), torch.zeros_like(offered[0])
-    if "product" in model.absorbed:
-        # Least squares for the product effects, with the market effects partialled out if there are any.
-        within = offered / offered.sum(1, keepdim=True) * ("market" in model.absorbed)
-        normal = offered.sum(0).diag() - offered.T @ within
-        by_product = torch.linalg.pinv(normal, rtol=1e-11, hermitian=True) @ (effects.sum(0) - effects.sum(1) @ within)
-    if "market" in model.absorbed:
-        by_market = (effects.sum(1) - offered @ by_product) / offered.sum(1)
-    return by_product + (by_market[:, None] + xi)[source] * (source >= 0)[:, None]
+    utility = xi[source] * (source >= 0)[:, None]
+    if model.absorbed:
+        effects = (delta - _explained(fit, model, fitted) - xi)[data.cells]
+        utility[new.cells] += _carried_effects(effects, model.absorbed, data, new)
+    return utility
+
+
+def _carried_effects(effects: Tensor, names: tuple[str, ...], data: MarketData, new: MarketData) -> Tensor:
+    """The sum of the fixed effects in each new row, from their sum in each of the fit's."""
+    fitted, wanted = [], []
+    for name in names:
+        own, labels = data.group_labels(name), new.group_labels(name)
+        level = {label: place for place, label in enumerate(dict.fromkeys(own))}
+        if unknown := [":".join(label) for label in dict.fromkeys(labels) if label not in level]:
+            raise InputError(f"The fit's data has no {name} {listing(unknown)}, so its effect is not known.")
+        fitted.append(torch.tensor([level[label] for label in own]))
+        wanted.append(torch.tensor([level[label] for label in labels]))
+    # Arbitrary effects go along, to show whether the fit's rows determine a new combination of levels.
+    generator = torch.Generator().manual_seed(0)
+    trial = [torch.randn(int(own.max()) + 1, generator=generator, dtype=torch.float64) for own in fitted]
+
+    def total(by_level: list[Tensor], levels: list[Tensor]) -> Tensor:
+        return torch.stack([values[own] for values, own in zip(by_level, levels, strict=True)]).sum(0)
+
+    absorber = Absorber(torch.ones(len(effects), dtype=torch.bool), fitted)
+    found = total(absorber.solve(torch.stack([effects, total(trial, fitted)], 1))[1], wanted)
+    if (loose := (found[:, 1] - total(trial, wanted)).abs() > 1e-6).any():
+        raise IdentificationError(
+            f"The fit's data does not link the effects ({listing(names)}) that meet in "
+            f"{new.product_columns.name_rows(loose.numpy())}, so their sum is not known."
+        )
+    return found[:, 0]
 
 
 def _require_known(model: BLP, data: MarketData, fitted: MarketBatch, batch: MarketBatch, source: Tensor) -> None:

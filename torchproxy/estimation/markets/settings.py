@@ -11,20 +11,25 @@ class GMM:
     """How to weight moments, and which instruments the correction and the diagnostics use.
 
     Attributes:
-        steps: 1 weights as two-stage least squares does. 2 then reweights efficiently, clustering by market.
+        steps: 1 weights as two-stage least squares does. 2 then reweights efficiently.
         correction_instruments: ``"optimal"`` for the composite parameter, or the data's ``"original"`` ones,
             of which there must then be as many as the composite parameter has directions.
         expected_prices: How optimal instruments predict each endogenous variable from the instruments:
             ``"product"`` by product, ``"pooled"``, or ``"auto"``, which goes by product if every product has ten
             markets for each regressor. Or a dict from the variable to your own column of predictions.
+        covariance: Of the moments, for a second step and for the coefficient table: ``"clustered"`` by the data's
+            clusters or else by market, ``"robust"`` for independent rows, or ``"unadjusted"`` for rows with one
+            variance. The correction always clusters.
     """
 
     steps: int = 1
     correction_instruments: str = "optimal"
     expected_prices: str | Mapping[str, str] = "auto"
+    covariance: str = "clustered"
 
     def __post_init__(self) -> None:
         require_one_of("steps", self.steps, (1, 2))
+        require_one_of("covariance", self.covariance, ("clustered", "robust", "unadjusted"))
         require_one_of("correction_instruments", self.correction_instruments, ("optimal", "original"))
         if not isinstance(self.expected_prices, Mapping):
             require_one_of("expected_prices", self.expected_prices, ("auto", "product", "pooled"))

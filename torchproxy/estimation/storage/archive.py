@@ -14,7 +14,7 @@ from torchproxy.errors import InputError, listing
 from torchproxy.estimation.storage.encoding import decode, encode
 from torchproxy.estimation.storage.migration import migrate
 
-FORMAT = 3
+FORMAT = 4
 INDEX, TENSORS = "fit.json", "tensors.safetensors"
 
 

@@ -4,8 +4,19 @@ from typing import Any
 
 
 def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
-    """What format 3 added has defaults, so format 2 needs no change."""
-    return _from_first(content) if saved_format == 1 else content
+    """What format 3 added has defaults, so format 2 needs no step of its own."""
+    if saved_format == 1:
+        content = _from_first(content)
+    return _from_third(content) if saved_format <= 3 else content
+
+
+def _from_third(content: dict[str, Any]) -> dict[str, Any]:
+    """Before format 4 no name stood for a term, and a person's ranking had two places at most."""
+    data = content["data"]
+    if content["kind"] == "markets":
+        return content | {"data": data | {"definitions": {}}}
+    second = data["second_choices"]
+    return content | {"data": data | {"second_choices": None if second is None else second[:, None]}}
 
 
 def _from_first(content: dict[str, Any]) -> dict[str, Any]:

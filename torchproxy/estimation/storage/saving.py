@@ -14,7 +14,7 @@ from torch import nn
 from torchproxy import __version__
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
-from torchproxy.errors import InputError, listing
+from torchproxy.errors import InputError, held_warnings, listing
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Descent, Fit, IntegrationReport
@@ -46,7 +46,7 @@ def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
             "level": model.level,
             "state": dict(model.state_dict()),
         },
-        "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns),
+        "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns, model.absorbed),
         "proxies": fit.proxies,
         "estimates": fit.parameters.to_frame(),
         # A subclass's loss is not saved, so its covariance could not be worked out later.
@@ -101,14 +101,16 @@ def load(folder: str | os.PathLike[str], *, encoder: nn.Module | None = None, tr
     content = read_archive(path)
     choices, saved = content["kind"] == "choices", content["model"]
     arguments = saved["arguments"] | {"integration": Integration(**saved["arguments"]["integration"])}
-    model = (MixedLogit if choices else BLP)(**arguments).requires_grad_(False)
+    with held_warnings():  # They were given when the fit was made.
+        data = ChoiceData.restore(content["data"]) if choices else MarketData.restore(content["data"])
+        model = (MixedLogit if choices else BLP)(**arguments).for_data(data).requires_grad_(False)
     model.load_state_dict(saved["state"])
     model.level, tuning = saved["level"], content["tuning"]
     if encoder is not None and (tuning is None or tuning["encoder"]["kind"] != "module"):
         raise InputError("encoder= is only for a fit that tuned your own module, and this one did not.")
     return Fit(
         _model=model,
-        data=ChoiceData.restore(content["data"]) if choices else MarketData.restore(content["data"]),
+        data=data,
         _proxies=content["proxies"],
         _estimates=content["estimates"]["estimate"],
         _covariance=content["covariance"],

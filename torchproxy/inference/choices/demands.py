@@ -11,7 +11,7 @@ from torch import Tensor
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.products import proxy_tensor
-from torchproxy.estimation.choices.checks import require_lognormal_signs
+from torchproxy.estimation.checks import require_lognormal_signs
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.expansion import Demands, Part
@@ -44,7 +44,8 @@ class ChoiceDemands(Demands):
         require_lognormal_signs(self.spreads, model.composite(proxies))
         self._composite = lift_collapsed(self.spreads, model.composite(proxies), proxies)
         self.vector = self._composite.vector()
-        self.names = parameter_names(fit, model, self._batch, self._composite, self.spreads)
+        absorbed = model.specification.attributes if model.has_product_effects or model.rank else ()
+        self.names = parameter_names(fit, model, self._batch, self._composite, self.spreads, absorbed)
         self.clusters, self.units = data.person_clusters(), data.people
         self.sample_size = data.n_clusters or data.n_people
         usual = model.integration.first_level

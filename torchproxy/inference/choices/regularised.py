@@ -23,7 +23,7 @@ from torchproxy.inference.choices.scores import likelihood_parts, sparse_scores
 from torchproxy.inference.choices.variance import person_scores
 from torchproxy.inference.expansion import Adjustment, Blocks, Expansion, VarianceScore
 from torchproxy.inference.ridge import RidgeSystem
-from torchproxy.inference.space import flat_directions
+from torchproxy.inference.space import fixed_entries, flat_directions
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.slots import shared_entries
 from torchproxy.progress import advance
@@ -50,7 +50,7 @@ class RegularisedExpansion(Expansion):
         system = demands.system
         self.demands, self.units, self.sample_size = demands, demands.units, demands.sample_size
         self.simulated = True
-        self._interactions, self.flats = flat_directions(demands.model, system.batch, system.composite)
+        self._shared, self.flats = flat_directions(demands.model, system.batch, system.composite)
         self._flats = torch.stack([flat for _, flat in self.flats] or [self.vector], 1)[:, : len(self.flats)]
         self._weights = system.batch.person_weight.numpy().astype(np.float32)
 
@@ -64,9 +64,10 @@ class RegularisedExpansion(Expansion):
         spec, closed = model.specification, not batch.outside_option
         random, rank, products = len(spec.random), spec.rank, len(spec.products) - closed
         scales = random if spec.random_covariance == "diagonal" else random * (random + 1) // 2
-        effects = int(offered_products(model, batch).sum()) - closed * len(model.effects)
+        effects = (int(offered_products(model, batch).sum()) - closed * len(model.effects)) * model.has_product_effects
         by_product = products * (rank + len(spec.demographics + spec.product_specific)) - rank * (rank - 1) // 2
-        return len(spec.variables) + len(self._interactions) + scales + effects + by_product
+        fixed = len(fixed_entries(model, self.demands.system.composite))
+        return len(self._shared) + scales - fixed + effects + by_product
 
     def move(self, step: Tensor) -> Tensor:
         return step[: self.size] + self._flats @ step[self.size :]
@@ -157,6 +158,8 @@ class RegularisedExpansion(Expansion):
         by_block.scales.div_(steps["random_scale"].view(len(spec.random), 1))
         held = torch.zeros_like(units, dtype=torch.bool).index_fill_(0, composite.positions().scales.flatten(), True)
         held[shared_entries(system)] = False
+        held[fixed_entries(self.demands.model, composite)] = True
+        held[composite.positions().effects] = not self.demands.model.has_product_effects
         return (RIDGE * units.square()).masked_fill(held, torch.inf)
 
     @cached_property

@@ -1,6 +1,6 @@
 """Demand in a fit's markets."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import torch
@@ -8,12 +8,15 @@ from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
+from torchproxy.data.ids import locate
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.expansion import Demands, Part
 from torchproxy.inference.space import parameter_names
+from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.inversion import solved
+from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.markets.system import MarketSystem
 from torchproxy.models.spreads import Spreads
@@ -43,7 +46,12 @@ class MarketDemands(Demands):
         finer = system = solved(model.system(batch, composite))
         if system.rule is not None:
             finer = solved(replace(system, rule=spreads.finer(composite, model.level, len(system.rule))[1]))
-        return cls(system, finer, parameter_names(fit, model, batch, composite, spreads))
+        absorbed = absorbed_attributes(system, Absorber.of(batch, model.absorbed))
+        return cls(system, finer, parameter_names(fit, model, batch, composite, spreads, absorbed))
+
+    def within(self, market: Hashable) -> "MarketDemands":
+        rows = torch.tensor(locate([market], self._system.batch.markets, "market", "the model"))
+        return MarketDemands(self._system.rows(rows), self._finer.rows(rows), self._names, self._slopes)
 
     def parts(self, values: int) -> Iterator[Part]:
         return self._parts(self._system)
@@ -64,3 +72,11 @@ class MarketDemands(Demands):
                 return Demand(replace(chunk, composite=chunk.composite.like(vector), delta=delta), self._names)
 
             yield Part(demand, torch.ones_like(chunk.delta[:, 0]), torch.arange(len(chunk.batch)))
+
+
+def absorbed_attributes(system: MarketSystem, absorb: Absorber) -> list[str]:
+    """Those that the fixed effects span. Any other has a mean coefficient of zero, since the model gives it none."""
+    spec = system.specification
+    raw = system.variables[:, :-1, len(spec.variables) : len(spec.variables + spec.attributes)]
+    pairs = zip(spec.attributes, absorb(raw).flatten(0, 1).split(1, 1), raw.flatten(0, 1).split(1, 1), strict=False)
+    return [name for name, within, whole in pairs if dependent_columns(within, whole)]

@@ -14,19 +14,26 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.errors import IdentificationError, listing
-from torchproxy.estimation.markets.gmm import moment_whitening
+from torchproxy.estimation.covariance import cluster_sums
+from torchproxy.estimation.markets.moments import moment_whitening
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.curvature import probability_curvature
 from torchproxy.inference.expansion import Adjustment, Blocks, VarianceScore, WhitenedExpansion
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
+from torchproxy.inference.markets.units import Units
 from torchproxy.inference.space import entry_names, parameter_names
 from torchproxy.models.integration import FINEST_LEVEL
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_residual
 from torchproxy.models.markets.system import MarketSystem
+
+_FEW_MARKETS = (
+    "{moments} moments cannot be clustered by these {markets} markets, so the correction takes each product in each "
+    "market as independent. To cluster by something else, give cluster= to MarketData.from_long."
+)
 
 
 class MarketExpansion(WhitenedExpansion):
@@ -36,8 +43,8 @@ class MarketExpansion(WhitenedExpansion):
         self._fit, self._point = replace(fit), MarketPoint(fit, level)
         point, system, names = self._point, self._point.system, entry_names(self._point.model)
         self.flats = point.flats
-        self.simulated, self.sample_size = system.rule is not None and system.rule.simulated, len(system.batch)
-        self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads)
+        self.simulated = system.rule is not None and system.rule.simulated
+        self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads, point.absorbed)
         micro_names = () if system.batch.micro is None else system.batch.micro.names
         self.units = (
             fit.data.ids.append(
@@ -50,12 +57,12 @@ class MarketExpansion(WhitenedExpansion):
         self._delta_slopes = point.delta_slopes(system)
         self._xi_slopes = point.xi_slopes(system, self._delta_slopes)
         instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
-        by_market = (instruments * point.xi[..., None]).sum(1)
-        advice = (
-            "Lower the rank, or interact fewer demographics with the proxies: each adds a moment for every product."
-        )
-        weighting = moment_whitening(by_market, "The correction", advice)
-        self._by_market, self._weighted = by_market @ weighting.T, instruments.flatten(0, 1) @ weighting.T
+        self._units, weighting = _weighting(instruments * point.xi[..., None], system)
+        self.sample_size = len(self._units)
+        if self._units.few and system.batch.clusters is None:
+            self.caution = _FEW_MARKETS.format(markets=len(system.batch), moments=len(weighting))
+        self._weighted = instruments.flatten(0, 1) @ weighting.T
+        self._by_market = self._by_row().sum(1)
         self._residual = torch.cat([self._by_market.sum(0), micro_residual(system)])
         slopes = torch.cat([self._weighted.T @ self._xi_slopes.flatten(0, 1), self._micro_slopes()])
         self._whitening = whiten(point.basis, slopes.T @ slopes, names)
@@ -67,6 +74,15 @@ class MarketExpansion(WhitenedExpansion):
         self.demands = MarketDemands(system, self._finer, self.names, (self._delta_slopes, point.entries))
         aggregate = self._weighted.T @ (self._finer.delta - system.delta).flatten()
         self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
+
+    @property
+    def dim(self) -> int:
+        """Fixed effects are no part of the proxies' error, however they are entered."""
+        return max(self.size - self._point.dummies, 1)
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
 
     def holds(self) -> bool:
         rough = self.simulated or self._point.model.integration.loose
@@ -80,25 +96,41 @@ class MarketExpansion(WhitenedExpansion):
 
     def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
         """The paper's ``c`` above its ``d``, for the whitened moments."""
-        size, covariance = self._by_market.shape[1], self._by_market.T @ deviations
+        # Few markets cannot show how the counterfactual varies with their moments.
+        size, covariance = self._by_market.shape[1], self._by_market.T @ deviations * (not self._units.few)
         weights = self._slopes @ (gradient.T - self._slopes[:size].T @ covariance)
         weights[:size] += covariance
         return weights
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        centred, size, own = (
-            self._by_market - self._by_market.mean(0),
-            self._by_market.shape[1],
-            torch.cat(list(deviations())),
-        )
+        units, (markets, size) = self._units, self._by_market.shape
+        own = torch.cat(list(deviations())).expand(markets, -1)  # One market alone has no deviation from its mean.
         weights = self.weights(gradient, own)
-        rows = torch.cat([own - centred @ weights[:size], -weights[size:]])
+        by_moment, by_micro = weights.tensor_split([size])
+        rows = own - (self._by_market - self._by_market.mean(0)) @ by_moment
+        if not units.are_whole_markets:
+            # A triangular factor has the same squares as the rows, which may be many.
+            root = torch.cat([own, torch.linalg.qr(units.root(self._by_row()), mode="r").R @ by_moment])
+        else:
+            root = rows if units.market_clusters is None else cluster_sums(rows, units.market_clusters)
         return Adjustment(
-            -self._residual @ weights, lambda: iter([rows]), lambda: iter([rows]), gradient @ self.score_error
+            -self._residual @ weights,
+            lambda: iter([torch.cat([rows, -by_micro])]),
+            lambda: iter([torch.cat([root, -by_micro])]),
+            gradient @ self.score_error,
         )
 
     def lm1(self) -> float:
-        return float(self.score @ self.score)
+        """With clusters, it is divided by what they do to the score's mean variance."""
+        statistic, size = float(self.score @ self.score), self._by_market.shape[1]
+        if self._units.batch.clusters is None:
+            return statistic
+        rows = torch.cat([self._units.root(self._by_row()) @ self._slopes[:size], self._slopes[size:]])
+        return statistic / float(rows.square().sum() / self.size)
+
+    def _by_row(self) -> Tensor:
+        """``[N, J, L]`` whitened moments."""
+        return self._weighted.unflatten(0, self._point.xi.shape) * self._point.xi[..., None]
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
         """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md."""
@@ -111,11 +143,12 @@ class MarketExpansion(WhitenedExpansion):
         slope = (self._xi_slopes.flatten(0, 1) @ self._whitening).T @ instruments.flatten(0, 1) + self._slopes[
             size:
         ].T @ micro
-        by_market = (instruments * point.xi[..., None]).sum(1) - self._by_market @ self._slopes[:size] @ slope
-        by_moment, centred = micro - self._slopes[size:] @ slope, by_market - by_market.mean(0)
+        by_row = instruments * point.xi[..., None] - self._by_row() @ (self._slopes[:size] @ slope)
+        by_unit, independent = self._units.for_weighting(by_row), self._units.independent(by_row)
+        by_moment, centred = micro - self._slopes[size:] @ slope, by_unit - by_unit.mean(0)
         shared = by_moment.T @ by_moment
-        score = by_market.sum(0) + self._residual[size:] @ by_moment
-        return VarianceScore(-score, centred.T @ centred + shared, by_market.T @ by_market + shared)
+        score = by_unit.sum(0) + self._residual[size:] @ by_moment
+        return VarianceScore(-score, centred.T @ centred + shared, independent.T @ independent + shared)
 
     def micro_by_variance(self, attributes: Tensor) -> Tensor:
         """``[moments, pairs]``: the paper's ``u``, whitened, for ``[O, d]`` attributes."""
@@ -155,6 +188,26 @@ class MarketExpansion(WhitenedExpansion):
             return each.along(point.directions.changes(each.system), self._delta_slopes[each.system.batch.row])
 
         return micro_derivative(point.system, len(point.entries), by_survey) @ point.basis[point.entries]
+
+
+def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
+    """By market if there are enough. Otherwise by row, but not with proxies, whose loadings need many markets."""
+
+    def whitening(few: bool) -> tuple[Units, Tensor]:
+        units = Units(system.batch, few)
+        sums = units.for_weighting(by_row)
+        advice = (
+            "Lower the rank, or interact fewer demographics with the proxies: each adds a moment for every product. "
+        )
+        advice = advice * bool(system.specification.rank) + "tp.naive gives the uncorrected values."
+        return units, moment_whitening(sums - sums.mean(0), "The correction", "row" if few else "market", advice)
+
+    try:
+        return whitening(few=False)
+    except IdentificationError:
+        if system.specification.rank:
+            raise
+        return whitening(few=True)
 
 
 def _lopsided_nodes(system: MarketSystem) -> str | None:

@@ -10,12 +10,15 @@ from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.markets.instruments import expected_values
+from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import lift_collapsed
+from torchproxy.inference.markets.demands import absorbed_attributes
 from torchproxy.inference.space import identified_directions
+from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.derivatives import MarketDirections, delta_jacobian
 from torchproxy.models.markets.inversion import solved
-from torchproxy.models.markets.linear import Absorber, dependent_columns
+from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.markets.system import MarketSystem
 from torchproxy.models.specification import require_among
@@ -27,6 +30,9 @@ class MarketPoint:
 
     Attributes:
         expected: The system at expected prices and at xi = 0.
+        absorbed: The columns whose mean coefficient is lost in the correction's effects.
+        dummies: How many of the identified directions are fixed effects that the model has as variables.
+        linear_basis: The part of ``basis`` that moves xi through the variables' mean coefficients.
         entries: The entries of the composite parameter that move mean utilities.
     """
 
@@ -43,33 +49,43 @@ class MarketPoint:
             composite = lift_collapsed(self.spreads, composite, proxies)
         batch.guess[batch.offered] = torch.tensor(fit.mean_utilities["delta"].to_numpy())
         effects = {*model.absorbed, *["product"] * (model.rank > 0)}
-        self.absorb, raw = Absorber(batch.offered, effects), batch.variables[:, :-1, : len(spec.variables)]
-        self.regressors = self.absorb(raw)
-        fixed = dependent_columns(self.regressors.flatten(0, 1), raw.flatten(0, 1))
-        system = replace(
-            model.system(batch, composite, self.level), fixed_by_product=tuple(spec.variables[index] for index in fixed)
+        self.absorb, raw = Absorber.of(batch, effects), batch.variables[:, :-1, : len(spec.variables)]
+        within = self.absorb(raw)
+        linear = [index for index, name in enumerate(spec.variables) if name not in spec.signs | spec.held]
+        lost = [
+            linear[index] for index in dependent_columns(*(each[..., linear].flatten(0, 1) for each in (within, raw)))
+        ]
+        self.system = solved(model.system(batch, composite, self.level))
+        self.absorbed = [spec.variables[index] for index in lost] + absorbed_attributes(self.system, self.absorb)
+        self.xi = (
+            self.absorb(self.system.delta[..., None])[..., 0] - within @ self.system.mean_coefficients[: raw.shape[2]]
         )
-        self.system = solved(system)
-        self.xi = self.absorb(self.system.delta[..., None])[..., 0] - self.regressors @ composite.coefficients
-        self.basis, self.flats = identified_directions(model, batch, composite, self.spreads, fixed)
+        self.basis, self.flats = identified_directions(model, batch, composite, self.spreads, lost)
+        self.linear_basis = self.basis[: raw.shape[2]] * torch.tensor(spec.is_linear)[:, None]
         moved = torch.cat([self.basis, *(flat[:, None] for _, flat in self.flats)], 1).ne(0).any(1)
-        moved[: len(spec.variables)] = False
+        moved[: len(spec.variables)] &= ~torch.tensor(spec.is_linear, dtype=torch.bool)
         self.entries = moved.nonzero()[:, 0]
         selection = torch.eye(len(moved), dtype=torch.float64)[:, self.entries]
         self.directions = MarketDirections(self.system, selection) if len(self.entries) else None
-        exogenous = [index for index, name in enumerate(spec.variables) if name not in model.endogenous]
+        exogenous = [index for index in range(len(spec.variables)) if index not in model.endogenous_columns]
         self.original = torch.cat([raw[..., exogenous], batch.instruments], 2)
-        require_among(fit.gmm.expected, "expected_prices", model.endogenous, "the endogenous variables")
-        variables, columns = batch.variables.clone(), [spec.columns.index(name) for name in model.endogenous]
-        method = "auto" if fit.gmm.expected else str(fit.gmm.expected_prices)
-        variables[:, :-1, columns] = expected_values(
-            variables[:, :-1, columns], self.original, batch.offered, tuple(effects), method
-        )
-        for name, own in fit.gmm.expected.items():
-            variables[:, :-1, spec.columns.index(name)][batch.offered] = torch.tensor(
-                data.to_frame([own])[own].to_numpy()
-            )
+        self.dummies = _count_dummies(raw[..., [index for index in linear if index in exogenous and index not in lost]])
+        variables = self._expected_variables(fit.gmm, data, tuple(effects))
         self.expected = replace(self.system, delta=self.system.delta - self.xi).changed(variables, batch.available)
+
+    def _expected_variables(self, settings: GMM, data: MarketData, effects: tuple[str, ...]) -> Tensor:
+        """Each endogenous term is predicted itself, unless the user has predicted what it is computed from."""
+        batch, spec, columns = self.system.batch, self.model.specification, self.model.endogenous_columns
+        require_among(
+            settings.expected, "expected_prices", tuple(self.model.endogenous_names), "the endogenous variables"
+        )
+        method = "auto" if settings.expected else str(settings.expected_prices)
+        inside = batch.variables[:, :-1].clone()
+        inside[..., columns] = expected_values(inside[..., columns], self.original, batch, effects, method)
+        for name, own in settings.expected.items():
+            given = batch.shares.masked_scatter(batch.offered, torch.tensor(data.to_frame([own])[own].to_numpy()))
+            inside = spec.terms.replaced(inside, batch.offered, spec.columns.index(name), given)
+        return torch.cat([inside, batch.variables[:, -1:]], 1)
 
     def delta_slopes(self, system: MarketSystem) -> Tensor:
         """``[N, J, entries]``."""
@@ -79,13 +95,18 @@ class MarketPoint:
 
     def xi_slopes(self, system: MarketSystem, delta_slopes: Tensor) -> Tensor:
         """``[N, J, basis]``. At ``expected`` these are the optimal instruments."""
-        size = len(system.composite.coefficients)
-        return self.absorb(
-            delta_slopes @ self.basis[self.entries] - system.variables[:, :-1, :size] @ self.basis[:size]
-        )
+        by_variables = system.variables[:, :-1, : len(self.linear_basis)] @ self.linear_basis
+        return self.absorb(delta_slopes @ self.basis[self.entries] - by_variables)
 
     def optimal_instruments(self) -> Tensor:
         return self.xi_slopes(self.expected, self.delta_slopes(self.expected))
+
+
+def _count_dummies(values: Tensor) -> int:
+    """Among ``[N, J, K]`` variables, the indicators that exclude another, as the levels of a category do."""
+    rows = values.flatten(0, 1)
+    indicators = rows[:, ((rows == 0) | (rows == 1)).all(0)]
+    return int((indicators.T @ indicators == 0).any(0).sum())
 
 
 def optimal_instruments(fit: Fit) -> pd.DataFrame:
@@ -99,7 +120,7 @@ def optimal_instruments(fit: Fit) -> pd.DataFrame:
     point = MarketPoint(fit)
     known, raw = point.original.shape[2], torch.cat([point.original, point.optimal_instruments()], 2)
     idle = dependent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
-    linear = len(point.model.specification.variables) - len(point.system.fixed_by_product)
-    new = [index for index in range(known + linear, raw.shape[2]) if index not in idle]
+    nonlinear = (~point.linear_basis.any(0)).nonzero()[:, 0] + known
+    new = [index for index in nonlinear.tolist() if index not in idle]
     columns = {f"(optimal instrument {index})": raw[..., index][point.system.batch.offered].numpy() for index in new}
     return data.to_frame([]).assign(**columns)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import replace
 from types import MethodType
 from typing import Any
 
@@ -11,18 +11,36 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch, CountedChoices
+from torchproxy.data.choices import ChoiceData
+from torchproxy.data.columns import CONSTANT, PRODUCT
 from torchproxy.data.shelves import check_cells
+from torchproxy.data.terms import quoted
 from torchproxy.errors import InputError
 from torchproxy.models.base import DemandModel
+from torchproxy.models.binding import bound
 from torchproxy.models.choices.counts import counts_log_likelihood
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.sparse import sparse_log_likelihood
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration import LOW_RANK, Integration, Nodes
-from torchproxy.models.specification import Specification
+from torchproxy.models.specification import Specification, names
 from torchproxy.models.spreads import Spreads
 
 _PROBED_PEOPLE = 100
+_ARGUMENTS = (
+    "products",
+    "variables",
+    "random",
+    "rank",
+    "covariance",
+    "random_covariance",
+    "attributes",
+    "lognormal",
+    "demographics",
+    "product_specific",
+    "interactions",
+    "markets",
+)
 
 
 class MixedLogit(DemandModel):
@@ -33,7 +51,7 @@ class MixedLogit(DemandModel):
 
     Args:
         products: The product ids. They fix the order of the proxies' rows and of the output's columns.
-        variables: Columns with a coefficient, such as price.
+        variables: What has a coefficient: columns such as ``"price"``, categories, and terms such as ``"log(price)"``.
         random: Those variables and attributes whose coefficient varies between people.
         rank: The number of proxies. Zero gives an ordinary mixed logit.
         covariance: ``"diagonal"`` or ``"full"``, among the coefficients on proxies and among those on variables.
@@ -46,6 +64,9 @@ class MixedLogit(DemandModel):
         interactions: Pairs of a consumer column and a variable or attribute: ``[("income", "price")]``.
         markets: Market ids, if each market has its own product effects.
         integration: How to integrate over tastes.
+        effects: ``["product"]``, or ``[]`` for no product effects. The proxies then get mean coefficients, and the
+            correction still frees a mean for each product if there are any.
+        fixed: Parameters to hold at given values, by their names in ``Fit.to_frame``: ``{"time": -1.0}``.
     """
 
     _given_nodes: Nodes | None = None
@@ -66,7 +87,17 @@ class MixedLogit(DemandModel):
         interactions: Iterable[Iterable[str]] = (),
         markets: Iterable[Hashable] | None = None,
         integration: Integration | None = None,
+        effects: Iterable[str] = ("product",),
+        fixed: Mapping[str, float] | None = None,
     ) -> None:
+        absorbed, demographics = names(effects, "effects"), names(demographics, "demographics")
+        if absorbed not in ((), ("product",)):
+            raise InputError(
+                f"With individual choices, effects is ['product'] or [], not {list(absorbed)}. For other effects, put "
+                "a category such as 'C(brand)' in variables, or give markets=."
+            )
+        if not absorbed and rank:  # A proxy's mean coefficient is its interaction with a column of ones.
+            demographics = (CONSTANT, *demographics)
         spec = Specification.of(
             products,
             rank,
@@ -75,6 +106,7 @@ class MixedLogit(DemandModel):
             interactions,
             lognormal,
             markets,
+            fixed,
             variables=variables,
             random=random,
             attributes=attributes,
@@ -82,10 +114,34 @@ class MixedLogit(DemandModel):
             product_specific=product_specific,
         )
         super().__init__(spec, len(spec.markets or [None]), integration)
+        self.absorbed = absorbed
 
     def arguments(self) -> dict[str, Any]:
-        terms = {field.name: getattr(self.specification, field.name) for field in fields(self.specification)}
-        return terms | {"lognormal": dict(self.specification.lognormal), "integration": self.integration}
+        spec = self.specification
+        terms = {name: getattr(spec, name) for name in _ARGUMENTS}
+        terms |= {"lognormal": dict(spec.lognormal), "integration": self.integration}
+        # Checkpoints are matched by these, so arguments that older ones lack are left out at their defaults.
+        if not self.has_product_effects:
+            terms |= {"effects": (), "demographics": spec.demographics[self.has_proxy_means :]}
+        return terms | ({"fixed": dict(spec.fixed)} if spec.fixed else {})
+
+    @property
+    def has_proxy_means(self) -> bool:
+        return bool(self.rank) and not self.has_product_effects
+
+    def _bind(self, data: ChoiceData) -> None:
+        spec, table = self.specification, data.product_columns
+        if not data.has_product_ids and (self.rank or self.has_product_effects):
+            raise InputError("Product effects and proxies need product ids. Give product= to from_long, or effects=[].")
+        # A column that differs between products has no row among the consumer's, so its slopes are terms.
+        plain = (name for name in spec.product_specific if table.is_plain(name) and not table.is_category(name))
+        varying = list(filter(data.varies_within_choices, plain))
+        spec = replace(
+            spec,
+            variables=spec.variables + tuple(f"{quoted(name)}:C({PRODUCT})" for name in varying),
+            product_specific=tuple(name for name in spec.product_specific if name not in varying),
+        )
+        self.specification = bound(spec, table, table, data.outside_option, constant=self.has_product_effects)
 
     def forward(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """``[N, O]`` log-probabilities: the products in order, then the outside option if there is one."""
@@ -109,7 +165,9 @@ class MixedLogit(DemandModel):
         return counts_log_likelihood(self.system(counts.sample, proxies), counts.table)
 
     def plain(self) -> "MixedLogit":
-        return MixedLogit(self.products, self.specification.variables, markets=self.markets)
+        spec = self.specification
+        fixed = {name: value for name, value in spec.fixed if name in spec.variables and name not in spec.signs}
+        return MixedLogit(self.products, spec.variables, markets=self.markets, effects=self.absorbed, fixed=fixed)
 
     def own_methods(self) -> list[str]:
         return self._overridden(MixedLogit, ("loss", "log_likelihood", "system", "composite"))

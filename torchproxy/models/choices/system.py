@@ -45,6 +45,9 @@ class ChoiceSystem(System):
     def changed(self, variables: Tensor, available: Tensor) -> Self:
         return replace(self, batch=replace(self.batch, variables=variables, available=available))
 
+    def with_demographics(self, demographics: Tensor) -> Self:
+        return self.facing(self.batch.but(demographics=demographics))
+
     def split(self, rows: int) -> Iterator[Self]:
         """The system on consecutive parts of about this many rows, each with whole people."""
         return map(self.facing, self.batch.chunks(rows))
@@ -123,15 +126,6 @@ class ChoiceSystem(System):
             return value
         return value + self.random_coefficients(self.nodes.points[:, : len(spec.random)])[:, spec.random.index(name)]
 
-    def money_problem(self, price: str) -> str | None:
-        spec = self.specification
-        if price in spec.random and price not in spec.signs:
-            return (
-                f"a normal coefficient on {price!r} is near zero for some people, so the mean is infinite. "
-                f"Make it fixed, or use lognormal={{{price!r}: 'negative'}}"
-            )
-        return None
-
     def _mean_and_varying(self) -> tuple[Tensor, Tensor]:
         """The ``[N, O]`` utility that is the same at all nodes, and the ``[N, O, R]`` variables of the rest."""
         coefficients, variables = self.fixed_coefficients(), self.variables.permute(2, 0, 1)
@@ -142,8 +136,8 @@ class ChoiceSystem(System):
         """``[N, K]`` or ``[1, K]``: the part of each coefficient that is the same at all nodes."""
         spec, means = self.specification, self.composite.coefficients
         if spec.lognormal:
-            means = means * means.new_tensor([name not in spec.signs for name in spec.variables])
-        means = pad(means, (0, len(spec.attributes)))[None]
+            means = means * means.new_tensor(spec.is_linear)
+        means = pad(means, (0, len(spec.columns) - len(means)))[None]
         if not spec.interactions:
             return means
         demographics, columns = spec.interaction_columns

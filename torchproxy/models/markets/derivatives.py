@@ -12,11 +12,18 @@ from torchproxy.models.markets.system import MarketSystem
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """Along direction ``f``, utility changes by ``features[f] [N, O]`` times ``draws[group[f]] [N or 1, Q]``."""
+    """Along direction ``f``, utility changes by ``features[f] [N, O]`` times ``draws[group[f]] [N or 1, Q]``.
+
+    Attributes:
+        lognormal: ``[F]``, which lognormal coefficient a direction moves, counting from one, or zero.
+        logs: For such a direction's group, the change in the log of that coefficient.
+    """
 
     features: Tensor
     draws: Tensor
     group: Tensor
+    lognormal: Tensor
+    logs: Tensor
 
     @property
     def factors(self) -> Tensor:
@@ -29,15 +36,27 @@ class MarketDirections:
 
     def __init__(self, system: MarketSystem, basis: Tensor) -> None:
         moves = [replace(system, composite=system.composite.like(column)) for column in basis.T]
-        by_variable = torch.stack([move.taste_map for move in moves])
-        by_product = torch.stack([move.product_map for move in moves])
+        # A last draw is the constant, for the mean of a lognormal coefficient's log.
+        by_variable = pad(torch.stack([move.taste_map for move in moves]), (0, 1))
+        by_product = pad(torch.stack([move.product_map for move in moves]), (0, 1))
+        columns, width = system.lognormal_columns, by_variable.shape[2]
+        by_variable[:, columns, -1] = torch.stack([move.composite.coefficients[columns] for move in moves])
         draw, own = (by_variable.abs().sum(1) + by_product.abs().sum(1)).argmax(1), torch.arange(len(moves))
         self._by_variable, self._by_product = by_variable[own, :, draw], by_product[own, :, draw]
-        self._draws, self._group = draw.unique(return_inverse=True)
+        self._lognormal = (self._by_variable[:, columns].ne(0) * torch.arange(1, len(columns) + 1)).sum(1)
+        kinds, self._group = (self._lognormal * width + draw).unique(return_inverse=True)
+        self._draws, self._multiplier = kinds % width, kinds // width
 
     def changes(self, system: MarketSystem) -> Changes:
         features = (self._by_variable @ system.variables.flatten(0, 1).T).unflatten(1, system.available.shape)
-        return Changes(features + self._by_product[:, None], system.draws.transpose(0, 1)[self._draws], self._group)
+        draws = logs = _then_ones(system.draws).transpose(0, 1)[self._draws]
+        if self._lognormal.any():
+            draws = logs * _then_ones(system.lognormal_coefficients).transpose(0, 1)[self._multiplier - 1]
+        return Changes(features + self._by_product[:, None], draws, self._group, self._lognormal, logs)
+
+
+def _then_ones(draws: Tensor) -> Tensor:
+    return pad(draws, (0, 0, 0, 1), value=1.0)
 
 
 def delta_jacobian(system: MarketSystem, changes: Changes) -> Tensor:
@@ -83,4 +102,9 @@ def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Te
     for (first, second), scale in zip(pairs, sums, strict=True):
         (rows, left), (columns, right) = blocks[first], blocks[second]
         half[rows[:, None], columns] += (left * scale) @ right.T / (1 + (first == second))
-    return half + half.T
+    total = half + half.T
+    for index in changes.lognormal[changes.lognormal > 0].unique():  # An exponential has a curvature of its own.
+        own = (changes.lognormal == index).nonzero()[:, 0]
+        logs = changes.logs[changes.group[own]].expand(-1, len(weights), -1)
+        total[own[:, None], own] += (by_node(x[own])[1] * factors[own]).flatten(1) @ logs.flatten(1).T
+    return total

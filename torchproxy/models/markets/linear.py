@@ -1,36 +1,17 @@
 """The linear part of a model of shares: fixed effects, instruments, and the coefficients that are concentrated out."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import IdentificationError, listing
+from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.specification import Specification
 
-
-class Absorber:
-    """Removes product effects, market effects or both from ``[N, J, C]`` values, exactly, in unbalanced panels too."""
-
-    def __init__(self, offered: Tensor, effects: Collection[str]) -> None:
-        self._mask, self._by_market, self._by_product = offered.double(), "market" in effects, "product" in effects
-        if self._by_market and self._by_product:
-            overlap = self._mask.T @ (self._mask / self._mask.sum(1, keepdim=True))
-            self._inverse = torch.linalg.pinv(self._mask.sum(0).diag() - overlap, rtol=1e-11, hermitian=True)
-
-    def __call__(self, values: Tensor) -> Tensor:
-        mask = self._mask[..., None]
-        values = self._within_markets(values * mask)
-        if not self._by_product:
-            return values
-        totals = values.sum(0)
-        effects = self._inverse @ totals if self._by_market else totals / mask.sum(0).clamp(min=1)
-        return values - self._within_markets(effects * mask)
-
-    def _within_markets(self, values: Tensor) -> Tensor:
-        mask = self._mask[..., None]
-        return values - mask * values.sum(1, keepdim=True) / mask.sum(1, keepdim=True) if self._by_market else values
+_DEPENDENT = 1e-9
+"""A column counts as spanned by others if they leave less than this part of it."""
 
 
 def dependent_columns(values: Tensor, before: Tensor | None = None) -> list[int]:
@@ -41,7 +22,7 @@ def dependent_columns(values: Tensor, before: Tensor | None = None) -> list[int]
     for index, column in enumerate(reduced.T):
         for _ in range(2):
             column = column - basis @ (basis.T @ column)
-        if column.norm() < 1e-9:
+        if column.norm() < _DEPENDENT:
             dependent.append(index)
         else:
             basis = torch.cat([basis, (column / column.norm())[:, None]], 1)
@@ -52,8 +33,10 @@ class LinearPart:
     """Everything here has effects removed, and has a row for each market and product.
 
     Attributes:
-        regressors: ``[N J, K]``: the variables, then the proxies if there are no product effects.
+        columns: The variables whose coefficients are concentrated out: those that are neither lognormal nor fixed.
+        regressors: ``[N J, K]``: those, then the proxies if there are no product effects.
         instruments: ``[N J, L]`` orthonormal columns that span the exogenous regressors and instruments.
+        logit: The variables' coefficients in a plain logit, where they are not fixed.
         variance: The variance of xi in a plain logit, which puts the objective on a chi-squared scale.
     """
 
@@ -65,23 +48,28 @@ class LinearPart:
         batch: MarketBatch,
         proxies: Tensor,
     ) -> None:
-        self.absorb, self.shape = Absorber(batch.offered, effects), batch.offered.shape
+        self.absorb, self.shape = Absorber.of(batch, effects), batch.offered.shape
         raw = batch.variables[:, :-1, : len(spec.variables)]
         names = list(spec.variables)
         if "product" not in effects:
             raw = torch.cat([raw, proxies * batch.offered[..., None]], 2)
             names += [f"proxy {index + 1}" for index in range(proxies.shape[1])]
-        self.regressors = self.absorb(raw).flatten(0, 1)
-        if idle := dependent_columns(self.regressors.detach(), raw.detach().flatten(0, 1)):
+        within = self.absorb(raw).flatten(0, 1)
+        self.columns = [index for index, name in enumerate(spec.variables) if name not in spec.signs | spec.held]
+        estimated = [*self.columns, *range(len(spec.variables), len(names))]
+        known = [spec.held.get(name, 0.0) * (name not in spec.signs) for name in spec.variables]
+        self.regressors = within[:, estimated]
+        self._offset = within[:, : len(known)] @ within.new_tensor(known)
+        if idle := dependent_columns(self.regressors.detach(), raw.detach().flatten(0, 1)[:, estimated]):
             raise IdentificationError(
-                f"Variable {listing(names[index] for index in idle)} is collinear with earlier variables or the "
-                "fixed effects. Drop it or, if it only has a random coefficient, list it in attributes."
+                f"Variable {listing(names[estimated[index]] for index in idle)} is collinear with earlier variables "
+                "or the fixed effects. Drop it or, if it only has a random coefficient, list it in attributes."
             )
         exogenous = [index for index, name in enumerate(names) if name not in endogenous]
         raw = torch.cat([raw[..., exogenous].detach(), batch.instruments], 2)
         instruments = self.absorb(raw).flatten(0, 1)
         idle = dependent_columns(instruments, raw.flatten(0, 1))
-        self.redundant = [batch.instrument_names[index - len(exogenous)] for index in idle]
+        self.redundant = [batch.instrument_names[index - len(exogenous)] for index in idle if index >= len(exogenous)]
         self.instruments = torch.linalg.qr(
             instruments[:, [index for index in range(raw.shape[2]) if index not in idle]]
         ).Q
@@ -93,20 +81,28 @@ class LinearPart:
             )
         shares = batch.shares
         logit = torch.where(batch.offered, shares / (1 - shares.sum(1, keepdim=True)), 1.0).log()
-        self.variance = max(float(self.residual(logit)[1].detach().square().sum() / batch.offered.sum()), 1e-12)
+        lognormal = [spec.variables.index(name) for name in spec.signs]
+        regressors = within.detach()[:, estimated + lognormal]
+        target = self.absorb(logit[..., None]).flatten() - self._offset.detach()
+        lengths = raw.detach().flatten(0, 1)[:, estimated + lognormal].norm(dim=0)
+        # The effects may absorb a lognormal coefficient's column, which then gets no weight.
+        solver = torch.linalg.pinv(self.instruments.T @ regressors / lengths, atol=_DEPENDENT)
+        coefficients = solver @ (self.instruments.T @ target) / lengths
+        self.logit = dict(zip((names[index] for index in estimated + lognormal), coefficients.tolist(), strict=True))
+        self.variance = max(float((target - regressors @ coefficients).square().sum() / batch.offered.sum()), 1e-12)
 
     def residual(
         self, delta: Tensor, weighting: Tensor | None = None, given: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The coefficients that minimise ``|weighting Z' xi|``, and xi. The first coefficients may be ``given``."""
         target, known = self.absorb(delta[..., None]).flatten(), delta.new_zeros(0) if given is None else given
-        target = target - self.regressors[:, : len(known)] @ known
+        target = target - self._offset - self.regressors[:, : len(known)] @ known
         left, right = self.projected[:, len(known) :], self.instruments.T @ target
         left, right = (left, right) if weighting is None else (weighting @ left, weighting @ right)
         factors = torch.linalg.qr(left)
         rest = torch.linalg.solve_triangular(factors.R, (factors.Q.T @ right)[:, None], upper=True)[:, 0]
         return torch.cat([known, rest]), target - self.regressors[:, len(known) :] @ rest
 
-    def by_market(self, xi: Tensor) -> Tensor:
-        """``[N, L]``: each market's moments."""
-        return (self.instruments * xi[:, None]).unflatten(0, self.shape).sum(1)
+    def by_row(self, xi: Tensor) -> Tensor:
+        """``[N, J, L]``: each row's moments."""
+        return (self.instruments * xi[:, None]).unflatten(0, self.shape)

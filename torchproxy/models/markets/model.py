@@ -1,15 +1,22 @@
 """The random-coefficients logit for market shares."""
 
-from collections.abc import Hashable, Iterable
+import re
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchproxy.data.columns import is_price
+from torchproxy.data.formulas import written_out
 from torchproxy.data.market_batch import MarketBatch
-from torchproxy.errors import InputError
+from torchproxy.data.markets import MarketData
+from torchproxy.data.terms import looks_like_a_term
+from torchproxy.errors import InputError, listing, warn
 from torchproxy.models.base import DemandModel
+from torchproxy.models.binding import bound, with_agents_terms
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration import Integration
 from torchproxy.models.markets.inversion import differentiable_delta, solved
@@ -28,13 +35,14 @@ class BLP(DemandModel):
 
     Args:
         products, variables, random, rank, covariance, random_covariance, attributes, demographics, interactions,
-            integration: As for ``MixedLogit``. ``integration`` is not used if the agents have their own nodes.
-        effects: ``"product"``, ``"market"``, both or neither. Without product effects the proxies get mean
-            coefficients, and the correction still frees a mean for each product.
-        endogenous: The variables that are not their own instruments; by default ``prices`` or ``price``.
+            fixed, integration: As for ``MixedLogit``. ``integration`` is not used if the agents have their own nodes.
+        effects: Any number of ``"product"``, ``"market"``, columns, and combinations such as ``"product:store"``.
+            Without product effects the proxies get mean coefficients, and the correction still frees a mean for each
+            product.
+        endogenous: The columns or terms that are not their own instruments; by default ``prices`` or ``price``. Any
+            term of an endogenous column is endogenous too.
+        lognormal: As for ``MixedLogit``, but interactions act on the coefficient's log, so everyone has its sign.
     """
-
-    concentrated = ("coefficients",)
 
     def __init__(
         self,
@@ -51,24 +59,81 @@ class BLP(DemandModel):
         effects: Iterable[str] = ("product",),
         endogenous: Iterable[str] | None = None,
         integration: Integration | None = None,
+        lognormal: Mapping[str, str] | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> None:
         columns = {"variables": variables, "random": random, "attributes": attributes, "demographics": demographics}
         spec = Specification.of(
-            products, rank, covariance, random_covariance, interactions, None, None, product_specific=(), **columns
+            products,
+            rank,
+            covariance,
+            random_covariance,
+            interactions,
+            lognormal,
+            None,
+            fixed,
+            product_specific=(),
+            **columns,
         )
         super().__init__(spec, 0, integration)
         self.check_exact_size("A model of market shares")
         self.absorbed = names(effects, "effects")
-        require_among(self.absorbed, "effects", ("product", "market"), "the kinds of effect")
-        prices = tuple(name for name in spec.columns if name.casefold() in ("price", "prices"))
-        if endogenous is None and not prices:
+        self._prices_by_default = endogenous is None
+        words = dict.fromkeys(word for name in spec.columns for word in (name, *re.findall(r"\w+", name)))
+        self.endogenous = self._prices(words) if endogenous is None else names(endogenous, "endogenous")
+        unseen = (name for name in self.endogenous if not any(name in own for own in spec.columns))
+        require_among(unseen, "endogenous", spec.columns, "variables or attributes")
+
+    @staticmethod
+    def _prices(columns: Iterable[str]) -> tuple[str, ...]:
+        if not (prices := tuple(filter(is_price, columns))):
             raise InputError("No variable is called prices, so name the endogenous ones with endogenous=, or pass [].")
-        self.endogenous = prices if endogenous is None else names(endogenous, "endogenous")
-        require_among(self.endogenous, "endogenous", spec.columns, "variables or attributes")
+        return prices
+
+    def _bind(self, data: MarketData) -> None:
+        table, agents = data.product_columns, data.consumer_columns
+        self.absorbed = _named_effects(self.absorbed, data)
+        spec = with_agents_terms(self.specification, table, agents)
+        entries = [name for name in self.endogenous if name in spec.variables]
+        self.specification = bound(spec, table, agents, outside_option=True, constant=bool(self.absorbed))
+        columns = self.specification.columns
+        if self._prices_by_default:
+            self.endogenous = self._prices(columns)
+        else:  # An endogenous category has become its levels.
+            levels = written_out(entries, table, constant=False)
+            listed = (
+                own
+                for name in self.endogenous
+                for own in levels.get(name, [name])
+                if own in columns or name not in levels
+            )
+            self.endogenous = tuple(dict.fromkeys(listed))
+        require_among(self.endogenous, "endogenous", columns, "variables, attributes or their terms")
+        if nested := list(filter(data.is_share_within_nest, self.specification.variables)):
+            warn(
+                f"{listing(nested)} is a share within a nest. torchproxy has no nests: a counterfactual would hold it "
+                "fixed, so substitution, elasticities and markups will be wrong."
+            )
+
+    @property
+    def endogenous_columns(self) -> list[int]:
+        """The positions of ``endogenous``, and of their terms."""
+        spec = self.specification
+        own = [column for column, name in enumerate(spec.columns) if name in self.endogenous]
+        return sorted({*own, *(each.column for column in own for each in spec.terms.using(column))})
+
+    @property
+    def endogenous_names(self) -> list[str]:
+        return [self.columns[column] for column in self.endogenous_columns]
+
+    @property
+    def concentrated(self) -> tuple[str, ...]:
+        return () if self.specification.lognormal else ("coefficients",)
 
     def arguments(self) -> dict[str, Any]:
         shared = ("products", "variables", "random", "rank", "covariance", "random_covariance", "attributes")
         terms = {name: getattr(self.specification, name) for name in (*shared, "demographics", "interactions")}
+        terms |= {name: dict(own) for name in ("lognormal", "fixed") if (own := getattr(self.specification, name))}
         return terms | {"effects": self.absorbed, "endogenous": self.endogenous, "integration": self.integration}
 
     def forward(self, batch: MarketBatch, proxies: Tensor | None = None) -> Tensor:
@@ -77,25 +142,25 @@ class BLP(DemandModel):
 
     def loss(self, batch: MarketBatch, proxies: Tensor | None = None) -> Tensor:
         """Half the one-step GMM objective on a chi-squared scale, with the linear coefficients concentrated out."""
+        terms = (name for name in self.columns if name not in self.endogenous and looks_like_a_term(name))
+        if not self.specification.is_bound and any(own in name for name in terms for own in self.endogenous):
+            raise InputError("The model does not yet know which terms are endogenous. Use model.for_data(data).")
         system = self._inverted(batch, proxies)
         linear = self.linear(batch, system.composite.loadings[:, :0] if proxies is None else proxies.to(self.effects))
         moments = linear.instruments.T @ linear.residual(system.delta)[1]
         return (moments @ moments / linear.variance + micro_residual(system).square().sum()) / 2
 
-    @property
-    def has_product_effects(self) -> bool:
-        return "product" in self.absorbed
-
     def plain(self) -> "BLP":
-        variables = self.specification.variables
-        endogenous = [name for name in self.endogenous if name in variables]
-        return BLP(self.products, variables, effects=self.absorbed, endogenous=endogenous)
+        spec = self.specification
+        endogenous = [name for name in self.endogenous_names if name in spec.variables]
+        fixed = {name: value for name, value in spec.fixed if name in spec.variables and name not in spec.signs}
+        return BLP(self.products, spec.variables, effects=self.absorbed, endogenous=endogenous, fixed=fixed)
 
     def own_methods(self) -> list[str]:
         return self._overridden(BLP, ("loss", "composite"))
 
     def linear(self, batch: MarketBatch, proxies: Tensor) -> LinearPart:
-        return LinearPart(self.specification, self.absorbed, self.endogenous, batch, proxies)
+        return LinearPart(self.specification, self.absorbed, self.endogenous_names, batch, proxies)
 
     def system(self, batch: MarketBatch, composite: Composite, level: int | None = None) -> MarketSystem:
         """The system before its shares are inverted."""
@@ -110,3 +175,18 @@ class BLP(DemandModel):
         with torch.inference_mode(False), torch.no_grad():
             batch.guess.data.copy_(system.delta)
         return replace(system, delta=differentiable_delta(system)) if torch.is_grad_enabled() else system
+
+
+def _named_effects(effects: tuple[str, ...], data: MarketData) -> tuple[str, ...]:
+    """A column that is the product or the market goes by that name. Effects within products imply the product's."""
+    built_in = {name: data.groups(name) for name in ("product", "market")[not data.has_product_ids :]}
+    named = []
+    for effect in effects:
+        own = data.groups(effect)
+        levels, found = own.max() + 1, {}
+        for name, other in built_in.items():
+            if len(np.unique(own * (other.max() + 1) + other)) == levels:
+                found[name] = levels == other.max() + 1
+        same = [name for name, is_same in found.items() if is_same]
+        named += [effect] if effect in built_in else same[:1] or [effect, *["product"] * ("product" in found)]
+    return tuple(dict.fromkeys(named))

@@ -33,13 +33,8 @@ class MarketSystem(System):
     rule: Nodes | None
     batch: MarketBatch
     delta: Tensor
-    fixed_by_product: tuple[str, ...] = ()
 
     rows_are_markets: ClassVar[bool] = True
-
-    @property
-    def absorbed(self) -> tuple[str, ...]:
-        return self.specification.attributes + self.fixed_by_product
 
     @property
     def markets(self) -> tuple[tuple[Hashable, ...], Tensor]:
@@ -53,9 +48,35 @@ class MarketSystem(System):
         return replace(self, composite=self.composite.like(self.composite.vector().detach()), delta=self.delta.detach())
 
     def changed(self, variables: Tensor, available: Tensor) -> Self:
-        size = len(self.composite.coefficients)
-        delta = self.delta + (variables - self.variables)[:, :-1, :size] @ self.composite.coefficients
+        delta = self.delta + (variables - self.variables)[:, :-1] @ self.mean_coefficients
         return replace(self, batch=replace(self.batch, variables=variables, available=available), delta=delta)
+
+    def with_demographics(self, demographics: Tensor) -> Self:
+        return replace(self, batch=replace(self.batch, demographics=demographics))
+
+    @property
+    def has_consumer(self) -> Tensor:
+        return self.batch.weights != 0
+
+    def is_normal(self, name: str) -> bool:
+        return self.rule is not None and super().is_normal(name)
+
+    @property
+    def mean_coefficients(self) -> Tensor:
+        """``[K]``: each column's part in ``delta``. A lognormal coefficient has none."""
+        spec, coefficients = self.specification, self.composite.coefficients
+        return pad(coefficients * coefficients.new_tensor(spec.is_linear), (0, len(spec.columns) - len(coefficients)))
+
+    @cached_property
+    def lognormal_columns(self) -> list[int]:
+        return [self.columns.index(name) for name in self.specification.signs]
+
+    @cached_property
+    def lognormal_coefficients(self) -> Tensor:
+        """``[N or 1, lognormal columns, Q]``. Their tastes and interactions act on the log."""
+        columns, signs = self.lognormal_columns, self.delta.new_tensor(list(self.specification.signs.values()))
+        logs = self.composite.coefficients[columns, None] + self.taste_map[columns] @ self.draws
+        return signs[:, None] * logs.exp()
 
     def with_delta(self, delta: Tensor) -> Self:
         """Other mean utilities, keeping what was computed that does not depend on them."""
@@ -110,7 +131,7 @@ class MarketSystem(System):
 
     @cached_property
     def taste_map(self) -> Tensor:
-        """``[K, R + r + D]``: from draws to the deviation of each variable's coefficient."""
+        """``[K, R + r + D]``: from draws to the deviation of each variable's coefficient, or of its log."""
         spec, composite = self.specification, self.composite
         start, (demographics, columns) = len(spec.random) + spec.rank, spec.interaction_columns
         matrix = composite.scales.new_zeros(len(spec.columns), start + len(spec.consumer_columns))
@@ -128,14 +149,20 @@ class MarketSystem(System):
     @cached_property
     def _deviations(self) -> tuple[Tensor, Tensor | None]:
         """Utility less its mean (mu): ``[N, O, Q]`` or, for the factored kernel, ``[N, S, O]`` and ``[Q / S, O]``."""
-        slopes, rule = self.variables @ self.taste_map + self.product_map, self.rule
+        rule, columns = self.rule, self.lognormal_columns
+        linear = self.taste_map.index_fill(0, self.batch.row.new_tensor(columns), 0.0)
+        slopes = self.variables @ linear + self.product_map
         if rule is not None and rule.factorable and len(rule.inner) > 1:
             shared = pad(rule.shared, (0, slopes.shape[2] - rule.shared.shape[1]))
             offering = self.available.int().argmax(0)
             node = shared @ slopes[offering, torch.arange(len(offering), device=offering.device)].T
             if node.max() - node.min() < LARGEST_FACTORED_RANGE:
-                return (self.draws[..., :: len(shared)].mT - shared[0]) @ slopes.mT, node
-        return slopes @ self.draws, None
+                own = (self.draws[..., :: len(shared)].mT - shared[0]) @ slopes.mT
+                if columns:
+                    own = own + self.lognormal_coefficients[..., :: len(shared)].mT @ self.variables[..., columns].mT
+                return own, node
+        own = slopes @ self.draws
+        return own + self.variables[..., columns] @ self.lognormal_coefficients if columns else own, None
 
     def kernel_at(self, delta: Tensor) -> Kernel:
         (own, node), delta = self._deviations, pad(delta, (0, 1))
@@ -153,10 +180,6 @@ class MarketSystem(System):
 
     def coefficient(self, name: str) -> Tensor:
         column = self.columns.index(name)
-        means = pad(self.composite.coefficients, (0, len(self.specification.attributes)))
-        return means[column] + self.taste_map[column] @ self.draws
-
-    def money_problem(self, price: str) -> str | None:
-        if self.rule is not None and price in self.specification.random:
-            return f"a normal coefficient on {price!r} is near zero for some people, so the mean is infinite"
-        return None
+        if column in self.lognormal_columns:
+            return self.lognormal_coefficients[:, self.lognormal_columns.index(column)]
+        return self.mean_coefficients[column] + self.taste_map[column] @ self.draws

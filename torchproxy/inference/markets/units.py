@@ -1,0 +1,52 @@
+"""Which parts of market data are independent of each other, for the correction and its diagnostics."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchproxy.data.market_batch import MarketBatch
+from torchproxy.estimation.covariance import cluster_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Moments are weighted by market, or by row if markets are ``few``. Their variance follows any clusters."""
+
+    batch: MarketBatch
+    few: bool
+
+    @cached_property
+    def market_clusters(self) -> Tensor | None:
+        """``[N]``: each market's cluster, if the data has clusters and no market is in two."""
+        clusters, offered = self.batch.clusters, self.batch.offered
+        if clusters is None:
+            return None
+        own = clusters.gather(1, offered.int().argmax(1, keepdim=True))
+        return own[:, 0] if ((clusters == own) | ~offered).all() else None
+
+    @property
+    def are_whole_markets(self) -> bool:
+        """Whether a counterfactual's own variation between markets can be added to their moments."""
+        return self.market_clusters is not None or (self.batch.clusters is None and not self.few)
+
+    def __len__(self) -> int:
+        if self.batch.clusters is not None:
+            return int(self.batch.clusters.max()) + 1
+        return int(self.batch.offered.sum()) if self.few else len(self.batch)
+
+    def for_weighting(self, by_row: Tensor) -> Tensor:
+        """``[N, J, L]`` to a row for each market, or each row."""
+        return by_row[self.batch.offered] if self.few else by_row.sum(1)
+
+    def independent(self, by_row: Tensor) -> Tensor:
+        """``[N, J, L]`` to a row for each independent unit."""
+        clusters, offered = self.batch.clusters, self.batch.offered
+        if clusters is None:
+            return self.for_weighting(by_row)
+        return by_row.new_zeros(len(self), by_row.shape[2]).index_add_(0, clusters[offered], by_row[offered])
+
+    def root(self, by_row: Tensor) -> Tensor:
+        """Rows whose squares add up to the variance of the total."""
+        return cluster_sums(self.independent(by_row), torch.arange(len(self)))

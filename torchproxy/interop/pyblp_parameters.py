@@ -1,0 +1,96 @@
+"""PyBLP's beta, sigma and pi, as the arguments of a ``BLP`` and values for its parameters."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.columns import CONSTANT
+from torchproxy.errors import InputError, listing
+
+_Entry = tuple[str, float, bool]
+"""A parameter's name, its value, and whether PyBLP estimated it."""
+
+
+class Parameters:
+    """PyBLP holds a parameter fixed by giving it equal bounds, and a zero in its start has those.
+
+    Attributes:
+        proxies, random: In the order of ``X2``.
+        with_nodes: The characteristics whose column of sigma is not held at zero.
+    """
+
+    def __init__(self, results: Any, proxies: Sequence[str]) -> None:
+        linear, labels, demographics = map(list, (results.beta_labels, results.sigma_labels, results.pi_labels))
+        self._beta, self._beta_free = _with_freedom(results.beta, results.beta_bounds, linear, [CONSTANT])
+        self._sigma, self._sigma_free = _with_freedom(results.sigma, results.sigma_bounds, labels, labels)
+        self._pi, self._pi_free = _with_freedom(results.pi, results.pi_bounds, labels, demographics)
+        in_sigma, in_pi = self._sigma.ne(0) | self._sigma_free, self._pi.ne(0) | self._pi_free
+        self.lognormal = [name for name, kind in zip(labels, results.problem.rc_types, strict=True) if kind == "log"]
+        if both := [name for name in self.lognormal if name in linear or name in proxies]:
+            raise InputError(
+                f"Cannot import a lognormal coefficient (rc_types) on {listing(both)}, which is also a proxy or in X1."
+            )
+        self.proxies = [name for name in labels if name in proxies]
+        self.with_nodes = [name for name in labels if in_sigma[name].any()]
+        varying = {*self.with_nodes, *in_sigma.index[in_sigma.any(axis=1)], *self.lognormal}
+        self.random = [name for name in labels if name in varying and name not in proxies]
+        if in_sigma.loc[self.random, self.proxies].any(axis=None) or in_sigma.loc[self.proxies, self.random].any(
+            axis=None
+        ):
+            raise InputError(
+                "Cannot import a correlation between the coefficients on proxies and on other characteristics."
+            )
+        self._is_full = [np.tril(in_sigma.loc[block, block], -1).any() for block in (self.proxies, self.random)]
+        self._demographics = [own for own in demographics if in_pi.loc[self.proxies, own].any()]
+        pairs = ((own, name) for name in labels if name not in proxies for own in demographics if in_pi.loc[name, own])
+        self._pairs = [(own, name) for own, name in pairs if own != CONSTANT or name not in self.lognormal]
+        self.linear = [name for name in linear if name not in proxies]
+        if held := [name for name in linear if name in proxies and not self._beta_free.loc[name, CONSTANT]]:
+            raise InputError(f"Cannot import a fixed mean coefficient on the proxy {listing(held)}.")
+
+    def arguments(self) -> dict[str, Any]:
+        variables = self.linear + self.lognormal
+        used = dict.fromkeys([*self.random, *(name for _, name in self._pairs)])
+        covariance, random_covariance = ("full" if full else "diagonal" for full in self._is_full)
+        return {
+            "variables": variables,
+            "random": self.random,
+            "rank": len(self.proxies),
+            "covariance": covariance,
+            "random_covariance": random_covariance,
+            "attributes": [name for name in used if name not in variables],
+            "demographics": self._demographics,
+            "interactions": self._pairs,
+            "lognormal": dict.fromkeys(self.lognormal, "positive"),
+            "fixed": {name: value for name, value, free in self._entries() if not free},
+        }
+
+    def values(self) -> dict[str, float]:
+        return {name: value for name, value, _ in self._entries()}
+
+    def _entries(self) -> Iterator[_Entry]:
+        def entry(name: str, values: pd.DataFrame, free: pd.DataFrame, row: str, column: str) -> _Entry:
+            return (
+                (name, float(values.loc[row, column]), free.loc[row, column])
+                if column in values
+                else (name, 0.0, False)
+            )
+
+        yield from (entry(name, self._beta, self._beta_free, name, CONSTANT) for name in self.linear)
+        yield from (entry(name, self._pi, self._pi_free, name, CONSTANT) for name in self.lognormal)
+        for own, name in self._pairs + [(own, name) for own in self._demographics for name in self.proxies]:
+            yield entry(f"{own}:{name}", self._pi, self._pi_free, name, own)
+        for block, full in zip((self.proxies, self.random), self._is_full, strict=True):
+            for row, name in enumerate(block):
+                for other in block[: row + 1] if full else [name]:
+                    yield entry(
+                        f"chol.{name}.{other}" if full else f"sd.{name}", self._sigma, self._sigma_free, name, other
+                    )
+
+
+def _with_freedom(values: Any, bounds: Any, rows: list[str], columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    shape = (len(rows), len(columns))
+    free = np.reshape(bounds[0] != bounds[1], shape)
+    return pd.DataFrame(np.reshape(values, shape), rows, columns), pd.DataFrame(free, rows, columns)
