@@ -59,7 +59,7 @@ def changed(table, column, value):
         (lambda t: changed(t, "price", "cheap"), {}, "'price' of .* has 'cheap' in data row"),
         (lambda t: changed(t, "product_id", None), {}, "'product_id' of .* has no value in data rows"),
         (lambda t: pd.concat([t, t[t["choice_id"] == 17].head(1)]), {}, r"more than one row for .* \(17, "),
-        (lambda t: changed(t, "weight", 0), {"weight": "weight"}, "positive weights.*choice 17"),
+        (lambda t: changed(t, "weight", -1), {"weight": "weight"}, "positive weights.*choice 17"),
         (lambda t: t, {"weight": "price"}, "'price' differs between the rows of choice"),
         (lambda t: t, {"panel": "region", "cluster": "town"}, "'town' differs between the choices of person"),
         (lambda t: t.assign(shown=t["choice"] == 0), {"available": "shown"}, "chosen but not available"),

@@ -59,9 +59,7 @@ def test_mean_utilities_their_jacobian_and_the_objective(case):
     assert fit.objective == pytest.approx(results.objective.item(), rel=1e-9)
     problem = GeneralisedMoments(fit.model, fit.data, fit.proxies, tp.GMM())
     slopes = problem._objective(problem.position(), 2).point(problem.position(), False).detail.delta_slopes
-    slopes = pd.DataFrame(
-        slopes[problem.batch.offered], fit.mean_utilities.index, problem.layout.names[problem.n_linear :]
-    )
+    slopes = pd.DataFrame(slopes[problem.batch.offered], fit.mean_utilities.index, problem.other_names)
     for label, expected in zip(results.theta_labels, results.xi_by_theta_jacobian.T, strict=True):
         a, b = label.split(" x ")
         (name,) = {f"chol.{a}.{b}", f"{b}:{a}", f"sd.{a}" * (a == b)} & set(slopes.columns)
@@ -173,7 +171,7 @@ def test_micro_moments_are_imported_with_pyblps_covariance_and_jacobian(small):
     ("building", "columns", "solving", "message"),
     [
         ({"epsilon_scale": 0.5}, {}, {}, "epsilon_scale"),
-        ({"rc_types": ["log"]}, {}, {}, "non-linear rc_types"),
+        ({"rc_types": ["log"]}, {}, {}, "lognormal coefficient \\(rc_types\\) on 'e1'"),
         ({}, {"nesting_ids": 1}, {"rho": 0.2}, "nests"),
     ],
 )

@@ -51,7 +51,8 @@ def ready_made(names: Iterable[str], columns: Columns) -> Iterator[tuple[str, st
 def ready_made_caution(name: str, term: str) -> str:
     return (
         f"Column {name!r} looks like a function of the price. As a column it is held fixed when the price changes, and "
-        f"is not endogenous with it, so elasticities, markups and surplus will be wrong. Write it as a term, such as {term!r}."
+        f"is not endogenous with it, so elasticities, markups and surplus will be wrong. "
+        f"Write it as a term, such as {term!r}."
     )
 
 

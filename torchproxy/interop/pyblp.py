@@ -118,6 +118,11 @@ def _model_and_data(
         )
     batch = data.batch(draft)
     absorb = Absorber.of(batch, draft.absorbed)
+    if (absorb(batch.instruments) - batch.instruments).norm() > 100 * _AGREEMENT * batch.instruments.norm():
+        warn(
+            "With add_exogenous=False, PyBLP leaves the absorbed effects in the instruments, which changes its "
+            "standard errors. Here they are removed, so the standard errors differ from PyBLP's."
+        )
     model = BLP(
         **arguments, endogenous=_endogenous(draft, absorb, batch.variables[:, :-1], batch.instruments)
     ).for_data(data)

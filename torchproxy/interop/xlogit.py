@@ -57,7 +57,7 @@ def from_xlogit(
         raise InputError("The data must have xlogit's alternatives as its products, with outside_option=False.")
     rows = locate(data.products, alternatives, "alternative", "the xlogit model")
     specific = [str(name) for name in results._isvars if name != "_intercept"]
-    intercepts = "_intercept" in results._isvars
+    intercepts = any(name.startswith("_intercept.") for name in values)
     parameters = {
         f"{own}.{product}": values.pop(f"{name}.{alternatives[row]}", 0.0)
         for name, own in [*[("_intercept", "effect")] * intercepts, *zip(specific, specific, strict=True)]
@@ -134,7 +134,7 @@ def _check_likelihood(own: float, theirs: float, simulated: bool) -> None:
 
 
 def _check_scores(fit: Fit, data: ChoiceData, results: Any, variables: list[str]) -> None:
-    """For coefficients that do not vary, compare the sizes of the choices' scores, which do not depend on their order."""
+    """Compare the sizes of the choices' scores, which do not depend on their order, for fixed coefficients."""
     model = fit.model
     assert isinstance(model, MixedLogit)
     columns, squares = [model.columns.index(name) for name in variables], torch.zeros(len(variables))
