@@ -90,7 +90,7 @@ def clustered():
 
 def test_copies_of_a_market_in_one_cluster_add_nothing(clustered):
     assert_allclose(*(fit.covariance for fit in clustered), rtol=1e-6)
-    once, repeated = (tp.correct(fit, tp.Diversion([0], [1])).to_frame().iloc[0] for fit in clustered)
+    once, repeated = (tp.correct(fit, tp.Diversion(["a"], ["b"])).to_frame().iloc[0] for fit in clustered)
     assert_allclose(repeated[["corrected", "se"]], once[["corrected", "se"]], rtol=0.006)
     first, second = map(tp.lm1, clustered)
     assert second.statistic == pytest.approx(first.statistic, rel=0.01) and second.threshold == first.threshold
@@ -225,7 +225,7 @@ def test_few_markets_give_naive_values_where_proxies_allow_no_correction():
     fit = tp.fit_at(tp.BLP(data.products, rank=1), data, drawn.attributes[["e1"]], {"sd.e1": 0.8})
     with pytest.raises(tp.IdentificationError, match=r"4 markets.*tp\.naive"):
         tp.correct(fit, tp.SecondChoice())
-    assert naive(fit, tp.SecondChoice([0])).sum() == pytest.approx(1)
+    assert naive(fit, tp.SecondChoice(["a"])).sum() == pytest.approx(1)
 
 
 def test_new_samples_keep_terms_and_effects(drawn):

@@ -12,7 +12,7 @@ import torchproxy as tp
 
 pyblp.options.verbose = False
 F = pyblp.Formulation
-AT_START = pyblp.Optimization("return")
+AT_START = {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
 TIGHT = pyblp.Iteration("squarem", {"atol": 1e-14})
 STORES, WEEKS, PRODUCTS, AGENTS, INSTRUMENTS = 9, 7, 5, 11, 14
 
@@ -111,7 +111,7 @@ def drawn_model(seed):
         solving["beta_bounds"] = tuple(
             [0.25 if label == "x" else edge for label in labels] for edge in (-np.inf, np.inf)
         )
-    return kind, table, problem.solve(sigma, pi, optimization=AT_START, iteration=TIGHT, **solving)
+    return kind, table, problem.solve(sigma, pi, **AT_START, iteration=TIGHT, **solving)
 
 
 def standard_errors(results, fit):
@@ -192,7 +192,7 @@ def test_the_demand_side_of_the_automobile_tutorial():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The agents are an importance sample.
         problem = pyblp.Problem(formulations, products, F("0 + I(1 / income)"), agents)
-        results = problem.solve(sigma, pi, optimization=AT_START, method="1s", se_type="clustered")
+        results = problem.solve(sigma, pi, **AT_START, method="1s", se_type="clustered")
         fit = tp.from_pyblp(results, products)
     tutorial_elasticities(fit, results, 1971)
     assert fit.data.n_clusters == products["clustering_ids"].nunique()
@@ -208,14 +208,13 @@ def test_the_demand_side_of_petrins_tutorial():
     people = F("1 + I(low / income) + I(mid / income) + I(high / income) + I(log(fs) * fv) + age + fs + mid + high")
     sigma, pi = np.diag([3.23, 0, 4.43, 0.46, 0.01, 2.58, 4.42, 0, 0, 0, 0]), np.zeros((11, 9))
     pi[1, 1:4], pi[7:, 4] = [7.52, 31.13, 34.49], [0.57, 0.28, 0.31, 0.42]
-    results = pyblp.Problem(formulations, products, people, agents).solve(sigma, pi, optimization=AT_START, method="1s")
+    solving = {"method": "1s", "iteration": pyblp.Iteration("squarem", {"atol": 1e-13}), **AT_START}
+    results = pyblp.Problem(formulations, products, people, agents).solve(sigma, pi, **solving)
     fit = tp.from_pyblp(results, products)
     tutorial_elasticities(fit, results, 1985)
     with pytest.warns(tp.TorchproxyWarning, match="cannot be clustered by these 13 markets"):
         assert (tp.correct(fit, tp.Elasticities(own=True, market=1985)).to_frame()["se"] > 0).all()
-    with pytest.raises(
-        tp.InputError, match=r"'log\(fs\)\*fv'.* would not follow 'fs'|'fv\*log\(fs\)'.* would not follow 'fs'"
-    ):
+    with pytest.raises(tp.InputError, match="no variable 'fs'"):  # PyBLP keeps only the values of its demographics.
         tp.naive(fit, tp.Shares(tp.Scenario(add={"fs": 1})))
 
 

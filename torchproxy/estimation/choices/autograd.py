@@ -60,7 +60,6 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         check_choices(self.model, self.batch, unchosen=effect_penalty > 0)
         check_clusters(self.model, self.batch, data.person_clusters())
         self.layout = Layout.of(self.model, self.batch, values, list(map(str, proxies)), effect_penalty > 0)
-        require_parameters(self.layout)
         self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
         self.coordinates = Coordinates.of(self.model, self.batch, values, effect_penalty)
         ridge = EffectRidge.of(effect_penalty, self.model, self.batch)
@@ -70,6 +69,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         self._iterations = 0
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
+        require_parameters(self.layout)
         if start is None or any(name not in start for name in self.layout.names):
             self.start_from_logit()
             self.layout.read(self.model)  # Given effects are measured from the base product's, so these must be too.
@@ -82,6 +82,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         return self._conclude()
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
+        require_parameters(self.layout)
         if parameters is not None:
             clear(self.model)
             assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
@@ -115,7 +116,8 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         """The model near its optimum, with no check and no ``Fit``: a start or a baseline."""
         self.start_from_logit()
         self._begin(_LOGIT_ITERATIONS)
-        self._solve(0, SEARCH_TOLERANCE)
+        if self.layout.free.any():
+            self._solve(0, SEARCH_TOLERANCE)
         return self.model
 
     def _begin(self, max_iterations: int) -> None:
