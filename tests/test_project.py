@@ -21,8 +21,8 @@ PUBLIC = """
 BLP ChoiceBatch ChoiceData ChoiceDataModule ChoiceModule Demand Diversion Elasticities EquilibriumPrices File Fit
 GMM HitRateMonitor IdentificationError InputError Integration LM1Monitor Labelled MarketData Markups MixedLogit
 NumericalError Parameter PriceDiversion ProjectionHead ProxyNetwork Result Scenario SecondChoice Shares Surplus
-SurplusChange TextEncoder TorchproxyWarning Tuning WelfareChange WillingnessToPay bag_of_words compare correct coverage datasets
-datasets.load_books datasets.load_cereal datasets.load_tastes datasets.simulate_catalogue
+SurplusChange TextEncoder TorchproxyWarning Tuning WelfareChange WillingnessToPay bag_of_words compare correct coverage
+datasets datasets.load_books datasets.load_cereal datasets.load_tastes datasets.simulate_catalogue
 datasets.redraw datasets.simulate_cereal datasets.simulate_choices
 datasets.simulate_markets datasets.simulate_shop differentiation_instruments embed finetune fit fit_at from_pyblp
 from_xlogit hit_rate lm1 lm2 load naive optimal_instruments

@@ -29,3 +29,8 @@ def showing(description: str) -> Iterator[None]:
 def advance() -> None:
     if (bar := _BAR.get()) is not None:
         bar.update()
+
+
+def bar_options(shown: bool) -> dict[str, Any]:
+    """An explicit ``disable=False`` would override the user's ``TQDM_DISABLE``."""
+    return {} if shown else {"disable": True}

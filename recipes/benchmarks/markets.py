@@ -1,6 +1,7 @@
 """torchproxy beside PyBLP: the same data, nodes and starting values, and one-step GMM."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -74,6 +75,27 @@ def pyblp_task(case: Case) -> Callable[[], float]:
     return run
 
 
+def second_choice_task(how: str, first: bool) -> Callable[[], object]:
+    """Every pair in one of 20 markets with 100 products, at PyBLP's estimates and with its 200 draws."""
+    import pyblp
+
+    pyblp.options.verbose = False
+    random, markets, size = np.random.default_rng(0), 20, 100
+    x, *instruments = random.normal(size=(4, markets * size))
+    products = pd.DataFrame({f"demand_instruments{index}": column for index, column in enumerate(instruments)})
+    products = products.assign(market_ids=products.index // size, product_ids=products.index % size, x=x)
+    products["prices"] = 3 + instruments[0] / 2
+    weight = np.exp(x / 2 - products["prices"] + random.normal(0, 0.3, len(products)))
+    products["shares"] = weight / (1 + weight.groupby(products["market_ids"]).transform("sum"))
+    formulations = pyblp.Formulation("1 + prices + x"), pyblp.Formulation("0 + x")
+    problem = pyblp.Problem(formulations, products, integration=pyblp.Integration("monte_carlo", 200, {"seed": 0}))
+    results = problem.solve(0.5, optimization=pyblp.Optimization("return"), method="1s")
+    if how == "PyBLP":
+        return lambda: results.compute_long_run_diversion_ratios(market_id=0)
+    fit, verb = tp.from_pyblp(results, products), getattr(tp, how)
+    return lambda: verb(dataclasses.replace(fit) if first else fit, tp.SecondChoice(market=0)).to_frame()
+
+
 def report() -> None:
     cereal, pi = tp.datasets.load_cereal(), pd.DataFrame(NEVO_PI, COLUMNS, DEMOGRAPHICS)
     cases = {
@@ -85,3 +107,11 @@ def report() -> None:
         table.add("`tp.fit`", row := measure(fit_task, case, repeats=3), f"{row.value:.5f}")
         table.add("`tp.correct` and `tp.lm1`", measure(correct_task, case, repeats=3))
         table.add("PyBLP", row := measure(pyblp_task, case), f"{row.value:.5f}")
+    print("\n| One market's second choices | Milliseconds | Time ratio |\n" + "| --- " * 3 + "|")
+    rows = {"PyBLP": measure(second_choice_task, "PyBLP", False, repeats=25).seconds}
+    for how, first in itertools.product(("naive", "correct"), (False, True)):
+        rows[f"`tp.{how}`" + ", a fit's first call" * first] = measure(
+            second_choice_task, how, first, repeats=25
+        ).seconds
+    for name, seconds in rows.items():
+        print(f"| {name} | {1000 * seconds:.1f} | {seconds / rows['PyBLP']:.2f} |")

@@ -4,12 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
 from tests.economies import PROXIES, second_choices, simulate
+from tests.markets.test_pyblp_features import economy
 from torchproxy.cli.config import read_config
 from torchproxy.cli.main import main
 
@@ -136,3 +138,24 @@ def test_a_config_fits_a_catalogue_with_a_product_that_nobody_chose(tmp_path, tu
     fit = tp.load(tmp_path / "out" / "fit")
     assert fit.descent.effect_penalty == 1 and (fit.tuning is not None) == tuned
     assert fit.parameters.filter(like="effect").idxmin() == "effect.c"
+
+
+def test_a_config_writes_terms_effects_and_clusters(tmp_path):
+    table = economy(np.random.default_rng(5))[0].drop(columns="market_ids")
+    table.to_csv(tmp_path / "shares.csv", index=False)
+    (tmp_path / "job.yaml").write_text(
+        "data: {shares: shares.csv, market: [store, week], cluster: store}\n"
+        "model: {variables: [log(prices), brand, w], effects: [product, store, week], fixed: {w: 0.1}}\n"
+        "counterfactuals: [{welfare_change: {merge: [0, 1], market: [1, 2]}}]"
+    )
+    assert run(tmp_path) == 0
+    data = tp.MarketData.from_long(table, ["store", "week"], cluster="store")
+    model = tp.BLP(data.products, ["log(prices)", "brand", "w"], effects=["product", "store", "week"], fixed={"w": 0.1})
+    expected = tp.correct(tp.fit(model, data), tp.WelfareChange(merge=[0, 1], market=(1, 2))).to_frame()
+    assert_frame_equal(pd.read_csv(tmp_path / "out" / "estimates.csv")[expected.columns], expected, atol=1e-9)
+
+
+def test_a_term_in_a_config_cannot_run_code(folder, capsys):
+    marker = folder / "marker"
+    (folder / "job.yaml").write_text(CONFIG.replace("[price, promo]", json.dumps([f"I(open({str(marker)!r}, 'w'))"])))
+    assert run(folder) == 2 and "is not allowed" in capsys.readouterr().err and not marker.exists()

@@ -126,3 +126,11 @@ def test_with_microdata_intervals_cover_and_lm2_has_size_and_power():
     rates = recipe["study"]("with microdata", recipe["truth"](5000), 20, jobs=1)
     assert rates["failed"] == 0 and rates["LM2 rejects"] <= 0.2 and (rates[["diversion", "elasticity"]] >= 0.8).all()
     assert recipe["study"]("missing taste, sd 0.5", {}, 10, jobs=1)["LM2 rejects"] >= 0.8
+
+
+@pytest.mark.parametrize("study", ["choices", "stores"])
+def test_with_log_price_the_correction_is_near_a_truth_computed_without_the_package(recipe, study):
+    row = recipe("terms").replication(study, 0.1, 0)
+    for name in ("elasticity", "diversion"):
+        assert abs(row[f"{name}: corrected"] - row[f"{name}: truth"]) < 3 * row[f"{name}: se"] < 0.3
+        assert study == "choices" or row[f"{name}: se"] > 1.4 * row[f"{name}, by market: se"]

@@ -221,7 +221,7 @@ def test_the_demand_side_of_petrins_tutorial():
 def test_an_import_that_would_have_other_derivatives_is_refused(monkeypatch):
     _, table, results = drawn_model(1)
     monkeypatch.setattr(type(results), "compute_elasticities", lambda *_, **__: np.eye(PRODUCTS))
-    with pytest.raises(tp.InputError, match="elasticities in .* would differ"), warnings.catch_warnings():
+    with pytest.raises(tp.InputError, match=r"elasticities in .* would differ"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         tp.from_pyblp(results, table)
 

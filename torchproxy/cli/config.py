@@ -228,6 +228,8 @@ def read_counterfactuals(entries: list[Any]) -> dict[str, Counterfactual]:
             raise InputError(f"A counterfactual is a name, or one name with its arguments, unlike {entry!r}.")
         name, arguments = (entry, {}) if isinstance(entry, str) else next(iter(entry.items()))
         require_one_of("A counterfactual", name, tuple(COUNTERFACTUALS))
+        if isinstance(arguments, dict) and isinstance(arguments.get("market"), list):  # Named by several columns.
+            arguments = arguments | {"market": tuple(arguments["market"])}
         earlier = sum(type(each) is COUNTERFACTUALS[name] for each in found.values())
         found[f"{name}_{earlier + 1}" if earlier else name] = validate(
             COUNTERFACTUALS[name], arguments, f"counterfactuals.{name}"

@@ -165,8 +165,8 @@ def _literal(value: Hashable) -> str:
     if isinstance(value, int | float):
         return repr(value)
     # formulaic would take a bracket within quotes for the end of the factor.
-    text = re.sub(r"[][(){}`'\"\\]|[\x00-\x1f]", lambda match: f"\\x{ord(match[0]):02x}", id_key(value))
-    return f"'{text}'"
+    text = re.sub(r"[][(){}`\"\\]|[\x00-\x1f]", lambda match: f"\\x{ord(match[0]):02x}", id_key(value))
+    return f'"{text}"' if "'" in text else f"'{text}'"
 
 
 @lru_cache(maxsize=4096)

@@ -20,6 +20,7 @@ from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
 from torchproxy.inference.lm2 import lm2
 from torchproxy.models.base import DemandModel
+from torchproxy.progress import bar_options
 
 _COLUMNS = ["proxies", "rank", "status", "log_likelihood", "objective", "collapsed", "lm1", "lm1_threshold", "lm2"]
 _COLUMNS += ["lm2_threshold", "lm2_p_value"]
@@ -70,7 +71,7 @@ def compare(
                 raise InputError(f"In the proxy set {name!r}: {error}") from error
             candidates.append((name, rank, table))
     rows = []
-    for name, rank, given in tqdm(candidates, "Comparing proxies", disable=not progress, unit="fit"):
+    for name, rank, given in tqdm(candidates, "Comparing proxies", unit="fit", **bar_options(progress)):
         row: dict[str, Any] = {"proxies": name, "rank": rank, "status": "failed"}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TorchproxyWarning)

@@ -13,6 +13,7 @@ from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from torchproxy.errors import InputError, TorchproxyWarning, require_count, warn
+from torchproxy.progress import bar_options
 
 Replication = Callable[[int], Mapping[str, Any]]
 
@@ -42,7 +43,9 @@ def replicate(
     if path is not None:
         path.mkdir(parents=True, exist_ok=True)
         rows = {seed: json.loads(file.read_text()) for seed in seeds if (file := path / f"{seed}.json").is_file()}
-    with tqdm(desc="Replications", total=replications, initial=len(rows), disable=not progress, mininterval=2) as bar:
+    with tqdm(
+        desc="Replications", total=replications, initial=len(rows), mininterval=2, **bar_options(progress)
+    ) as bar:
         for seed, text in _finished(function, [seed for seed in seeds if seed not in rows], jobs):
             rows[seed] = json.loads(text)
             if path is not None:

@@ -83,6 +83,8 @@ class Averager:
 
     def integration_error(self) -> Tensor:
         """``[V]``: the change in the means of some rows under a finer rule."""
+        if not self.demands.has_finer:
+            return self.demands.vector.new_zeros(len(self.labels))
         probes = (self.demands.probe(finer, _PROBE_ROWS) for finer in (False, True))
         coarse, fine = (ratio(*totals(self.function, parts, self.demands.vector)) for parts in probes)
         return fine - coarse

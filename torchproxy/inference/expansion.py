@@ -68,9 +68,11 @@ class Demands(ABC):
     Attributes:
         vector: The composite parameter at the estimates.
         work: About how many multiplications one pass through the data and back takes.
+        has_finer: Agents with their own nodes have no finer rule.
     """
 
     vector: Tensor
+    has_finer: bool = True
     work: float = 0.0
 
     @abstractmethod

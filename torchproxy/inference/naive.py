@@ -1,6 +1,7 @@
 """``naive``."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import pandas as pd
 import torch
@@ -24,6 +25,9 @@ from torchproxy.progress import showing
 _PROBE_ROWS = 16
 _FLAT = 1e-6
 _NOTE = "Naive estimates: they take the proxies for the truth, and have no standard errors"
+
+_INVERTED: WeakKeyDictionary[Fit, MarketDemands] = WeakKeyDictionary()
+"""Kept so that a loop over markets inverts their shares once."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +74,7 @@ def naive(fit: Fit, counterfactual: Function) -> Naive:
             demands = choices = ChoiceDemands(fit)
             flats = flat_directions(choices.model, choices.system.batch, choices.system.composite)[1]
         else:
-            demands = MarketDemands.at_estimates(fit)
+            demands = _INVERTED[fit] = _INVERTED.get(fit) or MarketDemands.at_estimates(fit)
         averaging = averager(asked, demands, quick=is_large(fit.model))
         # The model itself fixes the other flat directions, which only the correction sets free.
         labels, values, applies = plug_in(averaging, [flat for flat in flats if flat[0] == LEVEL])
@@ -85,9 +89,9 @@ def plug_in(averaging: Averager, flats: list[tuple[str, Tensor]]) -> tuple[pd.In
     def on_a_few_rows(vector: Tensor) -> Tensor:
         return ratio(*totals(averaging.function, demands.probe(False, _PROBE_ROWS), vector))
 
-    here = on_a_few_rows(demands.vector)
     for reason, flat in flats:
-        if not torch.allclose(on_a_few_rows(demands.vector + flat), here, _FLAT, _FLAT, equal_nan=True):
+        here, there = on_a_few_rows(demands.vector), on_a_few_rows(demands.vector + flat)
+        if not torch.allclose(there, here, _FLAT, _FLAT, equal_nan=True):
             raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
     total, mass = averaging.totals(demands.vector)
     applies = applicable(mass, averaging.labels, explicit=not averaging.built_in)

@@ -15,6 +15,7 @@ from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
+from torchproxy.progress import bar_options
 from torchproxy.training.module import ChoiceModule
 
 
@@ -117,8 +118,8 @@ class EpochBar(ProgressBar):
             total=trainer.max_epochs,
             initial=trainer.current_epoch,
             unit="epoch",
-            disable=not self._enabled,
             mininterval=1,
+            **bar_options(self._enabled),
         )
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:

@@ -31,7 +31,7 @@ class MarketDemands(Demands):
     def __init__(
         self, system: MarketSystem, finer: MarketSystem, names: Names, slopes: tuple[Tensor, Tensor] | None = None
     ) -> None:
-        self.vector = system.composite.vector()
+        self.vector, self.has_finer = system.composite.vector(), system.rule is not None
         self._system, self._finer, self._names, self._slopes = system, finer, names, slopes
 
     @classmethod
