@@ -57,6 +57,8 @@ from .models.choices.model import MixedLogit as MixedLogit
 from .models.integration import Integration as Integration
 from .models.markets.model import BLP as BLP
 from .proxies.encoder import TextEncoder as TextEncoder
+from .proxies.image_encoder import ImageEncoder as ImageEncoder
+from .data.images import read_images as read_images
 from .proxies.head import ProjectionHead as ProjectionHead
 from .proxies.network import ProxyNetwork as ProxyNetwork
 from .proxies.pca import pca as pca

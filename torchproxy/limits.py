@@ -17,6 +17,7 @@ LIMITS = {
     "integration nodes": 1_048_576,
     "values in a counterfactual": 1_000_000,
     "characters in a text": 1_000_000,
+    "pixels in an image": 64_000_000,
     "bytes in a config": 2**20,
     "levels of nesting in a config": 20,
 }

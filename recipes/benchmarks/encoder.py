@@ -16,7 +16,8 @@ def plain_task() -> Callable[[], None]:
     """The whole transformer, forward and back, over the same windows of text in one padded batch."""
     encoder = tp.TextEncoder(ENCODER)
     windows = encoder.tokenize(tp.datasets.load_books().reviews)
-    return lambda: encoder.encode_windows(windows, list(range(len(windows.tokens)))).square().sum().backward()
+    features = encoder.features(windows, list(range(len(windows.sizes))))
+    return lambda: encoder.pool(features).square().sum().backward()
 
 
 def step_task(depth: str, bfloat16: bool | None) -> Callable[[], None]:

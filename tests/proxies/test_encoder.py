@@ -11,7 +11,7 @@ from sentence_transformers.sentence_transformer.modules import Dense, Normalize,
 from sklearn.decomposition import PCA
 
 import torchproxy as tp
-from torchproxy.proxies.locate import PACKAGED_ENCODER, encoder_folder
+from torchproxy.proxies.locate import PACKAGED_ENCODER, encoder_source
 
 TEXTS = {
     "x": "A dark, smoky espresso.",
@@ -21,14 +21,14 @@ TEXTS = {
 
 
 def reference(folder=None):
-    return SentenceTransformer(str(folder or encoder_folder(PACKAGED_ENCODER)), device="cpu")
+    return SentenceTransformer(str(folder or encoder_source(PACKAGED_ENCODER)), device="cpu")
 
 
 def test_frozen_embeddings_equal_sentence_transformers_own(encoder):
     own = reference().encode(list(TEXTS.values()))
     assert_allclose(encoder.embed(TEXTS).loc[list(TEXTS)], own, atol=1e-6)
     assert_allclose(encoder.embed({"all": list(TEXTS.values())}).iloc[0], own.mean(0), atol=1e-6)
-    assert encoder.stages.max_length == 256
+    assert encoder.max_length == 256
 
 
 @pytest.mark.parametrize("pooling", ["cls", "weightedmean", "lasttoken", ("mean_sqrt_len_tokens", "max")])
@@ -44,8 +44,8 @@ def test_other_stages_and_prompts_load_and_export(tmp_path, pooling):
 
 
 def test_a_plain_transformers_folder_is_mean_pooled_and_an_unknown_stage_is_refused(tmp_path):
-    folder = shutil.copytree(encoder_folder(PACKAGED_ENCODER), tmp_path / "model")
-    (folder / "modules.json").write_text(json.dumps([{"path": "", "type": "custom.LSTM"}]))
+    folder = shutil.copytree(encoder_source(PACKAGED_ENCODER), tmp_path / "model")
+    (folder / "modules.json").write_text(json.dumps([{"idx": 0, "name": "0", "path": "", "type": "custom.LSTM"}]))
     with pytest.raises(tp.InputError, match=r"custom\.LSTM"):
         tp.TextEncoder(folder)
     (folder / "modules.json").unlink()
@@ -53,13 +53,16 @@ def test_a_plain_transformers_folder_is_mean_pooled_and_an_unknown_stage_is_refu
 
 
 def test_a_hub_name_loads_from_the_hubs_cache(tmp_path, monkeypatch, encoder):
-    repository, revision = tmp_path / "models--someone--model", "a" * 40
-    shutil.copytree(encoder_folder(PACKAGED_ENCODER), repository / "snapshots" / revision)
+    repository, revision = tmp_path / "models--sentence-transformers--model", "a" * 40
+    shutil.copytree(encoder_source(PACKAGED_ENCODER), repository / "snapshots" / revision)
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text(revision)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
-    assert_allclose(tp.TextEncoder("someone/model").embed(TEXTS), encoder.embed(TEXTS))
+    for loaded in (tp.TextEncoder("sentence-transformers/model"), tp.TextEncoder("model", revision=revision)):
+        assert_allclose(loaded.embed(TEXTS), encoder.embed(TEXTS))
+    with pytest.raises(tp.InputError, match="could not be had from the model hub"):
+        tp.TextEncoder("model", revision="b" * 40)
     with pytest.raises(tp.InputError, match="could not be had from the model hub"):
         tp.TextEncoder("someone/other")
 

@@ -5,8 +5,7 @@ from numpy.testing import assert_allclose
 from sentence_transformers import SentenceTransformer
 
 import torchproxy as tp
-from torchproxy.proxies import catalogue
-from torchproxy.proxies import encoder as encoder_module
+from torchproxy.proxies import base, catalogue
 
 
 def network(encoder, shop, **options):
@@ -19,9 +18,9 @@ def gradients(module, proxies):
     return torch.cat([value.grad.flatten() for value in module.encoder.parameters() if value.grad is not None])
 
 
-@pytest.mark.parametrize("limits", [{}, {"GRAPH_ELEMENTS": 0}, {"GRAPH_ELEMENTS": 0, "CACHED_ELEMENTS": 50_000}])
+@pytest.mark.parametrize("limits", [{}, {"GRAPH_BYTES": 0}, {"GRAPH_BYTES": 0, "CACHED_ELEMENTS": 50_000}])
 def test_caching_and_checkpointing_give_the_gradients_of_a_plain_pass(encoder, shop, monkeypatch, limits):
-    monkeypatch.setattr(encoder_module, "BATCH_TOKENS", 120)
+    monkeypatch.setattr(base, "BATCH_TOKENS", 120)
     for name, value in limits.items():
         monkeypatch.setattr(catalogue, name, value)
     module = network(encoder, shop, depth="top")

@@ -41,7 +41,7 @@ def test_the_right_encoder_weights_move_and_the_arguments_do_not(shop, model, en
     before, state = copy.deepcopy(encoder.state_dict()), torch.get_rng_state()
     fit = tp.finetune(model, shop.data, encoder, shop.texts, tp.Tuning(depth, folds=0, max_epochs=3), trainer=QUIET)
     after = fit.tuning.network.encoder.state_dict()
-    moved = [name.split(".") for name, value in before.items() if not torch.equal(value, after[name])]
+    moved = [name.split(".")[2:] for name, value in before.items() if not torch.equal(value, after[name])]
     assert {parts[3] if parts[1] == "encoder" else parts[1] for parts in moved} == moving and set(after) == set(before)
     assert all(torch.equal(value, before[name]) for name, value in encoder.state_dict().items())
     assert torch.equal(state, torch.get_rng_state()) and not model.coefficients.any()

@@ -18,7 +18,7 @@ from torchproxy.datasets.tables import named_table
 from torchproxy.errors import InputError, require_one_of
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.integration import Integration
-from torchproxy.proxies.locate import DEFAULT_ENCODER
+from torchproxy.proxies.locate import DEFAULT_ENCODER, DEFAULT_IMAGE_ENCODER
 from torchproxy.training.settings import Tuning
 
 COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
@@ -113,6 +113,14 @@ class Proxies(FileOptions):
     columns: list[str] | None = None
     rank: int | None = None
     encoder: str = DEFAULT_ENCODER
+    revision: str | None = None
+    prompt: str | None = None
+    images: str | None = None
+    image_columns: list[str] | None = None
+    image_encoder: str = DEFAULT_IMAGE_ENCODER
+    image_revision: str | None = None
+    attributes: str | None = None
+    attribute_columns: list[str] | None = None
     bag_of_words: str | None = None
     max_length: int | None = None
     long_texts: str = "split"
@@ -122,14 +130,24 @@ class Proxies(FileOptions):
     checkpoints: str | None = None
 
     def __post_init__(self) -> None:
-        if (self.table is None) == (self.texts is None):
-            raise InputError("give either table or texts.")
+        if (self.table is None) == (not self.sources):
+            raise InputError("give either table, or any of texts, images and attributes.")
+        needs = {"image_columns": "images", "image_revision": "images", "attribute_columns": "attributes"}
+        needs |= {"revision": "texts", "prompt": "texts"} | ({} if self.table else {"columns": "texts"})
+        for key, source in needs.items():
+            if getattr(self, key) is not None and source not in self.sources:
+                raise InputError(f"{key} goes with {source}, which is not given.")
         if self.finetune is False and self.tuning is not None:
             raise InputError("tuning is given, but finetune is false.")
 
     @property
+    def sources(self) -> list[str]:
+        return [name for name in ("texts", "images", "attributes") if getattr(self, name) is not None]
+
+    @property
     def tuned(self) -> bool:
-        usual = self.tuning is not None or (self.texts is not None and self.bag_of_words is None)
+        has_encoder = self.images is not None or (self.texts is not None and self.bag_of_words is None)
+        usual = self.tuning is not None or has_encoder
         return usual if self.finetune is None else self.finetune
 
 

@@ -3,7 +3,9 @@
 import contextlib
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
+from torchproxy.cli.sources import ProxySources
 
 import numpy as np
 import pandas as pd
@@ -85,23 +87,23 @@ class Job:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
         if given := [*self.fitting, *["starts"] * (self.config.model.starts is not None)]:
             raise InputError(f"With fine-tuning, set {listing(given)} in proxies.tuning, not in model.")
-        encoder, inputs = self._encoder(section), self._inputs(section)
-        checkpoints = None if section.checkpoints is None else self.config.folder / section.checkpoints
+        inputs, encoder = self._inputs(section), self._sources(section).encoder()
+        saved = section.checkpoints
+        checkpoints = None if saved is None else self.config.folder / Path(saved).expanduser()
         return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints, gmm=self.gmm)
 
     def frozen(self, section: Proxies, rank: int) -> pd.DataFrame:
-        """Proxies without tuning: the table as given, or principal components of the texts."""
-        inputs, encoder = self._inputs(section), self._encoder(section)
-        if encoder is None:
-            return inputs.iloc[:, :rank] if self.config.compare is not None else inputs
-        return pca(encoder.embed(inputs) if isinstance(encoder, TextEncoder) else inputs, rank)
+        """Proxies without tuning: the table as given, or principal components."""
+        if section.table is None:
+            return self._sources(section).components(rank)
+        return self._inputs(section).iloc[:, : None if self.config.compare is None else rank]
 
     def check(self) -> None:
         """Every check that needs neither an encoder's weights nor a fit."""
         sections = [self.config.proxies, *(self.config.compare.proxies.values() if self.config.compare else ())]
         for section in sections:
-            if section is not None and self._inputs(section) is not None and section.texts and not section.bag_of_words:
-                encoder_folder(self._encoder_name(section))
+            if section is not None:
+                self._sources(section).check()
         model, given = self.model(self._rank(sections[0])), sections[0] is None or sections[0].table is not None
         proxies = (
             self._placeholder(model) if not given or self.config.compare else sections[0] and self._inputs(sections[0])
@@ -148,23 +150,11 @@ class Job:
             return given.pop() if given else DEFAULT_RANK * (self.config.compare is not None)
         return DEFAULT_RANK if section.table is None else self._inputs(section).shape[1]
 
+    def _sources(self, section: Proxies) -> ProxySources:
+        return ProxySources(section, self.config.folder, self.data.products)
+
     def _inputs(self, section: Proxies) -> Any:
-        """The products' numbers, word counts or texts, checked against the data."""
-        source = section.source(section.table or section.texts or "", self.config.folder)
-        if section.table is not None:
-            return align_proxies(read_products(source, section.id, section.columns), self.data.products)
-        texts = align_texts(read_texts(source, section.id, section.columns), self.data.products)
-        return texts if section.bag_of_words is None else bag_of_words(texts, section.bag_of_words)
-
-    def _encoder_name(self, section: Proxies) -> Any:
-        folder = self.config.folder / section.encoder
-        return folder if folder.is_dir() or section.encoder.startswith(".") else section.encoder
-
-    def _encoder(self, section: Proxies) -> torch.nn.Module | None:
-        if section.texts is None or section.bag_of_words is not None:
-            return None if section.texts is None else torch.nn.Identity()
-        options = {name: getattr(section, name) for name in ("max_length", "long_texts", "trust_remote_code")}
-        return TextEncoder(self._encoder_name(section), **options)
+        return self._sources(section).inputs()
 
     def _choices(self, section: Choices) -> ChoiceData:
         source, shared = section.source(section.choices, self.config.folder), ("choices", "second_choices")

@@ -1,7 +1,7 @@
 """Tables with a row per product: proxies and texts."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.limits import check_limit
+
+Item = TypeVar("Item")
 
 Texts: TypeAlias = Mapping[Hashable, str | Sequence[str]] | pd.Series | pd.DataFrame
 """Product id to one text or several. A Series or DataFrame is indexed by product id, which may repeat."""
@@ -75,34 +77,49 @@ def proxy_tensor(proxies: pd.DataFrame) -> Tensor:
 
 def align_texts(texts: Texts, products: Sequence[Hashable] | None = None) -> dict[Hashable, list[str]]:
     """Each product's texts, joined by id. Without ``products``, those of every product in ``texts``."""
-    if isinstance(texts, pd.DataFrame):
-        pairs = list(zip(texts.index, texts.to_numpy().tolist(), strict=True))
-    elif isinstance(texts, Mapping | pd.Series):
-        pairs = list(texts.items())
+    return align_items(texts, products, "text", _text)
+
+
+def align_items(
+    items: Any, products: Sequence[Hashable] | None, kind: str, read: Callable[[object, Hashable], Item | None]
+) -> dict[Hashable, list[Item]]:
+    """``read`` gives None for a cell that is empty."""
+    if isinstance(items, pd.DataFrame):
+        pairs = list(zip(items.index, items.to_numpy().tolist(), strict=True))
+    elif isinstance(items, Mapping | pd.Series):
+        pairs = list(items.items())
     else:
-        raise InputError(f"Give texts as a dict, Series or DataFrame keyed by product id, not {type(texts).__name__}.")
+        raise InputError(
+            f"Give {kind}s as a dict, Series or DataFrame keyed by product id, not {type(items).__name__}."
+        )
     given: dict[Hashable, list[object]] = {}
     for product, value in pairs:
         given.setdefault(product, []).extend(value if isinstance(value, list | tuple | np.ndarray) else [value])
-    ids = unique_ids(given, "The ids of the texts")
+    ids = unique_ids(given, f"The ids of the {kind}s")
     products = ids if products is None else products
     cells = list(given.values())
     aligned, gaps = {}, []
-    for product, row in zip(products, locate(products, ids, "product", "the texts"), strict=True):
-        aligned[product] = [text for cell in cells[row] if (text := _text(cell, product))]
+    for product, row in zip(products, locate(products, ids, "product", f"the {kind}s"), strict=True):
+        aligned[product] = [item for cell in cells[row] if (item := read(cell, product)) is not None]
         gaps += [product] * (len(aligned[product]) < len(cells[row]))
     empty = [product for product, own in aligned.items() if not own]
     if empty:
-        raise InputError(f"The text is empty or missing for product {listing(empty)}.")
+        raise InputError(f"The {kind} is empty or missing for product {listing(empty)}.")
     if gaps:
-        warn(f"Some texts of product {listing(gaps)} are empty or missing. Each is represented by its other texts.")
+        warn(f"Some {kind}s of product {listing(gaps)} are empty or missing. Each is represented by its other {kind}s.")
     return aligned
 
 
-def _text(cell: object, product: Hashable) -> str:
+def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
-        check_limit("characters in a text", len(cell), f"Shorten the text of product {product!r}.")
-        return "" if cell.strip().casefold() in MISSING else cell.strip()
-    if pd.api.types.is_scalar(cell) and pd.isna(cell):
-        return ""
-    raise InputError(f"Product {product!r} has {cell!r} where a text is expected. Keep only the text columns.")
+        return cell.strip().casefold() in MISSING
+    return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
+
+
+def _text(cell: object, product: Hashable) -> str | None:
+    if is_missing(cell):
+        return None
+    if not isinstance(cell, str):
+        raise InputError(f"Product {product!r} has {cell!r} where a text is expected. Keep only the text columns.")
+    check_limit("characters in a text", len(cell), f"Shorten the text of product {product!r}.")
+    return cell.strip()

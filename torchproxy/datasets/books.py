@@ -38,6 +38,11 @@ class Books:
         return self.products.filter(regex=r"^user_review_\d$")
 
     @property
+    def covers(self) -> pd.Series:
+        """The path of each book's cover."""
+        return pd.Series({product: str(fetch(f"books/covers/{product}.jpg")) for product in self.products.index})
+
+    @property
     def proxy_sets(self) -> list[str]:
         """The names of the authors' 16 sets of principal components."""
         return [name.removeprefix(_COMPONENTS).removesuffix(_SUFFIX) for name in registered(_COMPONENTS)]

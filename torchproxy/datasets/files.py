@@ -34,6 +34,8 @@ def fetch(name: str) -> Path:
         return path
     try:
         return Path(store.fetch(name))
+    except ValueError as error:
+        raise InputError(f"What {store.get_url(name)} sent does not have the published SHA-256.") from error
     except OSError as error:
         raise DataUnavailableError(
             f"Could not download {store.get_url(name)}. Save it as {name} in a folder, and set TORCHPROXY_DATA "

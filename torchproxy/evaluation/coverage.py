@@ -32,7 +32,7 @@ def coverage(
     refit: Refit | None = None,
     level: float = 0.95,
     interval: str = "normal",
-    jobs: int = -1,
+    jobs: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Simulate new samples with the fit as the truth, and measure the estimators' errors and the intervals' coverage.

@@ -1,1 +1,1 @@
-"""From product text to proxies: encoders, principal components and projection heads."""
+"""From product text and images to proxies: encoders, principal components and projection heads."""

@@ -60,6 +60,9 @@ class Loadings(nn.Module):
     def sharded(self, value: bool) -> None:
         self.network.sharded = value
 
+    def place_encoder(self) -> None:
+        self.network.place_encoder()
+
     def encode(self) -> None:
         """From now on, run the network's encoder in every call, and train it."""
         self.encoder, self.depth = self.network.encoder, self.network.depth

@@ -11,12 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from torchproxy.data.ids import id_key
+from torchproxy.devices import device_of, has_float64
 from torchproxy.errors import InputError, require_one_of, warn
-from torchproxy.proxies.catalogue import TextCatalogue, module_inputs
-from torchproxy.proxies.depth import DEPTHS, merge_adapters, set_depth
-from torchproxy.proxies.encoder import TextEncoder
+from torchproxy.progress import showing
+from torchproxy.proxies.adapters import merge_adapters
+from torchproxy.proxies.base import Encoder, require_finite
+from torchproxy.proxies.depth import DEPTHS
 from torchproxy.proxies.head import FreeProxies, ProjectionHead
 from torchproxy.proxies.pca import component_names
+from torchproxy.proxies.sentence_models import append_linear
+from torchproxy.proxies.sources import AnyEncoder, Bound, Depth, bind, own_encoder
 
 
 class ProxyNetwork(nn.Module):
@@ -25,15 +29,19 @@ class ProxyNetwork(nn.Module):
     It works on its own copy of the encoder, with dropout off, so the proxies are not random.
 
     Args:
-        encoder: A ``TextEncoder`` or its name. Or any module from a batch of products' inputs to ``[J, width]``
-            vectors. Or None, to tune given proxies freely.
-        inputs: Texts for a ``TextEncoder``. For another module, a numeric DataFrame or a dict of tensors, which
-            it gets stacked, or a dict of anything else, which it gets as a list. Without an encoder, the proxies.
+        encoder: A ``TextEncoder``, anything that one is made from, or an ``ImageEncoder``. Or any module from a batch
+            of products' inputs to ``[J, width]`` vectors. Or None, to tune given proxies freely. Or a dict of those by
+            name, to feed one head from several sources: None then stands for numeric attributes.
+        inputs: Texts for a ``TextEncoder``, and images for an ``ImageEncoder``. For another module, a numeric
+            DataFrame or a dict of tensors, which it gets stacked, or a dict of anything else, which it gets as a list.
+            Without an encoder, the proxies. For several sources, a dict with their names.
         products: The order of the rows, as in the model.
         depth: What to train beside the head: ``"head"`` (nothing), ``"top"`` (the last ``layers`` layers),
             ``"lora"`` (adapters of rank ``lora_rank``) or ``"full"``.
         head: ``"linear"`` or ``"mlp"``.
-        bfloat16: Whether a text encoder trains in bfloat16; by default where the hardware has it.
+        bfloat16: Whether a text or image encoder trains in bfloat16; by default where the hardware has it.
+        device: Where the encoder runs while the rest trains on the CPU. By default it goes where the rest does, unless
+            it is on a device without float64.
     """
 
     start: Tensor
@@ -42,7 +50,7 @@ class ProxyNetwork(nn.Module):
 
     def __init__(
         self,
-        encoder: nn.Module | str | os.PathLike[str] | None,
+        encoder: AnyEncoder,
         inputs: Any,
         products: Sequence[Hashable],
         rank: int,
@@ -53,33 +61,24 @@ class ProxyNetwork(nn.Module):
         lora_rank: int = 8,
         bfloat16: bool | None = None,
         seed: int = 0,
+        device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
         require_one_of("depth", depth, DEPTHS)
-        if not isinstance(encoder, nn.Module | str | os.PathLike | None):
-            raise InputError(
-                f"The encoder must be a name, a folder, an nn.Module or None, not {type(encoder).__name__}."
-            )
-        self.encoder = TextEncoder(encoder) if isinstance(encoder, str | os.PathLike) else copy.deepcopy(encoder)
+        if encoder is None and (depth, head) != ("head", "linear"):
+            raise InputError("Without an encoder the proxies are tuned directly, so leave depth and head unset.")
+        self.encoder = own_encoder(encoder)
         self.products, self.depth, self.use_bfloat16, self.sharded = tuple(products), depth, bfloat16, False
         self.names = component_names(rank)
-        self._inputs: Any = None
-        if isinstance(self.encoder, TextEncoder):
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(seed)
-                frozen = set_depth(self.encoder, depth, layers, lora_rank)
-            self._inputs = TextCatalogue(self.encoder.tokenize(inputs, products), frozen)
-        elif self.encoder is None and (depth, head) != ("head", "linear"):
-            raise InputError("Without an encoder the proxies are tuned directly, so leave depth and head unset.")
-        elif depth in ("top", "lora"):
-            raise InputError(f"depth={depth!r} needs a TextEncoder. For your own module use 'head' or 'full'.")
-        else:
-            self._inputs = module_inputs(inputs, products)[1]
-            if self.encoder is not None and depth == "head":
-                self.encoder.requires_grad_(False)
-        self.train()
-        with torch.no_grad():
-            embeddings = self._embeddings(bfloat16=False)
+        present = (device_of(each) for each in self.modules())
+        self.encoder_device = next((own for own in present if not has_float64(own)), None) if device is None else device
+        self.train().place_encoder()
+        with torch.random.fork_rng(devices=[]), showing("Embedding"):
+            torch.default_generator.manual_seed(seed)
+            self._bound: Bound | None = bind(self.encoder, inputs, products, Depth(depth, layers, lora_rank))
+            with torch.no_grad():
+                embeddings = self._bound(False, False).cpu()
+        require_finite(embeddings, products)
         if self.encoder is None:
             if not isinstance(inputs, pd.DataFrame) or inputs.shape[1] != rank:
                 raise InputError(
@@ -118,6 +117,11 @@ class ProxyNetwork(nn.Module):
             self.encoder.eval()
         return self
 
+    def place_encoder(self) -> None:
+        """Put the encoder back on its own device, if it has one, after the whole network was moved."""
+        if self.encoder is not None and self.encoder_device is not None:
+            self.encoder.to(self.encoder_device)
+
     def forward(self) -> Tensor:
         return self._proxies(self.embeddings(self.use_bfloat16))
 
@@ -141,61 +145,51 @@ class ProxyNetwork(nn.Module):
             raise InputError(
                 "These proxies were tuned without an encoder, so there is nothing to embed new products with."
             )
-        if isinstance(self.encoder, TextEncoder):
-            frame = self.encoder.embed(inputs)
-            products, embeddings = list(frame.index), torch.tensor(frame.to_numpy())
-        else:
-            products, batch = module_inputs(inputs, None)
-            embeddings = self._apply_module(batch, len(products))
-        proxies = self.head(embeddings)
+        trained = [weight for weight in self.encoder.parameters() if weight.requires_grad]
+        bound = bind(self.encoder, inputs, None, Depth())
+        for weight in trained:  # Binding froze them.
+            weight.requires_grad_(True)
+        products, embeddings = bound.products, bound(False, False).cpu()
+        require_finite(embeddings, products)
+        proxies = self.head(embeddings).cpu()
         if self.residual is not None:
             known = {id_key(product): row for row, product in enumerate(self.products)}
             rows = torch.tensor([known.get(id_key(product), -1) for product in products])
-            proxies[rows >= 0] += self.residual[rows[rows >= 0]]
-        return pd.DataFrame(proxies.cpu().numpy(), pd.Index(products), self.names)
+            proxies[rows >= 0] += self.residual.cpu()[rows[rows >= 0]]
+        return pd.DataFrame(proxies.numpy(), pd.Index(products), self.names)
 
     def freeze(self) -> Self:
         """End training: merge any adapters, fix the catalogue's embeddings, and let go of texts and caches."""
         if self.depth != "head":
             with torch.no_grad():
                 self.sharded = False
-                if isinstance(self.encoder, TextEncoder):
-                    merge_adapters(self.encoder)
+                self.place_encoder()
+                for encoder in [each for each in self.modules() if isinstance(each, Encoder)]:
+                    merge_adapters(encoder)
                 self.frozen_embeddings = self._embeddings(bfloat16=False)
-        self.depth, self._inputs = "head", None
+        self.depth, self._bound, self.encoder_device = "head", None, None
         self.zero_grad()
         return self.cpu().requires_grad_(False)
 
     def export(self, folder: str | os.PathLike[str], head: bool = False) -> None:
-        """Write the text encoder as a folder that sentence-transformers loads.
+        """Write the text or image encoder as a folder that sentence-transformers loads.
 
         With ``head``, a linear head becomes its last stage, so that it gives proxies and not embeddings.
         """
-        if not isinstance(self.encoder, TextEncoder):
-            raise InputError("Only a TextEncoder can be exported for sentence-transformers.")
+        if not isinstance(self.encoder, Encoder) or not self.encoder.has_folder:
+            raise InputError("Only one TextEncoder or ImageEncoder, not your own module, can be exported.")
         encoder = copy.deepcopy(self.encoder).cpu()
         merge_adapters(encoder)
         if head:
             assert isinstance(self.head, ProjectionHead)
             if self.residual is not None:
                 warn("The exported head leaves out each product's own residual. Those proxies are in fit.proxies.")
-            encoder.after.extend([self.head.as_linear(), nn.Identity()])
+            append_linear(encoder.model, copy.deepcopy(self.head).cpu().as_linear())
         encoder.save(folder)
 
     def _proxies(self, embeddings: Tensor) -> Tensor:
         return self.head(embeddings) if self.residual is None else self.head(embeddings) + self.residual
 
     def _embeddings(self, bfloat16: bool | None) -> Tensor:
-        if isinstance(self.encoder, TextEncoder):
-            return self._inputs(self.encoder, self.sharded, bfloat16)
-        return self._inputs if self.encoder is None else self._apply_module(self._inputs, len(self.products))
-
-    def _apply_module(self, batch: Any, count: int) -> Tensor:
-        assert self.encoder is not None
-        weight = next(self.encoder.parameters(), None)
-        if torch.is_tensor(batch) and weight is not None:
-            batch = batch.to(weight) if batch.is_floating_point() else batch.to(weight.device)
-        vectors = self.encoder(batch)
-        if not torch.is_tensor(vectors) or vectors.dim() != 2 or len(vectors) != count or not vectors.isfinite().all():
-            raise InputError(f"The encoder must return a finite tensor with a row for each of the {count} products.")
-        return vectors
+        assert self._bound is not None
+        return self._bound(self.sharded, bfloat16).to(self.start.device)

@@ -1,5 +1,6 @@
 """Lightning callbacks: the diagnostics during training, the record of losses, and a compact progress bar."""
 
+import math
 from typing import Any
 
 import torch
@@ -17,6 +18,9 @@ from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
 from torchproxy.progress import bar_options
 from torchproxy.training.module import ChoiceModule
+
+Losses = list[tuple[float, float]]
+"""Each epoch's training loss and held-out criterion."""
 
 
 class _Monitor(Callback):
@@ -74,11 +78,13 @@ class History(Callback):
     """Each epoch's training loss and held-out criterion. It stops when the criterion has stopped improving.
 
     Both are part of a checkpoint, so a resumed run has its whole history, and a finished one stays finished.
+    An epoch that was cut short has no losses. With held-out people it gets no row either, so it cannot be chosen.
     """
 
     def __init__(self, monitor: str | None, patience: int) -> None:
         self.monitor, self.patience = monitor, patience
-        self.rows: list[tuple[float, float]] = []
+        self.rows: Losses = []
+        self._batches = 0
 
     @property
     def exhausted(self) -> bool:
@@ -87,9 +93,15 @@ class History(Callback):
         best = min(range(len(self.rows)), key=lambda epoch: self.rows[epoch][1])
         return len(self.rows) - 1 - best >= self.patience
 
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int) -> None:
+        self._batches = index + 1
+
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        metrics = trainer.callback_metrics
-        self.rows.append((float(metrics["train_loss"]), float(metrics[self.monitor]) if self.monitor else float("nan")))
+        metrics, whole, self._batches = trainer.callback_metrics, self._batches == trainer.num_training_batches, 0
+        if whole:
+            self.rows.append((float(metrics["train_loss"]), float(metrics[self.monitor]) if self.monitor else math.nan))
+        elif self.monitor is None:
+            self.rows.append((math.nan, math.nan))
         trainer.should_stop = trainer.strategy.reduce_boolean_decision(trainer.should_stop or self.exhausted, all=False)
 
     def state_dict(self) -> dict[str, Any]:
@@ -97,6 +109,19 @@ class History(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rows = [tuple(row) for row in state_dict["rows"]]
+
+
+class RunLabel(Callback):
+    """Logs ``run`` and ``fold`` beside each epoch's metrics, at steps that go on from the run before."""
+
+    def __init__(self, run: int, fold: int, first_step: int) -> None:
+        self._label, self._first_step = {"run": float(run), "fold": float(fold)}, first_step
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.loggers:
+            module.log_dict(self._label | {"step": float(self._first_step + trainer.global_step - 1)})
+
+    on_validation_epoch_end = on_train_epoch_end
 
 
 class EpochBar(ProgressBar):

@@ -27,12 +27,13 @@ from torchproxy.models.base import DemandModel
 from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
-from torchproxy.training.callbacks import History, LM1Monitor
+from torchproxy.training.callbacks import History, LM1Monitor, Losses
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.module import ChoiceModule
 from torchproxy.training.newton import FreeLoadings
-from torchproxy.training.run import Snapshot, claim, run_folder, train
+from torchproxy.training.run import EVERYONE, Runner, Snapshot, stopped_short
+from torchproxy.training.claims import claim
 from torchproxy.training.settings import Tuning
 
 _SMALLEST_START = 0.3
@@ -43,23 +44,20 @@ _USUAL_STARTS = 8
 
 
 class ExactJob:
-    def __init__(
-        self, frozen: Fit, network: ProxyNetwork, tuning: Tuning, options: Mapping[str, Any], folder: Path | None
-    ) -> None:
-        self.frozen, self.network, self.tuning, self.options = frozen, network, tuning, options
-        self.folder = folder
+    def __init__(self, frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> None:
+        self.frozen, self.network, self.tuning, self.runner = frozen, network, tuning, runner
         self.start = Snapshot(network)
         assert tuning.max_epochs is not None and tuning.batch_size is not None
         self.max_epochs, self.batch_size = tuning.max_epochs, tuning.batch_size
         self.over_logit: float | None = None
         self.starts: tuple[float, ...] = ()
-        if self.folder is not None:
+        if runner.folder is not None:
             fingerprint = {
                 "data": repr(frozen.data),
                 "starting fit": f"{frozen.objective:.6g}",
                 "model": list(frozen.parameters.index),
             }
-            claim(self.folder, asdict(tuning) | fingerprint)
+            claim(runner.folder, asdict(tuning) | fingerprint)
 
     @quiet_numpy()
     def run(self) -> Fit:
@@ -75,7 +73,9 @@ class ExactJob:
         self.start.restore()
         final = frozen
         if epochs:
-            model, losses = self._train(frozen, None, penalty, epochs, "everyone")
+            model, losses = self._train(frozen, None, penalty, epochs, EVERYONE, -1)
+            if stopped_short(losses, epochs, chosen=gain is not None):
+                epochs, gain = len(losses), None
             rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
             proxies = self.network.freeze().to_frame()
             final = exact_fit(
@@ -97,7 +97,7 @@ class ExactJob:
             for penalty in tuning.penalties:
                 yield penalty, fold, 0, *untuned
                 name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
-                _, losses = self._train(start, held_out, penalty, self.max_epochs, name)
+                _, losses = self._train(start, held_out, penalty, self.max_epochs, name, fold)
                 yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
 
     def _losses(
@@ -117,8 +117,8 @@ class ExactJob:
         return loss, float(model.loss(held_out.batch(model), proxies))
 
     def _train(
-        self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str
-    ) -> tuple[DemandModel, list[tuple[float, float]]]:
+        self, start: Fit, held_out: ChoiceData | MarketData | None, penalty: float, epochs: int, name: str, fold: int
+    ) -> tuple[DemandModel, Losses]:
         tuning = self.tuning
         self.start.restore()
         if tuning.optimizer == "newton":
@@ -130,12 +130,10 @@ class ExactJob:
             return model, [self._losses(model, proxies, start.data, held_out)]
         model = starting_model(start, self.network)
         monitor = None if held_out is None else f"val_{tuning.criterion}"
-        history = History(monitor, tuning.patience)
-        callbacks: list[Callback] = [LM1Monitor(held_out=True), history] if monitor == "val_lm1" else [history]
+        history, monitors = History(monitor, tuning.patience), [LM1Monitor(held_out=True)] * (monitor == "val_lm1")
         module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
         data = ChoiceDataModule(start.data, model, held_out, self.batch_size, tuning.seed)
-        train(module, data, epochs, callbacks, f"Tuning on {name}", self.options, run_folder(self.folder, name))
-        return model, history.rows
+        return model, self.runner.train(module, data, epochs, history, name, fold, monitors)
 
 
 def starting_model(start: Fit, network: ProxyNetwork) -> DemandModel:

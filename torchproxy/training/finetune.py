@@ -24,18 +24,19 @@ from torchproxy.threads import quiet_numpy
 from torchproxy.training.exact import ExactJob, exact_fit
 from torchproxy.training.method import is_sampled
 from torchproxy.training.ruled import penalty_by_rule, tune_by_rule
-from torchproxy.training.run import claimed_method, claimed_penalty
+from torchproxy.training.claims import claimed_method, claimed_penalty
+from torchproxy.training.run import Runner
+from torchproxy.training.options import TrainerOptions, asks_for_more
+from torchproxy.proxies.sources import AnyEncoder
 from torchproxy.training.sampled import SampledJob
 from torchproxy.training.sampled_runs import Plan
 from torchproxy.training.settings import Tuning
-
-_DISPLAYS = ("enable_progress_bar", "enable_model_summary", "logger")
 
 
 def finetune(
     model: DemandModel,
     data: ChoiceData | MarketData,
-    encoder: nn.Module | str | os.PathLike[str] | None,
+    encoder: AnyEncoder,
     texts: Any,
     tuning: Tuning | None = None,
     *,
@@ -47,8 +48,9 @@ def finetune(
     """Tune the proxies on the choice data, starting from the encoder's principal components. No argument is changed.
 
     Args:
-        encoder: A ``TextEncoder``, its name or folder, any other module, or None. See ``ProxyNetwork``.
-        texts: Each product's text or texts, by product id; or the other inputs that ``ProxyNetwork`` takes.
+        encoder: A ``TextEncoder``, a name or folder, a ``SentenceTransformer``, an ``ImageEncoder``, any other module,
+            None, or a dict of several. See ``ProxyNetwork``.
+        texts: Each product's text or texts, by product id; or the images or other inputs that ``ProxyNetwork`` takes.
         tuning: What to train and when to stop; by default the head alone, with its penalties chosen from the data.
         trainer: Arguments for Lightning's ``Trainer``, such as ``logger``, ``callbacks`` or ``devices``.
         checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
@@ -67,51 +69,45 @@ def finetune(
         raise InputError(
             f"fixed names {listing(sorted(of_proxies))}. Tuning can hold only the variables' parameters fixed."
         )
-    if "max_epochs" in (trainer or {}):
-        raise InputError("Set max_epochs in tp.Tuning, not in trainer.")
+    folder = None if checkpoints is None else Path(checkpoints).expanduser()
+    runner = Runner(TrainerOptions(trainer, checkpoints=folder is not None), folder)
     if tuning.optimizer == "newton" or tuning.starts is not None:
         _check_newton(model, trainer)
         tuning = tuning.resolved(newton=True)
-    folder = None if checkpoints is None else Path(checkpoints).expanduser()
     sampled = is_sampled(model, data, tuning, gmm, claimed_method(folder))
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
-    network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape)
+    network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape, device=runner.options.encoder_device)
     if start is not None:
         _check_start(start, model, data, network.to_frame())
     if sampled:
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
-        plan = Plan(model, network, tuning.resolved(), trainer or {}, folder, len(data), data.n_people)
+        plan = Plan(model, network, tuning.resolved(), runner, len(data), data.n_people)
         with quiet_numpy():
             return SampledJob(plan, data).run()
     frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if not isinstance(data, MarketData):
-        return _tune_exactly(frozen, network, tuning, trainer or {}, folder)
+        return _tune_exactly(frozen, network, tuning, trainer, runner)
     data = data.with_instruments(optimal_instruments(frozen))
     instrumented = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
-    fit = _tune_exactly(instrumented, network, tuning, trainer or {}, folder)
+    fit = _tune_exactly(instrumented, network, tuning, trainer, runner)
     assert fit.tuning is not None
     # The added instruments were for tuning, so without any the fit is the one that tp.fit gives.
     return fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning)
 
 
 def _tune_exactly(
-    frozen: Fit, network: ProxyNetwork, tuning: Tuning, trainer: Mapping[str, Any], folder: Path | None
+    frozen: Fit, network: ProxyNetwork, tuning: Tuning, trainer: Mapping[str, Any] | None, runner: Runner
 ) -> Fit:
-    model = frozen.model
+    model, folder = frozen.model, runner.folder
     # In a large catalogue, stopping early is what teaches a head to place products by their texts.
     learns_from_text = is_large(model) and network.encoder is not None and tuning.optimizer != "newton"
     if tuning.leaves_penalty_open and not model.own_methods() and not learns_from_text:
-        needs_lightning = folder is not None or _asks_for_more(trainer) or not _acts_through_loadings(model)
+        needs_lightning = folder is not None or asks_for_more(trainer) or not _acts_through_loadings(model)
         if tuning.optimizer == "newton" or (tuning.suits_newton and not needs_lightning):
             return tune_by_rule(frozen, network, tuning)
         penalty = claimed_penalty(folder) or penalty_by_rule(frozen, network, tuning)
         tuning = replace(tuning, penalty=penalty)
-    return ExactJob(frozen, network, tuning.exact(), trainer, folder).run()
-
-
-def _asks_for_more(trainer: Mapping[str, Any] | None) -> bool:
-    """Whether any argument does more than keep Lightning quiet."""
-    return any(name not in _DISPLAYS or value is not False for name, value in (trainer or {}).items())
+    return ExactJob(frozen, network, tuning.exact(), runner).run()
 
 
 def _acts_through_loadings(model: DemandModel) -> bool:
@@ -119,7 +115,7 @@ def _acts_through_loadings(model: DemandModel) -> bool:
 
 
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
-    if _asks_for_more(trainer):
+    if asks_for_more(trainer):
         raise InputError("optimizer='newton' does not run Lightning, so trainer= would do nothing.")
     if own := model.own_methods():
         raise InputError(f"optimizer='newton' leaves out {type(model).__name__}'s own {listing(own)}. Use 'adam'.")

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
 from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.market_batch import MarketBatch
+from torchproxy.devices import has_float64, precision
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.models.base import DemandModel
 from torchproxy.proxies.loadings import Loadings
@@ -14,7 +15,15 @@ from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
+
+
+def require_precision(trainer: Trainer) -> None:
+    if trainer.precision not in ("32-true", "16-mixed", "bf16-mixed"):
+        raise InputError(
+            f"precision={trainer.precision!r} would cast both the encoder and the float64 likelihood. "
+            "Leave it at '32-true', and use bfloat16= for the encoder."
+        )
 
 
 class ChoiceModule(LightningModule):
@@ -43,14 +52,22 @@ class ChoiceModule(LightningModule):
         self._held_out_proxies: Tensor | None = None
 
     def setup(self, stage: str) -> None:
-        if self.trainer.precision in ("16-true", "bf16-true", "64-true"):
+        require_precision(self.trainer)
+        if not has_float64(device := self.trainer.strategy.root_device):
             raise InputError(
-                f"precision={self.trainer.precision!r} would cast both the encoder and the float64 likelihood. "
-                "Leave it at '32-true', and use bfloat16= for the encoder."
+                f"The likelihood needs float64, which {device} lacks. Train with accelerator='cpu', and give "
+                f"ProxyNetwork device='{device}' to run the encoder there."
             )
         self.network.sharded = self.trainer.world_size > 1
         whole = self.trainer.datamodule.train_batch  # type: ignore[attr-defined]
         self._people, self._units = len(whole), self.model.step_units(whole)
+
+    def on_fit_start(self) -> None:
+        self.network.place_encoder()
+
+    def on_train_start(self) -> None:
+        for optimizer in self.trainer.optimizers:  # This puts resumed moments on their own weights' devices.
+            optimizer.load_state_dict(optimizer.state_dict())
 
     def teardown(self, stage: str) -> None:
         self.network.sharded = False
@@ -61,7 +78,7 @@ class ChoiceModule(LightningModule):
 
     def training_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> Tensor:
         proxies = self.network()
-        loss = self.model.loss(batch, proxies)
+        loss = self._loss(batch, proxies)
         if not loss.isfinite():
             raise NumericalError(f"The loss is not finite in epoch {self.current_epoch}. Try a smaller learning rate.")
         self._log_sum("train_loss", loss)
@@ -72,7 +89,7 @@ class ChoiceModule(LightningModule):
         self._held_out_proxies = self.network()
 
     def validation_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> None:
-        self._log_sum("val_loss", self.model.loss(batch, self._held_out_proxies))
+        self._log_sum("val_loss", self._loss(batch, self._held_out_proxies))
 
     def configure_optimizers(self) -> Any:
         spread = self.network.start.std(0)
@@ -103,6 +120,10 @@ class ChoiceModule(LightningModule):
         if checkpoint.get("torchproxy_format", 0) > CHECKPOINT_FORMAT:
             raise InputError("The checkpoint was written by a newer torchproxy. Upgrade to open it.")
         checkpoint["state_dict"] = self._frozen_weights() | checkpoint["state_dict"]
+
+    def _loss(self, batch: ChoiceBatch | MarketBatch, proxies: Tensor | None) -> Tensor:
+        with precision(self.device, bfloat16=False):  # Mixed precision would round the float32 work on Sobol points.
+            return self.model.loss(batch, proxies)
 
     def _frozen_weights(self) -> dict[str, Tensor]:
         weights = self.network.named_parameters("network")

@@ -1,75 +1,158 @@
-"""One Lightning run, quiet and resumable."""
+"""The Lightning runs of a job: quiet, resumable, and each with a true record."""
 
+import copy
 import json
-import logging
+import math
 import os
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, LightningDataModule, Trainer
-from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 
-from torchproxy.errors import InputError, listing
-from torchproxy.training.callbacks import EpochBar, History
+from torchproxy.errors import InputError, warn
+from torchproxy.training.callbacks import EpochBar, History, LM1Monitor, Losses, RunLabel
+from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.module import ChoiceModule
+from torchproxy.training.options import TrainerOptions, contained
 
-_MARKER = "job.json"
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hide the banners, and the advice on workers and dropout that does not apply here."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", ".*(LeafSpec|exists and is not empty).*")
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+EVERYONE = "everyone"
+"""The name of the run that gives the result."""
 
 
-def train(
-    module: ChoiceModule,
-    data: LightningDataModule,
-    epochs: int,
-    callbacks: list[Callback],
-    description: str,
-    options: Mapping[str, Any],
-    folder: Path | None,
-) -> None:
-    """Train in place. With a ``folder``, save after each epoch, and go on from what is there."""
-    options = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1, "logger": False, **options}
-    extra = options.pop("callbacks", None) or []
-    callbacks = [*(extra if isinstance(extra, list | tuple) else [extra]), *callbacks]
-    if options.get("enable_progress_bar", True) and not any(isinstance(each, ProgressBar) for each in callbacks):
-        callbacks.append(EpochBar(description))
-    saved = None if folder is None else folder / "last.ckpt"
-    if folder is not None:
-        callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True))
-    resume = saved if saved is not None and saved.is_file() else None
-    history = next(each for each in callbacks if isinstance(each, History))
-    if resume is not None:
-        checkpoint = torch.load(resume, "cpu", weights_only=True)
-        history.load_state_dict(checkpoint["callbacks"][history.state_key])
-        if history.exhausted:
-            module.on_load_checkpoint(checkpoint)
-            module.load_state_dict(checkpoint["state_dict"])
-            return
-    defaults = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
-    defaults["enable_checkpointing"] = any(isinstance(each, ModelCheckpoint) for each in callbacks)
-    with _quiet_lightning():
-        trainer = Trainer(**{**defaults, **options}, max_epochs=epochs, callbacks=callbacks)
-        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+class Runner:
+    """Trains in place. With a ``folder``, it saves after each epoch, and goes on from what is there."""
+
+    def __init__(self, options: TrainerOptions, folder: Path | None) -> None:
+        self.options, self.folder = options, folder
+        self._fresh = [_state(each) for each in options.callbacks]
+        self._runs = self._steps = 0
+        self._has_held_out = False
+
+    def train(
+        self,
+        module: ChoiceModule,
+        data: ChoiceDataModule,
+        epochs: int,
+        history: History,
+        name: str,
+        fold: int,
+        monitors: Sequence[Callback] = (),
+    ) -> Losses:
+        """``fold`` is -1 for a run on everyone."""
+        steps, validates = len(data.train_dataloader()), data.held_out is not None
+        self.options.check_batches(steps, len(data.val_dataloader()) if validates else None)
+        subfolder = name.replace(",", "").replace(" ", "-")
+        callbacks = [*self._users_callbacks(validates, subfolder), *monitors, history]
+        callbacks.append(RunLabel(self._runs, fold, self._steps))
+        if self.options.shows_progress and not any(isinstance(each, ProgressBar) for each in callbacks):
+            callbacks.append(EpochBar(f"Tuning on {name}"))
+        resume = None
+        if self.folder is not None:
+            callbacks.append(_LastEpoch(self.folder / subfolder))
+            resume = saved if (saved := self.folder / subfolder / "last.ckpt").is_file() else None
+        if resume is None or not _finished(resume, module, history):
+            with contained(), tempfile.TemporaryDirectory() as folder:
+                messenger = _Messenger(history, Path(folder) / "history.json")
+                trainer = self.options.trainer(epochs, [*callbacks, messenger])
+                trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+                messenger.collect()
+        if not history.rows:
+            raise InputError(f"The trainer's max_steps, max_time or a callback stopped {name} within its first epoch.")
+        self._runs, self._steps = self._runs + 1, self._steps + steps * (len(history.rows) + 1)
+        return history.rows
+
+    def _users_callbacks(self, validates: bool, subfolder: str) -> list[Callback]:
+        """As they were given. Those that watch the held-out people sit out a run that has none."""
+        self._has_held_out |= validates
+        active = []
+        for callback, fresh in zip(self.options.callbacks, self._fresh, strict=True):
+            if not validates and _needs_held_out(callback):
+                if not self._has_held_out:  # Runs with held-out people come first.
+                    raise InputError(f"The callback {type(callback).__name__} needs held-out people, and folds is 0.")
+                continue
+            _restore(callback, fresh)
+            if isinstance(callback, ModelCheckpoint) and callback.dirpath is not None and subfolder != EVERYONE:
+                callback.dirpath = f"{callback.dirpath}/{subfolder}"  # It may be a URL.
+            active.append(callback)
+        return active
+
+
+def stopped_short(losses: Losses, planned: int, chosen: bool) -> bool:
+    """Whether the last run was not the planned one. ``chosen`` says that held-out people chose its length."""
+    partial = math.isnan(losses[-1][0])
+    if partial or (chosen and len(losses) < planned):
+        where = f"{'within' if partial else 'after'} epoch {len(losses)} of {planned}"
+        unmeasured = " The held-out gain at that length is not known." * chosen
+        warn(f"The trainer's max_steps, max_time or a callback stopped the last run {where}.{unmeasured}")
+    return partial or len(losses) < planned
+
+
+def _needs_held_out(callback: Callback) -> bool:
+    if isinstance(callback, LM1Monitor):
+        return callback.held_out
+    return getattr(callback, "monitor", None) in ("val_loss", "val_lm1")
+
+
+def _is_lightnings(callback: Callback) -> bool:
+    """Those keep more than their ``state_dict`` says. What else another callback keeps, it may collect over runs."""
+    return type(callback).__module__.startswith("lightning.")
+
+
+def _state(callback: Callback) -> dict[str, Any]:
+    return _copied(vars(callback)) if _is_lightnings(callback) else copy.deepcopy(callback.state_dict())
+
+
+def _restore(callback: Callback, state: dict[str, Any]) -> None:
+    if _is_lightnings(callback):
+        vars(callback).update(_copied(state))
+    elif state:
+        if isinstance(callback, ModelCheckpoint):
+            callback.dirpath, callback._last_global_step_saved = state["dirpath"], 0
+        callback.load_state_dict(copy.deepcopy(state))
+
+
+def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name: copy.copy(own) if isinstance(own, dict | list | set) else own for name, own in attributes.items()}
+
+
+def _finished(saved: Path, module: ChoiceModule, history: History) -> bool:
+    """If the saved run had stopped improving, load its weights."""
+    checkpoint = torch.load(saved, "cpu", weights_only=True)
+    history.load_state_dict(checkpoint["callbacks"][history.state_key])
+    if history.exhausted:
+        module.on_load_checkpoint(checkpoint)
+        module.load_state_dict(checkpoint["state_dict"])
+    return history.exhausted
+
+
+class _LastEpoch(ModelCheckpoint):
+    """A class of its own gives it another key in a checkpoint than the user's ``ModelCheckpoint``."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+
+
+class _Messenger(Callback):
+    """From a notebook, Lightning trains in new processes and brings back only the weights. This brings the history."""
+
+    def __init__(self, history: History, file: Path) -> None:
+        self._history, self._file, self._parent = history, file, os.getpid()
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        if os.getpid() != self._parent and getattr(trainer.strategy, "_start_method", None) == "fork":
+            torch.set_num_threads(1)  # OpenMP's threads do not survive a fork, and waiting for them would hang.
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if os.getpid() != self._parent and trainer.local_rank == 0:
+            self._file.write_text(json.dumps(self._history.state_dict()))
+
+    def collect(self) -> None:
+        if self._file.is_file():
+            self._history.load_state_dict(json.loads(self._file.read_text()))
 
 
 class Snapshot:
@@ -82,38 +165,3 @@ class Snapshot:
     def restore(self) -> None:
         for parameter, value in self._values.items():
             parameter.copy_(value)
-
-
-def run_folder(folder: Path | None, name: str) -> Path | None:
-    return None if folder is None else folder / name.replace(",", "").replace(" ", "-")
-
-
-def claimed_penalty(folder: Path | None) -> float | None:
-    """The one penalty of the job whose checkpoints are in the folder, which then need not be chosen again."""
-    marked = folder is not None and (folder / _MARKER).is_file()
-    penalty = json.loads((folder / _MARKER).read_text()).get("penalty") if marked and folder else None
-    return penalty if isinstance(penalty, float) else None
-
-
-def claimed_method(folder: Path | None) -> str | None:
-    """The method of the job whose checkpoints are in the folder, if there is one. Format 1 had only the exact one."""
-    if folder is None or not (folder / _MARKER).is_file():
-        return None
-    return json.loads((folder / _MARKER).read_text()).get("method", "exact")
-
-
-def claim(folder: Path, description: dict[str, Any]) -> None:
-    """Mark a checkpoint folder as this job's, or refuse if it is another's."""
-    marker, text = folder / _MARKER, json.dumps(description, indent=2, default=str)
-    if marker.is_file():
-        before = json.loads(marker.read_text())
-        changed = [name for name, value in json.loads(text).items() if before.get(name, value) != value]
-        if changed:
-            raise InputError(
-                f"The checkpoints in {folder} are from a run that differs in {listing(changed)}. Use a new folder."
-            )
-    else:
-        folder.mkdir(parents=True, exist_ok=True)
-        draft = marker.with_suffix(f".{os.getpid()}")
-        draft.write_text(text)
-        draft.replace(marker)

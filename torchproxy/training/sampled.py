@@ -18,7 +18,8 @@ from torchproxy.estimation.tuned import HISTORY, Sampled, Tuned
 from torchproxy.models.integration import USUAL_TOLERANCE
 from torchproxy.proxies.head import ProjectionHead
 from torchproxy.training.held_out import gain_noise, split
-from torchproxy.training.run import Snapshot, claim
+from torchproxy.training.run import EVERYONE, Snapshot, stopped_short
+from torchproxy.training.claims import claim
 from torchproxy.training.sampled_module import UNTUNED, Penalties
 from torchproxy.training.sampled_runs import MANY_CHOICES, Plan, Run, Sample
 from torchproxy.training.search import Search
@@ -64,16 +65,19 @@ class SampledJob:
         plan = self.plan
         TunedLikelihood(plan.model, self.data, self.start, plan.effect_penalty)  # Bad input fails before any training.
         everyone = Sample(plan, self.data, None)
-        if plan.folder is not None:
-            claim(plan.folder, asdict(self.tuning) | self._fingerprint(everyone))
+        if plan.runner.folder is not None:
+            claim(plan.runner.folder, asdict(self.tuning) | self._fingerprint(everyone))
         choice, text_weight = _Choice(self.search.first, plan.epochs, plan.encoder_epochs * self.deep), None
         if self.n_folds:
             choice = self._choose()
             text_weight = self._text_weight(everyone, choice)
         if not self.stops_early and len(self.data) <= MANY_CHOICES:
             choice = replace(choice, epochs=_FINAL_LENGTH * choice.epochs)
-        penalties, run = choice.penalties, self._train(everyone, choice, "everyone")
-        self._record(penalties, -1, run.losses, 1)
+        penalties, run = choice.penalties, self._train(everyone, choice, EVERYONE)
+        self._record(penalties, -1, run.losses + run.encoder_losses, 1)
+        parts = ((run.losses, choice.epochs), (run.encoder_losses, choice.encoder_epochs))
+        if any(planned and stopped_short(losses, planned, chosen=self.n_folds > 0) for losses, planned in parts):
+            choice = _Choice(penalties, len(run.losses), len(run.encoder_losses))
         fit = self._finish(run, tuned=choice.epochs > 0)
         encoder_epochs = choice.encoder_epochs if self.deep else None
         sampled = Sampled(penalties.head_penalty, penalties.residual_penalty, encoder_epochs, text_weight)
@@ -98,7 +102,7 @@ class SampledJob:
 
     def _choose(self) -> _Choice:
         parts = split(self.data, self.n_folds, self.tuning.seed, keep_choosers=not self.plan.effect_penalty)
-        folds = [Sample(self.plan, kept, held_out) for kept, held_out in parts]
+        folds = [Sample(self.plan, kept, held_out, fold) for fold, (kept, held_out) in enumerate(parts)]
         losses = partial(self._losses, folds)
 
         def noise(first: Penalties, second: Penalties) -> float:
@@ -156,7 +160,7 @@ class SampledJob:
         if not choice.encoder_epochs:
             return run
         deeper = sample.encoder(run, choice.penalties, choice.encoder_epochs, name)
-        return replace(deeper, losses=run.losses + deeper.losses)
+        return replace(deeper, losses=run.losses, encoder_losses=deeper.losses)
 
     def _text_weight(self, everyone: Sample, choice: _Choice) -> float | None:
         """Train again with some products kept from the head, and see how much of its guess their choices bear out."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,9 @@ from torchproxy.estimation.given import set_scale
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.proxies.loadings import Loadings
 from torchproxy.proxies.network import ProxyNetwork
-from torchproxy.training.callbacks import History
+from torchproxy.training.callbacks import History, Losses
 from torchproxy.training.datamodule import ChoiceDataModule
-from torchproxy.training.run import run_folder, train
+from torchproxy.training.run import Runner
 from torchproxy.training.sampled_module import Penalties, SampledModule, Steps
 from torchproxy.training.settings import LARGE_BATCH, Tuning
 
@@ -54,7 +54,8 @@ class Run:
 
     model: MixedLogit
     loadings: Loadings
-    losses: list[tuple[float, float]]
+    losses: Losses
+    encoder_losses: Losses = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +65,7 @@ class Plan:
     model: MixedLogit
     network: ProxyNetwork
     tuning: Tuning
-    options: Mapping[str, Any]
-    folder: Path | None
+    runner: Runner
     choices: int
     people: int
 
@@ -97,8 +97,8 @@ class Plan:
 class Sample:
     """Some people to train on, perhaps others to validate on, and the plain logit that all runs start from."""
 
-    def __init__(self, plan: Plan, kept: ChoiceData, held_out: ChoiceData | None) -> None:
-        self.plan, self.kept, self.held_out = plan, kept, held_out
+    def __init__(self, plan: Plan, kept: ChoiceData, held_out: ChoiceData | None, fold: int = -1) -> None:
+        self.plan, self.kept, self.held_out, self.fold = plan, kept, held_out, fold
         no_proxies = pd.DataFrame(index=pd.Index(plan.model.products))
         self.logit = AutogradLikelihood(plan.model.plain(), kept, no_proxies, plan.effect_penalty).solve_roughly()
         self._data = ChoiceDataModule(kept, plan.model, held_out, seed=plan.tuning.seed)
@@ -156,5 +156,4 @@ class Sample:
         data.batch_size = plan.tuning.batch_size or usual_batch
         history = History(None if self.held_out is None else "val_loss", plan.tuning.patience)
         module = SampledModule(run.model, run.loadings, penalties, self._ridge, steps)
-        train(module, data, epochs, [history], f"Tuning on {name}", plan.options, run_folder(plan.folder, name))
-        return replace(run, losses=history.rows)
+        return replace(run, losses=plan.runner.train(module, data, epochs, history, name, self.fold))

@@ -25,7 +25,7 @@ from torchproxy.models.base import PARAMETERS
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
 from torchproxy.models.markets.model import BLP
-from torchproxy.proxies.encoder import TextEncoder
+from torchproxy.estimation.storage.encoders import Own, describe, restore
 from torchproxy.proxies.network import ProxyNetwork
 
 _ENCODER = "encoder"
@@ -67,16 +67,8 @@ def save(fit: Fit, folder: str | os.PathLike[str], overwrite: bool) -> None:
 
 def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
     network = tuned.network
-    encoder, described = network.encoder, {"kind": "none"}
-    if isinstance(encoder, TextEncoder):
-        encoder.save(folder / _ENCODER)
-        described = {"kind": "text", "name": encoder.name, "long_texts": encoder.long_texts}
-    elif encoder is not None:
-        kind = "identity" if isinstance(encoder, nn.Identity) else "module"
-        state = encoder.saved if isinstance(encoder, _AbsentModule) else dict(encoder.state_dict())
-        described = {"kind": kind, "state": state}  # type: ignore[dict-item]
     return {
-        "encoder": described,
+        "encoder": describe(network.encoder, folder / _ENCODER),
         "head": dict(network.head.state_dict()),
         "embeddings": network.frozen_embeddings,
         "history": tuned.history,
@@ -89,13 +81,13 @@ def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
     }
 
 
-def load(folder: str | os.PathLike[str], *, encoder: nn.Module | None = None, trust_remote_code: bool = False) -> Fit:
+def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_code: bool = False) -> Fit:
     """Open what ``Fit.save`` wrote, in this release or any earlier one. No pickle is read and no code is run.
 
     Args:
         encoder: If the fit tuned your own module and you want to embed new products, a module of the same shape.
-            A copy of it gets the saved weights. Everything else works without it.
-        trust_remote_code: Let a saved text encoder run its own Python code.
+            A copy of it gets the saved weights. For several sources, a dict by name. Everything else works without it.
+        trust_remote_code: Let a saved encoder run its own Python code.
     """
     path = Path(folder).expanduser()
     content = read_archive(path)
@@ -106,7 +98,7 @@ def load(folder: str | os.PathLike[str], *, encoder: nn.Module | None = None, tr
         model = (MixedLogit if choices else BLP)(**arguments).for_data(data).requires_grad_(False)
     model.load_state_dict(saved["state"])
     model.level, tuning = saved["level"], content["tuning"]
-    if encoder is not None and (tuning is None or tuning["encoder"]["kind"] != "module"):
+    if encoder is not None and tuning is None:
         raise InputError("encoder= is only for a fit that tuned your own module, and this one did not.")
     return Fit(
         _model=model,
@@ -123,33 +115,8 @@ def load(folder: str | os.PathLike[str], *, encoder: nn.Module | None = None, tr
     )
 
 
-class _AbsentModule(nn.Module):
-    """Keeps the weights of a user's module whose class was not supplied."""
-
-    def __init__(self, saved: dict[str, Any]) -> None:
-        super().__init__()
-        self.saved = saved
-
-    def forward(self, inputs: Any) -> None:
-        raise InputError(
-            "This fit tuned your own module, and code is never saved. Open it with tp.load(folder, encoder=...)."
-        )
-
-
-def _tuned(saved: dict[str, Any], folder: Path, own: nn.Module | None, trust_remote_code: bool) -> Tuned:
-    described, start = saved["encoder"], saved["starting_proxies"]
-    encoder: nn.Module | None = nn.Identity() if described["kind"] == "identity" else None
-    if described["kind"] == "text":
-        encoder = TextEncoder(
-            folder / _ENCODER, long_texts=described["long_texts"], trust_remote_code=trust_remote_code
-        )
-        encoder.name = described["name"]
-    elif described["kind"] == "module":
-        encoder = _AbsentModule(described["state"]) if own is None else copy.deepcopy(own).eval()
-        try:
-            encoder.load_state_dict({} if own is None else described["state"])
-        except RuntimeError as error:
-            raise InputError(f"The saved weights do not fit the given encoder. {error}") from error
+def _tuned(saved: dict[str, Any], folder: Path, own: Own, trust_remote_code: bool) -> Tuned:
+    encoder, start = restore(saved["encoder"], folder / _ENCODER, own, trust_remote_code), saved["starting_proxies"]
     network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"])
     sampled = None if saved["sampled"] is None else Sampled(**saved["sampled"])
     return Tuned(network, saved["history"], start, **saved["summary"], sampled=sampled)

@@ -1,0 +1,106 @@
+"""Cut texts into windows that fit a transformer. Each keeps the special tokens, the prompt and the chat template."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchproxy.errors import InputError, listing, warn
+from torchproxy.proxies.base import Pieces, owners
+from torchproxy.proxies.sentence_models import Features
+
+_AS_LISTS = {"text": {"padding": False, "truncation": False, "verbose": False}, "common": {"return_tensors": None}}
+
+_MARKER = "0"
+"""A text that shows where texts go among the other tokens. No template is likely to go on with it."""
+
+_UNLIMITED = 1_000_000
+"""A tokenizer that knows no limit reports more than this."""
+
+_USUAL_LENGTH = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Windows(Pieces):
+    """Products' texts, tokenised once.
+
+    Attributes:
+        by_token: Each of the model's inputs that has a value for each token, by window.
+        shared: Its other inputs.
+    """
+
+    by_token: dict[str, list[list[int]]]
+    shared: Features
+    padding: int
+
+    @property
+    def tokens(self) -> list[list[int]]:
+        return self.by_token["input_ids"]
+
+    def features(self, batch: list[int]) -> Features:
+        """Padded on the right, so that a window's positions do not depend on what shares its batch."""
+        padded = {
+            name: nn.utils.rnn.pad_sequence(
+                [torch.tensor(rows[index]) for index in batch], True, self.padding if name == "input_ids" else 0
+            )
+            for name, rows in self.by_token.items()
+        }
+        sizes = torch.tensor([self.sizes[index] for index in batch])
+        return self.shared | padded | {"attention_mask": (torch.arange(int(sizes.max())) < sizes[:, None]).long()}
+
+
+def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str | None, first_only: bool) -> Windows:
+    """``stage`` is sentence-transformers' ``Transformer``."""
+
+    def tokenised(texts: list[str]) -> Features:  # As a bare string, a text like a file's name could pass for an image.
+        return dict(stage.preprocess([{"text": text} for text in texts], prompt=prompt, processing_kwargs=_AS_LISTS))
+
+    empty, marked = tokenised(["", _MARKER])["input_ids"]
+    before = _shared_start(empty, marked)
+    after = _shared_start(empty[before:][::-1], marked[before:][::-1])
+    if (room := stage.max_seq_length - before - after) < 1:
+        raise InputError(f"The prompt and special tokens fill all {stage.max_seq_length} tokens. Raise max_length.")
+    products, product = list(aligned), owners(aligned)
+    features = tokenised([text for own in aligned.values() for text in own])
+    whole = {name: features.pop(name) for name, own in list(features.items()) if isinstance(own, list)}
+    spans, cut = [], []
+    for index, ids in enumerate(whole["input_ids"]):
+        if ids == empty:
+            raise InputError(f"A text of product {products[product[index]]!r} has no characters that can be read.")
+        length = max(len(ids) - before - after, 1)
+        if first_only and length > room:
+            length = room
+            cut.append(products[product[index]])
+        size = -(-length // -(-length // room))  # The fewest windows, of equal length.
+        spans += [(index, first, min(first + size, length), length) for first in range(0, length, size)]
+    if cut:
+        warn(f"Texts of product {listing(dict.fromkeys(cut))} were cut to {stage.max_seq_length} tokens.")
+
+    def window(row: list[int], first: int, last: int) -> list[int]:
+        end = len(row) - after
+        return row[: min(before, end)] + row[before:end][first:last] + row[end:]
+
+    by_token = {name: [window(rows[at], first, last) for at, first, last, _ in spans] for name, rows in whole.items()}
+    item = torch.tensor([index for index, *_ in spans])
+    share = torch.tensor([(last - first) / length for _, first, last, length in spans], dtype=torch.float32)
+    sizes = list(map(len, by_token["input_ids"]))
+    return Windows(products, sizes, item, share, product, by_token, features, stage.tokenizer.pad_token_id)
+
+
+def _shared_start(first: list[int], second: list[int]) -> int:
+    return sum(takewhile(bool, (one == other for one, other in zip(first, second, strict=False))))
+
+
+def window_length(stage: Any, asked: int | None) -> int:
+    """What was asked for, or else the model's own setting, within the positions that it has."""
+    most = getattr(stage.config.get_text_config(), "max_position_embeddings", None) or 0
+    for name, table in stage.model.named_modules():
+        if name.endswith("position_embeddings") and isinstance(table, nn.Embedding) and table.padding_idx is not None:
+            most = table.num_embeddings - table.padding_idx - 1  # RoBERTa and MPNet count from after the padding.
+    if asked is not None and 0 < most < asked:
+        raise InputError(f"max_length is {asked}, and this encoder takes at most {most} tokens.")
+    known = [limit for limit in (stage.max_seq_length, most) if 0 < limit < _UNLIMITED]
+    return asked or int(min(known, default=_USUAL_LENGTH))
