@@ -18,6 +18,7 @@ from .counterfactuals.welfare import SurplusChange as SurplusChange
 from .counterfactuals.welfare import WillingnessToPay as WillingnessToPay
 from .data.batch import ChoiceBatch as ChoiceBatch
 from .data.choices import ChoiceData as ChoiceData
+from .data.images import read_images as read_images
 from .data.markets import MarketData as MarketData
 from .data.products import read_products as read_products
 from .data.products import read_texts as read_texts
@@ -57,9 +58,8 @@ from .models.choices.model import MixedLogit as MixedLogit
 from .models.integration import Integration as Integration
 from .models.markets.model import BLP as BLP
 from .proxies.encoder import TextEncoder as TextEncoder
-from .proxies.image_encoder import ImageEncoder as ImageEncoder
-from .data.images import read_images as read_images
 from .proxies.head import ProjectionHead as ProjectionHead
+from .proxies.image_encoder import ImageEncoder as ImageEncoder
 from .proxies.network import ProxyNetwork as ProxyNetwork
 from .proxies.pca import pca as pca
 from .proxies.words import bag_of_words as bag_of_words

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from torchproxy.cli.sources import ProxySources
 
 import numpy as np
 import pandas as pd
 import torch
 
 from torchproxy.cli.config import Choices, Config, MarketModel, Proxies, SecondChoices, Shares, arguments
+from torchproxy.cli.sources import ProxySources
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.counterfactuals.parameter import Parameter
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
-from torchproxy.data.products import align_proxies, align_texts, read_products, read_texts
 from torchproxy.data.reader import read_table
 from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
@@ -29,10 +28,6 @@ from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.system import System
-from torchproxy.proxies.encoder import TextEncoder
-from torchproxy.proxies.locate import encoder_folder
-from torchproxy.proxies.pca import pca
-from torchproxy.proxies.words import bag_of_words
 from torchproxy.training.method import is_sampled
 from torchproxy.training.settings import Tuning
 

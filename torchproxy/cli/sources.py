@@ -72,7 +72,9 @@ class ProxySources:
         if section.image_columns is not None:
             images = read_images(section.source(path, self.folder), section.id, section.image_columns)
         elif not images.is_dir():
-            raise InputError(f"proxies.images is not a folder: {path!r}. For a table, name its paths with image_columns.")
+            raise InputError(
+                f"proxies.images is not a folder: {path!r}. For a table, name its paths with image_columns."
+            )
         return {product: [each.source for each in own] for product, own in align_images(images, self.products).items()}
 
     def _encoder(self, name: str) -> AnyEncoder:

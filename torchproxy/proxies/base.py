@@ -119,7 +119,9 @@ class Encoder(nn.Module):
         """``[J, width]``: finish each item's embedding, and average each product's."""
         vectors = self._through(self._late, {EMBEDDING: by_item})[:, : getattr(self.model, "truncate_dim", None)]
         total = vectors.new_zeros(len(pieces.products), vectors.shape[1])
-        return total.index_add(0, pieces.product.to(total.device), vectors) / pieces.product.bincount()[:, None].to(total)
+        return total.index_add(0, pieces.product.to(total.device), vectors) / pieces.product.bincount()[:, None].to(
+            total
+        )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a new folder that both this class and sentence-transformers load."""

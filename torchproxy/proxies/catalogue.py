@@ -38,7 +38,9 @@ class _SumOverProcesses(torch.autograd.Function):
 class Catalogue:
     """Pieces in batches. If the encoder trains, their inputs and the ``frozen`` lower layers' output are cached."""
 
-    def __init__(self, encoder: Encoder, pieces: Pieces, frozen: Sequence[nn.Module] = (), trains: bool = False) -> None:
+    def __init__(
+        self, encoder: Encoder, pieces: Pieces, frozen: Sequence[nn.Module] = (), trains: bool = False
+    ) -> None:
         self.encoder, self.pieces, self.products, self._frozen = encoder, pieces, pieces.products, list(frozen)
         self._cache: dict[tuple[int, ...], tuple[Features, Any]] = {}
         self._room, self._kept = CACHED_ELEMENTS * trains, 0

@@ -85,7 +85,9 @@ class Sources(nn.Module):
             raise IdentificationError(f"Attribute {listing(same)} is the same for every product. Leave it out.")
         if not varies.any():
             raise IdentificationError(f"The source {name!r} gives every product the same embedding.")
-        return (variance * len(variance) if isinstance(part, Attributes) else variance.sum().expand_as(variance)).rsqrt()
+        return (
+            variance * len(variance) if isinstance(part, Attributes) else variance.sum().expand_as(variance)
+        ).rsqrt()
 
 
 def own_encoder(given: AnyEncoder) -> nn.Module | None:
@@ -133,7 +135,9 @@ def bind(encoder: nn.Module | None, inputs: Any, products: Sequence[Hashable] | 
 class _Module:
     """A user's module gets all its products at once: as one stacked tensor, or else as a list."""
 
-    def __init__(self, module: nn.Module | None, inputs: Any, products: Sequence[Hashable] | None, depth: Depth) -> None:
+    def __init__(
+        self, module: nn.Module | None, inputs: Any, products: Sequence[Hashable] | None, depth: Depth
+    ) -> None:
         self._module = nn.Identity() if module is None else module
         self.products, self._batch = _module_inputs(inputs, products)
         if depth.name == "head":
@@ -161,7 +165,9 @@ class _Module:
 class _Joint:
     def __init__(self, sources: Sources, inputs: Any, products: Sequence[Hashable] | None, depth: Depth) -> None:
         if not isinstance(inputs, Mapping) or set(inputs) != set(sources.names):
-            raise InputError(f"With several encoders, give the inputs as a dict with the keys {listing(sources.names)}.")
+            raise InputError(
+                f"With several encoders, give the inputs as a dict with the keys {listing(sources.names)}."
+            )
         self._sources, self._parts = sources, []
         trained = [name for name, part in sources.items() if next(part.parameters(), None) is not None]
         if depth.name != "head" and not trained:

@@ -93,7 +93,9 @@ class History(Callback):
         best = min(range(len(self.rows)), key=lambda epoch: self.rows[epoch][1])
         return len(self.rows) - 1 - best >= self.patience
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
         self._batches = index + 1
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:

@@ -1,15 +1,13 @@
 """The exact method: choose how long to train on held-out data, train on all of it, then fit at the tuned proxies."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning import Callback
 from scipy.linalg import orth
 from torch import Tensor
 
@@ -28,12 +26,12 @@ from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.callbacks import History, LM1Monitor, Losses
+from torchproxy.training.claims import claim
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.module import ChoiceModule
 from torchproxy.training.newton import FreeLoadings
 from torchproxy.training.run import EVERYONE, Runner, Snapshot, stopped_short
-from torchproxy.training.claims import claim
 from torchproxy.training.settings import Tuning
 
 _SMALLEST_START = 0.3

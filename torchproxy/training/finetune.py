@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import nn
 
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
@@ -20,14 +19,14 @@ from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.proxies.sources import AnyEncoder
 from torchproxy.threads import quiet_numpy
+from torchproxy.training.claims import claimed_method, claimed_penalty
 from torchproxy.training.exact import ExactJob, exact_fit
 from torchproxy.training.method import is_sampled
-from torchproxy.training.ruled import penalty_by_rule, tune_by_rule
-from torchproxy.training.claims import claimed_method, claimed_penalty
-from torchproxy.training.run import Runner
 from torchproxy.training.options import TrainerOptions, asks_for_more
-from torchproxy.proxies.sources import AnyEncoder
+from torchproxy.training.ruled import penalty_by_rule, tune_by_rule
+from torchproxy.training.run import Runner
 from torchproxy.training.sampled import SampledJob
 from torchproxy.training.sampled_runs import Plan
 from torchproxy.training.settings import Tuning

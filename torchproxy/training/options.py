@@ -78,7 +78,9 @@ class TrainerOptions:
         counts = {"limit_train_batches": training} | ({} if held_out is None else {"limit_val_batches": held_out})
         for name, count in counts.items():
             if _batches(self._given.get(name), count) < count:
-                raise self._refusal(name, "A loss over some people cannot be compared with one over all. Use data.subset.")
+                raise self._refusal(
+                    name, "A loss over some people cannot be compared with one over all. Use data.subset."
+                )
         if held_out is None:
             return
         every_epoch = "The held-out loss is needed at the end of every epoch."
@@ -127,11 +129,16 @@ def contained() -> Iterator[None]:
     """Hide Lightning's banners and the advice that does not apply here, and undo what it sets for the whole process."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels, benchmark = [logger.level for logger in loggers], torch.backends.cudnn.benchmark
-    strict, lenient = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+    strict, lenient = (
+        torch.are_deterministic_algorithms_enabled(),
+        torch.is_deterministic_algorithms_warn_only_enabled(),
+    )
     had_setting = _CUBLAS_SETTING in os.environ
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", ".*(LeafSpec|exists and is not empty|callbacks used to create the checkpoint).*")
+        warnings.filterwarnings(
+            "ignore", ".*(LeafSpec|exists and is not empty|callbacks used to create the checkpoint).*"
+        )
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

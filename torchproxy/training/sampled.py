@@ -17,9 +17,9 @@ from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Sampled, Tuned
 from torchproxy.models.integration import USUAL_TOLERANCE
 from torchproxy.proxies.head import ProjectionHead
+from torchproxy.training.claims import claim
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.run import EVERYONE, Snapshot, stopped_short
-from torchproxy.training.claims import claim
 from torchproxy.training.sampled_module import UNTUNED, Penalties
 from torchproxy.training.sampled_runs import MANY_CHOICES, Plan, Run, Sample
 from torchproxy.training.search import Search

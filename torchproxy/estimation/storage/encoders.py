@@ -48,7 +48,9 @@ def restore(described: dict[str, Any], folder: Path, own: Own, trust_remote_code
         raise InputError("encoder= is only for a fit that tuned your own module, and takes one of the same shape.")
     if kind in ("text", "image"):
         options = {"long_texts": described["long_texts"]} if kind == "text" else {}
-        encoder = (TextEncoder if kind == "text" else ImageEncoder)(folder, trust_remote_code=trust_remote_code, **options)
+        encoder = (TextEncoder if kind == "text" else ImageEncoder)(
+            folder, trust_remote_code=trust_remote_code, **options
+        )
         encoder.name = described["name"]
         return encoder
     if kind != "module":

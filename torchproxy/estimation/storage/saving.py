@@ -3,13 +3,10 @@
 Data and models are stored as the arguments of their public constructors, so internal classes can change freely.
 """
 
-import copy
 import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-
-from torch import nn
 
 from torchproxy import __version__
 from torchproxy.data.choices import ChoiceData
@@ -19,13 +16,13 @@ from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Descent, Fit, IntegrationReport
 from torchproxy.estimation.storage.archive import INDEX, TENSORS, read_archive, refuse_added_files, write_archive
+from torchproxy.estimation.storage.encoders import Own, describe, restore
 from torchproxy.estimation.tuned import Sampled, Tuned
 from torchproxy.folders import replacing
 from torchproxy.models.base import PARAMETERS
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
 from torchproxy.models.markets.model import BLP
-from torchproxy.estimation.storage.encoders import Own, describe, restore
 from torchproxy.proxies.network import ProxyNetwork
 
 _ENCODER = "encoder"
