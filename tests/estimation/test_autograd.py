@@ -177,10 +177,13 @@ class Curved(tp.MixedLogit):
 
 
 def test_a_subclass_can_add_parameters_and_what_would_ignore_them_is_refused(table, tmp_path):
-    data = tp.ChoiceData.from_long(table.assign(curve=table["price"] ** 2))
-    fit, standard = tp.fit(Curved(PRODUCTS, ["price"]), data), tp.fit(tp.MixedLogit(PRODUCTS, ["price", "curve"]), data)
+    data = tp.ChoiceData.from_long(table)
+    fit, standard = (
+        tp.fit(Curved(PRODUCTS, ["price"]), data),
+        tp.fit(tp.MixedLogit(PRODUCTS, ["price", "I(price ** 2)"]), data),
+    )
     assert_allclose(
-        fit.to_frame().loc[standard.parameters.index, ["estimate", "se"]],
+        fit.to_frame().rename({"curve": "I(price ** 2)"}).loc[standard.parameters.index, ["estimate", "se"]],
         standard.to_frame()[["estimate", "se"]],
         atol=1e-3,
     )

@@ -101,6 +101,7 @@ def test_peoples_own_nodes_give_the_shared_rules_likelihood_and_their_own_deriva
         centred.ChoiceSystem(model.specification, own.system.composite, rule, own.system.batch),
         own.basis,
         own.transform,
+        own.offset,
     )
     assert own.centred
     first, second = own(position, False), shared(position, False)

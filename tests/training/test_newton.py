@@ -100,5 +100,6 @@ def test_what_it_cannot_do_is_named(shop, model, noisy):
             tp.Tuning(optimizer="newton", **settings)
     with pytest.raises(tp.InputError, match="does not run Lightning"):
         tp.finetune(model, shop.data, None, noisy, NEWTON, trainer={"devices": 2})
+    data = tp.ChoiceData.from_long(shop.choices.assign(age=shop.choices["choice_id"] % 7))
     with pytest.raises(tp.InputError, match="without demographics"):
-        tp.finetune(tp.MixedLogit(model.products, rank=2, demographics=["age"]), shop.data, None, noisy, NEWTON)
+        tp.finetune(tp.MixedLogit(model.products, rank=2, demographics=["age"]), data, None, noisy, NEWTON)
