@@ -37,6 +37,7 @@ MEMBERS = {
     tp.MixedLogit: "forward log_likelihood loss with_rank",
     tp.BLP: "forward loss with_rank",
     tp.TextEncoder: "embed tokenize forward save",
+    tp.ImageEncoder: "embed save",
     tp.ProxyNetwork: "to_frame embed export",
     tp.Fit: "converged log_likelihood parameters covariance proxies model mean_utilities predict to_frame "
     "to_latex save",

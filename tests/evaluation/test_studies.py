@@ -2,12 +2,15 @@
 
 import argparse
 import importlib
+import os
 import runpy
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import distributed
 import joblib
 import numpy as np
 import pandas as pd
@@ -33,6 +36,37 @@ def test_replications_resume_and_failures_keep_their_row(tmp_path):
             table = tp.replicate(replication, count, tmp_path, jobs=1, progress=False)
     assert calls == [0, 1, 2, 3, 4]
     assert_allclose(table["value"], [-3, -6, np.nan, 6, 3])
+
+
+def test_any_picklable_result_is_kept_and_resumed(tmp_path):
+    def replication(seed):
+        return {("a", 1): seed, np.int64(7): {seed}, "frame": pd.DataFrame({"x": [seed]}), "row": pd.Series({"y": 2})}
+
+    tp.replicate(replication, 2, tmp_path, jobs=1, progress=False)
+    row = tp.replicate(None, 2, tmp_path, jobs=1, progress=False).loc[1].to_dict()
+    assert (row["a", 1], row[7], row["frame"]["x"].item(), row["row"]["y"]) == (1, {1}, 1, 2)
+    assert tp.replicate(complex, 3, jobs=1, progress=False)["result"].tolist() == [0j, 1 + 0j, 2 + 0j]
+
+
+def test_the_number_of_workers_comes_from_joblibs_config():
+    with joblib.parallel_config(n_jobs=1):
+        assert set(tp.replicate(lambda _: os.getpid(), 4, progress=False)["result"]) == {os.getpid()}
+
+
+def test_two_dask_workers_give_the_same_table(tmp_path):
+    def replication(seed):
+        time.sleep(0.2)  # So that one worker cannot take them all.
+        return {"value": np.random.default_rng(seed).normal(), "worker": distributed.get_worker().address}
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **local) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        table = tp.replicate(replication, 12, tmp_path / "study", progress=False)
+    assert table["value"].tolist() == [np.random.default_rng(seed).normal() for seed in range(12)]
+    assert table["worker"].nunique() == 2 and len(list((tmp_path / "study").iterdir())) == 12
 
 
 def test_workers_give_the_same_table():

@@ -53,5 +53,5 @@ def merge_adapters(root: nn.Module) -> None:
                 raise InputError("The encoder has a learned prompt, which cannot be folded into its weights.")
             root.set_submodule(name, module.get_base_model())
     for module in root.modules():
-        for mark in ("peft_config", "_hf_peft_config_loaded"):
-            vars(module).pop(mark, None)
+        if vars(module).pop("peft_config", None) is not None and vars(module).pop("_hf_peft_config_loaded", False):
+            vars(module).pop("_weight_conversions", None)  # Or saving would name all weights as an adapter's.

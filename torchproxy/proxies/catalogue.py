@@ -104,6 +104,7 @@ class Catalogue:
     def _skipping(self, output: Any) -> Iterator[None]:
         """Make the frozen layers return ``output`` at once. The model still builds its own masks and positions."""
         skipped, output = [] if output is None else self._frozen, self._copy(output)
+        own = {layer: vars(layer)["forward"] for layer in skipped if "forward" in vars(layer)}
         for layer in skipped:
             layer.forward = lambda *_, **__: output
         try:
@@ -111,6 +112,8 @@ class Catalogue:
         finally:
             for layer in skipped:
                 del layer.forward
+            for layer, forward in own.items():
+                layer.forward = forward
 
     def _copy(self, output: Any) -> Any:
         """On the encoder's present device, and safe from a later layer that works in place."""

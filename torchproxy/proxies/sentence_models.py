@@ -60,6 +60,9 @@ def load_model(
             model = _read(found, name_of(source), revision, trust_remote_code)
         if model.backend != "torch":
             raise InputError(f"The {model.backend} backend passes no gradients. Load the model with backend='torch'.")
+        for each in model.modules():  # In evaluation mode, transformers may take kernels that have no backward pass.
+            if hasattr(each, "reset_kernels") and each.use_kernels:
+                each.use_kernels = False
         merge_adapters(model.float())
     return model.requires_grad_(True)
 
@@ -68,7 +71,12 @@ def _read(source: Path | str, name: str, revision: str | None, trust_remote_code
     from sentence_transformers import SentenceTransformer, SentenceTransformerModelCardData
 
     card = SentenceTransformerModelCardData(local_files_only=True)  # Or it would ask the hub about a local folder.
-    options = {"revision": revision, "trust_remote_code": trust_remote_code, "model_kwargs": {"dtype": torch.float32}}
+    loading = {"dtype": torch.float32, "use_kernels": False}
+    options: dict[str, Any] = {
+        "revision": revision,
+        "trust_remote_code": trust_remote_code,
+        "model_kwargs": loading,
+    }
     try:
         return SentenceTransformer(str(source), device="cpu", model_card_data=card, **options)
     except Exception as error:  # Each of several libraries and file formats has errors of its own.
@@ -97,15 +105,20 @@ def _from_transformers(model: Any, processor: Any, trust_remote_code: bool) -> A
     holder = nn.Sequential(copy.deepcopy(model).cpu().float())
     merge_adapters(holder)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        for part in (holder[0], processor):
+        for part in (*holder, processor):
             part.save_pretrained(folder)
         loaded = _read(Path(folder), type(model).__name__, None, trust_remote_code)
         return copy.deepcopy(loaded).to(device_of(model))  # The loaded weights may be mapped from the folder's files.
 
 
 def save_model(model: Any, folder: Path) -> None:
-    with _without_progress_bars():
+    """It reads the folder back, since transformers would fill in a misnamed weight at random."""
+    with torch.random.fork_rng(devices=[]), _without_progress_bars():
         model.save(str(folder), create_model_card=False)
+        saved = _read(folder, str(folder), None, model.trust_remote_code).state_dict()
+    for name, value in model.state_dict().items():
+        if name not in saved or not torch.equal(value.cpu(), saved[name].to(value.dtype)):
+            raise InputError(f"sentence-transformers cannot save this encoder whole: {name!r} does not load back.")
     for weights in folder.rglob("*.safetensors"):  # safetensors makes files that only their owner can read.
         shutil.copymode(folder / "modules.json", weights)
 

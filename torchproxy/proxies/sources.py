@@ -144,7 +144,7 @@ class _Module:
             self._module.requires_grad_(False)
         elif depth.name != "full":
             raise InputError(
-                f"depth={depth.name!r} needs a TextEncoder or an ImageEncoder. For your own module use 'head' or 'full'."
+                f"depth={depth.name!r} needs a TextEncoder or ImageEncoder. For your own module use 'head' or 'full'."
             )
         elif not weights_reached(self._module, lambda: self(False, False)):
             raise InputError(

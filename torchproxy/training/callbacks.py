@@ -123,7 +123,8 @@ class RunLabel(Callback):
         if trainer.loggers:
             module.log_dict(self._label | {"step": float(self._first_step + trainer.global_step - 1)})
 
-    on_validation_epoch_end = on_train_epoch_end
+    def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self.on_train_epoch_end(trainer, module)
 
 
 class EpochBar(ProgressBar):

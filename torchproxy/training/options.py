@@ -22,7 +22,12 @@ from torchproxy.errors import InputError, suggestion
 from torchproxy.training.module import require_precision
 
 _DISPLAYS = ("enable_progress_bar", "enable_model_summary", "logger")
-_DEFAULTS = {"logger": False, "enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
+_DEFAULTS: dict[str, Any] = {
+    "logger": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 1,
+}
 _CUBLAS_SETTING = "CUBLAS_WORKSPACE_CONFIG"
 
 _REFUSED = {
