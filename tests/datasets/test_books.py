@@ -58,3 +58,13 @@ def test_a_missing_or_altered_file_is_refused(tmp_path, monkeypatch):
     (tmp_path / "books" / "books.csv").write_text("id\n1\n")
     with pytest.raises(tp.InputError, match="SHA-256"):
         fetch("books/books.csv")
+
+
+def test_a_download_with_another_checksum_is_named(monkeypatch, tmp_path):
+    monkeypatch.delenv("TORCHPROXY_DATA", raising=False)
+    monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path)
+    monkeypatch.setattr(
+        "pooch.core.choose_downloader", lambda *_, **__: lambda url, file, _: Path(file).write_text("x")
+    )
+    with pytest.raises(tp.InputError, match="does not have the published SHA-256"):
+        tp.datasets.load_books()

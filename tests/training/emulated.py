@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-_setup_privateuseone_for_python_backend()
-DEVICE, aten = torch.device("privateuseone", 0), torch.ops.aten
+_setup_privateuseone_for_python_backend("emulated")
+DEVICE, aten = torch.device("emulated", 0), torch.ops.aten
 TAKES_CPU_OPERANDS = (aten.copy_, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 state = {"float64": True, "products": set()}
 

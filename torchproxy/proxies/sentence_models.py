@@ -72,11 +72,7 @@ def _read(source: Path | str, name: str, revision: str | None, trust_remote_code
 
     card = SentenceTransformerModelCardData(local_files_only=True)  # Or it would ask the hub about a local folder.
     loading = {"dtype": torch.float32, "use_kernels": False}
-    options: dict[str, Any] = {
-        "revision": revision,
-        "trust_remote_code": trust_remote_code,
-        "model_kwargs": loading,
-    }
+    options: dict[str, Any] = {"revision": revision, "trust_remote_code": trust_remote_code, "model_kwargs": loading}
     try:
         return SentenceTransformer(str(source), device="cpu", model_card_data=card, **options)
     except Exception as error:  # Each of several libraries and file formats has errors of its own.

@@ -159,9 +159,10 @@ class Snapshot:
     """A module's trained weights as they are now, to start each run from."""
 
     def __init__(self, module: torch.nn.Module) -> None:
-        self._values = {value: value.detach().clone() for value in module.parameters() if value.requires_grad}
+        self._module = module  # By name, since a move to another device may replace a weight's object.
+        self._values = {name: own.detach().clone() for name, own in module.named_parameters() if own.requires_grad}
 
     @torch.no_grad()
     def restore(self) -> None:
-        for parameter, value in self._values.items():
-            parameter.copy_(value)
+        for name, value in self._values.items():
+            self._module.get_parameter(name).copy_(value)
