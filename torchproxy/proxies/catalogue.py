@@ -16,7 +16,7 @@ from torchproxy.progress import advance
 from torchproxy.proxies.base import Encoder, Pieces
 from torchproxy.proxies.sentence_models import Features
 
-GRAPH_BYTES = 900_000_000
+GRAPH_BYTES = 500_000_000
 """Activations are kept until they take this much, and those of later batches are recomputed."""
 
 CACHED_ELEMENTS = 250_000_000

@@ -62,7 +62,7 @@ def load_model(
             raise InputError(f"The {model.backend} backend passes no gradients. Load the model with backend='torch'.")
         for each in model.modules():  # In evaluation mode, transformers may take kernels that have no backward pass.
             if hasattr(each, "reset_kernels") and each.use_kernels:
-                each.use_kernels = False
+                each.use_kernels = False  # type: ignore[assignment]
         merge_adapters(model.float())
     return model.requires_grad_(True)
 
