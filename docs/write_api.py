@@ -31,7 +31,8 @@ SECTIONS = {
     "errors": "Errors",
 }
 MEMBERS = {
-    tp.ChoiceData: "from_long from_wide products markets ids people with_second_choices subset folds batch",
+    tp.ChoiceData: "from_long from_wide from_purchases products markets ids people "
+    "with_second_choices subset folds batch",
     tp.MarketData: "from_long products markets to_frame with_instruments with_micro subset folds batch",
     tp.ChoiceBatch: "to",
     tp.MixedLogit: "forward log_likelihood loss with_rank",

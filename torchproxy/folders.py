@@ -1,6 +1,7 @@
 """Write a folder all at once, so that an interruption never damages earlier output."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Collection, Iterator
@@ -27,13 +28,42 @@ def check_destination(
     return path
 
 
+def clear_leftovers(folder: str | os.PathLike[str]) -> None:
+    """Remove the drafts that a killed run left beside the folder, and put back any output that it had moved aside."""
+    path = Path(folder).expanduser().resolve()
+    pattern = re.compile(rf"{re.escape(path.name)}\.(draft|previous)-[0-9a-f]{{8}}")
+    for entry in sorted(path.parent.iterdir()) if path.parent.is_dir() else []:
+        if (match := pattern.fullmatch(entry.name)) and entry.is_dir():
+            if match[1] == "previous" and not path.exists():
+                entry.rename(path)
+            else:  # Renamed first, so that a run that is still writing it fails, and delivers no half of it.
+                shutil.rmtree(entry.rename(_beside(path, "draft")), ignore_errors=True)
+
+
+def _beside(path: Path, kind: str) -> Path:
+    return path.with_name(f"{path.name}.{kind}-{secrets.token_hex(4)}")
+
+
+@contextmanager
+def replacing_file(target: Path) -> Iterator[Path]:
+    """Yields a draft file, which takes the target's place only if the block finishes."""
+    draft = target.with_name(f"{target.name}.draft")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield draft
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(
     folder: str | os.PathLike[str], own: Collection[str], overwrite: bool, flag: str, marker: str
 ) -> Iterator[Path]:
     """Yields a draft folder, which takes the destination's place only if the block finishes."""
+    clear_leftovers(folder)
     path = check_destination(folder, own, overwrite, flag, marker)
-    draft, previous = (path.with_name(f"{path.name}.{kind}-{secrets.token_hex(4)}") for kind in ("draft", "previous"))
+    draft, previous = _beside(path, "draft"), _beside(path, "previous")
     draft.mkdir(parents=True)
     try:
         yield draft

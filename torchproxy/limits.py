@@ -8,6 +8,7 @@ LIMITS = {
     "products with market shares": 5_000,
     "products with counted second choices": 5_000,
     "cells of choices by products": 500_000_000,
+    "rows of purchases joined to offers": 200_000_000,
     "parameters": 3_500_000,
     "parameters for the exact method": 10_000,
     "parameters in a covariance matrix": 12_000,
@@ -22,7 +23,15 @@ LIMITS = {
     "levels of nesting in a config": 20,
 }
 
+_MOST_ITERATED_VALUES = 200
+
 
 def check_limit(what: str, size: int, advice: str) -> None:
     if size > LIMITS[what]:
         raise InputError(f"There are {size:,} {what}, and the limit is {LIMITS[what]:,}. {advice}")
+
+
+def most_regularised_values(parameters: int) -> int:
+    """How many values can get a regularised standard error. Each needs a gradient and a solve of its own."""
+    most = LIMITS["cells of values by parameters"] // parameters
+    return min(most, _MOST_ITERATED_VALUES) if parameters > LIMITS["parameters in a covariance matrix"] else most

@@ -4,18 +4,21 @@ from pathlib import Path
 from typing import Any
 
 from torchproxy.cli.config import read_config, read_counterfactuals
-from torchproxy.cli.draft import draft_config
+from torchproxy.cli.draft import Draft
 from torchproxy.cli.job import Job
 from torchproxy.cli.output import check_results_folder, deliver
+from torchproxy.cli.size import job_size
+from torchproxy.cli.wording import tell
 from torchproxy.cli.yaml_file import parse_yaml
 from torchproxy.data.reader import File
-from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
 from torchproxy.errors import InputError, listing
+from torchproxy.estimation.predict import table_to_predict
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.saving import load
 from torchproxy.evaluation.compare import compare as compare_proxies
 from torchproxy.evaluation.plots import plot_hit_rates
-from torchproxy.folders import check_destination, replacing
+from torchproxy.folders import check_destination, replacing, replacing_file
 from torchproxy.formats import cell, write_csv
 
 _COMPARISON = ("comparison.csv", "hit_rates.png")
@@ -26,26 +29,30 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
     job = Job(read_config(config))
     if job.config.compare is not None and job.config.proxies is None:
         raise InputError("The config lists proxies only under 'compare'. Use torchproxy compare, or add 'proxies'.")
-    job.check_counterfactuals()
-    observed = job.observed
-    return deliver(job.fit(job.config.proxies), job.config.counterfactuals, observed, job.config.text, out, overwrite)
+    _ = job.counterfactual_sizes
+    for caution in job.cautions():
+        tell("Warning", caution)
+    observed, fit = job.observed, job.fit(job.config.proxies)
+    return deliver(fit, job.config.counterfactuals, observed, job.config.text, out, overwrite, job.descriptions())
 
 
 def check(config: Path) -> int:
     job = Job(read_config(config))
     job.check()
     verb = "run" if job.config.compare is None else "compare"
-    print(f"{job.data}\nNo problem found in {config} or its files. Next: torchproxy {verb} {config} --out results")
+    for caution in job.cautions():
+        tell("Warning", caution)
+    print(f"{job_size(job)}\nNo problem found in {config} or its files. Next: torchproxy {verb} {config} --out results")
     return 0
 
 
 def init(
-    data: Path, products: Path | None, out: Path, encoding: str | None, decimal: str | None, sheet: str | None
+    data: Path, offers: Path | None, products: Path | None, out: Path, sheet: str | None, **reading: str | None
 ) -> int:
     if out.exists():
         raise InputError(f"{out} already exists. Give another name with --out.")
-    own = None if products is None else File(products, encoding, decimal=decimal)
-    text = draft_config(File(data, encoding, decimal=decimal, sheet=sheet), own, out)
+    others = (None if path is None else File(path, **reading) for path in (offers, products))
+    text = Draft(File(data, sheet=sheet, **reading), next(others), next(others), out).text()
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
     print(f"{text}\nWrote {out}. Check its guesses, then: torchproxy check {out}")
@@ -86,10 +93,46 @@ def correct(
     out: Path,
     overwrite: bool,
     trust_remote_code: bool,
+    first: str,
+    second: str,
+    count: str | None,
+    **reading: str | None,
 ) -> int:
     check_results_folder(out, overwrite)
     asked = read_counterfactuals([parse_yaml(text, "--counterfactual") for text in counterfactual or ["second_choice"]])
-    fit: Fit = load(saved / "fit" if (saved / "fit").is_dir() else saved, trust_remote_code=trust_remote_code)
-    if observed is not None:
-        second_choice_matrix(observed, fit.model.products, fit.data.outside_option)
-    return deliver(fit, asked, observed, None, out, overwrite)
+    counts = None if observed is None else read_second_choices(File(observed, **reading), first, second, count)
+    fit = _load(saved, trust_remote_code)
+    if counts is not None:
+        second_choice_matrix(counts, fit.model.products, fit.data.outside_option)
+    return deliver(fit, asked, counts, None, out, overwrite)
+
+
+def predict(
+    saved: Path,
+    table: Path,
+    out: Path,
+    overwrite: bool,
+    id: list[str] | None,
+    product: str | None,
+    market: list[str] | None,
+    agents: Path | None,
+    trust_remote_code: bool,
+    **reading: str | None,
+) -> int:
+    if out.suffix.lower() != ".csv" or out.resolve() == table.resolve():
+        raise InputError("--out must be a .csv file other than the table.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} already exists. Give another name, or --overwrite to replace it.")
+    fit, names = _load(saved, trust_remote_code), {"id": id, "product": product, "market": market}
+    read, _ = table_to_predict(fit, File(table, **reading), names)
+    people = None if agents is None else File(agents, **reading | {"sheet": None})
+    values = fit.predict(read, id=id, product=product, market=market, agents=people)
+    name = f"predicted_{values.name}" if values.name in read else str(values.name)
+    with replacing_file(out) as draft:
+        write_csv(read.as_shown().assign(**{name: values.to_numpy()}), draft)
+    print(f"Wrote {out}: {len(read):,} rows, with the column {name}.")
+    return 0
+
+
+def _load(saved: Path, trust_remote_code: bool) -> Fit:
+    return load(saved / "fit" if (saved / "fit").is_dir() else saved, trust_remote_code=trust_remote_code)

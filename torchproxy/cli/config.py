@@ -66,13 +66,30 @@ class Choices(FileOptions):
     choice: str = "choice"
     outside_option: bool = False
     available: str | None = None
-    market: str | None = None
+    market: str | list[str] | None = None
     panel: str | None = None
     cluster: str | None = None
     weight: str | None = None
     rank: str | None = None
     products: list[str] | None = None
     pattern: str = "{variable}_{product}"
+    second_choices: SecondChoices | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Purchases(FileOptions):
+    purchases: str
+    offers: str
+    offers_sheet: str | None = None
+    product: str = "product_id"
+    on: str | list[str] = field(default_factory=list)
+    outside_option: bool = False
+    id: str | None = None
+    available: str | None = None
+    market: str | list[str] | None = None
+    panel: str | None = None
+    cluster: str | None = None
+    weight: str | None = None
     second_choices: SecondChoices | None = None
 
 
@@ -100,6 +117,7 @@ class Shares(FileOptions):
     firm: str | None = None
     instruments: list[str] | None = None
     agents: str | None = None
+    agents_sheet: str | None = None
     cluster: str | None = None
     micro: Microdata | None = None
     differentiation_instruments: Differentiation | None = None
@@ -205,7 +223,7 @@ class Config:
 
     folder: Path
     text: str
-    data: Choices | Shares
+    data: Choices | Purchases | Shares
     proxies: Proxies | None
     model: ChoiceModel | MarketModel
     counterfactuals: dict[str, Counterfactual]
@@ -221,11 +239,12 @@ def read_config(path: Path) -> Config:
     by_market = "choices" not in sections.data and bool(
         {"shares", "share", "instruments", "agents"} & set(sections.data)
     )
+    kind: Any = Purchases if {"purchases", "offers"} & set(sections.data) else Shares if by_market else Choices
     counterfactuals = read_counterfactuals(sections.counterfactuals)
     return Config(
         folder=path.parent,
         text=text,
-        data=validate(Shares, sections.data, "data") if by_market else validate(Choices, sections.data, "data"),
+        data=validate(kind, sections.data, "data"),
         proxies=sections.proxies,
         model=validate(MarketModel, sections.model, "model")
         if by_market

@@ -1,7 +1,8 @@
 """Carry out a config with the five verbs."""
 
 import contextlib
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchproxy.cli.config import Choices, Config, MarketModel, Proxies, SecondChoices, Shares, arguments
+from torchproxy.cli.config import Choices, Config, MarketModel, Proxies, Purchases, SecondChoices, Shares, arguments
 from torchproxy.cli.sources import ProxySources
+from torchproxy.counterfactuals.base import as_labelled
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.counterfactuals.parameter import Parameter
 from torchproxy.data.choices import ChoiceData
 from torchproxy.data.markets import MarketData
 from torchproxy.data.reader import read_table
+from torchproxy.data.roles import role_columns, unused_caution
 from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
-from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
+from torchproxy.errors import IdentificationError, InputError, NumericalError, listing, require_one_of
 from torchproxy.estimation.fit import fit, problem
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.markets.instruments import differentiation_instruments
@@ -42,7 +45,7 @@ class Job:
     @cached_property
     def data(self) -> ChoiceData | MarketData:
         section = self.config.data
-        return self._choices(section) if isinstance(section, Choices) else self._shares(section)
+        return self._shares(section) if isinstance(section, Shares) else self._choices(section)
 
     @cached_property
     def observed(self) -> pd.DataFrame | None:
@@ -70,7 +73,7 @@ class Job:
         return MixedLogit(self.data.products, markets=self.data.markets, **terms).for_data(self.data)
 
     def fit(self, section: Proxies | None, rank: int | None = None) -> Fit:
-        model, start = self.model(self._rank(section) if rank is None else rank), self.config.model.start
+        model, start = self.model(self.rank(section) if rank is None else rank), self.config.model.start
         if section is None or not section.tuned:
             proxies = None if section is None else self.frozen(section, model.rank)
             return fit(
@@ -82,7 +85,7 @@ class Job:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
         if given := [*self.fitting, *["starts"] * (self.config.model.starts is not None)]:
             raise InputError(f"With fine-tuning, set {listing(given)} in proxies.tuning, not in model.")
-        inputs, encoder = self._inputs(section), self._sources(section).encoder()
+        inputs, encoder = self._inputs(section), self.sources(section).encoder()
         saved = section.checkpoints
         checkpoints = None if saved is None else self.config.folder / Path(saved).expanduser()
         return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints, gmm=self.gmm)
@@ -90,7 +93,7 @@ class Job:
     def frozen(self, section: Proxies, rank: int) -> pd.DataFrame:
         """Proxies without tuning: the table as given, or principal components."""
         if section.table is None:
-            return self._sources(section).components(rank)
+            return self.sources(section).components(rank)
         return self._inputs(section).iloc[:, : None if self.config.compare is None else rank]
 
     def check(self) -> None:
@@ -98,23 +101,44 @@ class Job:
         sections = [self.config.proxies, *(self.config.compare.proxies.values() if self.config.compare else ())]
         for section in sections:
             if section is not None:
-                self._sources(section).check()
-        model, given = self.model(self._rank(sections[0])), sections[0] is None or sections[0].table is not None
+                self.sources(section).check()
+        model, given = self.model(self.rank(sections[0])), sections[0] is None or sections[0].table is not None
         proxies = (
             self._placeholder(model) if not given or self.config.compare else sections[0] and self._inputs(sections[0])
         )
-        fitting, section = self.fitting, sections[0]
-        if section is not None and section.tuned and is_sampled(model, self.data, section.tuning or Tuning(), self.gmm):
-            fitting = {"effect_penalty": (section.tuning or Tuning()).sampled_effect_penalty, "method": "autograd"}
+        fitting, section = dict(self.fitting), sections[0]
+        if section is not None and section.tuned and self.is_sampled(section):
+            fitting["effect_penalty"] = (section.tuning or Tuning()).sampled_effect_penalty
+        elif fitting.get("method") == "exact":
+            model.check_exact_size("This fit")
+        if isinstance(self.data, ChoiceData):  # It makes the same checks, where the exact method begins with a fit.
+            require_one_of("method", fitting.get("method", "auto"), ("auto", "exact", "autograd"))
+            fitting["method"] = "autograd"
         layout = problem(model, self.data, proxies, self.gmm, **fitting).layout
         if self.config.model.start is not None and not torch.is_tensor(proxies):
             assign(model, layout.all_names, self.config.model.start, required=())
-        self.check_counterfactuals()
-        _ = self.observed
+        _ = self.counterfactual_sizes, self.observed
 
-    def check_counterfactuals(self) -> None:
+    def is_sampled(self, section: Proxies) -> bool:
+        return is_sampled(self.model(self.rank(section)), self.data, section.tuning or Tuning(), self.gmm)
+
+    def cautions(self) -> Iterator[str]:
+        """On columns whose names only hint at a role. Reading the data has warned of the plain cases."""
+        section, table = self.config.data, self.data.product_columns.table
+        model = self.model(self.rank(self.config.proxies))
+        if isinstance(self.data, ChoiceData):
+            keys = {role: getattr(section, role, None) for role in ("id", "product", "panel", "weight", "cluster")}
+            taken = [*keys.values(), *model.columns, *model.consumer_columns]
+            found = [set(role_columns(table, self.data.row_choices, taken, loose)) for loose in (True, False)]
+            yield from (unused_caution(*pair) for pair in sorted(found[0] - found[1]) if not keys.get(pair[0]))
+
+    def descriptions(self) -> dict[Hashable, str] | None:
+        return None if self.config.proxies is None else self.sources(self.config.proxies).descriptions()
+
+    @cached_property
+    def counterfactual_sizes(self) -> dict[str, int]:
         """Call each on a few rows at arbitrary parameters, so that a misspelt name stops the run before it starts."""
-        model = self.model(self._rank(self.config.proxies)).requires_grad_(False)
+        model = self.model(self.rank(self.config.proxies)).requires_grad_(False)
         system: System
         if isinstance(model, BLP) and isinstance(self.data, MarketData):
             system = model.system(self.data.batch(model), model.composite(self._placeholder(model)), 0).rows(slice(1))
@@ -123,19 +147,21 @@ class Job:
             batch = self.data.batch(model)
             rows = torch.from_numpy(np.sort(np.unique(batch.market, return_index=True)[1]))
             system = model.system(batch.rows(rows), self._placeholder(model))
-        demand = Demand(system, Names({}, [], [], []))
+        demand, sizes = Demand(system, Names({}, [], [], [])), {}
         for name, each in self.config.counterfactuals.items():
             try:
                 with contextlib.suppress(IdentificationError, NumericalError):
                     if not isinstance(each, Parameter):
-                        each.prepare(lambda: iter([(demand, torch.ones(len(demand), dtype=torch.float64))]))(demand)
+                        function = each.prepare(lambda: iter([(demand, torch.ones(len(demand), dtype=torch.float64))]))
+                        sizes[name] = len(as_labelled(function(demand), len(demand)).labels)
             except InputError as error:
                 raise InputError(f"In the counterfactual {name}: {error}") from error
+        return sizes
 
     def _placeholder(self, model: MixedLogit | BLP) -> torch.Tensor:
         return torch.from_numpy(np.random.default_rng(0).standard_normal((len(model.products), model.rank)))
 
-    def _rank(self, section: Proxies | None) -> int:
+    def rank(self, section: Proxies | None) -> int:
         given = {
             rank for rank in (None if section is None else section.rank, self.config.model.rank) if rank is not None
         }
@@ -145,31 +171,39 @@ class Job:
             return given.pop() if given else DEFAULT_RANK * (self.config.compare is not None)
         return DEFAULT_RANK if section.table is None else self._inputs(section).shape[1]
 
-    def _sources(self, section: Proxies) -> ProxySources:
+    def sources(self, section: Proxies) -> ProxySources:
         return ProxySources(section, self.config.folder, self.data.products)
 
     def _inputs(self, section: Proxies) -> Any:
-        return self._sources(section).inputs()
+        return self.sources(section).inputs()
 
-    def _choices(self, section: Choices) -> ChoiceData:
-        source, shared = section.source(section.choices, self.config.folder), ("choices", "second_choices")
+    def _first_choices(self, section: Choices | Purchases) -> ChoiceData:
+        folder = self.config.folder
+        if isinstance(section, Purchases):
+            offers = replace(section, sheet=section.offers_sheet).source(section.offers, folder)
+            keys = arguments(section, "purchases", "offers", "offers_sheet", "second_choices")
+            return ChoiceData.from_purchases(section.source(section.purchases, folder), offers, **keys)
+        source, shared = section.source(section.choices, folder), ("choices", "second_choices")
         if section.products is None:
-            data = ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
-        elif section.rank is not None:
+            return ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
+        if section.rank is not None:
             raise InputError("data.rank needs a long table, with a row for each product in each choice.")
-        else:
-            data = ChoiceData.from_wide(source, **arguments(section, *shared, "product", "rank"))
+        return ChoiceData.from_wide(source, **arguments(section, *shared, "product", "rank"))
+
+    def _choices(self, section: Choices | Purchases) -> ChoiceData:
+        data = self._first_choices(section)
         if (second := section.second_choices) is None:
             return data
         table = read_table(second.source(second.table, self.config.folder), "the second choices", [second.second])
-        if section.id not in table:
+        if section.id is None or section.id not in table:
             return data.with_second_choices(self._counts(second))
-        table.frame = table.frame.rename(columns={table.columns[table.position(second.second)]: "second"})
+        table.frame = table.frame.assign(second=table.shown(second.second).to_numpy())
         return data.with_second_choices(table)
 
     def _shares(self, section: Shares) -> MarketData:
-        folder, extra = self.config.folder, ("shares", "agents", "micro", "differentiation_instruments")
-        agents = None if section.agents is None else section.source(section.agents, folder)
+        folder, extra = self.config.folder, ("shares", "agents", "agents_sheet", "micro", "differentiation_instruments")
+        people = section if section.agents_sheet is None else replace(section, sheet=section.agents_sheet)
+        agents = None if section.agents is None else people.source(section.agents, folder)
         data = MarketData.from_long(section.source(section.shares, folder), agents=agents, **arguments(section, *extra))
         if section.differentiation_instruments is not None:
             data = data.with_instruments(

@@ -1,12 +1,17 @@
 """The command line. It imports nothing heavy until a command runs."""
 
 import argparse
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 from torchproxy import __version__
+from torchproxy.cli.wording import tell
 from torchproxy.errors import InputError, NumericalError
 
 EXIT_CODES = (
@@ -35,32 +40,69 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("config", type=Path, help="a YAML file; paths in it are relative to it")
         return sub
 
+    def file_options(sub: argparse.ArgumentParser, table: str) -> None:
+        sub.add_argument("--encoding", help="a code page such as cp1252, for files that are not Unicode")
+        sub.add_argument("--separator", metavar="MARK", help="the character between cells")
+        sub.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if it is ambiguous")
+        sub.add_argument("--sheet", help=f"the sheet with {table}, if several could be it")
+
+    def saved(sub: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        sub.add_argument("saved", type=Path, help="a results folder, or a saved fit")
+        sub.add_argument("--trust-remote-code", action="store_true", help="let the saved encoder run its own code")
+        return sub
+
     init = command("init", "draft a config from your files")
-    init.add_argument("data", type=Path, help="a table of choices or of market shares")
-    init.add_argument("--products", type=Path, metavar="FILE", help="a table of product texts or proxies")
+    init.add_argument("data", type=Path, help="a table of choices, purchases or market shares, or a workbook of tables")
+    init.add_argument("--offers", type=Path, metavar="FILE", help="for purchases, a table of what was on offer")
+    init.add_argument("--products", type=Path, metavar="FILE", help="a table of product texts, images or proxies")
     init.add_argument("--out", type=Path, default=Path("config.yaml"), metavar="FILE", help="default: config.yaml")
-    init.add_argument("--encoding", help="the files' code page, such as cp1252, if they are not Unicode")
-    init.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if it is ambiguous")
-    init.add_argument("--sheet", help="the sheet with the data, if several could be it")
+    file_options(init, "the data")
     config(command("check", "check a config and its files without fitting"))
     output(config(command("run", "fit the model, correct the counterfactuals and write the results")))
     output(config(command("compare", "fit several proxy sets and ranks, and choose among them")))
-    correct = command("correct", "correct new counterfactuals for a saved fit")
-    correct.add_argument("saved", type=Path, help="a results folder, or a saved fit")
+    correct = saved(command("correct", "correct new counterfactuals for a saved fit"))
     example = "as in a config, such as 'diversion: {removed: [a], to: [b]}'; repeatable; default: second_choice"
     correct.add_argument("--counterfactual", action="append", metavar="YAML", help=example)
-    correct.add_argument("--observed", type=Path, metavar="FILE", help="second choices, in columns first and second")
-    correct.add_argument("--trust-remote-code", action="store_true", help="let the saved encoder run its own code")
+    correct.add_argument("--observed", type=Path, metavar="FILE", help="a table of second choices")
+    for column in ("first", "second"):
+        correct.add_argument(f"--{column}", default=column, metavar="COLUMN", help=f"its {column} choices")
+    correct.add_argument("--count", metavar="COLUMN", help="its counts, if a row stands for several people")
+    file_options(correct, "the second choices")
     output(correct)
+    predict = saved(command("predict", "apply a saved fit to a new table"))
+    predict.add_argument("table", type=Path, help="a row for each product on offer")
+    predict.add_argument("--out", type=Path, required=True, metavar="FILE", help="a CSV: the table, with predictions")
+    predict.add_argument("--overwrite", action="store_true", help="replace that file")
+    renamed = "if it is not named as in the fit's data"
+    predict.add_argument("--id", action="append", metavar="COLUMN", help=f"the choice's id, {renamed}; repeatable")
+    predict.add_argument("--product", metavar="COLUMN", help=f"the product's id, {renamed}")
+    predict.add_argument("--market", action="append", metavar="COLUMN", help=f"the market's id, {renamed}; repeatable")
+    predict.add_argument("--agents", type=Path, metavar="FILE", help="for market shares, the agents of new markets")
+    file_options(predict, "the table")
     return root
+
+
+@contextmanager
+def _terminating_cleanly() -> Iterator[None]:
+    """A scheduler's SIGTERM interrupts as Ctrl-C does, so that drafts are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(argv))
     name, debug = options.pop("command"), options.pop("debug")
+    say = partial(tell, flags=name in ("init", "correct", "predict"))
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        with warnings.catch_warnings(), _terminating_cleanly():
+            said = cache(lambda text: say("Warning", text))  # A table may be read more than once.
+            warnings.showwarning = lambda message, *_, **__: said(str(message))
             if hasattr(sys.stdout, "reconfigure"):
                 sys.stdout.reconfigure(errors="backslashreplace")
             from torchproxy.cli import commands
@@ -74,5 +116,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         code = 2 if isinstance(error, InputError | OSError) else 3 if isinstance(error, NumericalError) else 1
         text = f"{type(error).__name__}: {error}. Run torchproxy --debug for details." if code == 1 else error
-        print(f"Error: {text}", file=sys.stderr)
+        say("Error", str(text))
         return code

@@ -1,23 +1,24 @@
 """Correct a fit's counterfactuals, print them, and write the results folder."""
 
 import json
-import sys
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from torchproxy.cli.wording import for_the_command_line, tell
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import refuse_added_files
 from torchproxy.evaluation.assessment import Assessment, assess
+from torchproxy.evaluation.findings import Finding
 from torchproxy.evaluation.plots import headline_rows
 from torchproxy.evaluation.reporting import render, versions
-from torchproxy.folders import check_destination, replacing
+from torchproxy.folders import check_destination, clear_leftovers, replacing
 from torchproxy.formats import cell, write_csv
 from torchproxy.inference.correction import correct
 from torchproxy.inference.result import VALUE_COLUMNS, Result
@@ -28,6 +29,7 @@ _VALUES = [*VALUE_COLUMNS, "counterfactual"]
 
 
 def check_results_folder(out: Path, overwrite: bool) -> None:
+    clear_leftovers(out)
     check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
     refuse_added_files(out / "fit")
 
@@ -39,6 +41,7 @@ def deliver(
     config: str | None,
     out: Path,
     overwrite: bool,
+    descriptions: Mapping[Hashable, str] | None = None,
 ) -> int:
     """Returns the exit code. If one counterfactual fails, the fit and the others are still written."""
     results, failures, code = {}, {}, 0 if fit.status != "failed" else 3
@@ -47,16 +50,17 @@ def deliver(
             with showing(f"Correcting {name}"):
                 results[name] = correct(fit, counterfactual)
         except (InputError, NumericalError) as error:
-            failures[name], code = str(error), 2 if isinstance(error, InputError) else 3
-            print(f"Error: {name}: {error}", file=sys.stderr)
+            failures[name], code = for_the_command_line(str(error)), 2 if isinstance(error, InputError) else 3
+            tell("Error", f"{name}: {error}")
     with showing("Diagnostics"):
-        assessment = assess(fit, results, observed, failures)
+        assessment = _for_configs(assess(fit, results, observed, failures))
+    page = render(fit, results, assessment, observed, config, descriptions)
     with replacing(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json") as draft:
         fit.save(draft / "fit")
         write_csv(_estimates(results), draft / "estimates.csv")
         write_csv(fit.to_frame().reset_index(), draft / "parameters.csv")
         (draft / "summary.json").write_text(json.dumps(_summary(fit, assessment, failures), indent=2), encoding="utf-8")
-        (draft / "report.html").write_text(render(fit, results, assessment, observed, config), encoding="utf-8")
+        (draft / "report.html").write_text(page, encoding="utf-8")
     print(fit)
     for name, result in results.items():
         rows, caption = headline_rows(result.to_frame(), 30)
@@ -65,6 +69,13 @@ def deliver(
         print(f"\nAgainst observed second choices:\n{assessment.hits}")
     print(f"\n{assessment}\n\nWrote {out}. Open {out / 'report.html'} in a browser.")
     return code
+
+
+def _for_configs(assessment: Assessment) -> Assessment:
+    def reworded(finding: Finding) -> Finding:
+        return Finding(**{name: for_the_command_line(text) for name, text in asdict(finding).items()})
+
+    return replace(assessment, findings=list(map(reworded, assessment.findings)))
 
 
 def _estimates(results: Mapping[str, Result]) -> pd.DataFrame:

@@ -45,10 +45,27 @@ class ProxySources:
         """What needs no encoder's weights."""
         section = self.section
         self.inputs()
-        if section.texts is not None and section.bag_of_words is None:
+        if self._has_encoder:
             encoder_source(self._name(section.encoder))
         if section.images is not None:
             encoder_source(self._name(section.image_encoder))
+
+    def counts(self) -> dict[str, int]:
+        """How many texts and images the encoders get."""
+        names = [name for name in self.section.sources if name == "images" or (name == "texts" and self._has_encoder)]
+        return {name: sum(map(len, self._input(name).values())) for name in names}
+
+    def descriptions(self) -> dict[Hashable, str] | None:
+        """Each product's first text."""
+        return None if self.section.texts is None else {product: own[0] for product, own in self._texts().items()}
+
+    @property
+    def _has_encoder(self) -> bool:
+        return self.section.texts is not None and self.section.bag_of_words is None
+
+    def _texts(self) -> dict[Hashable, list[str]]:
+        source = self.section.source(str(self.section.texts), self.folder)
+        return align_texts(read_texts(source, self.section.id, self.section.columns), self.products)
 
     def _by_source(self, make: Any) -> Any:
         found = {name: make(name) for name in self.section.sources}
@@ -60,8 +77,7 @@ class ProxySources:
             return self._numbers(path, section.attribute_columns)
         if name == "images":
             return self._images(path)
-        texts = align_texts(read_texts(section.source(path, self.folder), section.id, section.columns), self.products)
-        return texts if section.bag_of_words is None else bag_of_words(texts, section.bag_of_words)
+        return self._texts() if section.bag_of_words is None else bag_of_words(self._texts(), section.bag_of_words)
 
     def _numbers(self, path: str, columns: list[str] | None) -> pd.DataFrame:
         table = read_products(self.section.source(path, self.folder), self.section.id, columns)

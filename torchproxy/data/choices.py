@@ -13,10 +13,12 @@ from torch import Tensor
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.choice_tensors import Needs, choice_batch, choice_columns, is_sparse, option_positions
 from torchproxy.data.columns import Columns
-from torchproxy.data.ids import locate
-from torchproxy.data.long import Situations, read_long
+from torchproxy.data.ids import id_index, locate
+from torchproxy.data.long import Situations, as_key, key_columns, read_long
+from torchproxy.data.purchases import CHOSEN, PURCHASE, join
 from torchproxy.data.ranked import Ranked, read_ranking
 from torchproxy.data.reader import Source, read_table
+from torchproxy.data.roles import warn_of_unused
 from torchproxy.data.table import Table
 from torchproxy.data.wide import wide_to_long
 from torchproxy.errors import InputError, require_count
@@ -24,7 +26,7 @@ from torchproxy.errors import InputError, require_count
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChoiceData:
-    """Who chose what from which products. Build it with ``from_long`` or ``from_wide``.
+    """Who chose what from which products. Build it with ``from_long``, ``from_wide`` or ``from_purchases``.
 
     Products and choices are sorted by id, so the order of the rows never matters.
     """
@@ -32,7 +34,7 @@ class ChoiceData:
     _table: Table
     _situations: Situations
     _second: Ranked = field(default_factory=Ranked)
-    column_names: Mapping[str, str | None] = field(default_factory=dict)
+    column_names: Mapping[str, Any] = field(default_factory=dict)
     _unweighted: tuple[Hashable, ...] = ()
 
     kind: ClassVar[str] = "choices"
@@ -47,7 +49,7 @@ class ChoiceData:
         outside_option: bool = False,
         *,
         available: str | None = None,
-        market: str | None = None,
+        market: str | Sequence[str] | None = None,
         panel: str | None = None,
         cluster: str | None = None,
         weight: str | None = None,
@@ -60,10 +62,11 @@ class ChoiceData:
             id: The column that identifies a choice situation.
             product: The column of product ids. With None the alternatives are unlabelled: they are numbered within
                 each choice, and there can be no product effects or proxies.
-            choice: The column that marks the chosen row: 0/1, true/false or yes/no.
+            choice: The column that marks the chosen row: 0/1, true/false, yes/no, or a tick among blanks. Or one that
+                names the chosen product.
             outside_option: Whether a consumer could buy nothing, shown by having no chosen row.
             available: A column that marks the products on offer. An absent row is never on offer.
-            market: A column of market ids.
+            market: A column of market ids, or several.
             panel: The column that identifies a person who makes several choices with the same tastes.
             cluster: The column to cluster standard errors by. With a panel the default is the person.
             weight: A column of sampling weights, one for each person. A weight of zero takes the person out.
@@ -71,10 +74,16 @@ class ChoiceData:
         """
         if choice is None and rank is None:
             raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
-        optional = {"available": available, "market": market, "panel": panel, "cluster": cluster, "weight": weight}
-        read = read_table(table, "the table of choices", [id, product, rank or choice, *optional.values()])
+        market = None if market is None else as_key(market)
+        optional: dict[str, Any] = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
+        columns = [id, product, rank or choice, *key_columns(market), *optional.values()]
+        read = read_table(table, "the table of choices", columns)
         names = {"id": id, "product": product, "available": available, "market": market, "panel": panel}
-        found, later = read_long(read, id, product, None if rank else choice, outside_option, **optional), Ranked()
+        found, later = (
+            read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional),
+            Ranked(),
+        )
+        warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
         if rank:
             found, later = read_ranking(read, rank, found)
         data = cls(read, found, later, names)
@@ -93,7 +102,7 @@ class ChoiceData:
         *,
         pattern: str = "{variable}_{product}",
         available: str | None = None,
-        market: str | None = None,
+        market: str | Sequence[str] | None = None,
         panel: str | None = None,
         cluster: str | None = None,
         weight: str | None = None,
@@ -107,11 +116,48 @@ class ChoiceData:
 
         The other arguments are those of ``from_long``. ``available`` names a variable.
         """
-        optional = {"market": market, "panel": panel, "cluster": cluster, "weight": weight}
-        read = read_table(table, "the table of choices", [id, choice, *optional.values()])
+        optional: dict[str, Any] = {"panel": panel, "cluster": cluster, "weight": weight}
+        markets = key_columns(None if market is None else as_key(market))
+        read = read_table(table, "the table of choices", [id, choice, *markets, *optional.values()])
         long, product = wide_to_long(read, choice, products, pattern, outside_option)
-        data = cls.from_long(long, id, product, choice, outside_option, available=available, **optional)
+        data = cls.from_long(long, id, product, choice, outside_option, available=available, market=market, **optional)
         return replace(data, column_names={**data.column_names, "product": "product_id"})
+
+    @classmethod
+    def from_purchases(
+        cls,
+        purchases: Source,
+        offers: Source,
+        product: str = "product_id",
+        on: str | Sequence[str] = (),
+        outside_option: bool = False,
+        *,
+        id: str | None = None,
+        available: str | None = None,
+        market: str | Sequence[str] | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        weight: str | None = None,
+    ) -> "ChoiceData":
+        """Read a table with a row for each purchase, and one of what was on offer. A model can use both's columns.
+
+        Args:
+            purchases: Each row is one choice. With an outside option, a blank product is a visit without a purchase.
+            offers: A row for each product on each shelf, with its price and other variables.
+            product: The column of product ids, in both.
+            on: The columns, in both, that name a shelf, such as ``["store", "week"]``.
+            id: The column that identifies a purchase; by default its row, counted from one.
+
+        The other arguments are those of ``from_long``. A column of the purchases that the offers have too gets the
+        ending ``_purchase``.
+        """
+        on = key_columns(as_key(on))
+        own = [name for name in (id, panel, cluster, weight) if name is not None]
+        bought = read_table(purchases, "the table of purchases", [product, *on], own)
+        long = join(bought, read_table(offers, "the table of offers", [product, *on]), product, on, outside_option)
+        optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
+        data = cls.from_long(long, id or PURCHASE, product, CHOSEN, outside_option, market=market, **optional)
+        return replace(data, column_names={**data.column_names, "id": on or id or "choice_id"})
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -147,6 +193,16 @@ class ChoiceData:
     @property
     def consumer_columns(self) -> Columns:
         return self.product_columns
+
+    @property
+    def row_choices(self) -> NDArray[np.int64]:
+        """The position of each table row's choice."""
+        return self._situations.row_situation
+
+    def times_chosen(self) -> pd.Series:
+        """By product id."""
+        counts = np.bincount(self._situations.chosen, minlength=len(self.products) + 1)
+        return pd.Series(counts[:-1], id_index(self.products))
 
     def varies_within_choices(self, name: str) -> bool:
         found = self._situations
@@ -257,7 +313,7 @@ class ChoiceData:
         named |= (
             {} if found.people.name == found.ids.names[-1] else {"panel": (found.people.name, found.people[person])}
         )
-        named |= {} if found.markets is None else {"market": ("(market)", pd.Index(found.markets)[found.market[rows]])}
+        named |= {} if found.markets is None else {"market": ("(market)", id_index(found.markets)[found.market[rows]])}
         named |= {} if found.clusters is None else {"cluster": ("(cluster)", found.clusters[found.cluster[rows]])}
         named |= {} if found.weight is None else {"weight": ("(weight)", found.weight[rows])}
         values = self.product_columns.stored([*columns, *demographics])

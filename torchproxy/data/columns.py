@@ -116,6 +116,14 @@ class Columns:
         flags = all(str(value).strip().casefold() in {*FLAGS, *MISSING} for value in values)
         return not flags and all(map(_is_text, values))
 
+    def has_only_labelled_codes(self, name: str) -> bool:
+        """Whether the numbers are codes for three or more labels, and so more likely a category."""
+        labels = self.table.value_labels(name) if name in self.table else {}
+        if not labels or any(parse_number(label, ".") is not None for label in labels.values()):
+            return False
+        codes = self.table.cells(name).dropna().unique().tolist()
+        return len(codes) > 2 and all(code in labels for code in codes)
+
     def identity(self, given: Input) -> Hashable:
         """The same for all spellings of one input."""
         column = self.table.position(given.column) if given.column in self.table else given.column

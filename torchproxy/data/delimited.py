@@ -9,13 +9,14 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-import charset_normalizer
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from torchproxy.data.code_pages import readings
 from torchproxy.data.header import HEADER_ROWS, find_header
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, listing, warn
+from torchproxy.limits import check_limit
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,41 +26,55 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_BYTES = 100_000
+_BLOCK_BYTES = 2**26
+_BINARY = rb"\x00|(?:[\x01-\x08\x0e-\x19][^\x01-\x08\x0e-\x19]{0,40}){8}"
+"""A zero, or control characters that are too dense to be strays in a text."""
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
-    """Text in the encoding that the bytes mark or the user gave. A code page is never guessed."""
-    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    start = raw[:200]
-    if marked is None and encoding is None and start.count(0) > len(start) / 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    """Text in the encoding that the bytes mark or the user gave, or else in the one plausible code page."""
+    marked = _marked_encoding(raw, by_zeros=encoding is None)
     codec = marked or encoding or "utf-8"
     try:
         return raw.decode(codec)
     except LookupError:
         raise InputError(f"There is no text encoding called {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
-        at = getattr(error, "start", 0)
-        guesses = charset_normalizer.from_bytes(raw[max(at - 5000, 0) : at + 5000])
-        likely = [codec for guess in guesses for codec in guess.could_be_from_charset]
-        guess = "cp1252" if "cp1252" in likely or not likely else likely[0]
-        line = raw.count(b"\n", 0, at) + 1
-        raise InputError(
-            f"{name} is not {codec} text: see line {line}. Save it as UTF-8, or give its encoding, "
-            f"as in tp.File(path, encoding={guess!r}) (the same key in a config)."
-        ) from None
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    plausible = {} if marked or encoding else readings(raw)
+    likeliest, doubt = next(iter(plausible), "cp1252"), ""
+    advice = f"give its encoding, as in tp.File(path, encoding={likeliest!r})."
+    if differing := next((own for own in zip(*plausible.values(), strict=True) if len(set(own)) > 1), None):
+        versions = (f"{word!r} in {page}" for page, word in zip(plausible, differing, strict=True))
+        doubt = f" One word could be {' or '.join(versions)}."
+    elif plausible:
+        with contextlib.suppress(UnicodeError):
+            text = raw.decode(likeliest)
+            assumed = f"was read as {likeliest}, which gives {listing(plausible[likeliest][:3])}"
+            warn(f"{name} is not UTF-8, and {assumed}. To confirm or change that, {advice}")
+            return text
+    raise InputError(f"{name} is not {codec} text: see line {line}.{doubt} Save it as UTF-8, or {advice}")
+
+
+def _marked_encoding(raw: bytes, by_zeros: bool) -> str | None:
+    marked, start = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None), raw[:200]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if marked is None and by_zeros and max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return marked
 
 
 def read_delimited(
     path: Path, expected: Sequence[str], encoding: str | None, separator: str | None
 ) -> tuple[pd.DataFrame, str]:
     """The cells below the header, and the separator. ``expected`` columns help to find both."""
-    with pa.input_stream(str(path)) as stream:
-        raw = stream.read()
+    raw = _contents(path)
+    if encoding is None and _marked_encoding(raw, True) is None and re.search(_BINARY, raw[:_SAMPLE_BYTES]):
+        raise unsupported(path.name)
     if encoding is not None or not raw.isascii() or b"\0" in raw[:200]:
         raw = decode(raw, path.name, encoding).encode()
     if b"\0" in raw:
-        raise InputError(f"{path.name} is not a text table. Use CSV, TSV, .xlsx, .parquet or .dta.")
+        raise unsupported(path.name)
     raw = raw.removesuffix(b"\x1a")
     lines = io.StringIO(raw[:_SAMPLE_BYTES].decode(errors="ignore"), newline="").readlines()
     if not any(line.strip() for line in lines):
@@ -69,6 +84,23 @@ def read_delimited(
     separator, names, used = _layout(lines, candidates, expected)
     body = pa.py_buffer(raw)[len("".join(lines[:used]).encode()) :]
     return _parse(body, separator, names, path.name, b'"' in raw), separator
+
+
+def unsupported(name: str) -> InputError:
+    return InputError(
+        f"{name} is not in a format that is read. Save it as CSV, .xlsx, .xls, .parquet, .feather, .dta or .sav."
+    )
+
+
+def _contents(path: Path) -> bytes:
+    with pa.input_stream(str(path)) as stream:
+        if not isinstance(stream, pa.CompressedInputStream):
+            return bytes(stream.read())
+        blocks: list[bytes] = []
+        while block := stream.read(_BLOCK_BYTES):
+            blocks.append(block)
+            check_limit("bytes in a file", sum(map(len, blocks)), f"{path.name} is too large when unpacked.")
+    return b"".join(blocks)
 
 
 def _layout(lines: list[str], separators: str, expected: Sequence[str]) -> tuple[str, list[str], int]:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from torchproxy.data.columns import CONSTANT, Columns
-from torchproxy.data.ids import locate
+from torchproxy.data.ids import locate, warn_of_case
 from torchproxy.data.terms import Input, Term, explicit_category, looks_like_a_term, parse_formula, quoted
 from torchproxy.errors import IdentificationError, InputError
 from torchproxy.limits import check_limit
@@ -74,6 +74,7 @@ def _by_level(term: Term, columns: Columns, spanned: set[_Key]) -> Iterator[str]
 
 def _levels(factor: str, column: str, base: Hashable | None, columns: Columns, reduced: bool) -> list[Hashable]:
     levels = columns.levels(column)
+    warn_of_case(levels, column)
     if len(levels) > _MOST_UNMARKED_LEVELS and explicit_category(factor) is None:
         raise InputError(
             f"Column {column!r} has {len(levels):,} different texts, such as {levels[0]!r}, and no number. "

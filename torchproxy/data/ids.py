@@ -1,15 +1,17 @@
 """Ids of products, consumers and markets, and joins on them.
 
 Two ids are the same when they are written the same: ``7``, ``7.0`` and ``"7"`` match, ``"007"`` does not.
+Dates match however they are written.
 """
 
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import pandas as pd
 
-from torchproxy.errors import InputError, listing, suggestion
+from torchproxy.data.dates import as_dates, is_date, plain_date
+from torchproxy.errors import InputError, listing, suggestion, warn
 
 OUTSIDE = "outside"
 """The label of the outside option in results and in tables of second choices."""
@@ -23,6 +25,7 @@ def id_index(ids: Iterable[Hashable], name: str | None = None) -> pd.Index:
 def id_key(value: Hashable) -> str:
     if isinstance(value, tuple | list):
         return f"({', '.join(repr(id_key(part)) for part in value)})"
+    value = plain_date(value)
     if hasattr(value, "item"):
         value = value.item()
     if isinstance(value, float) and value.is_integer():
@@ -44,8 +47,59 @@ def unique_ids(values: Iterable[Hashable], what: str) -> tuple[Hashable, ...]:
 def locate(wanted: Iterable[Hashable], among: Iterable[Hashable], kind: str, where: str) -> list[int]:
     """The position in ``among`` of each wanted id, or an error that names those not there."""
     known, sought = list(among), list(wanted)
-    position = {id_key(value): index for index, value in enumerate(known)}
-    missing = list(dict.fromkeys(value for value in sought if id_key(value) not in position))
-    if missing:
+    places = positions(sought, known)
+    if missing := list(dict.fromkeys(value for value, place in zip(sought, places, strict=True) if place < 0)):
         raise InputError(f"There is no {kind} {listing(missing)} in {where}. {suggestion(missing[0], known)}")
-    return [position[id_key(value)] for value in sought]
+    return places
+
+
+def positions(wanted: Sequence[Hashable], among: Sequence[Hashable]) -> list[int]:
+    """The position in ``among`` of each wanted id, or minus one."""
+    places = _lookup(map(id_key, wanted), map(id_key, among))
+    if min(places, default=0) >= 0 or not among:
+        return places
+    sought, known = _parts(wanted), _parts(among)
+    if len(sought) != len(known):
+        return places
+    for part, (own, theirs) in enumerate(zip(sought, known, strict=True)):
+        if is_date(own[0]) and is_date(theirs[0]) and not set(own) <= set(theirs):
+            sought[part], known[part] = _same_spelling(own, theirs)
+    return _lookup(zip(*sought, strict=True), zip(*known, strict=True))
+
+
+def _lookup(wanted: Iterable[Hashable], among: Iterable[Hashable]) -> list[int]:
+    position = {key: index for index, key in enumerate(among)}
+    return [position.get(key, -1) for key in wanted]
+
+
+def _parts(ids: Sequence[Hashable]) -> list[list[str]]:
+    """The keys, column by column, of ids that may be tuples."""
+    rows = [each if isinstance(each, tuple | list) else (each,) for each in ids]
+    if len({len(row) for row in rows}) > 1:
+        return [list(map(id_key, ids))]
+    return [list(map(id_key, column)) for column in zip(*rows, strict=True)]
+
+
+def _same_spelling(first: list[str], second: list[str]) -> tuple[list[str], list[str]]:
+    one, other = as_dates(first), as_dates(second)
+    if one is not None and other is not None:
+        return one, other
+    unclear = first if one is None else second
+    if all(map(is_date, unclear)) and (one is not None or other is not None) and not set(first) & set(second):
+        raise InputError(
+            f"Dates such as {first[0]!r} must be matched with dates such as {second[0]!r}, and nothing shows whether "
+            f"the day or the month comes first in {listing(dict.fromkeys(unclear), 3)}. Write them as YYYY-MM-DD."
+        )
+    return first, second
+
+
+def warn_of_case(ids: Iterable[Hashable], column: str) -> None:
+    spellings: dict[str, list[Hashable]] = {}
+    for each in ids:
+        spellings.setdefault(id_key(each).casefold(), []).append(each)
+    if twins := [own for own in spellings.values() if len(own) > 1]:
+        warn(
+            f"Column {column!r} has {listing(twins[0])}, which differ only in letter case"
+            + f", and {len(twins) - 1:,} more like them" * (len(twins) > 1)
+            + ". They count as different. If that is a slip in typing, make them the same."
+        )

@@ -23,7 +23,7 @@ Images: TypeAlias = str | os.PathLike[str] | Mapping[Hashable, Any] | pd.Series 
 _FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF")
 """Pillow knows more, and reads some of those by running another program."""
 
-_SUFFIXES = {".jpg", ".jpeg", ".jfif", ".png", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif", ".heic", ".svg"}
+SUFFIXES = {".jpg", ".jpeg", ".jfif", ".png", ".webp", ".gif", ".bmp", ".tif", ".tiff", ".avif", ".heic", ".svg"}
 """The last two cannot be read. They are listed so that they get an error, and are not passed over."""
 
 _PIXELS = "pixels in an image"
@@ -101,7 +101,7 @@ def _in_folder(folder: Path) -> dict[Hashable, list[Path]]:
     found: dict[Hashable, list[Path]] = {}
     for entry in sorted(folder.iterdir()):
         for file in sorted(entry.iterdir()) if entry.is_dir() else [entry]:
-            if file.suffix.lower() in _SUFFIXES and not file.name.startswith("."):
+            if file.suffix.lower() in SUFFIXES and not file.name.startswith("."):
                 found.setdefault(entry.name if entry.is_dir() else entry.stem, []).append(file)
     if not found:
         raise InputError(f"The folder {str(folder)!r} has no images.")

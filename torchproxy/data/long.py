@@ -1,6 +1,6 @@
 """The structure of a long table: which rows belong to which choice, person, market and cluster."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.ids import OUTSIDE, id_key, locate
+from torchproxy.data.ids import OUTSIDE, id_key, locate, warn_of_case
+from torchproxy.data.marks import choice_marks
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
 Codes = NDArray[np.int64]
+
+Key = str | list[str]
+"""The column that holds an id, or several."""
 
 _FIRST_ROWS = 1000
 
@@ -102,13 +106,13 @@ class Situations:
 
 def read_long(
     table: Table,
-    id: str,
+    id: Key,
     product: str | None,
     choice: str | None,
     outside_option: bool,
     *,
     available: str | None,
-    market: str | None,
+    market: Key | None,
     panel: str | None,
     cluster: str | None,
     weight: str | None,
@@ -119,6 +123,7 @@ def read_long(
     row_situation, ids, person, people = _number_situations(table, id, panel)
     row_product, products = numbered_rows(row_situation) if product is None else table.ids(product)
     check_limit("products", len(products), f"Is {product!r} the column of product ids?")
+    warn_of_case(products, str(product))
     if outside_option and OUTSIDE in products:
         raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: outside_option=True stands for it.")
     if choice is not None and len(products) + outside_option < 2:
@@ -143,13 +148,15 @@ def read_long(
     )
     _refuse_repeats(found)
     if available is not None:
-        found = replace(found, offered=_marked(table, available, found))
+        found = replace(found, offered=_marked(table.flags(available), available, found))
     if choice is not None:
         _refuse_ranks(table, choice, found)
-        found = replace(found, chosen=chosen_products(found, _marked(table, choice, found), choice))
+        marks = choice_marks(table, choice, row_situation, row_product, found.products)
+        found = replace(found, chosen=chosen_products(found, _marked(marks, choice, found), choice))
     if market is not None:
         codes, markets = table.ids(market)
-        found = replace(found, market=found.one_each(codes, market), markets=tuple(markets.tolist()))
+        warn_of_case(markets, key_name(market))
+        found = replace(found, market=found.one_each(codes, key_name(market)), markets=tuple(markets.tolist()))
 
     def one_per_person(values: NDArray[Any], column: str) -> NDArray[Any]:
         message = f"Column {column!r} differs between the choices of person"
@@ -172,6 +179,18 @@ def read_long(
     return found
 
 
+def as_key(columns: str | Sequence[str]) -> Key:
+    return columns if isinstance(columns, str) else list(columns)
+
+
+def key_columns(key: Key | None) -> list[str]:
+    return [] if key is None else [key] if isinstance(key, str) else key
+
+
+def key_name(key: Key) -> str:
+    return ", ".join(key_columns(key))
+
+
 def positions_within(groups: Codes) -> Codes:
     """Each row's place among the rows of its group."""
     order = np.argsort(groups, kind="stable")
@@ -186,9 +205,9 @@ def numbered_rows(groups: Codes) -> tuple[Codes, pd.Index]:
     return place, pd.RangeIndex(int(place.max()) + 1)
 
 
-def _number_situations(table: Table, id: str, panel: str | None) -> tuple[Codes, pd.Index, Codes, pd.Index]:
+def _number_situations(table: Table, key: Key, panel: str | None) -> tuple[Codes, pd.Index, Codes, pd.Index]:
     """Each row's situation, the situations' ids, each situation's person, and the people's ids."""
-    row_id, ids = table.ids(id)
+    (row_id, ids), id = table.ids(key), key_name(key)
     if panel is None:
         return row_id, ids.rename(id), np.arange(len(ids)), ids.rename(id)
     row_person, people = table.ids(panel)
@@ -228,8 +247,7 @@ def _refuse_ranks(table: Table, column: str, found: Situations) -> None:
         raise InputError(f"Column {column!r} holds ranks, not marks of 0 or 1. Name it with rank=, not choice=.")
 
 
-def _marked(table: Table, column: str, found: Situations) -> NDArray[np.bool_]:
-    flags = table.flags(column)
+def _marked(flags: NDArray[np.float64], column: str, found: Situations) -> NDArray[np.bool_]:
     missing = np.flatnonzero(np.isnan(flags) & found.offered)
     if len(missing):
         raise InputError(f"Column {column!r} is missing for (choice, product) {found.name_rows(missing)}.")

@@ -1,21 +1,20 @@
 """Read and check the tables of shares and of agents."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.ids import OUTSIDE, id_index, locate
-from torchproxy.data.long import numbered_rows, positions_within
+from torchproxy.data.ids import OUTSIDE, id_index, locate, warn_of_case
+from torchproxy.data.long import Key, key_columns, key_name, numbered_rows, positions_within
 from torchproxy.data.panel import Panel
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table, header_key
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.limits import check_limit
 
-MarketKey = str | list[str]
-"""The column that names a market, or several."""
+_LEAST_OUTSIDE = 0.01
 
 UNSUPPORTED = {
     "nesting_ids": "nests",
@@ -24,14 +23,6 @@ UNSUPPORTED = {
     r"ownership\d+": "ownership matrices",
 }
 """PyBLP's reserved columns for what no model here has."""
-
-
-def market_key(market: str | Sequence[str]) -> MarketKey:
-    return market if isinstance(market, str) else list(market)
-
-
-def key_columns(market: MarketKey) -> list[str]:
-    return [market] if isinstance(market, str) else market
 
 
 def warn_of_unsupported(table: Table) -> None:
@@ -43,11 +34,13 @@ def warn_of_unsupported(table: Table) -> None:
             )
 
 
-def read_shares(read: Table, market: MarketKey, product: str | None) -> Panel:
+def read_shares(read: Table, market: Key, product: str | None) -> Panel:
     row_market, markets = read.ids(market)
     row_product, products = numbered_rows(row_market) if product is None else read.ids(product)
     check_limit("products with market shares", len(products), f"Is {product!r} the column of product ids?")
     check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
+    warn_of_case(products, str(product))
+    warn_of_case(markets, key_name(market))
     if OUTSIDE in products:
         raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left.")
     panel = Panel(
@@ -75,9 +68,15 @@ def check_shares(panel: Panel, column: str) -> None:
             f"The shares sum to one or more in market {listing(id_index(panel.markets)[full])}, which "
             "leaves nothing for the outside option. Divide sales by the market's size, counting those who buy nothing."
         )
+    if (outside := float(np.median(1 - shares.sum(1)))) < _LEAST_OUTSIDE:
+        warn(
+            f"Column {column!r} leaves the outside option {outside:.2%} of the median market. The likely cause is "
+            "shares of the category's sales, rounded. Hardly anyone could then stop buying, which distorts every "
+            "counterfactual. Divide sales by the market's size, counting those who buy nothing."
+        )
 
 
-def read_agents(source: Source, market: MarketKey, markets: tuple[Hashable, ...]) -> Panel:
+def read_agents(source: Source, market: Key, markets: tuple[Hashable, ...]) -> Panel:
     table = read_table(source, "the table of agents", [*key_columns(market), "weights"])
     codes, ids = table.ids(market)
     place = np.full(len(ids), -1)

@@ -14,20 +14,14 @@ from torchproxy.data.choice_tensors import Needs
 from torchproxy.data.columns import Columns
 from torchproxy.data.formulas import written_out
 from torchproxy.data.ids import id_index, id_key, locate
+from torchproxy.data.long import Key, as_key, key_columns
 from torchproxy.data.market_batch import MarketBatch, Micro, Survey
-from torchproxy.data.market_tables import (
-    MarketKey,
-    check_shares,
-    key_columns,
-    market_key,
-    read_agents,
-    read_shares,
-    warn_of_unsupported,
-)
+from torchproxy.data.market_tables import check_shares, read_agents, read_shares, warn_of_unsupported
 from torchproxy.data.micro import Moments, micro_moments
 from torchproxy.data.panel import Panel, numbered
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.ready_made import is_share_within_nest
+from torchproxy.data.roles import warn_of_unused
 from torchproxy.data.table import Table
 from torchproxy.errors import InputError, listing, require_count
 
@@ -77,7 +71,7 @@ class MarketData:
             cluster: The column to cluster standard errors by; by default ``clustering_ids`` if it is there, and
                 otherwise the market.
         """
-        market = market_key(market)
+        market = as_key(market)
         read = read_table(table, "the table of shares", [*key_columns(market), product, share, firm, cluster])
         warn_of_unsupported(read)
         panel = read_shares(read, market, product)
@@ -91,6 +85,7 @@ class MarketData:
         if cluster is not None and len(read.ids(cluster)[1]) < 2:
             raise InputError(f"Column {cluster!r} has one cluster, and clustered standard errors need many.")
         firm = "firm_ids" if firm is None and "firm_ids" in read else firm
+        warn_of_unused(read, None, [*key_columns(market), product, firm, cluster])
         people = None if agents is None else read_agents(agents, market, panel.markets)
         return cls(panel, people, share, firm, tuple(names), None, {"market": market, "product": product}, cluster)
 
@@ -98,7 +93,7 @@ class MarketData:
         """The same data, in which these names stand for terms. An import keeps another library's labels that way."""
         return replace(self, _panel=replace(self._panel, definitions=dict(definitions)))
 
-    def to_predict(self, table: Table, market: MarketKey, product: str | None, agents: Source | None) -> "MarketData":
+    def to_predict(self, table: Table, market: Key, product: str | None, agents: Source | None) -> "MarketData":
         """New rows for these products, with shares of zero. Without ``agents``, each market keeps those it has here."""
         panel = read_shares(table, market, product if self.has_product_ids else None)
         place = np.array(locate(panel.slots, self.products, "product", "the model"))
@@ -214,7 +209,7 @@ class MarketData:
         """
         if self._agents is None:
             raise InputError("Micro moments need the distribution of demographics. Give agents= to from_long.")
-        market = market_key(market)
+        market = as_key(market)
         read = read_table(table, "the microdata", [*key_columns(market), choice])
         return replace(self, _micro=micro_moments(read, market, choice, moments, self._panel, self._agents))
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.ids import locate, unique_ids
+from torchproxy.data.markup import is_placeholder, without_markup
 from torchproxy.data.numbers import MISSING
 from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table
@@ -37,16 +38,18 @@ def read_products(source: Source, id: str, columns: Sequence[str] | None = None)
 def read_texts(source: Source, id: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     """Read product texts into a DataFrame indexed by product id. A product may have several rows."""
     table, index, names = _by_product(source, "the table of texts", id, columns)
-    if columns is None and (numeric := [name for name in names if table.is_numeric(name)]):
+    if columns is None and (
+        numeric := [name for name in names if table.is_numeric(name) and not table.value_labels(name)]
+    ):
         raise InputError(f"Column {listing(numeric)} of {table.name} holds numbers. Name the texts with columns=.")
-    return pd.DataFrame({name: table.cells(name).to_numpy() for name in names}, index=index)
+    return pd.DataFrame({name: table.shown(name).to_numpy() for name in names}, index=index)
 
 
 def _by_product(
     source: Source, name: str, id: str, columns: Sequence[str] | None
 ) -> tuple[Table, pd.Index, list[Hashable]]:
     wanted = None if columns is None else [str(column) for column in unique_ids(columns, "columns")]
-    table = read_table(source, name, [id, *(wanted or ())])
+    table = read_table(source, name, [id, *(wanted or ())], key=id)
     codes, ids = table.ids(id)
     others = [column for index, column in enumerate(table.columns) if index != table.position(id) and column != ""]
     return table, ids[codes].rename(id), others if wanted is None else [*wanted]
@@ -77,13 +80,41 @@ def proxy_tensor(proxies: pd.DataFrame) -> Tensor:
 
 def align_texts(texts: Texts, products: Sequence[Hashable] | None = None) -> dict[Hashable, list[str]]:
     """Each product's texts, joined by id. Without ``products``, those of every product in ``texts``."""
-    return align_items(texts, products, "text", _text)
+    marked_up: dict[Hashable, None] = {}
+    placeholders: dict[Hashable, object] = {}
+
+    def read(cell: object, product: Hashable) -> str | None:
+        if is_missing(cell):
+            return None
+        if isinstance(cell, str):
+            check_limit("characters in a text", len(cell), f"Shorten the text of product {product!r}.")
+            if (text := without_markup(cell.strip())) != cell.strip():
+                marked_up[product] = None
+            if not is_placeholder(text):
+                return text
+        elif not is_placeholder(cell):
+            raise InputError(f"Product {product!r} has {cell!r} where a text is expected. Keep only the text columns.")
+        placeholders[product] = cell
+        return None
+
+    def note() -> str:
+        found = listing(dict.fromkeys(str(cell)[:40] for cell in placeholders.values()))
+        return f" A placeholder counts as missing: here {found}." * bool(placeholders)
+
+    aligned = align_items(texts, products, "text", read, note)
+    if marked_up:
+        warn(f"HTML was removed from the texts of product {listing(marked_up)}.")
+    return aligned
 
 
 def align_items(
-    items: Any, products: Sequence[Hashable] | None, kind: str, read: Callable[[object, Hashable], Item | None]
+    items: Any,
+    products: Sequence[Hashable] | None,
+    kind: str,
+    read: Callable[[object, Hashable], Item | None],
+    note: Callable[[], str] = str,
 ) -> dict[Hashable, list[Item]]:
-    """``read`` gives None for a cell that is empty."""
+    """``read`` gives None for a cell that is empty, and ``note`` may then say why."""
     if isinstance(items, pd.DataFrame):
         pairs = list(zip(items.index, items.to_numpy().tolist(), strict=True))
     elif isinstance(items, Mapping | pd.Series):
@@ -104,9 +135,9 @@ def align_items(
         gaps += [product] * (len(aligned[product]) < len(cells[row]))
     empty = [product for product, own in aligned.items() if not own]
     if empty:
-        raise InputError(f"The {kind} is empty or missing for product {listing(empty)}.")
+        raise InputError(f"The {kind} is empty or missing for product {listing(empty)}.{note()}")
     if gaps:
-        warn(f"Some {kind}s of product {listing(gaps)} are empty or missing. Each is represented by its other {kind}s.")
+        warn(f"Some {kind}s of product {listing(gaps)} are empty or missing, so its others represent it.{note()}")
     return aligned
 
 
@@ -114,12 +145,3 @@ def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
         return cell.strip().casefold() in MISSING
     return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
-
-
-def _text(cell: object, product: Hashable) -> str | None:
-    if is_missing(cell):
-        return None
-    if not isinstance(cell, str):
-        raise InputError(f"Product {product!r} has {cell!r} where a text is expected. Keep only the text columns.")
-    check_limit("characters in a text", len(cell), f"Shorten the text of product {product!r}.")
-    return cell.strip()

@@ -2,8 +2,10 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Hashable
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
+from torchproxy.data.dates import as_dates, is_date
 from torchproxy.data.ids import id_index, id_key
 from torchproxy.data.numbers import MISSING, currencies, decimal_marks, parse_number
 from torchproxy.errors import InputError, listing, suggestion
@@ -26,6 +29,12 @@ _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
 def header_key(name: Hashable) -> str:
     """A column name without regard to letter case or spacing."""
     return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
+
+
+def _one_spelling(values: pd.Index) -> pd.Index:
+    """Dates stay as they were typed, unless one day was typed in two ways."""
+    days = as_dates(values.tolist())
+    return values if days is None or len(set(days)) == values.nunique() else pd.Index(days, dtype="str")
 
 
 def _factorize(cells: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
@@ -45,18 +54,28 @@ class Table:
         name: What messages call the table.
         decimal: The decimal mark, if the user gave it.
         usual_decimal: The mark that the kind of file implies, used for ``1.234`` unless the column contradicts it.
+        labels: By column, the value labels of Stata or SPSS. Ids and texts use them, and numbers keep the codes.
+        problems: By column, why it cannot be used.
     """
 
     def __init__(
-        self, frame: pd.DataFrame, name: str, decimal: str | None = None, usual_decimal: str | None = "."
+        self,
+        frame: pd.DataFrame,
+        name: str,
+        decimal: str | None = None,
+        usual_decimal: str | None = ".",
+        *,
+        labels: Mapping[Any, Mapping[Any, str]] | None = None,
+        problems: Mapping[Any, str] | None = None,
     ) -> None:
+        self.labels, self.problems = labels or {}, problems or {}
         self.frame, self.name, self.decimal, self.usual_decimal = frame, name, decimal, usual_decimal
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __contains__(self, column: Hashable) -> bool:
-        return header_key(column) in map(header_key, self.frame.columns)
+        return header_key(column) in map(header_key, self.columns)
 
     @property
     def columns(self) -> list[Hashable]:
@@ -66,7 +85,7 @@ class Table:
         return self.with_frame(self.frame.iloc[rows])
 
     def with_frame(self, frame: pd.DataFrame) -> "Table":
-        return Table(frame, self.name, self.decimal, self.usual_decimal)
+        return Table(frame, self.name, self.decimal, self.usual_decimal, labels=self.labels, problems=self.problems)
 
     def position(self, column: Hashable) -> int:
         names = self.columns
@@ -80,7 +99,42 @@ class Table:
         return found[0]
 
     def cells(self, column: Hashable) -> pd.Series:
-        return self.frame.iloc[:, self.position(column)]
+        position = self.position(column)
+        if problem := self.problems.get(self.columns[position]):
+            raise InputError(problem)
+        return self.frame.iloc[:, position]
+
+    def value_labels(self, column: Hashable) -> Mapping[Any, str]:
+        return self.labels.get(self.columns[self.position(column)], {})
+
+    def shown(self, column: Hashable) -> pd.Series:
+        """The cells, with labels in place of the codes that have one. Codes that share a label stay apart."""
+        cells, labels = self.cells(column), self.value_labels(column)
+        present = cells.dropna().unique().tolist() if labels else []
+        if not any(code in labels for code in present):
+            return cells
+        names = {code: labels.get(code, "").strip() or id_key(code) for code in present}
+        count = Counter(names.values())
+        return cells.map({code: f"{own} ({id_key(code)})" if count[own] > 1 else own for code, own in names.items()})
+
+    def as_shown(self) -> pd.DataFrame:
+        """Every column, with its value labels. A repeated name gets a number."""
+        frame, seen = self.frame.copy(), Counter[Hashable]()
+        for name in self.labels:
+            frame[name] = self.shown(name)
+        names = []
+        for name in self.columns:
+            seen[name] += 1
+            names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+        return frame.set_axis(names, axis=1)
+
+    def _coded(self, column: Hashable) -> pd.Series:
+        """The codes, unless every label is itself a number or a yes or no: 1 may well stand for yes and 2 for no."""
+        cells, labels = self.cells(column), self.value_labels(column)
+        texts = [labels.get(code, "?") for code in cells.dropna().unique().tolist()] if labels else []
+        if texts and all(text.strip().casefold() in FLAGS or parse_number(text, ".") is not None for text in texts):
+            return cells.map(labels).astype("str")
+        return cells
 
     def ids(self, column: Hashable | list[str]) -> tuple[NDArray[np.int64], pd.Index]:
         """Each row's position among the column's sorted distinct ids, and those ids.
@@ -90,7 +144,7 @@ class Table:
         """
         if isinstance(column, list):
             return self._joint_ids(column)
-        codes, values = _factorize(self.cells(column))
+        codes, values = _factorize(self.shown(column))
         values = pd.Index(np.asarray(values)) if isinstance(values, pd.CategoricalIndex) else values
         if values.dtype == object:
             values = values.infer_objects()
@@ -102,6 +156,8 @@ class Table:
                 values = values.str.replace("\xa0", " ").str.normalize("NFC")
             values = values.str.strip()
             blank |= np.append(values == "", True)[codes]
+            if len(values) and is_date(values[0]):
+                values = _one_spelling(values)
             if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE).all():
                 pointed = values.str.contains(".", regex=False).any()
                 values = (
@@ -119,7 +175,7 @@ class Table:
 
     def numbers(self, column: Hashable, rows: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
         """The column as floats, NaN where a value is missing. Only ``rows`` are read, if given."""
-        cells = self.cells(column)
+        cells = self._coded(column)
         if is_numeric_dtype(cells) and cells.dtype.kind != "c":
             return cells.to_numpy(dtype=np.float64, na_value=np.nan)
         if rows is not None and not rows.all():
@@ -157,7 +213,7 @@ class Table:
 
     def flags(self, column: Hashable) -> NDArray[np.float64]:
         """A column of 0/1, true/false or yes/no as zeros and ones, NaN where a value is missing."""
-        cells = self.cells(column)
+        cells = self._coded(column)
         if is_bool_dtype(cells):
             return cells.to_numpy(dtype=np.float64, na_value=np.nan)
         if (
@@ -230,5 +286,5 @@ class Table:
             return mark
         raise InputError(
             f"Column {column!r} of {self.name} has {unclear!r}, which could hold a decimal mark or a thousands "
-            "separator. Say which with tp.File(path, decimal='.') or decimal=',' (the same key in a config)."
+            "separator. Say which, as in tp.File(path, decimal='.') or tp.File(path, decimal=',')."
         )

@@ -49,4 +49,7 @@ def wide_to_long(
     ]
     frame = pd.concat(blocks, ignore_index=True)
     frame.attrs = table.frame.attrs
-    return Table(frame, table.name, table.decimal, table.usual_decimal), _PRODUCT
+    labels = {name: own for name, own in table.labels.items() if header_key(name) != header_key(choice)}
+    return Table(
+        frame, table.name, table.decimal, table.usual_decimal, labels=labels, problems=table.problems
+    ), _PRODUCT

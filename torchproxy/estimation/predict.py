@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchproxy.data.market_tables import key_columns, market_key
+from torchproxy.data.long import as_key, key_columns
 from torchproxy.data.reader import Source, read_table
+from torchproxy.data.table import Table
 from torchproxy.errors import InputError, suggestion
 from torchproxy.estimation.choices.predict import predict_choices
 from torchproxy.estimation.markets.predict import predict_shares
@@ -17,22 +18,26 @@ _PREDICTORS = {"choices": predict_choices, "markets": predict_shares}
 
 
 def predict(fit: Fit, source: Source, given: Mapping[str, Any], agents: Source | None) -> pd.Series:
-    """``given`` are the names of the table's columns, where they are not those of the fit's data."""
+    table, names = table_to_predict(fit, source, given)
+    with torch.inference_mode(False):
+        values = _PREDICTORS[fit.data.kind](fit, table, names, agents)
+    return values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values
+
+
+def table_to_predict(fit: Fit, source: Source, given: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
+    """The table and its columns by role. ``given`` are those that are not named as in the fit's data."""
     names: dict[str, Any] = dict(fit.data.column_names)
     for role, name in given.items():
         if name is not None and role not in names:
             raise InputError(f"{role}= does not apply to a fit to {type(fit.data).__name__}.")
         names |= {} if name is None else {role: name}
-    if not isinstance(names.get("market"), str | None):
-        names["market"] = market_key(names["market"])
-    hints = [column for name in names.values() if name is not None for column in key_columns(name)]
+    names = {role: None if name is None else as_key(name) for role, name in names.items()}
+    hints = [column for name in names.values() for column in key_columns(name)]
     table = read_table(source, "the table to predict", hints=hints)
     for role in ("id", "product"):
-        if (name := names.get(role)) is not None and name not in table:
+        if (name := next((own for own in key_columns(names.get(role)) if own not in table), None)) is not None:
             raise InputError(
                 f"There is no column {name!r} in {table.name}. Name its {role} column with {role}=. "
                 f"{suggestion(name, table.columns)}"
             )
-    with torch.inference_mode(False):
-        values = _PREDICTORS[fit.data.kind](fit, table, names, agents)
-    return values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values
+    return table, names

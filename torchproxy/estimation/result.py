@@ -212,7 +212,7 @@ class Fit:
         self,
         table: Source,
         *,
-        id: str | None = None,
+        id: str | Sequence[str] | None = None,
         product: str | None = None,
         market: str | Sequence[str] | None = None,
         agents: Source | None = None,
@@ -223,7 +223,8 @@ class Fit:
         outside option, it takes what the rows leave. A person's other choices are not used.
 
         Args:
-            id, product, market: The table's columns, if they are not named as in the fit's data.
+            id, product, market: The table's columns, if they are not named as in the fit's data. After
+                ``from_purchases``, the columns that name a shelf serve as the id, so a table of offers will do.
             agents: With market shares, the agents of the table's markets; by default those of the fit's data.
         """
         from torchproxy.estimation.predict import predict

@@ -17,6 +17,10 @@ from torchproxy.inference.result import VALUE_COLUMNS, Result
 
 NAIVE, CORRECTED, MUTED = "#d9822b", "#1b7f5c", "#9aa0a6"
 _MOST_ROWS = 30
+_MOST_ON_AN_AXIS = 60
+_MOST_LABELS = 100
+_FEW_LABELS = 40
+"""A map of more products than can all be labelled names this many."""
 
 
 def _text(label: Hashable, width: int = 28) -> str:
@@ -89,7 +93,10 @@ def plot_estimates(result: Result, level: float = 0.95) -> Figure:
 
 
 def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
-    """Heat maps of naive and corrected substitution between products, and of observed second choices if given."""
+    """Heat maps of naive and corrected substitution between products, and of observed second choices if given.
+
+    Past 60 products they show the first 60 first choices, and the 60 products that get the most from them.
+    """
     matrices = {name.capitalize(): substitution_matrix(result, name) for name in ("naive", "corrected")}
     products, rows = list(result.fit.model.products), matrices["Naive"].index
     if observed is not None:
@@ -97,18 +104,26 @@ def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
             rows
         ]
         matrices["Observed"] = counts.div(counts.sum(axis=1), axis=0)
-    own = np.array([[first == second for second in products] for first in rows])
-    cells = {name: np.where(own, np.nan, matrix.to_numpy()[:, : len(products)]) for name, matrix in matrices.items()}
+    first = min(len(rows), _MOST_ON_AN_AXIS)
+    drawn = np.sort(np.argsort(-matrices["Naive"].to_numpy()[:first, : len(products)].sum(0))[:_MOST_ON_AN_AXIS])
+    part = f": the {len(drawn)} of {len(products):,} that get the most" * (len(drawn) < len(products))
+    rows, products = rows[:first], [products[column] for column in drawn]
+    own = np.array([[one == other for other in products] for one in rows])
+    cells = {name: np.where(own, np.nan, matrix.to_numpy()[:first, drawn]) for name, matrix in matrices.items()}
     top, large = float(np.nanquantile(np.stack(list(cells.values())), 0.995)), len(products) > 26
     side = max(0.125 * len(products) + 2, 8) if large else 3.6
-    figure = _figure(side, side * len(cells)) if large else _figure(side * len(cells) + 1.6, side + 1)
+    figure = (
+        _figure(side, max(0.125 * len(rows) + 2, 3) * len(cells))
+        if large
+        else _figure(side * len(cells) + 1.6, side + 1)
+    )
     grid = figure.subplots(*((len(cells), 1) if large else (1, len(cells))), sharey=not large)
     for axes, (name, values) in zip(grid, cells.items(), strict=True):
         image = axes.imshow(values, cmap="YlGnBu", vmin=0, vmax=top, aspect="auto", interpolation="nearest")
         size = 9 if len(products) <= 16 else 7.5
         axes.set_xticks(range(len(products)), [_text(each, 20) for each in products], rotation=90, fontsize=size)
         axes.set_yticks(range(len(rows)), [_text(each, 20) for each in rows], fontsize=size)
-        axes.set(title=name, xlabel="second choice", ylabel="first choice" if large or name == "Naive" else "")
+        axes.set(title=name, xlabel=f"second choice{part}", ylabel="first choice" if large or name == "Naive" else "")
         if large:
             figure.colorbar(image, ax=axes, extend="both", shrink=0.4)
     if not large:
@@ -125,27 +140,45 @@ def plot_products(fit: Fit) -> Figure:
         raise InputError("The fit has no proxies to plot.")
     if fit.proxies.shape[1] == 1:
         return _one_proxy(maps)
-    large = len(fit.proxies) > 30
+    large, named = len(fit.proxies) > 30, _spread_out(fit.proxies.iloc[:, :2], _MOST_LABELS)
+    part = f" ({len(named)} of {len(fit.proxies):,} products are named)" * (len(named) < len(fit.proxies))
     figure = _figure(12, 9 * len(maps)) if large else _figure(5.5 * len(maps), 4.6)
     for index, (title, proxies) in enumerate(maps.items(), 1):
         axes = _tidy(figure.add_subplot(*((len(maps), 1) if large else (1, len(maps))), index))
-        axes.plot(*proxies.iloc[:, :2].to_numpy().T, "o", color=CORRECTED, markersize=4)
+        axes.plot(*proxies.iloc[:, :2].to_numpy().T, "o", color=CORRECTED, markersize=4 if len(proxies) <= 300 else 2)
+        if part:
+            axes.lines[0].set_alpha(0.4)
+            axes.plot(*proxies.iloc[named, :2].to_numpy().T, "o", color=NAIVE, markersize=4)
         axes.margins(0.12)
-        axes.set(title=title, xlabel=_text(proxies.columns[0]), ylabel=_text(proxies.columns[1]))
+        axes.set(title=title + part, xlabel=_text(proxies.columns[0]), ylabel=_text(proxies.columns[1]))
     figure.draw_without_rendering()
     for axes, proxies in zip(figure.axes, maps.values(), strict=True):
-        _label_points(axes, proxies.iloc[:, :2].to_numpy(), list(proxies.index), 8 if large else 9)
+        _label_points(axes, proxies.iloc[named, :2].to_numpy(), list(proxies.index[named]), 8 if large else 9)
     return figure
 
 
+def _spread_out(points: pd.DataFrame, most: int) -> list[int]:
+    """The rows to name: all if there are at most ``most``, and otherwise a few that lie far from each other."""
+    if len(points) <= most:
+        return list(range(len(points)))
+    scaled = (points / points.std()).fillna(0).to_numpy()
+    distance, named = np.linalg.norm(scaled - scaled.mean(0), axis=1), []
+    for _ in range(_FEW_LABELS):
+        named.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(scaled - scaled[named[-1]], axis=1))
+    return sorted(set(named))
+
+
 def _one_proxy(maps: dict[str, pd.DataFrame]) -> Figure:
-    final = list(maps.values())[-1].iloc[:, 0].sort_values()
+    whole = list(maps.values())[-1]
+    final = whole.iloc[_spread_out(whole, _MOST_ON_AN_AXIS), 0].sort_values()
     figure = _figure(7, 1.4 + 0.19 * len(final))
     axes = _tidy(figure.add_subplot())
     for (title, proxies), color in zip(reversed(maps.items()), (CORRECTED, NAIVE), strict=False):
         axes.plot(proxies.iloc[:, 0].loc[final.index], range(len(final)), "o", color=color, label=title)
     axes.set_yticks(range(len(final)), list(map(_text, final.index)), fontsize=8)
-    axes.set(xlabel=_text(final.name), ylim=(-1, len(final)))
+    part = f"{len(final)} of {len(whole):,} products" * (len(final) < len(whole))
+    axes.set(title=part, xlabel=_text(final.name), ylim=(-1, len(final)))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 

@@ -16,7 +16,7 @@ from torchproxy.inference.expand import expand
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.naive import plug_in
 from torchproxy.inference.result import Result, standard_errors
-from torchproxy.limits import LIMITS
+from torchproxy.limits import most_regularised_values
 from torchproxy.models.integration import more_nodes
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
@@ -30,8 +30,6 @@ _DIFFERENCE = 0.05
 
 _MOST_WORK = 1e14
 """Multiplications that take hours."""
-
-_MOST_ITERATED_VALUES = 200
 
 
 @quiet_numpy()
@@ -106,14 +104,10 @@ def _correct(fit: Fit, counterfactual: Counterfactual, expansion: Expansion) -> 
 
 
 def _refuse_too_many(averaging: Averager) -> None:
-    """Each standard error needs a gradient and a solve of its own."""
     demands, values = averaging.demands, len(averaging.labels)
     assert isinstance(demands, ChoiceDemands)
     size = len(demands.vector)
-    most = LIMITS["cells of values by parameters"] // size
-    if size > LIMITS["parameters in a covariance matrix"]:
-        most = min(most, _MOST_ITERATED_VALUES)
-    if values > most or averaging.gradient_work() > _MOST_WORK:
+    if values > most_regularised_values(size) or averaging.gradient_work() > _MOST_WORK:
         raise InputError(
             f"Standard errors for {values:,} values are out of reach with {size:,} parameters and "
             f"{len(demands.system.batch):,} choices. Ask about fewer products or about groups of them, or take the "

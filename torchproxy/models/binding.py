@@ -39,6 +39,8 @@ def bound(
     )
     for name, term in ready_made(spec.columns, table):
         warn(ready_made_caution(name, term))
+    for name in filter(table.has_only_labelled_codes, spec.columns):
+        warn(f"Column {name!r} has value labels, and its codes are used as numbers. For a category, write 'C({name})'.")
     consumer_terms = Terms() if consumers is None else Terms.of(spec.consumer_columns, consumers)
     return replace(spec, terms=Terms.of(spec.columns, table), consumer_terms=consumer_terms, is_bound=True)
 

@@ -1,6 +1,7 @@
 """Choice probabilities in new choice situations."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import torch
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.choice_tensors import choice_batch, choice_columns, option_positions
 from torchproxy.data.choices import ChoiceData
-from torchproxy.data.long import read_long
+from torchproxy.data.long import key_columns, read_long
 from torchproxy.data.products import proxy_tensor
 from torchproxy.data.reader import Source
 from torchproxy.data.table import Table
@@ -24,20 +25,20 @@ from torchproxy.models.choices.sparse import SparseShares, sparse_chunks
 from torchproxy.models.integration import USUAL_LEVEL
 
 
-def predict_choices(fit: Fit, table: Table, names: Mapping[str, str | None], agents: Source | None) -> pd.Series:
+def predict_choices(fit: Fit, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
     """A probability for each row of the table, and zero for a row that is marked as not available."""
     if agents is not None:
         raise InputError("agents= applies only to market shares.")
     require_standard(fit, "predict")
     model = predicting_model(fit)
-    present = {role: name if name is not None and name in table else None for role, name in names.items()}
+    present = {role: name if all(own in table for own in key_columns(name)) else None for role, name in names.items()}
     if model.markets is not None and present["market"] is None:
         raise InputError(
             f"Each market has its own product effects. Name the market column of {table.name} with market=."
         )
     found = read_long(
         table,
-        str(names["id"]),
+        names["id"],
         names["product"],
         None,
         fit.data.outside_option,

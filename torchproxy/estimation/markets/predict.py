@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.ids import id_key
+from torchproxy.data.ids import id_index, positions
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.data.markets import MarketData
 from torchproxy.data.products import proxy_tensor
@@ -33,8 +33,7 @@ def predict_shares(fit: Fit, table: Table, names: Mapping[str, Any], agents: Sou
     if data.consumer_columns is not None and new.consumer_columns is not None:
         require_known_levels(model.specification, data.consumer_columns, new.consumer_columns)
     fitted, batch, proxies = data.batch(model), new.batch(model), proxy_tensor(fit.proxies)
-    position = {id_key(market): row for row, market in enumerate(data.markets)}
-    source = torch.tensor([position.get(id_key(market), -1) for market in new.markets])
+    source = torch.tensor(positions(new.markets, data.markets))
     _require_known(model, data, fitted, batch, source)
     delta = _explained(fit, model, batch) + _unexplained(fit, model, fitted, source, data, new)
     system = model.system(fitted, model.composite(proxies))
@@ -74,11 +73,14 @@ def _carried_effects(effects: Tensor, names: tuple[str, ...], data: MarketData, 
     fitted, wanted = [], []
     for name in names:
         own, labels = data.group_labels(name), new.group_labels(name)
-        level = {label: place for place, label in enumerate(dict.fromkeys(own))}
-        if unknown := [":".join(label) for label in dict.fromkeys(labels) if label not in level]:
-            raise InputError(f"The fit's data has no {name} {listing(unknown)}, so its effect is not known.")
-        fitted.append(torch.tensor([level[label] for label in own]))
-        wanted.append(torch.tensor([level[label] for label in labels]))
+        codes, levels = pd.factorize(id_index(own))
+        places = positions(labels, levels.tolist())
+        if unknown := [":".join(label) for label, place in zip(labels, places, strict=True) if place < 0]:
+            raise InputError(
+                f"The fit's data has no {name} {listing(dict.fromkeys(unknown))}, so its effect is not known."
+            )
+        fitted.append(torch.from_numpy(codes))
+        wanted.append(torch.tensor(places))
     # Arbitrary effects go along, to show whether the fit's rows determine a new combination of levels.
     generator = torch.Generator().manual_seed(0)
     trial = [torch.randn(int(own.max()) + 1, generator=generator, dtype=torch.float64) for own in fitted]

@@ -1,0 +1,27 @@
+"""How large a job is, from its data and settings alone."""
+
+from torchproxy.cli.job import Job
+from torchproxy.data.choices import ChoiceData
+from torchproxy.estimation.fit import is_large
+from torchproxy.limits import most_regularised_values
+
+
+def job_size(job: Job) -> str:
+    data, section, model = job.data, job.config.proxies, job.model(job.rank(job.config.proxies))
+    size = model.n_product_parameters + len(model.specification.variables)
+    lines = [
+        repr(data),
+        f"{len(data.product_columns.table):,} rows, and about {size:,} parameters at rank {model.rank}.",
+    ]
+    if section is not None and section.table is None:
+        counts = job.sources(section).counts()
+        lines += [f"{count:,} {kind} to embed." for kind, count in counts.items()]
+    if section is not None and section.tuned:
+        lines.append(f"The proxies are tuned by the {'sampled' if job.is_sampled(section) else 'exact'} method.")
+    most = most_regularised_values(max(size, 1)) if isinstance(data, ChoiceData) and is_large(model) else None
+    for name, values in job.counterfactual_sizes.items():
+        line = f"{name}: {values:,} value{'s' * (values > 1)}."
+        if most is not None and values > most:
+            line += f" In a catalogue this large, at most {most:,} can have standard errors: ask about fewer products."
+        lines.append(line)
+    return "\n".join(lines)

@@ -1,0 +1,53 @@
+"""Dates as ids. One day is one id, however it is typed."""
+
+import datetime
+import re
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+_MIDNIGHT = r"(?:[ T]0?0:00(?::00(?:\.0+)?)?)?"
+_ISO = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_MIDNIGHT}")
+_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d){_MIDNIGHT}")
+_NAMED = re.compile(r"(?:(\d\d?)\.?[- ]?([a-z]{3})[a-z]*\.?[- ]?|([a-z]{3})[a-z]*\.? (\d\d?),? )(\d{4}|\d\d)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PADDED_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00(?::00(?:\.0+)?)?")
+
+
+def plain_date(value: Hashable) -> Hashable:
+    """``2024-01-08`` for a moment at that day's start, as an object or in ISO's form. Anything else stays."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    text = str(value) if isinstance(value, datetime.date) else value
+    if isinstance(text, str) and text[10:11] in (" ", "T") and (match := _PADDED_MIDNIGHT.fullmatch(text)):
+        return match[1]
+    return value
+
+
+def as_dates(keys: Sequence[str]) -> list[str] | None:
+    """The days in ISO's form. None if any is not one, or if nothing shows whether day or month comes first."""
+    if not keys or not (_day(keys[0], True) or _day(keys[0], False)):
+        return None
+    whole = [days for first in (True, False) if None not in (days := [_day(key, first) for key in keys])]
+    return [str(day) for day in whole[0]] if whole and whole[0] == whole[-1] else None
+
+
+def is_date(key: str) -> bool:
+    return bool(_day(key, True) or _day(key, False))
+
+
+@lru_cache(maxsize=2**14)
+def _day(text: str, day_first: bool) -> datetime.date | None:
+    if match := _ISO.fullmatch(text):
+        year, month, day = match.groups()
+    elif match := _YEAR_LAST.fullmatch(text):
+        year, (day, month) = match[4], match.group(1, 3) if day_first else match.group(3, 1)
+    elif (match := _NAMED.fullmatch(text.casefold())) and (match[2] or match[3]) in _MONTHS:
+        year, month, day = match[5], str(_MONTHS.index(match[2] or match[3]) + 1), match[1] or match[4]
+    else:
+        return None
+    try:
+        return datetime.datetime.strptime(f"{year}-{month}-{day}", "%Y-%m-%d" if len(year) == 4 else "%y-%m-%d").date()
+    except ValueError:
+        return None
