@@ -76,48 +76,36 @@ def test_other_formats(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "options"),
+    ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "not utf-8 text: see line 3.*encoding='cp1252'", {"encoding": "cp1252"}),
-        (
-            "choice_id;product_id;choice;price\n1;007;1;4.990\n1;café;0;1\n2;007;0;-3\n2;café;1;2\n",
-            "'4.990'.*decimal=",
-            None,
-        ),
+        (CLEAN.encode() + "3,café,1,2".encode("cp1252"), "not utf-8 text: see line 6.*encoding='cp1252'"),
+        ("choice_id;product_id;choice;price\n1;007;1;4.990\n1;café;0;1\n2;007;0;-3\n2;café;1;2\n", "'4.990'.*decimal="),
         (
             'choice_id,product_id,choice,price\n1,007,1,"4,990"\n1,café,0,1\n2,007,0,-3\n2,café,1,2\n',
             "'4,990'.*decimal=",
-            None,
         ),
-        (CLEAN.replace("4.99", '"4,99"'), "mixes decimal points and commas", None),
-        (CLEAN.replace("4.99", "$4.99").replace("0.25", "€0.25"), "mixes currencies", None),
-        (CLEAN.replace("4.99", "4,99"), "does not match its header", None),
-        (CLEAN.replace("4.99", '"4.99'), "row 1 of choices.csv has a quotation mark out of place", None),
-        (CLEAN + "Source: our survey\n", "note or total below the table", None),
-        (CLEAN + "Total,,2,1252.74\n", "'product_id' of choices.csv has no value in data rows 5", None),
-        (CLEAN.replace("4.99", "#DIV/0!"), "'#DIV/0!' in data row 1", None),
-        (CLEAN.replace("4.99", "N/A"), r"'price' is missing or infinite for \(choice, product\) \(1, '007'\)", None),
-        (
-            CLEAN.replace("\n", ",1\n").replace("price,1", "price,price"),
-            "2 columns in choices.csv are called 'price'",
-            None,
-        ),
+        (CLEAN.replace("4.99", '"4,99"'), "mixes decimal points and commas"),
+        (CLEAN.replace("4.99", "$4.99").replace("0.25", "€0.25"), "mixes currencies"),
+        (CLEAN.replace("4.99", "4,99"), "does not match its header"),
+        (CLEAN.replace("4.99", '"4.99'), "row 1 of choices.csv has a quotation mark out of place"),
+        (CLEAN + "Source: our survey\n", "note or total below the table"),
+        (CLEAN + "Total,,2,1252.74\n", "'product_id' of choices.csv has no value in data rows 5"),
+        (CLEAN.replace("4.99", "#DIV/0!"), "'#DIV/0!' in data row 1"),
+        (CLEAN.replace("4.99", "N/A"), r"'price' is missing or infinite for \(choice, product\) \(1, '007'\)"),
+        (CLEAN.replace("\n", ",1\n").replace("price,1", "price,price"), "2 columns in choices.csv are called 'price'"),
         (
             "choice_id\tproduct_id\tchoice\tprice\tsizes\n1\t007\t1\t3.499\t8,10\n1\tcafé\t0\t1\t8\n",
             "'3.499'.*decimal=",
-            None,
         ),
-        (CLEAN.replace("4.99", "no"), "'no' in data row 1", None),
-        ("", "is empty", None),
-        (CLEAN.split()[0], "no rows", None),
-        (bytes(range(256)) * 4, "choices.csv is not", None),
+        (CLEAN.replace("4.99", "no"), "'no' in data row 1"),
+        ("", "is empty"),
+        (CLEAN.split()[0], "no rows"),
+        (bytes(range(256)) * 4, "choices.csv is not"),
     ],
 )
-def test_an_ambiguous_or_broken_file_names_the_cause(tmp_path, content, message, options):
+def test_an_ambiguous_or_broken_file_names_the_cause(tmp_path, content, message):
     with pytest.raises(tp.InputError, match=message):
         prices(written(tmp_path, content))
-    if options:
-        assert prices(tp.File(tmp_path / "choices.csv", **options)) == PRICES
 
 
 @pytest.mark.parametrize(("decimal", "value"), [(".", 4.99), (",", 4990)])

@@ -1,15 +1,20 @@
 import re
+import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.text import Text
+from playwright.sync_api import sync_playwright
 
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
 from torchproxy.evaluation.assessment import assess
+from torchproxy.evaluation.substitutes import closest_substitutes
 from torchproxy.formats import write_csv
+from torchproxy.limits import LIMITS
 
 AWKWARD = ["<script>", "=SUM(A1)", "50% & $x_1$", r"$\broken{$"]
 
@@ -40,7 +45,9 @@ class Page(HTMLParser):
 def test_the_report_is_self_contained_opens_with_the_verdict_and_keeps_names_as_text(result, tmp_path):
     tp.report({"<i>second</i>": result}, tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text())
-    assert not {"script", "i"} & set(page.tags) and set(AWKWARD) <= set(page.texts)
+    own_script = (Path(tp.__file__).parent / "evaluation" / "report.js").read_text()
+    assert page.tags.count("script") == 1 and own_script in page.texts
+    assert "i" not in page.tags and set(AWKWARD) <= set(page.texts)
     assert len(page.links) == 4 and all(link.startswith("data:image/png") for link in page.links)
     assert page.texts.index(assess(result.fit, {"x": result}).headline) < page.texts.index("The answer")
     with pytest.raises(tp.InputError, match="overwrite=True"):
@@ -99,3 +106,50 @@ def test_labels_on_a_crowded_product_map_do_not_overlap():
     figure.draw_without_rendering()
     boxes = [Text.get_window_extent(label) for label in figure.axes[0].texts]
     assert len(boxes) == 100 and max(box.count_overlaps(boxes) for box in boxes) == 1
+
+
+@pytest.fixture(scope="module")
+def large():
+    drawn = tp.datasets.simulate_catalogue(150, 300, choices=5, rank=2, held_out=1)
+    model = tp.MixedLogit(drawn.products, ["price"], rank=2, integration=tp.Integration(order=5))
+    return tp.fit(model, drawn.data, drawn.attributes, effect_penalty=1)
+
+
+def test_a_large_catalogue_gets_each_products_substitutes_in_blocks(large, monkeypatch):
+    whole = tp.naive(large, tp.SecondChoice(aggregate=True)).to_frame()
+    monkeypatch.setitem(LIMITS, "values in a counterfactual", 7000)
+    found, estimator = closest_substitutes(large, [], 2)
+    expected = whole.groupby("from_product")["naive"].nlargest(2)
+    assert estimator == "naive"
+    np.testing.assert_allclose(
+        found.sort_values(["from_product", "value"], ascending=[True, False])["value"], expected, 1e-5
+    )
+
+
+def test_no_figure_of_a_large_catalogue_has_overlapping_labels(large):
+    for figure in (tp.plot_products(large), tp.plot_substitution(tp.correct(large, tp.SecondChoice([0, 1, 2])))):
+        figure.draw_without_rendering()
+        axes = figure.axes[0]
+        boxes = [Text.get_window_extent(label) for label in axes.texts or axes.get_xticklabels()]
+        assert 40 <= len(boxes) <= 60 and max(box.count_overlaps(boxes) for box in boxes) == 1
+
+
+def test_the_search_works_in_a_browser_without_a_network_and_texts_stay_texts(result, tmp_path):
+    browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser_path is None:
+        pytest.skip("Neither Chromium nor Chrome is installed.")
+    texts = {"e": "Crème brûlée </script><img src=x onerror=alert(1)>", "f": "Burnt cream", "g": "Plain crème"}
+    tp.report(result, tmp_path / "report.html", descriptions=texts)
+    with sync_playwright() as driver:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+        page, events = driver.chromium.launch(executable_path=browser_path, args=quiet).new_page(offline=True), []
+        for kind in ("dialog", "pageerror", "console"):
+            page.on(kind, lambda event: events.append(event))
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or events.append(request.url))
+        page.goto((tmp_path / "report.html").as_uri())
+        names = page.locator("#substitutes tbody tr:visible td:first-child b")
+        for typed, expected in (("CREME", ["e", "g"]), ("brulee creme", ["e"]), ("<script", ["<script>"]), ("zz", [])):
+            page.fill("#search", typed)
+            assert names.all_inner_texts() == expected and page.inner_text("#shown") == str(len(expected))
+        page.fill("#search", "")
+        assert names.count() == 7 and texts["e"] in page.inner_text("#substitutes") and not events

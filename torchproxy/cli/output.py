@@ -73,7 +73,7 @@ def deliver(
 
 def _for_configs(assessment: Assessment) -> Assessment:
     def reworded(finding: Finding) -> Finding:
-        return Finding(**{name: for_the_command_line(text) for name, text in asdict(finding).items()})
+        return Finding(finding.kind, *map(for_the_command_line, (finding.text, finding.advice, finding.statistics)))
 
     return replace(assessment, findings=list(map(reworded, assessment.findings)))
 

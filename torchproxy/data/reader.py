@@ -88,9 +88,7 @@ def read_table(
     elif hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
         table = read_table(pa.table(source).to_pandas(), name)
     else:
-        raise InputError(
-            f"Give {name} as a path, or a table of pandas, polars or pyarrow, not as {type(source).__name__}."
-        )
+        raise InputError(f"Give {name} as a DataFrame or a path, not as {type(source).__name__}.")
     if len(table) == 0:
         raise InputError(f"There are no rows in {table.name}.")
     for column in columns:

@@ -67,7 +67,8 @@ class TrainerOptions:
         return bool(self._given.get("enable_progress_bar", True))
 
     def trainer(self, epochs: int, callbacks: list[Callback]) -> Trainer:
-        options = dict(_DEFAULTS, enable_checkpointing=any(isinstance(each, ModelCheckpoint) for each in callbacks))
+        options = dict(_DEFAULTS)
+        options["enable_checkpointing"] = any(isinstance(each, ModelCheckpoint) for each in callbacks)
         if getattr(self._given.get("strategy"), "accelerator", None) is None:
             options |= {"accelerator": "cuda" if CUDAAccelerator.is_available() else "cpu", "devices": 1}
         options |= self._given
