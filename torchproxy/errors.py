@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 _HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
+_DECORATORS = "contextlib.py"
+"""How the names end of the standard library's and torch's files whose wrappers stand between our frames."""
 
 
 class InputError(ValueError):
@@ -46,9 +48,9 @@ def warn(message: str) -> None:
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
-    package = (str(Path(__file__).parent) + os.sep, contextlib.__file__)
+    package = str(Path(__file__).parent) + os.sep
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and ((file := frame.f_code.co_filename).startswith(package) or file.endswith(_DECORATORS)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TorchproxyWarning, stacklevel=level)
 

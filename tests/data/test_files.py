@@ -36,10 +36,18 @@ def ids_in(tmp_path, names, encoding):
         ("cp1252", ["Café crème", "Müsli", "Jalapeño", "Smørrebrød", "Ben\u2019s® £2 \u2013 5 µg"]),
         ("cp1250", ["Masło", "Żurek śląski", "Pierogi z mięsem"]),
         ("cp1250", ["Řízek", "Těstoviny", "Mléčná čokoláda", "Růžová"]),
-        ("cp1254", ["Yoğurt", "Şeftali suyu", "Fındık"]),
+        ("cp1254", ["Yoğurt", "Şeftali suyu", "F\u0131nd\u0131k"]),
         ("mac_roman", ["Café crème", "Müsli"]),
         ("cp1251", ["Молоко пастеризованное", "Хлеб ржаной нарезанный", "Сметана домашняя", "Шоколад горький"]),
-        ("cp932", ["おいしい牛乳です", "抹茶のアイスクリーム", "北海道のバター"]),
+        (
+            "cp932",
+            [
+                "おいしい牛乳です",
+                "抹茶のアイスクリーム",
+                "北海道のバターはとてもなめらかでおいしいです",
+                "しっとりとしたやわらかいパンです",
+            ],
+        ),
     ],
 )
 def test_a_code_page_is_read_with_a_warning_that_names_it(tmp_path, encoding, names):
@@ -51,6 +59,13 @@ def test_code_pages_that_read_equally_well_are_refused_until_one_is_named(tmp_pa
     with pytest.raises(tp.InputError, match="'Mléčná' in cp1250 or 'Mléèná' in cp1252"):
         ids_in(tmp_path, ["Mléčná"], "cp1250")
     assert tp.read_products(tp.File(tmp_path / "choices.csv", encoding="cp1250"), "id").index.tolist() == ["Mléčná"]
+
+
+def test_a_reading_with_no_language_in_it_and_a_stray_zero_are_refused(tmp_path):
+    with pytest.raises(tp.InputError, match="not utf-8 text: see line 2"):
+        ids_in(tmp_path, ["Café crème", "Müsli", "邓短宫励"], "gbk")
+    with pytest.raises(tp.InputError, match="line 4 has a zero byte"):
+        prices(written(tmp_path, CLEAN.replace("-3", "-3\0")))
 
 
 def test_other_tables_and_formats(tmp_path):

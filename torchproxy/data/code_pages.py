@@ -23,7 +23,8 @@ _ALPHABETS = {
     "mac_roman": _WESTERN,
     "cp850": _WESTERN,
 }
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+_OTHER_ALPHABETS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874"]
+_EAST_ASIAN = ["cp932", "gbk", "cp949", "cp950"]
 
 _PUNCTUATION = set("\u2018\u2019\u201c\u201d\u2013\u2014\u2026\xa0\xb4®™©°·«»¿¡•\xd7")
 _UNITS = set("µºª")
@@ -106,7 +107,11 @@ def _is_well_formed(word: str, letters: set[str]) -> bool:
 
 def _in_other_scripts(raw: bytes, words: list[bytes]) -> dict[str, list[str]]:
     sample = _foreign_lines(raw, _MOST_WORDS)
-    guesses = list(charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_SCRIPTS))
+    mixed = sum(re.search(rb"[A-Za-z]", word) is not None for word in words) > _MALFORMED * len(words)
+    pages = _EAST_ASIAN + _OTHER_ALPHABETS * (not mixed)  # Only the former have bytes that look like Latin letters.
+    guesses = list(charset_normalizer.from_bytes(sample, cp_isolation=pages))
+    if not guesses or not guesses[0].coherence:  # It saw no language in any reading.
+        return {}
     near = (
         guess
         for guess in guesses

@@ -27,8 +27,9 @@ _BYTE_ORDER_MARKS = (
 )
 _SAMPLE_BYTES = 100_000
 _BLOCK_BYTES = 2**26
-_BINARY = rb"\x00|(?:[\x01-\x08\x0e-\x19][^\x01-\x08\x0e-\x19]{0,40}){8}"
-"""A zero, or control characters that are too dense to be strays in a text."""
+_CONTROLS = bytes([*range(9), *range(14, 26)])
+_MOST_CONTROLS = 0.02
+"""A text may have a few strays. Other files have several times this share."""
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
@@ -69,12 +70,13 @@ def read_delimited(
 ) -> tuple[pd.DataFrame, str]:
     """The cells below the header, and the separator. ``expected`` columns help to find both."""
     raw = _contents(path)
-    if encoding is None and _marked_encoding(raw, True) is None and re.search(_BINARY, raw[:_SAMPLE_BYTES]):
+    if encoding is None and _marked_encoding(raw, True) is None and _is_binary(raw[:_SAMPLE_BYTES]):
         raise unsupported(path.name)
     if encoding is not None or not raw.isascii() or b"\0" in raw[:200]:
         raw = decode(raw, path.name, encoding).encode()
-    if b"\0" in raw:
-        raise unsupported(path.name)
+    if (at := raw.find(b"\0")) >= 0:
+        line = raw.count(b"\n", 0, at) + 1
+        raise InputError(f"{path.name} is not plain text: line {line} has a zero byte. Remove it, or export it again.")
     raw = raw.removesuffix(b"\x1a")
     lines = io.StringIO(raw[:_SAMPLE_BYTES].decode(errors="ignore"), newline="").readlines()
     if not any(line.strip() for line in lines):
@@ -90,6 +92,10 @@ def unsupported(name: str) -> InputError:
     return InputError(
         f"{name} is not in a format that is read. Save it as CSV, .xlsx, .xls, .parquet, .feather, .dta or .sav."
     )
+
+
+def _is_binary(start: bytes) -> bool:
+    return len(start) - len(start.translate(None, _CONTROLS)) > _MOST_CONTROLS * len(start)
 
 
 def _contents(path: Path) -> bytes:

@@ -88,7 +88,8 @@ def join(purchases: Table, offers: Table, product: str, on: list[str], outside_o
     if len(rows := np.flatnonzero(own_shelf < 0)):
         raise InputError(
             f"{offers.name} has no rows for ({', '.join(on)}) {listing(places[np.unique(codes[rows])])}, where "
-            f"{purchases.name} has purchases in data rows {listing(rows + 1)}."
+            f"{purchases.name} has purchases in data rows {listing(rows + 1)}. Its shelves are written as "
+            f"{listing(shelf[1][:2])} are."
         )
     named, bought = _bought(purchases, product, products, outside_option)
     on_offer = np.isin(own_shelf * len(products) + bought, cells) & (bought >= 0)

@@ -26,8 +26,8 @@ class Workbook:
         self._is_new = not self._bytes.startswith(b"\xd0\xcf")
         merged, self._has_formulas = self._features() if self._is_new else (True, False)
         # Only the slower reading of an .xlsx tells which cells are merged.
-        options = {"read_only": not merged} if self._is_new else {"formatting_info": True, "logfile": io.StringIO()}
-        engine = "openpyxl" if self._is_new else "xlrd"
+        options = {"read_only": not merged} if self._is_new else {}
+        engine = "openpyxl" if self._is_new else "calamine"
         self._book = pd.ExcelFile(io.BytesIO(self._bytes), engine=engine, engine_kwargs=options)
 
     def close(self) -> None:
@@ -78,7 +78,11 @@ class Workbook:
 
     def _is_visible(self, name: str) -> bool:
         book = self._book.book
-        return bool(book[name].sheet_state == "visible" if self._is_new else not book.sheet_by_name(name).visibility)
+        if self._is_new:
+            return bool(book[name].sheet_state == "visible")
+        from python_calamine import SheetVisibleEnum
+
+        return any(each.name == name and each.visible == SheetVisibleEnum.Visible for each in book.sheets_metadata)
 
     def _top(self, name: str) -> list[list[str]]:
         top: list[list[str]] = pd.read_excel(self._book, name, nrows=HEADER_ROWS, **_CELLS).map(str).to_numpy().tolist()
@@ -91,7 +95,8 @@ class Workbook:
             ranges = getattr(getattr(self._book.book[name], "merged_cells", None), "ranges", ())
             spans = [(each.min_row - 1, each.max_row, each.min_col - 1) for each in ranges]
         else:
-            spans = [each[:3] for each in self._book.book.sheet_by_name(name).merged_cells]
+            corners = self._book.book.get_sheet_by_name(name).merged_cell_ranges or ()
+            spans = [(top, bottom + 1, left) for (top, left), (bottom, _) in corners]
         for first, stop, column in spans:
             if header < first < len(values) and column < values.shape[1]:
                 values[first:stop, column] = values[first, column]
