@@ -61,8 +61,8 @@ def test_code_pages_that_read_equally_well_are_refused_until_one_is_named(tmp_pa
     assert tp.read_products(tp.File(tmp_path / "choices.csv", encoding="cp1250"), "id").index.tolist() == ["Mléčná"]
 
 
-def test_a_reading_with_no_language_in_it_and_a_stray_zero_are_refused(tmp_path):
-    with pytest.raises(tp.InputError, match="not utf-8 text: see line 2"):
+def test_a_few_words_of_two_scripts_and_a_stray_zero_are_refused(tmp_path):
+    with pytest.raises(tp.InputError, match="in gbk or "):
         ids_in(tmp_path, ["Café crème", "Müsli", "邓短宫励"], "gbk")
     with pytest.raises(tp.InputError, match="line 4 has a zero byte"):
         prices(written(tmp_path, CLEAN.replace("-3", "-3\0")))

@@ -110,8 +110,6 @@ def _in_other_scripts(raw: bytes, words: list[bytes]) -> dict[str, list[str]]:
     mixed = sum(re.search(rb"[A-Za-z]", word) is not None for word in words) > _MALFORMED * len(words)
     pages = _EAST_ASIAN + _OTHER_ALPHABETS * (not mixed)  # Only the former have bytes that look like Latin letters.
     guesses = list(charset_normalizer.from_bytes(sample, cp_isolation=pages))
-    if not guesses or not guesses[0].coherence:  # It saw no language in any reading.
-        return {}
     near = (
         guess
         for guess in guesses
