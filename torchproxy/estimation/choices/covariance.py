@@ -1,5 +1,7 @@
 """The covariance of estimates that were found without a Hessian."""
 
+import math
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -7,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from torchproxy.data.batch import ChoiceBatch
 from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
@@ -17,6 +20,7 @@ from torchproxy.estimation.newton import Vector
 from torchproxy.estimation.result import Fit
 from torchproxy.limits import check_limit
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.choices.slots import compact_parts, drawn_choices
 from torchproxy.models.choices.sparse import SparseKernel, sparse_chunks
 from torchproxy.progress import advance
 
@@ -26,6 +30,9 @@ _STEP = 1e-3
 _MANY_PARAMETERS = 200
 _PEOPLE_PER_PARAMETER = 10
 """With many parameters and this many people for each, the scores' squares stand in for the Hessian."""
+
+_HESSIAN_WORK = 1e10
+"""Parameters times shelf entries times nodes that take a minute or two. Past it, too few people choose again."""
 
 _FLAT = 1e-7
 """The least curvature of its own that a parameter must have, where a typical one has one."""
@@ -73,8 +80,10 @@ class _Curvature:
         """The inverse curvature, or a sandwich. A penalty counts in both parts, as a prior would."""
         size, batch = len(self.at), self.batch
         plain = batch.counts is None and not self.model.own_methods()
-        if plain and _MANY_PARAMETERS < size <= batch.n_people / _PEOPLE_PER_PARAMETER:
-            return self._from_scores()
+        samples = math.ceil(_PEOPLE_PER_PARAMETER * size / batch.n_people)
+        costly = size * len(batch.shelves) * len(self.nodes) > _HESSIAN_WORK
+        if plain and size > _MANY_PARAMETERS and (samples == 1 or costly):
+            return self._from_scores(samples)
         check_limit("cells of people by parameters", batch.n_people * size, "The estimates are in fit.parameters.")
         here = self.loss(self.nodes)
         curvature, scores = self.values.new_empty(size, size), self.values.new_empty(batch.n_people, size)
@@ -89,12 +98,18 @@ class _Curvature:
         sums = cluster_sums(scores * batch.person_weight[:, None], self.clusters)
         return inverse @ self._with_penalty(sums.T @ sums) @ inverse
 
-    def _from_scores(self) -> Tensor | None:
-        scores, weight, people = self._scores(), self.batch.person_weight.numpy(), self.batch.n_people
-        weighted = sparse.diags_array(weight) @ scores
-        inverse = self._inverse(self._with_penalty(torch.from_numpy((scores.T @ weighted).toarray())))
-        if inverse is None or self.clusters is None or (self.clusters.max() + 1 == people and (weight == 1).all()):
+    def _from_scores(self, samples: int) -> Tensor | None:
+        """With one sample, the observed scores give the information. With more, those of drawn choices do."""
+        weight, people = self.batch.person_weight.numpy(), self.batch.n_people
+        scores = self._scores(self.batch)
+        weighted, information = sparse.diags_array(weight) @ scores, self.values.new_zeros(len(self.at), len(self.at))
+        for own in [scores] if samples == 1 else (self._scores(self._drawn(draw)) for draw in range(samples)):
+            information += torch.from_numpy((own.T @ (sparse.diags_array(weight / samples) @ own)).toarray())
+        inverse = self._inverse(self._with_penalty(information))
+        if inverse is None or self.clusters is None:
             return inverse
+        if samples == 1 and self.clusters.max() + 1 == people and (weight == 1).all():
+            return inverse  # The sandwich's filling is the information itself.
         count = int(self.clusters.max()) + 1
         if count < 2:
             raise IdentificationError("There is one cluster, and clustered standard errors need many.")
@@ -103,9 +118,24 @@ class _Curvature:
         spread = torch.from_numpy((sums.T @ sums).toarray()).addr_(mean, mean, alpha=-count).mul_(count / (count - 1))
         return inverse @ self._with_penalty(spread) @ inverse
 
-    def _scores(self) -> sparse.csr_array:
+    @torch.no_grad()
+    def _drawn(self, draw: int) -> ChoiceBatch:
+        set_values(self.model, self.values)
+        with self.model.using(self.nodes):
+            system, random, chosen = (
+                self.model.system(self.batch, self.loss.proxies),
+                np.random.default_rng([7, draw]),
+                [],
+            )
+        for part in compact_parts(system):
+            assert part.batch.slots is not None
+            chosen.append(part.batch.slots.gather(1, drawn_choices(part, random)[:, None])[:, 0])
+        return self.batch.but(chosen=torch.cat(chosen))
+
+    def _scores(self, choices: ChoiceBatch) -> sparse.csr_array:
         """``[P, F]``. A person's score in a product's parameters is zero unless they saw it."""
-        model, batch = self.model, self.batch.with_shelves(self.batch.shelves)
+        model, batch = self.model, choices.with_shelves(choices.shelves)
+        set_values(model, self.values)
         with model.using(self.nodes), torch.enable_grad():
             by_entry = []
             for part in sparse_chunks(model.system(batch, self.loss.proxies)):
@@ -134,20 +164,20 @@ class _Curvature:
             if len(columns) and name in own:
                 blocks.append(sparse.hstack(own[name], "csr")[:, self.at[columns].numpy() - start])
             elif len(columns):
-                blocks.append(sparse.csr_array(self._differences(columns).numpy()))
+                blocks.append(sparse.csr_array(self._differences(choices, columns).numpy()))
             start += value.numel()
         return sparse.hstack(blocks, "csr")
 
     @torch.no_grad()
-    def _differences(self, columns: NDArray[np.intp]) -> Tensor:
+    def _differences(self, batch: ChoiceBatch, columns: NDArray[np.intp]) -> Tensor:
         """``[P, columns]`` scores, for the few parameters that every person's likelihood has."""
         model, found = self.model, []
         with model.using(self.nodes):
             set_values(model, self.values)
-            here = model.log_likelihood(self.batch, self.loss.proxies)
+            here = model.log_likelihood(batch, self.loss.proxies)
             for column in columns.tolist():
                 self._move(column)
-                found.append((model.log_likelihood(self.batch, self.loss.proxies) - here) / self.steps[column])
+                found.append((model.log_likelihood(batch, self.loss.proxies) - here) / self.steps[column])
         return torch.stack(found, 1)
 
     def _move(self, column: int) -> None:

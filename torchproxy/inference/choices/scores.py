@@ -10,7 +10,7 @@ from scipy import sparse
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.models.choices.centred import likelihood_system
 from torchproxy.models.choices.likelihood import Likelihood, chunks
-from torchproxy.models.choices.slots import SlotDirections, compact_parts
+from torchproxy.models.choices.slots import SlotDirections, compact_parts, drawn_choices
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.progress import advance
 
@@ -19,12 +19,7 @@ def likelihood_parts(demands: ChoiceDemands, level: int, draw: int | None = None
     """Compact parts under the rule at ``level``. With a ``draw``, the same people choose again as the model says."""
     for index, part in enumerate(compact_parts(demands.system)):
         if draw is not None:
-            random, batch = np.random.default_rng([9, draw, index]), part.batch
-            tastes = torch.from_numpy(random.standard_normal((batch.n_people, part.points.shape[1])))
-            utility = part.utility_at(tastes[batch.person]) + torch.from_numpy(
-                random.gumbel(size=batch.available.shape)
-            )
-            part = part.facing(batch.but(chosen=utility.masked_fill(~batch.available, -torch.inf).argmax(1)))
+            part = part.facing(part.batch.but(chosen=drawn_choices(part, np.random.default_rng([9, draw, index]))))
         yield likelihood_system(part, demands.spreads, level)
 
 

@@ -7,6 +7,7 @@ are a short list of positions in the flat composite parameter, and values.
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -23,6 +24,14 @@ def compact_parts(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
     longest = int(batch.shelves.sizes.max()) if batch.sparse else batch.n_options
     for part in system.split(max(_PART_ENTRIES // longest, 1)):
         yield replace(part, batch=part.batch.compact())
+
+
+def drawn_choices(part: ChoiceSystem, random: np.random.Generator) -> Tensor:
+    """``[N]``: the slots that a compact part's people would take if they chose again, as the model says."""
+    batch = part.batch
+    tastes = torch.from_numpy(random.standard_normal((batch.n_people, part.points.shape[1])))
+    utility = part.utility_at(tastes[batch.person]) + torch.from_numpy(random.gumbel(size=batch.available.shape))
+    return utility.masked_fill(~batch.available, -torch.inf).argmax(1)
 
 
 def shared_entries(system: ChoiceSystem) -> Tensor:
