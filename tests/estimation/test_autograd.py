@@ -73,13 +73,13 @@ def test_the_scores_squares_give_the_hessians_standard_errors_in_a_large_sample(
 def test_with_few_people_drawn_choices_give_the_hessians_standard_errors(panel, monkeypatch):
     drawn = tp.datasets.simulate_catalogue(16, 200, choices=8, shelf=4, rank=1, held_out=1)
     data = tp.ChoiceData.from_long(drawn.choices.rename(columns={"person": "who"}), panel=panel and "who")
-    model = tp.MixedLogit(drawn.products, ["price"], rank=1, integration=tp.Integration(order=9))
+    model = tp.MixedLogit(drawn.products, ["price"], rank=1, integration=tp.Integration(order=61))
     fit = tp.fit(model, data, drawn.attributes, effect_penalty=1)
     by_hessian = covariance.deferred_covariance(fit)
     for name, value in {"_MANY_PARAMETERS": 0, "_HESSIAN_WORK": 0, "_PEOPLE_PER_PARAMETER": 3000}.items():
         monkeypatch.setattr(covariance, name, value)
     ratios = np.sqrt(fit.covariance.to_numpy().diagonal() / by_hessian.diagonal())
-    assert np.abs(ratios - 1).max() < 0.2 and abs(ratios.mean() - 1) < 0.03 and (ratios != 1).all()
+    assert np.abs(ratios - 1).max() < 0.06 and abs(ratios.mean() - 1) < 0.02 and (ratios != 1).all()
 
 
 def test_a_covariance_or_a_correction_past_its_limit_is_refused_at_once(catalogue, monkeypatch):
