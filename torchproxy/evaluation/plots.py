@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from torchproxy.data.reader import Source
 from torchproxy.data.second_choices import second_choice_matrix
@@ -88,6 +89,7 @@ def plot_estimates(result: Result, level: float = 0.95) -> Figure:
         )
         axes.plot(frame["naive"], frame["corrected"], "o", color=CORRECTED, markersize=1 if many else 3)
         axes.axline((frame["naive"].mean(),) * 2, slope=1, color=NAIVE)
+        axes.locator_params(axis="x", nbins=5)
         axes.set(xlabel="naive", ylabel="corrected", title=f"All {len(frame):,} values")
     return figure
 
@@ -209,6 +211,7 @@ def _label_points(axes: Axes, points: np.ndarray, labels: Sequence[Hashable], si
             text, point, offset, textcoords="offset points", ha="center", va="center", fontsize=size, arrowprops=line
         )
         note.set_in_layout(False)
+        note.set_path_effects([withStroke(linewidth=2.5, foreground="white")])  # It may lie over unnamed points.
 
 
 def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
