@@ -230,9 +230,19 @@ def _constant_within(
     return each
 
 
+def _has_repeats(cell: Codes, cells: int) -> bool:
+    if cells <= cell.nbytes:  # Then a mark for every cell takes no more memory than a sorted copy, and less time.
+        seen = np.zeros(cells, dtype=bool)
+        seen[cell] = True
+        return np.count_nonzero(seen) < len(cell)
+    ordered = np.sort(cell, kind="stable")  # A stable sort is quick on rows that are nearly in order.
+    return bool((ordered[1:] == ordered[:-1]).any())
+
+
 def _refuse_repeats(found: Situations) -> None:
-    cell = found.row_situation * len(found.products) + found.row_product
-    if not np.diff(np.sort(cell, kind="stable")).all():  # A stable sort is quick on rows that are nearly in order.
+    cell = found.row_situation * len(found.products)
+    cell += found.row_product
+    if _has_repeats(cell, len(found.ids) * len(found.products)):
         rows = np.flatnonzero(pd.Series(cell).duplicated())
         raise InputError(
             f"There is more than one row for (choice, product) {found.name_rows(rows)}. If a person makes "

@@ -198,7 +198,7 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.set_axis([name.strip() for name in frame.columns], axis=1)
     keep = [bool(name) or not blank(frame.iloc[:, index]).all() for index, name in enumerate(frame.columns)]
     frame = frame.loc[:, keep]
-    empty = np.arange(len(frame))
-    for index in range(frame.shape[1]):
-        empty = empty[blank(frame.iloc[:, index] if index == 0 else frame.iloc[empty, index])]
+    empty = np.flatnonzero(blank(frame.iloc[:, 0])) if frame.shape[1] else np.arange(len(frame))
+    for index in range(1, frame.shape[1]):
+        empty = empty[blank(frame.iloc[empty, index])]
     return frame.reset_index(drop=True).drop(index=empty) if len(empty) else frame

@@ -43,7 +43,8 @@ def _factorize(cells: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
         return pd.factorize(cells)
     runs = pc.run_end_encode(pa.chunked_array(pa.array(cells)), run_end_type=pa.int64()).chunks
     codes, values = pd.factorize(pd.Series(pa.chunked_array([run.values for run in runs]), dtype="str"))
-    return codes.repeat(np.concatenate([np.diff(run.run_ends.to_numpy(), prepend=0) for run in runs])), values
+    lengths = np.concatenate([np.diff(run.run_ends.to_numpy(), prepend=0) for run in runs])
+    return codes.repeat(lengths), values
 
 
 class Table:
@@ -155,7 +156,8 @@ class Table:
             if not values.str.isascii().all():
                 values = values.str.replace("\xa0", " ").str.normalize("NFC")
             values = values.str.strip()
-            blank |= np.append(values == "", True)[codes]
+            if (empty := values == "").any():
+                blank |= empty[codes]
             if len(values) and is_date(values[0]):
                 values = _one_spelling(values)
             if self.frame.attrs.get("untyped") and values.str.fullmatch(_WHOLE).all():
@@ -170,6 +172,8 @@ class Table:
         if blank.any():
             rows = listing(np.flatnonzero(blank) + 1)
             raise InputError(f"Column {column!r} of {self.name} has no value in data rows {rows}.")
+        if values.is_monotonic_increasing and values.is_unique:
+            return codes.astype(np.int64, copy=False), values
         order, distinct = pd.factorize(values, sort=True)
         return order[codes].astype(np.int64, copy=False), distinct
 
