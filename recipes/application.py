@@ -6,7 +6,16 @@ python recipes/application.py [--out out/application]
 import argparse
 from pathlib import Path
 
+import pandas as pd
+
 import torchproxy as tp
+
+REVIEWS = {
+    "USE": "user_reviews_USE_text",
+    "ST": "user_reviews_ST_text",
+    "Count": "user_reviews_COUNT_text",
+    "TF-IDF": "user_reviews_TFIDF_text",
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("out/application"))
@@ -18,6 +27,7 @@ published = {name: books.published_fit(name) for name in books.proxy_sets}
 refitted = {name: tp.fit(fit.model, books.data, fit.proxies) for name, fit in published.items()}
 model = tp.MixedLogit(books.data.products, ["price", "position"])
 
+rows = []
 for kind, fits in {"published": published, "refitted": refitted}.items():
     table = tp.compare(model, books.data, fits, observed=books.second_choices)
     table.to_csv(out / f"{kind}.csv", index=False)
@@ -30,9 +40,18 @@ for kind, fits in {"published": published, "refitted": refitted}.items():
         f"The correction is no worse in {(table['hit_rate_corrected'] >= table['hit_rate_naive']).sum()} of "
         f"{len(table)}."
     )
+    for title, name in REVIEWS.items():
+        own = table.set_index("proxies").loc[name]
+        row = {"Reviews": title, "Estimates": kind, "Log-likelihood": f"{own['log_likelihood']:.2f}"}
+        row |= {f"Hits, {how}": round(own[f"hit_rate_{how}"] * len(books.products)) for how in ("naive", "corrected")}
+        row |= {f"RMSE, {how}": f"{own[f'rmse_{how}']:.3f}" for how in ("naive", "corrected")}
+        tests = {"LM1": "lm1", "LM2": "lm2", "Its threshold": "lm2_threshold"}
+        rows.append(row | {label: f"{own[column]:.1f}" for label, column in tests.items()})
 
     result = tp.correct(fits["user_reviews_USE_text"], tp.SecondChoice())
     closest, titles = tp.hit_rate(result, books.second_choices).closest, books.products["title"]
     differing = closest[closest["naive"] != closest["corrected"]].map(titles.get).rename(index=titles)
     differing.to_csv(out / f"{kind}_disagreements.csv")
     print(f"Closest substitutes on which the estimators disagree (Reviews USE):\n{differing.to_string()}", flush=True)
+
+print("\n" + pd.DataFrame(rows).to_markdown(index=False, disable_numparse=True))

@@ -9,30 +9,33 @@ import pandas as pd
 
 import torchproxy as tp
 
+PUBLISHED = {"inceptionv3": "Inception V3", "resnet50": "ResNet-50", "vgg19": "VGG19", "xception": "Xception"}
+
 books = tp.datasets.load_books()
 model = tp.MixedLogit(books.data.products, ["price", "position"], rank=2)
 images, texts = tp.ImageEncoder(), tp.TextEncoder()
 sources = {
-    "Covers, DINOv2": (images, books.covers),
-    "Covers, ResNet-50": (tp.ImageEncoder("microsoft/resnet-50"), books.covers),
-    "Covers and reviews": ({"covers": images, "reviews": texts}, {"covers": books.covers, "reviews": books.reviews}),
-    "Reviews": (texts, books.reviews),
+    "DINOv2": (images, books.covers),
+    "ResNet-50": (tp.ImageEncoder("microsoft/resnet-50"), books.covers),
+    "DINOv2 and MiniLM on the reviews": (
+        {"covers": images, "reviews": texts},
+        {"covers": books.covers, "reviews": books.reviews},
+    ),
 }
 
 fits = {"Plain logit": tp.fit(model.with_rank(0), books.data)}
-fits |= {f"The paper's {name}": books.published_fit(name) for name in books.proxy_sets if name.endswith("_image")}
+fits |= {f"The paper's {title}": books.published_fit(f"{name}_image") for name, title in PUBLISHED.items()}
 for name, (encoder, inputs) in sources.items():
     tuned = tp.finetune(model, books.data, encoder, inputs)
     print(f"{name}: {tuned.tuning}", flush=True)
-    fits[name] = tuned
+    fits[f"{name}, {'tuned' if tuned.tuning.epochs else 'where tuning kept the start'}"] = tuned
     if tuned.tuning.epochs:
-        fits[f"{name}, not tuned"] = tp.fit(model, books.data, tuned.tuning.starting_proxies)
+        fits[f"{name}, frozen"] = tp.fit(model, books.data, tuned.tuning.starting_proxies)
 
-rows = {}
+rows = []
 for name, fit in fits.items():
     scores = tp.hit_rate(tp.correct(fit, tp.SecondChoice()), books.second_choices).to_frame()
-    rows[name] = {"log-likelihood": fit.log_likelihood, "LM1": tp.lm1(fit).statistic}
-    rows[name] |= {
-        f"{own}, {kind}": scores.loc[kind, own] for own in ("hits", "rmse") for kind in ("naive", "corrected")
-    }
-print(pd.DataFrame(rows).T.round(3).to_string())
+    row = {"Proxies": name, "Log-likelihood": f"{fit.log_likelihood:.2f}"}
+    row |= {f"Hits, {how}": f"{scores.loc[how, 'hits']:.0f}" for how in ("naive", "corrected")}
+    rows.append(row | {f"RMSE, {how}": f"{scores.loc[how, 'rmse']:.3f}" for how in ("naive", "corrected")})
+print("\n" + pd.DataFrame(rows).to_markdown(index=False, disable_numparse=True))

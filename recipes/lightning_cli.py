@@ -1,5 +1,6 @@
 """Fine-tune through LightningCLI, with Lightning's own configs, loggers, callbacks and checkpoints.
 
+pip install ".[demo]"
 python recipes/lightning_cli.py --config configs/lightning/shop.yaml [--resume path/to/last.ckpt]
 """
 

@@ -112,8 +112,7 @@ def markdown(title: str, cells: pd.Series, digits: int = 1) -> str:
 
     rows, sets = (cells.index.unique(level) for level in range(2))
     table = cells.groupby(level=[0, 1]).agg(cell).unstack().loc[rows, sets]
-    lines = [[title, *sets.str.capitalize()], ["---"] * (len(sets) + 1), *table.itertuples()]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return table.rename(columns=str.capitalize).rename_axis(title).to_markdown()
 
 
 def main() -> None:

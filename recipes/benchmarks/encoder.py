@@ -55,15 +55,15 @@ def catalogue_task(depth: str) -> Callable[[], None]:
 
 if __name__ == "__main__":
     rows = {
-        "Plain pass of the whole encoder": measure(plain_task, repeats=3),
+        "Plain pass": measure(plain_task, repeats=3),
         "Step, top two layers, float32": measure(step_task, "top", False, repeats=3),
         "Step, top two layers, default precision": measure(step_task, "top", None, repeats=3),
         "Step, head alone": measure(step_task, "head", None, repeats=3),
     }
-    plain = rows["Plain pass of the whole encoder"].seconds
-    print(f"{hardware()}\n\n| Task | Seconds | Times faster | Peak GB |\n" + "| --- " * 4 + "|")
+    plain = rows["Plain pass"].seconds
+    print(f"{hardware()}\n\n| Training | Seconds | Times faster | Peak GB |\n" + "| --- " * 4 + "|")
     for name, row in rows.items():
-        print(f"| {name} | {row.seconds:.2f} | {plain / row.seconds:.1f} | {row.gigabytes:.2f} |", flush=True)
+        print(f"| {name} | {row.seconds:.3g} | {plain / row.seconds:.1f} | {row.gigabytes:.2f} |", flush=True)
     for depth in ("top", "full"):
         row = measure(catalogue_task, depth)
-        print(f"| finetune, 500 products, depth {depth} | {row.seconds:.0f} | | {row.gigabytes:.2f} |", flush=True)
+        print(f"| `tp.finetune`, 500 products, depth {depth} | {row.seconds:.0f} | | {row.gigabytes:.2f} |", flush=True)

@@ -41,16 +41,17 @@ if __name__ == "__main__":
         path, table = Path(folder) / "choices.csv", tp.datasets.simulate_shop(10, 1_000_000, shelf=10).choices
         pyarrow.csv.write_csv(pyarrow.table(table.assign(position=table.index % 10)), path)
         rows = {
-            "pandas.read_csv": measure(pandas_task, path, repeats=3),
-            "from_long": measure(reader_task, path, False, repeats=3),
-            "from_long and batch": measure(reader_task, path, True, repeats=3),
+            "`pandas.read_csv`": measure(pandas_task, path, repeats=7),
+            "`from_long`, which reads and checks the choices": measure(reader_task, path, False, repeats=7),
+            "That, and parsing two variables into a model's tensors": measure(reader_task, path, True, repeats=7),
         }
-    print(f"{hardware()}\n\n| Task | Seconds | Times pandas | Peak GB |\n" + "| --- " * 4 + "|")
+    print(f"{hardware()}\n\n| Large inputs | Seconds | Times pandas | Peak GB |\n" + "| --- " * 4 + "|")
     for name, row in rows.items():
         print(
-            f"| {name} | {row.seconds:.2f} | {row.seconds / rows['pandas.read_csv'].seconds:.2f} | "
+            f"| {name} | {row.seconds:.2f} | {row.seconds / rows['`pandas.read_csv`'].seconds:.2f} | "
             f"{row.gigabytes:.2f} |",
             flush=True,
         )
     row = measure(lm2_task)
-    print(f"| tp.lm2, 100 products | {row.seconds:.0f} | | {row.gigabytes:.2f} |\n\nIt searched {row.value}.")
+    print(f"| `tp.lm2`, 100 products and 10,000 consumers | {row.seconds:.0f} | | {row.gigabytes:.2f} |")
+    print(f"\nIt searched {row.value}.")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from summary import show_rates
 
 import torchproxy as tp
 
@@ -56,28 +57,24 @@ def replication(design: str, seed: int) -> dict[str, float]:
         data = data.with_second_choices(ranked[ranked["first"] != "outside"].head(500).reset_index(drop=True))
     proxies = ATTRIBUTES[["e1"]] + np.random.default_rng(seed).normal(0, PROXY_NOISE, (len(PRODUCTS), 1))
     fit = tp.fit(model(1), data, proxies)
-    row = {"LM2 rejects": not tp.lm2(fit, seed, draws=200).passed}
+    test = tp.lm2(fit, seed, draws=200)
+    row = {"LM2 rejects": not test.passed, "p": test.p_value}
     for name, (asked, index) in ASKED.items() if not DESIGNS[design][2] else ():
         estimate = tp.correct(fit, asked).to_frame().iloc[index]
         row[name] = estimate["lower"] <= targets[name] <= estimate["upper"]
+        row[f"t of {name}"] = (estimate["corrected"] - targets[name]) / estimate["se"]
     return row
 
 
-def study(design: str, replications: int, folder: Path | None = None, jobs: int = -1) -> pd.Series:
-    table = tp.replicate(partial(replication, design), replications, folder, jobs=jobs)
-    rates = table.drop(columns=["error", "warnings"]).astype(float).mean()
-    return pd.concat([rates, pd.Series({"replications": len(table), "failed": (table["error"] != "").sum()})])
-
-
 if __name__ == "__main__":
-    from choices import study  # Workers can then import the study, and keep its cache between replications.
+    from choices import replication  # Workers can then import the study, and keep its cache between replications.
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--out", type=Path, default=Path("out/studies"))
     options = parser.parse_args()
-    rows = {
-        name: study(name, options.replications // (2 if missing else 1), options.out / "choices" / name)
-        for name, (_, _, missing) in DESIGNS.items()
-    }
-    print(pd.DataFrame(rows).T.round(3).to_string())
+    rows = {}
+    for name, (_, _, missing) in DESIGNS.items():
+        count = options.replications // (2 if missing else 1)
+        rows[name] = tp.replicate(partial(replication, name), count, options.out / "choices" / name)
+    show_rates(rows, list(ASKED), "Individual choices")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from summary import show_rates
 
 import torchproxy as tp
 
@@ -34,7 +35,7 @@ def panel(loyalty: float, seed: int) -> tp.ChoiceData:
 
 def replication(loyalty: float, seed: int) -> dict[str, bool]:
     fit = tp.fit(tp.MixedLogit(PROXIES.index, ["price"], rank=1), panel(loyalty, seed), PROXIES, starts=1)
-    return {"LM1 rejects": not tp.lm1(fit).passed, "LM2 rejects": not tp.lm2(fit, seed).passed}
+    return {"LM2 rejects": not tp.lm2(fit, seed).passed}
 
 
 if __name__ == "__main__":
@@ -43,8 +44,9 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--out", type=Path, default=Path("out/studies"))
     options = parser.parse_args()
+    rows = {}
     for name, loyalty in LOYALTY.items():
-        count, folder = options.replications // (6 if loyalty else 1), options.out / "heavy_buyers" / name
-        table = tp.replicate(partial(replication, loyalty), count, folder, jobs=options.jobs)
-        rates = table.filter(like="rejects").astype(float).mean().round(3).to_dict()
-        print(name, rates, f"of {len(table)}, with {(table['error'] != '').sum()} failed")
+        count = options.replications // (6 if loyalty else 1)
+        folder = options.out / "heavy_buyers" / name
+        rows[name] = tp.replicate(partial(replication, loyalty), count, folder, jobs=options.jobs)
+    show_rates(rows, [], "Heavy buyers")

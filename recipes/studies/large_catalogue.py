@@ -6,7 +6,7 @@ python recipes/studies/large_catalogue.py [--replications 40] [--out out/studies
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
-from summary import Study, arguments, columns, run, summarise
+from summary import Study, arguments, columns, run, show, summarise
 from torch import nn
 
 import torchproxy as tp
@@ -55,7 +55,12 @@ def replication(study: str, level: float, seed: int) -> dict[str, float]:
 if __name__ == "__main__":
     options = arguments(__doc__, STUDIES)
     rows = run(replication, STUDIES, options, options.out / "large_catalogue")
-    print(summarise(rows.assign(target="all groups"), {}).T.round(4).to_string())
+    table = summarise(rows.assign(target="all groups"), {})
+    print(table.T.round(4).to_string())
     covered = (rows["corrected"] - rows["truth"]).abs() <= 1.96 * rows["se"]
     print(f"The error of that coverage, by replication: {covered.groupby(rows['seed']).mean().sem():.3f}")
     print(rows[["truth", "LM1 rejects", "LM2 rejects"]].astype(float).mean().to_string())
+    names = {"naive rmse": "Naive RMSE", "rmse": "Corrected RMSE", "mean se": "Standard error", "coverage": "Coverage"}
+    shown = table.droplevel(["target", "level"])[list(names)].rename(columns=names)
+    shown[["LM1 rejects", "LM2 rejects"]] = rows[["LM1 rejects", "LM2 rejects"]].astype(float).mean()
+    show(shown, "Catalogue")

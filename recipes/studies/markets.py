@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
+from summary import show_rates
 
 import torchproxy as tp
 
@@ -36,19 +36,13 @@ def replication(design: str, targets: dict[str, float], seed: int) -> dict[str, 
     fit = tp.fit(
         drawn.model, data, drawn.attributes[["e1"]] + np.random.default_rng(seed).normal(0, PROXY_NOISE, (5, 1))
     )
-    row = {"LM2 rejects": not tp.lm2(fit, seed, draws=200).passed}
+    test = tp.lm2(fit, seed, draws=200)
+    row = {"LM2 rejects": not test.passed, "p": test.p_value}
     for name, asked in ASKED.items() if not missing else ():
         estimate = tp.correct(fit, asked).to_frame().iloc[0]
-        row |= {name: estimate["lower"] <= targets[name] <= estimate["upper"], f"se of {name}": estimate["se"]}
+        row[name] = estimate["lower"] <= targets[name] <= estimate["upper"]
+        row[f"t of {name}"] = (estimate["corrected"] - targets[name]) / estimate["se"]
     return row
-
-
-def study(
-    design: str, targets: dict[str, float], replications: int, folder: Path | None = None, jobs: int = -1
-) -> pd.Series:
-    table = tp.replicate(partial(replication, design, targets), replications, folder, jobs=jobs)
-    rates = table.drop(columns=["error", "warnings"]).astype(float).mean()
-    return pd.concat([rates, pd.Series({"replications": len(table), "failed": (table["error"] != "").sum()})])
 
 
 if __name__ == "__main__":
@@ -56,8 +50,8 @@ if __name__ == "__main__":
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--out", type=Path, default=Path("out/studies"))
     options, targets = parser.parse_args(), truth(40_000)
-    rows = {
-        name: study(name, targets, options.replications // (3 if missing else 1), options.out / "markets" / name)
-        for name, (_, missing) in DESIGNS.items()
-    }
-    print(pd.DataFrame(rows).T.round(4).to_string())
+    rows = {}
+    for name, (_, missing) in DESIGNS.items():
+        count = options.replications // (3 if missing else 1)
+        rows[name] = tp.replicate(partial(replication, name, targets), count, options.out / "markets" / name)
+    show_rates(rows, list(ASKED), "Market shares")

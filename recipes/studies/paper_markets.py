@@ -4,7 +4,7 @@ python recipes/studies/paper_markets.py [--studies paper "proxy instruments"] [-
 """
 
 import pandas as pd
-from summary import CRITICAL, Study, arguments, columns, draw, run, summarise
+from summary import CRITICAL, Study, arguments, columns, draw, run, show, summarise, with_error
 
 import torchproxy as tp
 
@@ -18,6 +18,13 @@ STUDIES = {
     "true parameters": Study((0.3, 0.6), 100),
     "two steps": Study((0.3,), 40),
     "50 agents": Study((0.3,), 40),
+}
+CHANGES = {
+    "optimal first step": "A first step with optimal instruments",
+    "true parameters": "The true parameters as the first step",
+    "two steps": "Two-step GMM",
+    "50 agents": "50 random agents in each market, in the data and in the fit",
+    "tuned": "Tuned, with penalty 1",
 }
 PUBLISHED = {
     ("paper", "all"): (0.956, 0.963, 0.967, 0.962, 0.954, 0.924, 0.897),
@@ -42,7 +49,8 @@ def replication(study: str, proxy_error: float, seed: int, n_markets: int = 1200
         data = drawn.data.with_instruments(tp.optimal_instruments(fit))
         fit = tp.fit(model, data, drawn.proxies, start=drawn.parameters)
     if study == "tuned":
-        fit = tp.finetune(model, drawn.data, None, drawn.proxies, tp.Tuning(optimizer="newton", folds=0), start=fit)
+        tuning = tp.Tuning(optimizer="newton", folds=0, penalty=1)
+        fit = tp.finetune(model, drawn.data, None, drawn.proxies, tuning, start=fit)
     row = {"lm1": tp.lm1(fit).statistic, "sd.mushy": fit.parameters["sd.mushy"]}
     for name, diversion in drawn.diversions.items():
         row |= columns(name, tp.correct(fit, diversion).to_frame().iloc[0], drawn.truth[name])
@@ -59,13 +67,36 @@ def with_more_noise(rows: pd.DataFrame, factor: float) -> pd.DataFrame:
     return (miss.add((factor - 1) * miss[0.0], axis=0).abs() <= CRITICAL * factor * se).groupby("target").mean()
 
 
+def show_tables(summary: pd.DataFrame) -> None:
+    """The two studies that the paper has, and then the mushy diversion in the others."""
+    studies = summary.index.unique("study")
+    for study, title in (("paper", "Proxy error"), ("proxy instruments", "Proxy error, with those instruments")):
+        if study not in studies:
+            continue
+        table = {}
+        for target in ("all", "mushy"):
+            cells = summary.loc[study].loc[target]
+            table[f"{target.capitalize()}: the paper"] = cells["published"]
+            table[f"{target.capitalize()}: ours"] = with_error(cells)
+        if study == "paper":
+            table |= {"Mushy: naive RMSE": cells["naive rmse"], "Mushy: corrected RMSE": cells["rmse"]}
+        show(pd.DataFrame(table).rename(index="{:g}".format), title)
+    if others := [study for study in CHANGES if study in studies]:
+        cells = summary.xs("mushy", level="target").loc[others]
+        table = with_error(cells).unstack().loc[others].rename(columns="Error {:g}".format)
+        table.insert(0, "Replications", cells["replications"].groupby("study").first())
+        show(table.rename(index=CHANGES), "Change")
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, STUDIES)
     rows = run(replication, STUDIES, options, options.out / "paper_markets")
     published = {
         (*key, level): value for key, row in PUBLISHED.items() for level, value in zip(LEVELS, row, strict=True)
     }
-    print(summarise(rows, published).round(4).to_string())
+    summary = summarise(rows, published)
+    print(summary.round(4).to_string())
+    show_tables(summary)
     if "paper" in options.studies and not options.levels:
         print(
             rows.query("study == 'paper'").groupby("level")["sd.mushy"].agg(collapsed=lambda sd: (sd < 0.02).mean()).T

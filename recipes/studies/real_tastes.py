@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
-from summary import Study, arguments, columns, run, summarise
+from summary import Study, arguments, columns, run, show, summarise
 from torch import nn
 
 import torchproxy as tp
@@ -74,3 +74,5 @@ if __name__ == "__main__":
     naive_covers = (rows["naive"] - rows["truth"]).abs() <= 1.96 * rows["se"]
     table["around the naive"] = naive_covers.groupby([rows["study"], rows["target"], rows["level"]]).mean()
     print(table.rename(columns={"replications": "intervals"}).round(4).to_string())
+    names = {"naive rmse": "Naive RMSE", "rmse": "Corrected RMSE", "mean se": "Standard error", "coverage": "Coverage"}
+    show(table.droplevel("level")[list(names)].rename(index=str.capitalize, columns=names), "Set", "Fit")

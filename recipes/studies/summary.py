@@ -1,4 +1,4 @@
-"""What the paper's two studies share: their options, the loop over proxy errors, the table and the figure."""
+"""What the studies share: their options, the loop over proxy errors, the tables and the figure."""
 
 import argparse
 from collections.abc import Callable, Mapping
@@ -85,6 +85,32 @@ def summarise(rows: pd.DataFrame, published: Mapping[tuple[str, str, float], flo
             "logit coverage": (on_logit.abs() <= CRITICAL * own["se"]).mean(),
         }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis(["study", "target", "level"])
+
+
+def show(table: pd.DataFrame, *titles: str, digits: int = 3) -> None:
+    """Print it as the docs have it. ``titles`` name the levels of its index."""
+
+    def cell(value: object) -> str:
+        return "" if pd.isna(value) else f"{value:.{digits}f}" if isinstance(value, float) else str(value)
+
+    cells = table.map(cell).rename_axis(list(titles)).reset_index()
+    print("\n" + cells.to_markdown(index=False, disable_numparse=True) + "\n", flush=True)
+
+
+def show_rates(designs: Mapping[str, pd.DataFrame], covered: list[str], title: str) -> None:
+    """From each design's replications: how often each interval covered, and how often LM2 rejected."""
+    rows = {}
+    for name, table in designs.items():
+        print(f"{name}: {(table['error'] != '').sum()} failed")
+        rates = table.reindex(columns=[*covered, "LM2 rejects"]).astype(float).mean()
+        rates = rates.rename({own: own.capitalize() for own in covered})
+        rows[name[0].upper() + name[1:]] = {"Replications": len(table), **rates}
+    show(pd.DataFrame.from_dict(rows, orient="index"), title)
+
+
+def with_error(cells: pd.DataFrame) -> pd.Series:
+    """Coverage, with its Monte Carlo error in parentheses."""
+    return cells["coverage"].map("{:.3f}".format) + cells["its error"].map(" ({:.3f})".format)
 
 
 def draw(frozen: pd.DataFrame, tuned: pd.DataFrame, shown: tuple[float, float], title: str) -> Figure:

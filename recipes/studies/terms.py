@@ -9,11 +9,16 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from summary import Study, arguments, columns, run, summarise
+from summary import Study, arguments, columns, run, show, summarise
 
 import torchproxy as tp
 
 STUDIES = {"choices": Study((0.1,), 300), "stores": Study((0.1,), 300)}
+TITLES = {
+    "Individual choices": ("choices", ""),
+    "Shares, clustered by store": ("stores", ""),
+    "The same shares, not clustered": ("stores", ", by market"),
+}
 ATTRIBUTE = np.array([-1.0, -0.6, 0.1, 0.7, 1.2])
 EFFECTS = np.array([1.2, 0.8, 1.0, 0.6, 0.9])
 WEEK_EFFECTS = np.array([0.0, 0.3, -0.2, 0.1, 0.4, -0.3, 0.2, -0.1])
@@ -100,4 +105,12 @@ if __name__ == "__main__":
     rows = run(replication, STUDIES, options, options.out / "terms")
     table = summarise(rows, {})[["replications", "failed", "bias", "rmse", "mean se", "coverage", "its error"]]
     print(table.round(4).to_string())
-    print(rows.filter(like="LM2").astype(float).groupby(rows["study"]).mean().round(3).to_string())
+    rejects = rows.filter(like="LM2").astype(float).groupby(rows["study"]).mean()
+    coverage = table["coverage"].groupby(["study", "target"]).mean()
+    shown = {
+        title: {name.capitalize(): coverage[study, name + label] for name in ASKED}
+        | {"LM2 rejects": rejects.loc[study, f"LM2 rejects{label}"]}
+        for title, (study, label) in TITLES.items()
+        if study in options.studies
+    }
+    show(pd.DataFrame.from_dict(shown, orient="index"), "With log price")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from summary import show
 
 import torchproxy as tp
 
@@ -55,7 +56,10 @@ if __name__ == "__main__":
     folds = tp.replicate(partial(outer_fold, embeddings), 5, folder / "folds")
     print(f"Held-out log-likelihood of first choices:\n{folds.sum(numeric_only=True).round(2)}", flush=True)
     splits = tp.replicate(partial(split, embeddings), 10, folder / "splits")
-    print(
-        f"With 500 second choices, mean of {(splits['error'] == '').sum()} "
-        f"splits:\n{splits.mean(numeric_only=True).round(4)}"
-    )
+    print(f"Of the splits with 500 second choices, {(splits['error'] != '').sum()} failed.")
+    means = splits.mean(numeric_only=True)
+    titles = {"naive": "Tuned, naive", "corrected": "Tuned, corrected", "counts alone": "The 500 counts alone"}
+    rows = {
+        title: {"RMSE": means[f"rmse {own}"], "Hits": f"{means[f'hits {own}']:.1f}"} for own, title in titles.items()
+    }
+    show(pd.DataFrame.from_dict(rows, orient="index"), "With 500 second choices")

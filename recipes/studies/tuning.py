@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from designs import TRIALS, UNSEEN
 from matplotlib.figure import Figure
-from summary import Study, arguments, columns, run, summarise
+from summary import Study, arguments, columns, run, show, summarise
 
 import torchproxy as tp
 
@@ -76,12 +76,34 @@ def logit_errors(study: str) -> dict[str, float]:
     return (pd.DataFrame(errors) ** 2).mean().pow(0.5).to_dict()
 
 
+def show_tables(table: pd.DataFrame) -> None:
+    """Coverage at each level, and then every estimator's RMSE at the last."""
+    coverage, errors = {}, {}
+    for study in table.index.unique("study"):
+        for target, logit in logit_errors(study).items():
+            tuned, key = table.loc[study].loc[target], (study.capitalize(), target.capitalize())
+            coverage[key] = {f"Tuned, error {level:g}": tuned["coverage"].get(level) for level in LEVELS}
+            if LEVELS[-1] in tuned.index:
+                frozen, worst = (table.loc[study, own, LEVELS[-1]] for own in (f"{target}, frozen", target))
+                coverage[key][f"Frozen, error {LEVELS[-1]:g}"] = frozen["coverage"]
+                errors[key] = {
+                    "Plain logit": logit,
+                    "Frozen": frozen["naive rmse"],
+                    "Frozen, corrected": frozen["rmse"],
+                    "Tuned": worst["naive rmse"],
+                    "Tuned, corrected": worst["rmse"],
+                }
+    show(pd.DataFrame.from_dict(coverage, orient="index"), "Coverage in the design", "Diversion")
+    if errors:
+        show(pd.DataFrame.from_dict(errors, orient="index"), "RMSE in the design", "Diversion")
+
+
 def draw(table: pd.DataFrame) -> Figure:
     """Coverage of the smallest diversion by proxy error, with two Monte Carlo errors."""
     studies = [name for name in ("paper", *UNSEEN) if name in table.index]
     figure = Figure((3 * len(studies), 2.8), layout="constrained")
     for axes, study in zip(figure.subplots(1, len(studies), sharey=True, squeeze=False)[0], studies, strict=True):
-        for target, label, colour in (("smallest", "tuned", "#3b5bdb"), ("smallest, frozen", "not tuned", "#d9822b")):
+        for target, label, colour in (("smallest", "tuned", "#3b5bdb"), ("smallest, frozen", "frozen", "#d9822b")):
             own = table.loc[study].loc[target]
             axes.errorbar(own.index, own["coverage"], 2 * own["its error"], fmt="o-", color=colour, label=label)
         axes.axhline(0.95, color="black", linestyle="--", linewidth=1)
@@ -102,6 +124,6 @@ if __name__ == "__main__":
     print(table.round(4).to_string())
     kept = rows.groupby(["study", "level"], sort=False)["penalty"]
     print(kept.agg(median_penalty="median", kept_the_start=lambda penalty: np.isinf(penalty).mean()).round(2))
-    print("RMSE of plain logit:", {study: logit_errors(study) for study in options.studies})
+    show_tables(table)
     if not options.levels and {"paper", *UNSEEN} & set(options.studies):
         draw(table).savefig(options.out / "tuning.png", dpi=80)

@@ -234,7 +234,7 @@ def _has_repeats(cell: Codes, cells: int) -> bool:
     if cells <= cell.nbytes:  # Then a mark for every cell takes no more memory than a sorted copy, and less time.
         seen = np.zeros(cells, dtype=bool)
         seen[cell] = True
-        return np.count_nonzero(seen) < len(cell)
+        return int(np.count_nonzero(seen)) < len(cell)
     ordered = np.sort(cell, kind="stable")  # A stable sort is quick on rows that are nearly in order.
     return bool((ordered[1:] == ordered[:-1]).any())
 
