@@ -49,9 +49,11 @@ def warn(message: str) -> None:
         held.append(message)
         return
     package = str(Path(__file__).parent) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and ((file := frame.f_code.co_filename).startswith(package) or file.endswith(_DECORATORS)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, TorchproxyWarning, stacklevel=level)
 
 

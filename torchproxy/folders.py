@@ -63,7 +63,8 @@ def replacing(
     """Yields a draft folder, which takes the destination's place only if the block finishes."""
     clear_leftovers(folder)
     path = check_destination(folder, own, overwrite, flag, marker)
-    draft, previous = _beside(path, "draft"), _beside(path, "previous")
+    draft = _beside(path, "draft")
+    previous = _beside(path, "previous")
     draft.mkdir(parents=True)
     try:
         yield draft

@@ -32,7 +32,8 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
     _ = job.counterfactual_sizes
     for caution in job.cautions():
         tell("Warning", caution)
-    observed, fit = job.observed, job.fit(job.config.proxies)
+    observed = job.observed
+    fit = job.fit(job.config.proxies)
     return deliver(fit, job.config.counterfactuals, observed, job.config.text, out, overwrite, job.descriptions())
 
 
@@ -123,7 +124,8 @@ def predict(
         raise InputError("--out must be a .csv file other than the table.")
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Give another name, or --overwrite to replace it.")
-    fit, names = _load(saved, trust_remote_code), {"id": id, "product": product, "market": market}
+    fit = _load(saved, trust_remote_code)
+    names = {"id": id, "product": product, "market": market}
     read, _ = table_to_predict(fit, File(table, **reading), names)
     people = None if agents is None else File(agents, **reading | {"sheet": None})
     values = fit.predict(read, id=id, product=product, market=market, agents=people)

@@ -59,7 +59,9 @@ class Draft:
 
     def __init__(self, data: File, offers: File | None, products: File | None, destination: Path) -> None:
         self._destination = destination
-        self.data, self.proxies, self.model = _Section(), _Section(), _Section()
+        self.data = _Section()
+        self.proxies = _Section()
+        self.model = _Section()
         self.unused: list[tuple[str, str]] = []
         self._sales: pd.Series | None = None
         self._is_panel = False
@@ -104,7 +106,8 @@ class Draft:
             section.put(name, options[name])
 
     def _choices(self, sheet: Sheet, product: str | None) -> None:
-        table, choice = sheet.table, guess.named(sheet.table, "choice")
+        table = sheet.table
+        choice = guess.named(sheet.table, "choice")
         if choice is None and product is not None and not guess.named(table, "id"):
             self.unused.append(("any offers", "none were given. If each row is a purchase, run init with --offers"))
         id, person = guess.choice_columns(table, product, choice)
@@ -142,7 +145,8 @@ class Draft:
         if (available := guess.named(table, "available", taken)) is not None:
             self.data.put("available", available, "the other rows are not on offer")
         taken += [available, *self._roles(table, situation, taken)]
-        outside, person = False, self.data.entries.get("panel")
+        outside = False
+        person = self.data.entries.get("panel")
         self._is_panel = person is not None
         with contextlib.suppress(InputError), held_warnings():  # Whatever is wrong is for check to name.
             if id is not None and product is not None and choice is not None:
@@ -154,8 +158,10 @@ class Draft:
         self._variables(table, taken, situation, product)
 
     def _shares(self, sheet: Sheet, product: str | None) -> None:
-        table, share = sheet.table, guess.named(sheet.table, "share")
-        names, by_name = guess.names_in(table), guess.named(table, "market")
+        table = sheet.table
+        share = guess.named(sheet.table, "share")
+        names = guess.names_in(table)
+        by_name = guess.named(table, "market")
         market = [by_name] if by_name or product is None else guess.shelf_columns(table, product, names)
         keys = [name for name in market or () if name is not None]
         self._source(self.data, "shares", sheet)
@@ -181,7 +187,8 @@ class Draft:
         return [column for _, column in found]
 
     def _variables(self, table: Table, taken: list[str | None], situation: Codes | None, product: str | None) -> None:
-        variables, usable = [], guess.names_in(table)
+        variables = []
+        usable = guess.names_in(table)
         by_product = None if product is None else guess.codes_of(table, [product])
         for name in (name for name in dict.fromkeys(map(str, table.columns)) if name and name not in taken):
             unreadable = "it is repeated, or has formulas without values"
@@ -199,7 +206,8 @@ class Draft:
         listed = [each for each, key in keys.items() if key is not None and guess.is_unique(each.table, [key])]
         if (sheet := next(iter(listed or (sheets if required else ())), None)) is None:
             return None
-        table, key = sheet.table, keys[sheet]
+        table = sheet.table
+        key = keys[sheet]
         kinds = {name: _kind(table, name) for name in guess.names_in(table) if name != key}
         columns = {
             kind: [name for name in kinds if kinds[name] == kind] for kind in ("text", "image", "number", "label")

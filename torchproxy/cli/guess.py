@@ -41,7 +41,8 @@ class Sheet:
 
 def sheets_in(file: File) -> list[Sheet]:
     """Every visible sheet of a workbook that holds a table, or else the file's one table."""
-    names, found = [] if file.sheet is not None else sheet_names(file), []
+    names = [] if file.sheet is not None else sheet_names(file)
+    found = []
     for own in (replace(file, sheet=name) for name in names if len(names) > 1):
         with contextlib.suppress(InputError):
             found.append(Sheet(own, read_table(own, "the sheet", hints=_HINTS)))
@@ -99,7 +100,8 @@ def product_column(table: Table, others: Iterable[Table]) -> str | None:
 
 def choice_columns(table: Table, product: str | None, choice: str | None) -> tuple[str | None, str | None]:
     """The id of a choice, and the person's column if the ids restart for each person."""
-    taken, person = (product, choice), named(table, "person", (product, choice))
+    taken = (product, choice)
+    person = named(table, "person", (product, choice))
     by_name = [
         own for role in ("id", "person") for name in NAMES[role] if name in table for own in [_spelt(table, name)]
     ]
@@ -134,7 +136,8 @@ def shelf_columns(table: Table, product: str, among: Iterable[str]) -> list[str]
 def purchases_and_offers(sheets: Sequence[Sheet]) -> tuple[Sheet, Sheet] | None:
     """Two sheets with the same products, of which the second has each once on a shelf, and a price."""
     for bought, offered in permutations(sheets, 2):
-        product, names = named(offered.table, "product"), names_in(offered.table)
+        product = named(offered.table, "product")
+        names = names_in(offered.table)
         if product is None or product not in bought.table or is_unique(bought.table, [product]):
             continue
         priced = any("price" in header_key(name) for name in names)

@@ -73,7 +73,8 @@ class Job:
         return MixedLogit(self.data.products, markets=self.data.markets, **terms).for_data(self.data)
 
     def fit(self, section: Proxies | None, rank: int | None = None) -> Fit:
-        model, start = self.model(self.rank(section) if rank is None else rank), self.config.model.start
+        model = self.model(self.rank(section) if rank is None else rank)
+        start = self.config.model.start
         if section is None or not section.tuned:
             proxies = None if section is None else self.frozen(section, model.rank)
             return fit(
@@ -85,7 +86,8 @@ class Job:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
         if given := [*self.fitting, *["starts"] * (self.config.model.starts is not None)]:
             raise InputError(f"With fine-tuning, set {listing(given)} in proxies.tuning, not in model.")
-        inputs, encoder = self._inputs(section), self.sources(section).encoder()
+        inputs = self._inputs(section)
+        encoder = self.sources(section).encoder()
         saved = section.checkpoints
         checkpoints = None if saved is None else self.config.folder / Path(saved).expanduser()
         return finetune(model, self.data, encoder, inputs, section.tuning, checkpoints=checkpoints, gmm=self.gmm)
@@ -102,11 +104,13 @@ class Job:
         for section in sections:
             if section is not None:
                 self.sources(section).check()
-        model, given = self.model(self.rank(sections[0])), sections[0] is None or sections[0].table is not None
+        model = self.model(self.rank(sections[0]))
+        given = sections[0] is None or sections[0].table is not None
         proxies = (
             self._placeholder(model) if not given or self.config.compare else sections[0] and self._inputs(sections[0])
         )
-        fitting, section = dict(self.fitting), sections[0]
+        fitting = dict(self.fitting)
+        section = sections[0]
         if section is not None and section.tuned and self.is_sampled(section):
             fitting["effect_penalty"] = (section.tuning or Tuning()).sampled_effect_penalty
         elif fitting.get("method") == "exact":
@@ -124,7 +128,8 @@ class Job:
 
     def cautions(self) -> Iterator[str]:
         """On columns whose names only hint at a role. Reading the data has warned of the plain cases."""
-        section, table = self.config.data, self.data.product_columns.table
+        section = self.config.data
+        table = self.data.product_columns.table
         model = self.model(self.rank(self.config.proxies))
         if isinstance(self.data, ChoiceData):
             keys = {role: getattr(section, role, None) for role in ("id", "product", "panel", "weight", "cluster")}
@@ -147,7 +152,8 @@ class Job:
             batch = self.data.batch(model)
             rows = torch.from_numpy(np.sort(np.unique(batch.market, return_index=True)[1]))
             system = model.system(batch.rows(rows), self._placeholder(model))
-        demand, sizes = Demand(system, Names({}, [], [], [])), {}
+        demand = Demand(system, Names({}, [], [], []))
+        sizes = {}
         for name, each in self.config.counterfactuals.items():
             try:
                 with contextlib.suppress(IdentificationError, NumericalError):
@@ -183,7 +189,8 @@ class Job:
             offers = replace(section, sheet=section.offers_sheet).source(section.offers, folder)
             keys = arguments(section, "purchases", "offers", "offers_sheet", "second_choices")
             return ChoiceData.from_purchases(section.source(section.purchases, folder), offers, **keys)
-        source, shared = section.source(section.choices, folder), ("choices", "second_choices")
+        source = section.source(section.choices, folder)
+        shared = ("choices", "second_choices")
         if section.products is None:
             return ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
         if section.rank is not None:
@@ -201,7 +208,8 @@ class Job:
         return data.with_second_choices(table)
 
     def _shares(self, section: Shares) -> MarketData:
-        folder, extra = self.config.folder, ("shares", "agents", "agents_sheet", "micro", "differentiation_instruments")
+        folder = self.config.folder
+        extra = ("shares", "agents", "agents_sheet", "micro", "differentiation_instruments")
         people = section if section.agents_sheet is None else replace(section, sheet=section.agents_sheet)
         agents = None if section.agents is None else people.source(section.agents, folder)
         data = MarketData.from_long(section.source(section.shares, folder), agents=agents, **arguments(section, *extra))

@@ -97,7 +97,8 @@ def _terminating_cleanly() -> Iterator[None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(argv))
-    name, debug = options.pop("command"), options.pop("debug")
+    name = options.pop("command")
+    debug = options.pop("debug")
     say = partial(tell, flags=name in ("init", "correct", "predict"))
     try:
         with warnings.catch_warnings(), _terminating_cleanly():

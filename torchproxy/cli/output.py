@@ -44,13 +44,16 @@ def deliver(
     descriptions: Mapping[Hashable, str] | None = None,
 ) -> int:
     """Returns the exit code. If one counterfactual fails, the fit and the others are still written."""
-    results, failures, code = {}, {}, 0 if fit.status != "failed" else 3
+    results = {}
+    failures = {}
+    code = 0 if fit.status != "failed" else 3
     for name, counterfactual in counterfactuals.items():
         try:
             with showing(f"Correcting {name}"):
                 results[name] = correct(fit, counterfactual)
         except (InputError, NumericalError) as error:
-            failures[name], code = for_the_command_line(str(error)), 2 if isinstance(error, InputError) else 3
+            failures[name] = for_the_command_line(str(error))
+            code = 2 if isinstance(error, InputError) else 3
             tell("Error", f"{name}: {error}")
     with showing("Diagnostics"):
         assessment = _for_configs(assess(fit, results, observed, failures))

@@ -7,7 +7,9 @@ from torchproxy.limits import most_regularised_values
 
 
 def job_size(job: Job) -> str:
-    data, section, model = job.data, job.config.proxies, job.model(job.rank(job.config.proxies))
+    data = job.data
+    section = job.config.proxies
+    model = job.model(job.rank(job.config.proxies))
     size = model.n_product_parameters + len(model.specification.variables)
     lines = [
         repr(data),

@@ -72,7 +72,8 @@ class ProxySources:
         return found if len(found) > 1 or "attributes" in found else found.popitem()[1]
 
     def _input(self, name: str) -> Any:
-        section, path = self.section, getattr(self.section, name)
+        section = self.section
+        path = getattr(self.section, name)
         if name == "attributes":
             return self._numbers(path, section.attribute_columns)
         if name == "images":
@@ -84,7 +85,8 @@ class ProxySources:
         return align_proxies(table, self.products)
 
     def _images(self, path: str) -> dict[Hashable, list[Any]]:
-        section, images = self.section, self.folder / Path(path).expanduser()
+        section = self.section
+        images = self.folder / Path(path).expanduser()
         if section.image_columns is not None:
             images = read_images(section.source(path, self.folder), section.id, section.image_columns)
         elif not images.is_dir():
@@ -98,7 +100,8 @@ class ProxySources:
         if name == "attributes":
             return None
         if name == "images":
-            source, trusted = self._name(section.image_encoder), section.trust_remote_code
+            source = self._name(section.image_encoder)
+            trusted = section.trust_remote_code
             return ImageEncoder(source, revision=section.image_revision, trust_remote_code=trusted)
         if section.bag_of_words is not None:
             return nn.Identity()

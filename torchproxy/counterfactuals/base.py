@@ -89,7 +89,9 @@ def as_labelled(output: Output, rows: int) -> Labelled:
         raise InputError(
             f"A counterfactual must return a tensor, a dict of tensors or tp.Labelled, not {type(output).__name__}."
         )
-    labels, values, weights = output.labels, output.values, output.weights
+    labels = output.labels
+    values = output.values
+    weights = output.weights
     if not isinstance(labels, pd.Index):
         labels = pd.Index(list(labels), name="quantity", tupleize_cols=False)
     elif labels is not SINGLE and labels.names == [None]:

@@ -40,7 +40,8 @@ class Game:
 
     def conditions(self, demand: Demand, unknowns: Tensor) -> list[Tensor]:
         """Two or three ``[N, J]`` blocks, with mean zero over a group at the solution."""
-        prices, costs = unknowns[:, 0], unknowns[:, 1]
+        prices = unknowns[:, 0]
+        costs = unknowns[:, 1]
         blocks = [
             (demand.original.variable(self.price) - prices) * demand.original.available,
             self._profit_slope(demand.original, prices, costs, self.before),
@@ -52,7 +53,8 @@ class Game:
     def solve(self, mean: Mean) -> "Solution":
         with torch.no_grad():
             total, count, remaining = mean(self._offers)
-            offered, remains = count > 0, remaining > 0
+            offered = count > 0
+            remains = remaining > 0
             prices = total / torch.where(offered, count, 1.0)
             shares, slopes, _ = self._at(mean, prices, changed=False)
             if (slopes.diagonal(0, 1, 2)[offered] >= 0).any():
@@ -98,7 +100,8 @@ class Game:
     def _new_prices(self, mean: Mean, prices: Tensor, costs: Tensor, offered: Tensor) -> Tensor:
         """The markup iteration of Morrow and Skerlos, started at the present prices."""
         assert self.after is not None
-        size, costs = (prices - costs).abs().amax(1, keepdim=True), self.new_costs(costs)
+        size = (prices - costs).abs().amax(1, keepdim=True)
+        costs = self.new_costs(costs)
         for _ in range(_ITERATIONS):
             try:
                 shares, slopes, own = self._at(mean, prices, changed=True)

@@ -83,7 +83,8 @@ class Demand:
 
     def with_variable(self, name: str, values: Tensor | float) -> "Demand":
         """Demand with a variable set to ``values``, which broadcast to ``[N, J]``. Its terms follow."""
-        old, size = self._system.variables, len(self.products)
+        old = self._system.variables
+        size = len(self.products)
         values = torch.as_tensor(values, dtype=old.dtype, device=old.device)
         if any(
             size not in (1, full) for size, full in zip(values.shape[::-1], self.available.shape[::-1], strict=False)
@@ -107,8 +108,10 @@ class Demand:
 
     def with_demographic(self, name: str, values: Tensor | float) -> "Demand":
         """Demand with a consumer's column set to ``values``, which broadcast to its shape. Its terms follow."""
-        system, column = self._system, self._consumer_column(name)
-        old, terms = system.batch.demographics, system.specification.consumer_terms
+        system = self._system
+        column = self._consumer_column(name)
+        old = system.batch.demographics
+        terms = system.specification.consumer_terms
         values = torch.as_tensor(values, dtype=old.dtype, device=old.device).expand(old.shape[:-1])
         _refuse_shared_term(terms, column, system.specification.consumer_columns)
         _refuse_ready_made(terms, column, system.specification.consumer_columns)
@@ -154,7 +157,8 @@ class Demand:
 
     def shares(self, outside: bool = False) -> Tensor:
         """``[N, J]`` choice probabilities, or ``[N, O]`` with the outside option's if ``outside``."""
-        shares, size = self._kernel.mean(), len(self.products)
+        shares = self._kernel.mean()
+        size = len(self.products)
         if not outside or not self._system.rows_are_markets:
             return shares if outside else shares[:, :size]
         # Importance weights leave out people who never buy.
@@ -224,14 +228,16 @@ class Demand:
 
     def _area_under_demand(self, price: str, new: Tensor) -> Tensor:
         """``[N]``: what consumers gain as the prices move in a straight line to the ``new`` ones."""
-        old, total = self.variable(price), new.new_zeros(len(self))
+        old = self.variable(price)
+        total = new.new_zeros(len(self))
         for point, weight in zip(*np.polynomial.legendre.leggauss(_PATH_POINTS), strict=True):
             there = self.with_variable(price, old + (new - old) * float(point + 1) / 2)
             total = total + (there.shares() * (old - new)).sum(1) * float(weight) / 2
         return total
 
     def _differs_only_in(self, name: str, other: "Demand") -> bool:
-        mine, theirs = self._system, other._system
+        mine = self._system
+        theirs = other._system
         same = (mine.variables == theirs.variables).flatten(0, 1).all(0)
         same[[self._column(name), *self._marginal(name).columns]] = True
         same_people = torch.equal(mine.batch.demographics, theirs.batch.demographics)
@@ -282,7 +288,8 @@ def _position(name: str, columns: Sequence[str]) -> int | None:
 
 def _refuse_shared_term(terms: Terms, column: int, names: Sequence[str]) -> None:
     """A term may change by itself only if nothing else depends on what it is computed from."""
-    term, with_coefficients = terms.at(column), len(names) - len(terms.inputs)
+    term = terms.at(column)
+    with_coefficients = len(names) - len(terms.inputs)
     if term is not None and any(
         source < with_coefficients or len(terms.using(source)) > 1 or is_price(names[source]) for source in term.sources
     ):

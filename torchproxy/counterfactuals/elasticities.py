@@ -43,7 +43,8 @@ class Elasticities(Counterfactual):
 
     def __call__(self, demand: Demand) -> Labelled:
         columns = selected(demand, self.products)
-        names, available = [demand.products[column] for column in columns], demand.available[:, columns]
+        names = [demand.products[column] for column in columns]
+        available = demand.available[:, columns]
         shares = demand.shares()[:, columns, None]
         slopes = demand.derivatives(demand.price_name(self.variable))[:, columns][:, :, columns]
         values = (
@@ -79,7 +80,8 @@ class PriceDiversion(Counterfactual):
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        columns, options = selected(demand, self.products), demand.options
+        columns = selected(demand, self.products)
+        options = demand.options
         others = torch.tensor(columns)[:, None] != torch.arange(len(options))
         gained = demand.derivatives(demand.price_name(self.variable), outside=True)[:, :, columns].mT * others
         defined = demand.available[:, columns] & (demand.system.available.sum(1, keepdim=True) > 1)

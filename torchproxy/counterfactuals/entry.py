@@ -68,7 +68,8 @@ def predict_entry(
     if (share is None) == (utility is None):
         raise InputError("Give either the new product's share or its utility.")
     require_standard(fit, "predict_entry")
-    spec, variables = model.specification, variables or {}
+    spec = model.specification
+    variables = variables or {}
     if spec.product_specific:
         raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
     if market is None and len(spec.markets or ()) > 1:
@@ -101,7 +102,8 @@ def predict_entry(
             raise InputError(f"The term {term.name!r} is not finite for the new product.")
     entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values)
     effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
-    drawn, options = entrants.drawn(effects), [*spec.products, OUTSIDE][: batch.n_options]
+    drawn = entrants.drawn(effects)
+    options = [*spec.products, OUTSIDE][: batch.n_options]
     frame = pair_labels(list(new.index), options, ["new_product", "from_product"]).to_frame(index=False)
     shares = drawn.sum(1, keepdim=True)
     columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]}
@@ -170,7 +172,8 @@ class _Entrants:
             )
         first = next(self._parts())
         effects = shares.logit() - torch.stack([odds.mean() for odds in self._log_odds(first)])
-        low, high = torch.full_like(shares, -torch.inf), torch.full_like(shares, torch.inf)
+        low = torch.full_like(shares, -torch.inf)
+        high = torch.full_like(shares, torch.inf)
         for _ in range(200):
             sums = shares.new_zeros(len(shares), 2)
             for part in self._parts():
@@ -181,7 +184,8 @@ class _Entrants:
             gap = found.logit() - shares.logit()
             if gap.abs().max() < 1e-9:
                 return effects
-            low, high = torch.where(gap < 0, effects, low), torch.where(gap > 0, effects, high)
+            low = torch.where(gap < 0, effects, low)
+            high = torch.where(gap > 0, effects, high)
             trial = effects - (gap * found * (1 - found) / slope).nan_to_num().clamp(-10, 10)
             effects = torch.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
         raise NumericalError("No mean utility was found that gives the new product its share. Check its variables.")
@@ -194,7 +198,8 @@ class _Entrants:
 
     def _log_odds(self, part: _Part) -> Iterator[Tensor]:
         """Each new product's ``[N, Q]`` log-odds against all other options, at a product effect of zero."""
-        log_sum, system = part.kernel.log_sum(), part.system
+        log_sum = part.kernel.log_sum()
+        system = part.system
         tastes = self.loadings @ system.nodes.points[:, len(system.specification.random) :].T
         by_person = self.slopes @ system.batch.demographics[:, : self.slopes.shape[1]].T
         for row in range(len(tastes)):

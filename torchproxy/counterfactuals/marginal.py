@@ -31,7 +31,8 @@ class Marginal:
     @cached_property
     def utility(self) -> Tensor:
         """``[N or 1, J or 1, Q]``. It is the same for all products if the column enters no term."""
-        system, size = self.system, len(self.system.products)
+        system = self.system
+        size = len(self.system.products)
         coefficients = [system.coefficient(system.columns[column]) for column in self.columns]
         if self.is_linear:
             return coefficients[0][:, None]
@@ -49,7 +50,8 @@ class Marginal:
 
     def derivatives(self) -> Tensor:
         """``[N, O, J]``: of each option's share, in each product's value of the column."""
-        kernel, size = self.system.kernel, len(self.system.products)
+        kernel = self.system.kernel
+        size = len(self.system.products)
         if self.is_linear:
             weights = kernel.weights * self.utility[:, 0]
             cross = kernel.second(weights, torch.ones_like(weights[:1]))[:, 0, :, :size]
@@ -63,7 +65,8 @@ class Marginal:
 
     def money_per_utility(self, at_mean: bool) -> Tensor:
         """``[N or 1, J or 1, Q or 1]``, if the column is a price."""
-        system, name = self.system, self.system.columns[self.column]
+        system = self.system
+        name = self.system.columns[self.column]
         sensitivity = -(self.mean()[:, None, None] if at_mean else self.utility)
         if sensitivity.shape[1] > 1:
             sensitivity = torch.where(system.available[:, : len(system.products), None], sensitivity, 1.0)

@@ -57,7 +57,8 @@ class _Pricing(Counterfactual):
             raise InputError("Each market has its own prices and costs. Name one with market=.")
 
         def mean(function: Callable[[Demand], Iterable[Tensor]]) -> list[Tensor]:
-            sums, mass = [], 0.0
+            sums = []
+            mass = 0.0
             for demand, weights in sample():
                 weights = weights if self.market is None else weights * demand.in_market(self.market)
                 if weights.any():
@@ -168,7 +169,8 @@ class Markups(_ByProduct):
         return super().__call__(demand.as_original())
 
     def _value(self, solution: Solution, step: Tensor) -> Tensor:
-        prices, costs = torch.where(solution.offered, solution.unknowns[:, 0], 1.0), solution.unknowns[:, 1]
+        prices = torch.where(solution.offered, solution.unknowns[:, 0], 1.0)
+        costs = solution.unknowns[:, 1]
         if not self.relative:
             return prices - costs + step[:, 0] - step[:, 1]
         return 1 - (costs + step[:, 1] - costs * step[:, 0] / prices) / prices
@@ -220,7 +222,8 @@ class WelfareChange(_Change):
         return pd.Index(["consumer surplus", "profit", "total", *by_firm], name="quantity"), None
 
     def _linearise(self, solution: Solution, mean: Mean) -> Callable[[Demand], Tensor]:
-        changes, unknowns = partial(self._changes, solution.game), solution.unknowns
+        changes = partial(self._changes, solution.game)
+        unknowns = solution.unknowns
         (slopes,) = mean(lambda demand: [slopes_in_unknowns(changes, demand, unknowns)])
         return lambda demand: (
             changes(demand, unknowns)[0] + (slopes @ solution.step(demand).flatten(1)[..., None])[..., 0]

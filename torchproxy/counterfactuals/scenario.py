@@ -48,7 +48,8 @@ class Scenario:
                     demand = demand.with_demographic(name, apply(demand.demographic(name), self._number(name, amount)))
                     continue
                 amounts = amount if hasattr(amount, "items") else dict.fromkeys(products, amount)
-                old, values = demand.variable(name), per_product(demand, amounts, torch.nan)
+                old = demand.variable(name)
+                values = per_product(demand, amounts, torch.nan)
                 demand = demand.with_variable(name, torch.where(values.isnan(), old, apply(old, values.nan_to_num())))
         return demand.without(self.without) if len(self.without) else demand
 

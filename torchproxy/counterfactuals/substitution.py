@@ -55,7 +55,8 @@ class SecondChoice(Counterfactual):
 
     def _all_at_once(self, demand: Demand, removed: list[int]) -> tuple[Tensor, Tensor]:
         """By two matrix products. That suits markets, where no share is small enough to underflow."""
-        kernel, defined = demand.system.kernel, demand.available[:, removed]
+        kernel = demand.system.kernel
+        defined = demand.available[:, removed]
         rest = _other_options(removed, len(demand.options)).to(kernel.table) @ kernel.table  # One less p loses digits.
         joint = kernel.table[:, removed] * kernel.weights[:, None]
         share = joint.sum(2)
@@ -71,13 +72,15 @@ class SecondChoice(Counterfactual):
         """
         system = demand.system
         assert isinstance(system, ChoiceSystem)
-        removed, terms = selected(demand, self.products), directions.terms(system.batch)
+        removed = selected(demand, self.products)
+        terms = directions.terms(system.batch)
         others = _other_options(removed, len(demand.options))
         centres = (
             [None] * len(removed) if mean is None else weights.new_zeros(others.shape).masked_scatter(others, mean)
         )
         weights = weights if self.market is None else weights * demand.in_market(self.market)
-        rows, gradient = [], weights.new_zeros(*others.shape, directions.size)
+        rows = []
+        gradient = weights.new_zeros(*others.shape, directions.size)
         for row, option in enumerate(removed):
             removal = Removal(system, option)
             weight = self._weight(removal)
@@ -130,7 +133,9 @@ class Diversion(Counterfactual):
     market: Hashable | None = None
 
     def __call__(self, demand: Demand) -> Labelled:
-        removed, to, system = demand.mask(self.removed), demand.mask(self.to), demand.system
+        removed = demand.mask(self.removed)
+        to = demand.mask(self.to)
+        system = demand.system
         if not removed.any() or not to.any():
             raise InputError("Diversion needs at least one product in each of removed and to.")
         if (removed & to).any():

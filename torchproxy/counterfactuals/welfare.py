@@ -47,7 +47,8 @@ class SurplusChange(Counterfactual):
 
     def __call__(self, demand: Demand) -> Labelled:
         def change(before: Demand) -> Tensor:
-            after, price = applied(self.scenario, before), before.price_name(self.price)
+            after = applied(self.scenario, before)
+            price = before.price_name(self.price)
             return after.surplus(price, baseline=before, mean_coefficient=self.mean_coefficient)[:, None]
 
         return within_market(change, demand, self.market, SINGLE)

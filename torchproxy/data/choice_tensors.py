@@ -48,7 +48,8 @@ def is_sparse(found: Situations, model: Needs) -> bool:
 
 def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
     """The first choices."""
-    place, table = option_positions(found, model), choice_columns(read, found)
+    place = option_positions(found, model)
+    table = choice_columns(read, found)
     situation = found.on_offer(found.row_situation)
     product = place[found.on_offer(found.row_product)]
     demographics = np.zeros((len(found.ids), len(model.consumer_columns)))
@@ -87,7 +88,8 @@ def _grids(
 
 
 def _shelves(table: Columns, found: Situations, model: Needs, situation: Codes, product: Codes) -> Shelves:
-    options, inside = len(model.products) + found.outside_option, len(product)
+    options = len(model.products) + found.outside_option
+    inside = len(product)
     if found.outside_option:
         situation = np.append(situation, np.arange(len(found.ids)))
         product = np.append(product, np.full(len(found.ids), len(model.products)))

@@ -79,10 +79,8 @@ class ChoiceData:
         columns = [id, product, rank or choice, *key_columns(market), *optional.values()]
         read = read_table(table, "the table of choices", columns)
         names = {"id": id, "product": product, "available": available, "market": market, "panel": panel}
-        found, later = (
-            read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional),
-            Ranked(),
-        )
+        found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
+        later = Ranked()
         warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
         if rank:
             found, later = read_ranking(read, rank, found)
@@ -239,7 +237,8 @@ class ChoiceData:
 
     def same_choices(self, other: "ChoiceData") -> bool:
         """Whether the same people made the same choices from the same options."""
-        mine, theirs = self._situations, other._situations
+        mine = self._situations
+        theirs = other._situations
         same = repr(self) == repr(other) and self.ids.equals(other.ids) and self.products == other.products
         pairs = (
             (mine.chosen, theirs.chosen),
@@ -303,7 +302,8 @@ class ChoiceData:
     ) -> dict[str, Any]:
         """What ``restore`` needs to build the same data again, with only the given columns. Effects need none."""
         found = self._situations
-        rows, person = found.row_situation, found.person[found.row_situation]
+        rows = found.row_situation
+        person = found.person[found.row_situation]
         named = {
             "id": (found.ids.names[-1], found.ids.get_level_values(-1)[rows]),
             "product": ("(product)", pd.Index(found.products)[found.row_product]),

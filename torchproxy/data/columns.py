@@ -71,17 +71,16 @@ class Columns:
         term = self.term(name)
         if term is None:
             values = self.table.numbers(name, self.used) if name in self.table else np.ones(len(self.table))
-            problem, advice = f"Column {name!r} is missing or infinite", self.advice
+            problem = f"Column {name!r} is missing or infinite"
+            advice = self.advice
         else:
             if any(explicit_category(factor) for factor in term.factors):
                 raise InputError(f"{name!r} has a coefficient for each level. Use model.for_data(data) to list them.")
             values = (
                 term.value([torch.tensor(self._input(each)) for each in term.inputs]).expand(len(self.table)).numpy()
             )
-            problem, advice = (
-                f"The term {name!r} is not finite",
-                " Look for a division by zero, or a log of zero or less.",
-            )
+            problem = f"The term {name!r} is not finite"
+            advice = " Look for a division by zero, or a log of zero or less."
         if (bad := ~np.isfinite(values) & self.used).any():
             raise InputError(f"{problem} for {self.name_rows(bad)}.{advice}")
         return values

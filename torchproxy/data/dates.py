@@ -42,9 +42,12 @@ def _day(text: str, day_first: bool) -> datetime.date | None:
     if match := _ISO.fullmatch(text):
         year, month, day = match.groups()
     elif match := _YEAR_LAST.fullmatch(text):
-        year, (day, month) = match[4], match.group(1, 3) if day_first else match.group(3, 1)
+        year = match[4]
+        day, month = match.group(1, 3) if day_first else match.group(3, 1)
     elif (match := _NAMED.fullmatch(text.casefold())) and (match[2] or match[3]) in _MONTHS:
-        year, month, day = match[5], str(_MONTHS.index(match[2] or match[3]) + 1), match[1] or match[4]
+        year = match[5]
+        month = str(_MONTHS.index(match[2] or match[3]) + 1)
+        day = match[1] or match[4]
     else:
         return None
     try:

@@ -43,7 +43,8 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     except UnicodeError as error:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
     plausible = {} if marked or encoding else readings(raw)
-    likeliest, doubt = next(iter(plausible), "cp1252"), ""
+    likeliest = next(iter(plausible), "cp1252")
+    doubt = ""
     advice = f"give its encoding, as in tp.File(path, encoding={likeliest!r})."
     if differing := next((own for own in zip(*plausible.values(), strict=True) if len(set(own)) > 1), None):
         versions = (f"{word!r} in {page}" for page, word in zip(plausible, differing, strict=True))
@@ -58,8 +59,10 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _marked_encoding(raw: bytes, by_zeros: bool) -> str | None:
-    marked, start = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None), raw[:200]
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    start = raw[:200]
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if marked is None and by_zeros and max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return marked

@@ -46,7 +46,8 @@ def unique_ids(values: Iterable[Hashable], what: str) -> tuple[Hashable, ...]:
 
 def locate(wanted: Iterable[Hashable], among: Iterable[Hashable], kind: str, where: str) -> list[int]:
     """The position in ``among`` of each wanted id, or an error that names those not there."""
-    known, sought = list(among), list(wanted)
+    known = list(among)
+    sought = list(wanted)
     places = positions(sought, known)
     if missing := list(dict.fromkeys(value for value, place in zip(sought, places, strict=True) if place < 0)):
         raise InputError(f"There is no {kind} {listing(missing)} in {where}. {suggestion(missing[0], known)}")
@@ -58,7 +59,8 @@ def positions(wanted: Sequence[Hashable], among: Sequence[Hashable]) -> list[int
     places = _lookup(map(id_key, wanted), map(id_key, among))
     if min(places, default=0) >= 0 or not among:
         return places
-    sought, known = _parts(wanted), _parts(among)
+    sought = _parts(wanted)
+    known = _parts(among)
     if len(sought) != len(known):
         return places
     for part, (own, theirs) in enumerate(zip(sought, known, strict=True)):
@@ -81,7 +83,8 @@ def _parts(ids: Sequence[Hashable]) -> list[list[str]]:
 
 
 def _same_spelling(first: list[str], second: list[str]) -> tuple[list[str], list[str]]:
-    one, other = as_dates(first), as_dates(second)
+    one = as_dates(first)
+    other = as_dates(second)
     if one is not None and other is not None:
         return one, other
     unclear = first if one is None else second

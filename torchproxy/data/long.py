@@ -207,7 +207,8 @@ def numbered_rows(groups: Codes) -> tuple[Codes, pd.Index]:
 
 def _number_situations(table: Table, key: Key, panel: str | None) -> tuple[Codes, pd.Index, Codes, pd.Index]:
     """Each row's situation, the situations' ids, each situation's person, and the people's ids."""
-    (row_id, ids), id = table.ids(key), key_name(key)
+    row_id, ids = table.ids(key)
+    id = key_name(key)
     if panel is None:
         return row_id, ids.rename(id), np.arange(len(ids)), ids.rename(id)
     row_person, people = table.ids(panel)

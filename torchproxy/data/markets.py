@@ -219,7 +219,8 @@ class MarketData:
         keep[locate(markets, self.markets, "market", "the data")] = True
         if not keep.any():
             raise InputError("A subset needs at least one market.")
-        surveyed, micro = self._surveyed(), self._micro
+        surveyed = self._surveyed()
+        micro = self._micro
         if micro is not None and keep[surveyed].all():
             place = torch.from_numpy(np.cumsum(keep) - 1)
             micro = replace(micro, surveys=tuple(replace(each, markets=place[each.markets]) for each in micro.surveys))
@@ -243,7 +244,8 @@ class MarketData:
         self, columns: Sequence[str], demographics: Sequence[str], effects: Sequence[str] = ()
     ) -> dict[str, Any]:
         """What ``restore`` needs to build the same data again, with only the given columns."""
-        panel, agents = self._panel, None
+        panel = self._panel
+        agents = None
         parts = [part for effect in effects for part in panel.parts_of(effect) if part not in ("product", "market")]
         table = panel.reader.stored([str(self._share), *self.instruments, *columns], parts)
         table |= {"(market)": self.ids[panel.market], "(product)": id_index(self.products)[panel.slot]}
@@ -273,7 +275,8 @@ class MarketData:
 
     @classmethod
     def restore(cls, saved: Mapping[str, Any]) -> "MarketData":
-        data, micro = cls.from_long(saved["table"], agents=saved["agents"], **saved["arguments"]), saved["micro"]
+        data = cls.from_long(saved["table"], agents=saved["agents"], **saved["arguments"])
+        micro = saved["micro"]
         # A subset of markets keeps the whole catalogue, which its rows may not cover.
         place = np.array(locate(data.products, saved["products"], "product", "the saved fit"))
         data = replace(data, _panel=replace(data._panel, slot=place[data._panel.slot], slots=saved["products"]))
@@ -288,7 +291,8 @@ class MarketData:
             raise InputError(
                 "The model must have the data's products in the data's order. Build it from data.products."
             )
-        panel, pad = self._panel, torch.nn.functional.pad
+        panel = self._panel
+        pad = torch.nn.functional.pad
         variables = pad(torch.from_numpy(panel.columns(model.columns)), (0, 0, 0, 1))
         available = pad(torch.from_numpy(panel.filled), (0, 1), value=True)
         shares = torch.from_numpy(panel.columns([] if self._share is None else [self._share]).sum(2))
@@ -296,13 +300,16 @@ class MarketData:
             raise InputError(
                 f"The model uses the demographics {listing(model.consumer_columns)}. Give agents= to from_long."
             )
-        weights, demographics, nodes = shares.new_ones(len(self), 1), shares.new_zeros(len(self), 1, 0), None
+        weights = shares.new_ones(len(self), 1)
+        demographics = shares.new_zeros(len(self), 1, 0)
+        nodes = None
         if (agents := self._agents) is not None:
             tastes = numbered(agents.table.columns, "nodes")
             weights, demographics = (
                 torch.from_numpy(agents.columns(names)) for names in (["weights"], model.consumer_columns)
             )
-            weights, nodes = weights[..., 0], torch.from_numpy(agents.columns(tastes)) if tastes else None
+            weights = weights[..., 0]
+            nodes = torch.from_numpy(agents.columns(tastes)) if tastes else None
         firms, firm_ids = (None, pd.Index([])) if self._firm is None else panel.table.ids(self._firm)
         effects = tuple(getattr(model, "absorbed", ()))
         groups = np.zeros((*shares.shape, len(effects)), dtype=np.int64)

@@ -22,14 +22,16 @@ def choice_marks(
         if not np.isnan(flags).any() and set(map(id_key, products[:3])) - {"0", "1"}:
             return flags
     except InputError as error:
-        flags, problem = np.full(len(table), np.nan), error
+        flags = np.full(len(table), np.nan)
+        problem = error
     filled = np.flatnonzero(~table.blank(column))
     if not len(filled):
         return flags
     codes, values = table.take(filled).ids(column)
     ticked = all(id_key(value).casefold() in _TICKS for value in values)
     if ticked:
-        flags, problem = np.bincount(filled, minlength=len(table)).astype(np.float64), None
+        flags = np.bincount(filled, minlength=len(table)).astype(np.float64)
+        problem = None
     if problem is None and np.bincount(situation, flags == 1).max() <= 1:
         return flags
     named = np.array(positions(values.tolist(), [*products, OUTSIDE]))

@@ -23,7 +23,9 @@ class _Columns:
     """One market's columns by name, as NumPy arrays that broadcast to ``[consumers, options]``."""
 
     def __init__(self, read: Callable[[str], NDArray[np.float64]], market: int, options: bool) -> None:
-        self._read, self._market, self._options = read, market, options
+        self._read = read
+        self._market = market
+        self._options = options
 
     def __getitem__(self, name: str) -> NDArray[np.float64]:
         values = self._read(name)[self._market]
@@ -45,7 +47,8 @@ def _functions(moments: Moments) -> dict[str, Moment]:
 def micro_moments(
     table: Table, market: str | list[str], choice: str, moments: Moments, products: Panel, agents: Panel
 ) -> Micro:
-    functions, (codes, ids) = _functions(moments), table.ids(market)
+    functions = _functions(moments)
+    codes, ids = table.ids(market)
     row_market = np.array(locate(ids, products.markets, "market", "the table of shares"))[codes]
     codes, ids = table.ids(choice)
     chosen = np.array(locate(ids, [*products.slots, OUTSIDE], "product", "the table of shares"))[codes]
@@ -68,9 +71,13 @@ def micro_moments(
             )
         return np.where(used[..., None], found, 0.0)
 
-    surveys, means, covariances, names = [], [], [], []
+    surveys = []
+    means = []
+    covariances = []
+    names = []
     for own in np.unique(row_market).tolist():
-        rows, label = row_market == own, products.markets[own]
+        rows = row_market == own
+        label = products.markets[own]
         observed = values(0, own, sample.filled[own])[slot[rows], chosen[rows]]
         centred = observed - observed.mean(0)
         if np.linalg.matrix_rank(centred / np.maximum(np.abs(observed).max(0), 1e-300), tol=1e-9) < len(functions):

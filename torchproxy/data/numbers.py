@@ -26,13 +26,17 @@ def parse_number(text: str, decimal: str) -> float | None:
         return float("nan")
     for symbol in currencies(text):
         text = re.sub(rf"^([(+-]?) ?{re.escape(symbol)} ?| ?{re.escape(symbol)}(\)?)$", r"\1\2", text)
-    sign, exponent = "", 1
+    sign = ""
+    exponent = 1
     if text[:1] + text[-1:] == "()":
-        sign, text = "-", text[1:-1].strip()
+        sign = "-"
+        text = text[1:-1].strip()
     elif text[:1] in ("+", "-"):
-        sign, text = text[0], text[1:]
+        sign = text[0]
+        text = text[1:]
     if text.endswith("%"):
-        exponent, text = 100, text[:-1].strip()
+        exponent = 100
+        text = text[:-1].strip()
     if not _PATTERNS[decimal].fullmatch(text):
         return None
     digits = re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(decimal, ".")

@@ -129,7 +129,8 @@ def align_items(
     ids = unique_ids(given, f"The ids of the {kind}s")
     products = ids if products is None else products
     cells = list(given.values())
-    aligned, gaps = {}, []
+    aligned = {}
+    gaps = []
     for product, row in zip(products, locate(products, ids, "product", f"the {kind}s"), strict=True):
         aligned[product] = [item for cell in cells[row] if (item := read(cell, product)) is not None]
         gaps += [product] * (len(aligned[product]) < len(cells[row]))

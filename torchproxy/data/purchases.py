@@ -13,7 +13,8 @@ from torchproxy.data.table import Table, header_key
 from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
-CHOSEN, PURCHASE = "(choice)", "(purchase)"
+CHOSEN = "(choice)"
+PURCHASE = "(purchase)"
 
 Origin = tuple[Table, Codes, Hashable]
 """A table, the row of it for each joined row, and a column's name there."""
@@ -73,7 +74,8 @@ class Joined(Table):
 
 def join(purchases: Table, offers: Table, product: str, on: list[str], outside_option: bool) -> Joined:
     """The long table. Where both have a column, the offers' keeps its name and the other ends in ``_purchase``."""
-    shelf, (offered, products) = _shelves(offers, on), offers.ids(product)
+    shelf = _shelves(offers, on)
+    offered, products = offers.ids(product)
     cells = shelf[0] * len(products) + offered
     if len(repeated := np.flatnonzero(pd.Index(cells).duplicated())):
         pairs = (
@@ -133,8 +135,10 @@ def _bought(purchases: Table, product: str, products: pd.Index, outside_option: 
             f"Column {product!r} of {purchases.name} is blank in data rows {rows}. If those are visits without a "
             "purchase, set outside_option=True."
         )
-    named, bought = np.full(len(purchases), OUTSIDE, dtype=object), np.full(len(purchases), len(products))
+    named = np.full(len(purchases), OUTSIDE, dtype=object)
+    bought = np.full(len(purchases), len(products))
     codes, values = purchases.take(filled).ids(product)
     options = [*products.tolist(), *[OUTSIDE] * outside_option]
-    named[filled], bought[filled] = values[codes], np.array(positions(values.tolist(), options), dtype=np.int64)[codes]
+    named[filled] = values[codes]
+    bought[filled] = np.array(positions(values.tolist(), options), dtype=np.int64)[codes]
     return named, bought

@@ -47,7 +47,8 @@ class Ranked:
         columns = [labels[codes] for codes, labels in map(table.ids, found.ids.names)]
         ids = unique_ids(columns[0] if len(columns) == 1 else zip(*columns, strict=True), "The second choices")
         rows = np.array(locate(ids, [*found.ids, *unweighted], "choice", "the data"))
-        table, rows = table.take(np.flatnonzero(rows < len(found.ids))), rows[rows < len(found.ids)]
+        table = table.take(np.flatnonzero(rows < len(found.ids)))
+        rows = rows[rows < len(found.ids)]
         options = [*found.products, OUTSIDE] if found.outside_option else found.products
         codes, labels = table.ids("second")
         chosen = np.full(len(found.ids), -1)
@@ -148,7 +149,8 @@ def _sample(batch: ChoiceBatch, table: NDArray[np.float64]) -> ChoiceBatch:
 
     A row informs every product's second choices and a counted person only one's, so the sample's own error is small.
     """
-    rows, needed = max(_SAMPLE_ROWS, int(table.sum())), table > 0
+    rows = max(_SAMPLE_ROWS, int(table.sum()))
+    needed = table > 0
     while True:
         sample = batch.thinned(rows)
         shelves = sample.shelves

@@ -113,7 +113,8 @@ def _read_file(file: File, expected: Sequence[str], key: str | None) -> Table:
     check_limit("bytes in a file", path.stat().st_size, f"Keep only the columns of {path.name} that you use.")
     problems: dict[str, str] = {}
     with _naming_damage(path):
-        kind, usual_decimal = _kind(path), "."
+        kind = _kind(path)
+        usual_decimal = "."
         if kind == "zip":
             return _read_member(path, file, expected, key)
         if kind in ("dta", "sav"):

@@ -57,7 +57,8 @@ def ready_made_caution(name: str, term: str) -> str:
 
 
 def _as_term(name: str, price: str, sample: Table) -> str | None:
-    values, prices = _finite(sample, name), _finite(sample, price)
+    values = _finite(sample, name)
+    prices = _finite(sample, price)
     if values is None or prices is None or len(np.unique(prices)) < _FEWEST_PRICES:
         return None
     linear = _misfit(values, prices)
@@ -91,7 +92,8 @@ def _misfit(values: Array, shape: Array) -> float:
     """The part of the values' standard deviation that a line in ``shape`` leaves."""
     if not np.isfinite(shape).all() or not np.ptp(shape) or not np.ptp(values):
         return 1.0
-    values, shape = values - values.mean(), shape - shape.mean()
+    values = values - values.mean()
+    shape = shape - shape.mean()
     return float(np.linalg.norm(values - shape * (shape @ values) / (shape @ shape)) / np.linalg.norm(values))
 
 

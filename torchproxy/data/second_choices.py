@@ -24,7 +24,8 @@ def read_second_choices(
         ``"outside"`` for the outside option.
     """
     table = read_table(source, "the table of second choices", [first, second, count])
-    (rows, row_ids), (columns, column_ids) = table.ids(first), table.ids(second)
+    rows, row_ids = table.ids(first)
+    columns, column_ids = table.ids(second)
     count = "count" if count is None and "count" in table else count
     if count is None and len(set(zip(rows, columns, strict=True))) == len(table) > 3:
         used = {table.position(first), table.position(second)}
@@ -54,7 +55,8 @@ def second_choice_matrix(observed: Source, products: Sequence[Hashable], outside
     where = "the model, but it is in the second choices (a matrix by product id, or columns 'first' and 'second')"
     columns = locate(unique_ids(observed.columns, "The second choices' header"), options, "product", where)
     rows = locate(unique_ids(observed.index, "The second choices' index"), products, "product", where)
-    cells, matrix = Table(observed, "the second choices"), np.zeros((len(products), len(options)))
+    cells = Table(observed, "the second choices")
+    matrix = np.zeros((len(products), len(options)))
     matrix[np.ix_(rows, columns)] = np.column_stack([cells.numbers(column) for column in cells.columns])
     repeated = np.nan_to_num(matrix.diagonal()) != 0
     if repeated.any():

@@ -69,8 +69,12 @@ class Table:
         labels: Mapping[Any, Mapping[Any, str]] | None = None,
         problems: Mapping[Any, str] | None = None,
     ) -> None:
-        self.labels, self.problems = labels or {}, problems or {}
-        self.frame, self.name, self.decimal, self.usual_decimal = frame, name, decimal, usual_decimal
+        self.labels = labels or {}
+        self.problems = problems or {}
+        self.frame = frame
+        self.name = name
+        self.decimal = decimal
+        self.usual_decimal = usual_decimal
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -110,7 +114,8 @@ class Table:
 
     def shown(self, column: Hashable) -> pd.Series:
         """The cells, with labels in place of the codes that have one. Codes that share a label stay apart."""
-        cells, labels = self.cells(column), self.value_labels(column)
+        cells = self.cells(column)
+        labels = self.value_labels(column)
         present = cells.dropna().unique().tolist() if labels else []
         if not any(code in labels for code in present):
             return cells
@@ -120,7 +125,8 @@ class Table:
 
     def as_shown(self) -> pd.DataFrame:
         """Every column, with its value labels. A repeated name gets a number."""
-        frame, seen = self.frame.copy(), Counter[Hashable]()
+        frame = self.frame.copy()
+        seen = Counter[Hashable]()
         for name in self.labels:
             frame[name] = self.shown(name)
         names = []
@@ -131,7 +137,8 @@ class Table:
 
     def _coded(self, column: Hashable) -> pd.Series:
         """The codes, unless every label is itself a number or a yes or no: 1 may well stand for yes and 2 for no."""
-        cells, labels = self.cells(column), self.value_labels(column)
+        cells = self.cells(column)
+        labels = self.value_labels(column)
         texts = [labels.get(code, "?") for code in cells.dropna().unique().tolist()] if labels else []
         if texts and all(text.strip().casefold() in FLAGS or parse_number(text, ".") is not None for text in texts):
             return cells.map(labels).astype("str")

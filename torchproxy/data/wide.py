@@ -41,7 +41,8 @@ def wide_to_long(
         raise InputError(f"{listing(both)} is both a column of {table.name} and a variable of each product. Rename it.")
     named = ~table.blank(choice) if outside_option else np.ones(len(table), dtype=bool)
     codes, picked = table.take(np.flatnonzero(named)).ids(choice)
-    options, chosen = [*products, OUTSIDE] if outside_option else products, np.full(len(table), -1)
+    options = [*products, OUTSIDE] if outside_option else products
+    chosen = np.full(len(table), -1)
     chosen[named] = np.array(locate(picked, options, f"product (from column {choice!r})", "products"))[codes]
     blocks = [
         table.frame.iloc[:, shared].assign(**{**columns, _PRODUCT: product, choice: chosen == index})

@@ -22,7 +22,8 @@ class Workbook:
     """``.xlsx``, or the older ``.xls``. It is told apart by its contents, whatever its name."""
 
     def __init__(self, path: Path) -> None:
-        self._name, self._bytes = path.name, path.read_bytes()
+        self._name = path.name
+        self._bytes = path.read_bytes()
         self._is_new = not self._bytes.startswith(b"\xd0\xcf")
         merged, self._has_formulas = self._features() if self._is_new else (True, False)
         # Only the slower reading of an .xlsx tells which cells are merged.
@@ -55,7 +56,8 @@ class Workbook:
                 f"The table could be on any of the sheets {listing(matching)} of {self._name}. "
                 f"Name one, as in tp.File(path, sheet={matching[0]!r})."
             )
-        name, row = matching[0], headers[matching[0]][0]
+        name = matching[0]
+        row = headers[matching[0]][0]
         cells = self._cells(name, row)
         columns = [str(each) for each in cells.iloc[row]]
         problems = {

@@ -13,7 +13,8 @@ from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.model import MixedLogit
 
-_COMPONENTS, _SUFFIX = "books/principal_components/", "_principal_components.csv"
+_COMPONENTS = "books/principal_components/"
+_SUFFIX = "_principal_components.csv"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +57,8 @@ class Books:
 
     def published_fit(self, name: str) -> Fit:
         """A ``Fit`` at the authors' estimates for a proxy set, in their specification with the lowest AIC."""
-        proxies, sheet = self.proxies(name), self._published[name]
+        proxies = self.proxies(name)
+        sheet = self._published[name]
         row = sheet.loc[sheet["First Choice AIC"].idxmin()]
         labels = [label.replace(f"{name}_", "") for label in re.findall(r"'([^']+)'", row["Coefficient Names"])]
         values = dict(zip(labels, map(float, row["Estimated Coefficients"].strip("[]").split()), strict=True))

@@ -70,7 +70,8 @@ def simulate_catalogue(
     linear = embeddings @ random.standard_normal((_WIDTH, rank))
     noise = random.standard_normal(linear.shape)
     attributes = np.sqrt(_EXPLAINED) * linear / linear.std(0) + np.sqrt(1 - _EXPLAINED) * noise
-    effects, deviation = random.normal(0, _EFFECT_SD, n_products), np.sqrt(_TASTE_VARIANCE / rank)
+    effects = random.normal(0, _EFFECT_SD, n_products)
+    deviation = np.sqrt(_TASTE_VARIANCE / rank)
     products = pd.RangeIndex(n_products, name="product_id")
 
     def draw(person: Codes) -> DrawnShelves:

@@ -15,7 +15,9 @@ from torchproxy.errors import InputError
 from torchproxy.models.choices.model import MixedLogit
 
 _PRODUCTS = list(range(1, 11))
-_PRICE, _PRICE_SD, _TASTE_SD = -1.0, 0.3, 0.75
+_PRICE = -1.0
+_PRICE_SD = 0.3
+_TASTE_SD = 0.75
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +56,8 @@ def _true_diversions(attribute_seed: int) -> NDArray[np.float64]:
     line, weights = np.polynomial.hermite_e.hermegauss(13)
     nodes = np.stack(np.meshgrid(line, line, line, indexing="ij"), -1).reshape(-1, 3)
     weights = np.einsum("a,b,c->abc", weights, weights, weights).ravel() / weights.sum() ** 3
-    nodes, weights = nodes[weights > 1e-9], weights[weights > 1e-9]
+    nodes = nodes[weights > 1e-9]
+    weights = weights[weights > 1e-9]
     prices = 5 + qmc.MultivariateNormalQMC(np.zeros(len(_PRODUCTS)), rng=0).random(4096)
     total = np.zeros((len(_PRODUCTS), len(_PRODUCTS)))
     for block in np.split(prices, 64):
@@ -79,7 +82,9 @@ def simulate_choices(
     """
     if not 0 <= proxy_error <= 2:
         raise InputError(f"proxy_error must lie between 0 and 2, not {proxy_error!r}.")
-    random, attributes, signal = np.random.default_rng([2, seed]), _attributes(attribute_seed), 1 - proxy_error / 2
+    random = np.random.default_rng([2, seed])
+    attributes = _attributes(attribute_seed)
+    signal = 1 - proxy_error / 2
     proxies = signal * attributes + np.sqrt(1 - signal**2) * random.standard_normal(attributes.shape)
     prices = random.normal(5, 1, (n_consumers, len(_PRODUCTS)))
     tastes = random.normal(0, _TASTE_SD, (n_consumers, 2))

@@ -75,7 +75,8 @@ def simulate_cereal(
     require_count("n_markets", n_markets, 50)
     if n_agents is not None:
         require_count("n_agents", n_agents, 2)
-    random, calibration = np.random.default_rng([1, seed]), _calibration()
+    random = np.random.default_rng([1, seed])
+    calibration = _calibration()
     table, agents, system = _draw(n_markets, n_agents, random)
     table["shares"] = torch.cat([part.kernel.mean()[:, :-1] for part in system.chunks()]).flatten().numpy()
     proxies = calibration.fit.proxies
@@ -136,16 +137,19 @@ def _draw(
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, MarketSystem]:
     """The table, with placeholder shares, any agents, and the true demand system."""
     known = _calibration()
-    shape, covariance = (n_markets, len(known.fixed)), known.covariance
+    shape = (n_markets, len(known.fixed))
+    covariance = known.covariance
     own = random.multivariate_normal(np.zeros(len(covariance)), covariance, shape)
     common = random.standard_normal((n_markets, 2))[:, known.fixed["mushy"], None] * np.sqrt(covariance.diagonal())
-    shocks, xi = np.sqrt(1 - _COMMON) * own + np.sqrt(_COMMON) * common, random.normal(0, known.xi_sd, shape)
+    shocks = np.sqrt(1 - _COMMON) * own + np.sqrt(_COMMON) * common
+    xi = random.normal(0, known.xi_sd, shape)
     prices = known.means[:, 0] + np.dstack([shocks, xi]) @ known.price_slopes + random.normal(0, known.price_sd, shape)
     table = known.fixed.iloc[np.tile(np.arange(shape[1]), n_markets)].reset_index()
     table = table.assign(market_ids=np.arange(n_markets).repeat(shape[1]), prices=prices.ravel(), shares=1e-3)
     instruments = (known.means[:, 1:] + shocks).reshape(len(table), -1)
     table = table.join(pd.DataFrame(instruments).add_prefix("demand_instruments"))
-    agents, model = None, known.fit.model
+    agents = None
+    model = known.fit.model
     if n_agents is not None:
         agents = pd.DataFrame(random.standard_normal((n_markets * n_agents, 4))).add_prefix("nodes")
         agents = agents.assign(market_ids=np.arange(n_markets).repeat(n_agents), weights=1 / n_agents)
@@ -165,7 +169,8 @@ def _diversions() -> dict[str, Diversion]:
 
 @cache
 def _true_diversions(n_agents: int | None) -> dict[str, float]:
-    system, diversions = _draw(12_000, n_agents, np.random.default_rng(0))[2], _diversions()
+    system = _draw(12_000, n_agents, np.random.default_rng(0))[2]
+    diversions = _diversions()
     demands = (Demand(part, Names({}, [], [], [])) for part in system.chunks())
     values = torch.cat([torch.cat([each(demand).values for each in diversions.values()], 1) for demand in demands])
     return dict(zip(diversions, values.mean(0).tolist(), strict=True))

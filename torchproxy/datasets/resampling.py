@@ -32,11 +32,13 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     Returns:
         The data, and a table of everyone's ``first`` and ``second`` choice, indexed by choice id.
     """
-    model, random = fit.model, np.random.default_rng([3, seed])
+    model = fit.model
+    random = np.random.default_rng([3, seed])
     if not isinstance(model, MixedLogit):
         raise InputError("redraw needs a fit to individual choices.")
     assert isinstance(fit.data, ChoiceData)
-    spec, whole = model.specification, fit.data.batch(model)
+    spec = model.specification
+    whole = fit.data.batch(model)
     whole = whole.rows(whole.first)
     require_count("n_people", size := whole.n_people if n_people is None else n_people)
     tasks = whole.person.bincount().numpy()
@@ -69,9 +71,11 @@ def _without_terms(names: Sequence[str], terms: Terms, values: NDArray[np.float6
 def sample_like(fit: Fit, seed: int) -> ChoiceData | MarketData:
     """A new sample of the same size and kind as the fit's data, with as many second choices."""
     if isinstance(fit.data, MarketData):
-        random, size = np.random.default_rng([3, seed]), len(fit.data)
+        random = np.random.default_rng([3, seed])
+        size = len(fit.data)
         return _mirrored_markets(fit, random.integers(size, size=size), random.choice([-1.0, 1.0], size))
-    (data, choices), batch = redraw(fit, seed), fit.data.batch(fit.model)
+    data, choices = redraw(fit, seed)
+    batch = fit.data.batch(fit.model)
     choices = choices[choices["first"] != OUTSIDE]
     if batch.counts is not None:
         return data.with_second_choices(choices.head(round(float(batch.counts.table.sum()))).reset_index(drop=True))
@@ -100,13 +104,16 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
 
     That keeps prices as endogenous as they were, and makes the instruments exactly valid over both signs.
     """
-    point, data = MarketPoint(fit), fit.data
+    point = MarketPoint(fit)
+    data = fit.data
     assert isinstance(data, MarketData) and fit.gmm is not None
     if point.system.batch.micro is not None:
         raise InputError("New samples cannot be drawn from a fit with microdata. Simulate your own for tp.replicate.")
-    model, sign = point.model, torch.from_numpy(signs)[:, None]
+    model = point.model
+    sign = torch.from_numpy(signs)[:, None]
     actual, expected = (each.rows(torch.from_numpy(rows)) for each in (point.system, point.expected))
-    terms, inside = model.specification.terms, actual.variables[:, :-1]
+    terms = model.specification.terms
+    inside = actual.variables[:, :-1]
     mirrored = [column for column in model.endogenous_columns if terms.at(column) is None]
     for column in mirrored:
         values = expected.variables[:, :-1, column].lerp(actual.variables[:, :-1, column], sign)

@@ -45,13 +45,16 @@ def simulate_markets(
         missing: The standard deviation of a taste for a second attribute.
     """
     require_count("n_markets", n_markets, max(surveyed, 1))
-    random, (first, second) = np.random.default_rng([4, seed]), _ATTRIBUTES.to_numpy().T
+    random = np.random.default_rng([4, seed])
+    first, second = _ATTRIBUTES.to_numpy().T
     shape = (n_markets, len(first))
-    costs, xi = random.standard_normal((2, *shape)), random.normal(0, 0.2, shape)
+    costs = random.standard_normal((2, *shape))
+    xi = random.normal(0, 0.2, shape)
     prices = 2.5 + 0.6 * costs[0] + 0.3 * costs[1] + 0.8 * xi + random.normal(0, 0.1, shape)
     offered = random.random(shape).argsort(1) < random.integers(3, 6, (n_markets, 1))
     line, weights = np.polynomial.hermite_e.hermegauss(11)
-    taste, weights = np.tile(line, 3), np.tile(weights / weights.sum() / 3, 3)
+    taste = np.tile(line, 3)
+    weights = np.tile(weights / weights.sum() / 3, 3)
     incomes = _INCOMES.repeat(len(line)) + random.normal(0, 0.5, (n_markets, 1))
     utility = (
         (1.5 - prices + xi)[:, None, None]
@@ -85,7 +88,8 @@ def simulate_markets(
     chosen = (probabilities[where, who].cumsum(1) < random.random((len(where), 1))).sum(1)
     options = np.array([*_ATTRIBUTES.index, "outside"])
     micro = pd.DataFrame({"market_ids": where, "product_ids": options[chosen], "income": incomes[where, who]})
-    data, model = MarketData.from_long(products, agents=agents), BLP(_ATTRIBUTES.index, rank=1, demographics=["income"])
+    data = MarketData.from_long(products, agents=agents)
+    model = BLP(_ATTRIBUTES.index, rank=1, demographics=["income"])
     return SimulatedMarkets(
         products, agents, micro, data, _ATTRIBUTES.copy(), model, {"prices": -1.0, "income:e1": 0.6, "sd.e1": 1.0}
     )

@@ -49,8 +49,10 @@ def collapsed_parameters(
     spreads: Spreads, composite: Composite, proxies: pd.DataFrame, parameters: Sequence[str]
 ) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
     """The names of the collapsed tastes, and which parameters are therefore on a boundary."""
-    spec, (outer, inner) = spreads.specification, collapsed_tastes(spreads, composite)
-    collapsed, boundary = [], set()
+    spec = spreads.specification
+    outer, inner = collapsed_tastes(spreads, composite)
+    collapsed = []
+    boundary = set()
     for names, covariance, flat in (
         (list(spec.random), spec.random_covariance, outer),
         ([str(name) for name in proxies.columns], spec.covariance, inner),

@@ -87,7 +87,8 @@ class Estimator(ABC, Generic[Model, Data]):
 
     def _settled(self, solution: Solution, finer: int) -> bool:
         """By default a product rule that holds is still refined to the usual tolerance, while that is nearly free."""
-        report, integration = solution.report, self.model.integration
+        report = solution.report
+        integration = self.model.integration
         rough = integration.by_estimates and not report.simulated and report.error > USUAL_TOLERANCE
         return report.holds(integration) and not (
             rough and self._work(solution.outcome.point.position, finer) <= _SMALL_WORK

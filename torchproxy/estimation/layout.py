@@ -92,7 +92,8 @@ class Layout:
         slopes = torch.ones_like(model.product_slopes, dtype=torch.bool)
         base = None if batch.outside_option else effects.int().argmax(1, keepdim=True)
         if base is not None:
-            effects, slopes[:, 0] = effects.scatter(1, base, False), False
+            effects = effects.scatter(1, base, False)
+            slopes[:, 0] = False
         shared = spec.shared_names
         means = shared["coefficients"] + shared["interactions"]
         means += effect_names(model) if model.has_product_effects else [None] * model.effects.numel()
@@ -152,7 +153,8 @@ class Layout:
         set_values(model, torch.where(self.is_fixed, self.held, parameters_to_vector(model.parameters())))
 
     def _whole(self) -> Tensor:
-        model, spec = self.model, self.model.specification
+        model = self.model
+        spec = self.model.specification
 
         def identity(size: int) -> Tensor:
             return torch.eye(size, dtype=torch.float64)

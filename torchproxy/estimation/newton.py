@@ -53,7 +53,8 @@ def maximise(
 
     A step may lose up to ``noise``, the error in the objective's values.
     """
-    point, previous = start, np.inf
+    point = start
+    previous = np.inf
     for iteration in range(max_iterations + 1):
         advance()
         values, vectors, pull, decrement = spectrum(point)
@@ -69,9 +70,11 @@ def maximise(
         slack = noise + 1e-13 * max(abs(point.value), 1.0)
         ratio = (trial.value - point.value + slack) / (predicted + slack) if np.isfinite(trial.value) else -1.0
         if ratio > 0.01:
-            point, previous = (trial if trial.curvature is not None else _secant_update(point, trial), decrement)
+            point = trial if trial.curvature is not None else _secant_update(point, trial)
+            previous = decrement
         elif not point.exact:
-            point, previous = evaluate(point.position, True), 0.0
+            point = evaluate(point.position, True)
+            previous = 0.0
             continue
         if ratio < 0.25:
             radius = length / 4
@@ -113,7 +116,9 @@ def _trust_step(values: Vector, pull: Vector, radius: float) -> Vector:
 def _secant_update(before: Point, after: Point) -> Point:
     """Carry the curvature to the new point with a BFGS update."""
     assert before.curvature is not None
-    step, change, curvature = (after.position - before.position, before.gradient - after.gradient, before.curvature)
+    step = after.position - before.position
+    change = before.gradient - after.gradient
+    curvature = before.curvature
     if step @ change > 0:
         moved = curvature @ step
         curvature = curvature - np.outer(moved, moved) / (step @ moved) + np.outer(change, change) / (step @ change)

@@ -56,7 +56,8 @@ def ascend(
         trial = _line_search(evaluate, point, step * min(1.0, longest / np.abs(step).max()), rounding)
         if trial is None:
             return Outcome(point, False, iteration, decrement, "no step improves the objective")
-        moved, fall = trial.position - point.position, point.gradient - trial.gradient
+        moved = trial.position - point.position
+        fall = point.gradient - trial.gradient
         if moved @ fall > 0:
             memory.append((moved, fall))
         else:  # The objective is convex along this step, which the memory cannot represent.
@@ -67,7 +68,8 @@ def ascend(
 
 def direction(gradient: Vector, memory: Memory) -> Vector:
     """The step that a gradient calls for, by the two-loop recursion."""
-    step, weights = gradient.copy(), []
+    step = gradient.copy()
+    weights = []
     for moved, fall in reversed(memory):
         weights.append(moved @ step / (moved @ fall))
         step -= weights[-1] * fall
@@ -81,7 +83,8 @@ def direction(gradient: Vector, memory: Memory) -> Vector:
 
 def _line_search(evaluate: Callable[[Vector], Point], point: Point, step: Vector, rounding: float) -> Point | None:
     for _ in range(_BACKTRACKS):
-        trial, slope = evaluate(point.position + step), float(point.gradient @ step)
+        trial = evaluate(point.position + step)
+        slope = float(point.gradient @ step)
         gain = trial.value - point.value
         if abs(gain) <= rounding * abs(point.value):  # The values cannot tell, but the slopes at both ends can.
             gain = (slope + float(trial.gradient @ step)) / 2

@@ -233,7 +233,8 @@ class Fit:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper."""
-        estimate, critical = self._estimates, critical_value(level)
+        estimate = self._estimates
+        critical = critical_value(level)
         most = LIMITS["parameters in a covariance matrix"]
         if self.known_covariance is None and len(estimate) > most:
             warn(

@@ -19,7 +19,8 @@ def scale_start(model: DemandModel, units: Vector, proxies: Vector) -> tuple[Vec
 
     ``units`` are the random variables' typical sizes.
     """
-    starts, transforms = [], []
+    starts = []
+    transforms = []
     for scale, root in ((model.random_scale, np.diag(units)), (model.proxy_scale, proxies / len(proxies) ** 0.5)):
         whitening = _whitening(root, full=scale.dim() == 2)
         entries = scale_map(scale).numpy()

@@ -35,7 +35,8 @@ def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
     names = np.array(task.layout.names)[task.layout.is_scale.numpy()].tolist()
     if not names:
         return
-    spec, units = task.model.specification, task.spreads.ranges.numpy() / 2.5
+    spec = task.model.specification
+    units = task.spreads.ranges.numpy() / 2.5
     units[[spec.random.index(name) for name in spec.signs]] = _LOG_UNIT
     proxies = proxy_tensor(task.proxies).numpy()
     centred = proxies - proxies.mean(0) * (not task.data.outside_option)
@@ -66,7 +67,8 @@ def best_of_starts(
         losses.append(_loss(task, fit))
         noise = fit.integration.objective_error / task.objective_unit
         if losses[-1] < losses[best] - max(SAME_OPTIMUM, 2 * noise):
-            tried, best = [(fit, said)], len(losses) - 1
+            tried = [(fit, said)]
+            best = len(losses) - 1
     fit, said = tried[0]
     for message in said:
         warn(message)

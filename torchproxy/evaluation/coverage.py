@@ -85,7 +85,9 @@ def _replication(
     interval: str,
     seed: int,
 ) -> dict[str, Any]:
-    data, true, signal = sample_like(fit, seed), fit.proxies, 1 - proxy_error / 2
+    data = sample_like(fit, seed)
+    true = fit.proxies
+    signal = 1 - proxy_error / 2
     noise = np.random.default_rng([5, seed]).standard_normal(true.shape) * true.std().to_numpy()
     proxies = true.mean() + signal * (true - true.mean()) + (1 - signal**2) ** 0.5 * noise
     settings: dict[str, Any] = {"start": fit.parameters, "gmm": fit.gmm, "effect_penalty": fit.effect_penalty}

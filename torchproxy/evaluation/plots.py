@@ -16,7 +16,9 @@ from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import substitution_matrix
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 
-NAIVE, CORRECTED, MUTED = "#d9822b", "#1b7f5c", "#9aa0a6"
+NAIVE = "#d9822b"
+CORRECTED = "#1b7f5c"
+MUTED = "#9aa0a6"
 _MOST_ROWS = 30
 _MOST_ON_AN_AXIS = 60
 _MOST_LABELS = 100
@@ -55,12 +57,11 @@ def headline_rows(frame: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
     what = "values"
     if "to_product" in frame:
         rivals = frame[frame["to_product"] != "outside"]
-        frame, what = (
-            rivals.loc[rivals.groupby("from_product", sort=False)["corrected"].idxmax()],
-            "closest substitutes",
-        )
+        frame = rivals.loc[rivals.groupby("from_product", sort=False)["corrected"].idxmax()]
+        what = "closest substitutes"
     elif "with_respect_to" in frame:
-        frame, what = frame[frame["product"] == frame["with_respect_to"]], "own elasticities"
+        frame = frame[frame["product"] == frame["with_respect_to"]]
+        what = "own elasticities"
     if len(frame) <= most:
         return frame, f"The {what}"
     return frame.head(most), f"The first {most} of {len(frame):,} {what}"
@@ -72,7 +73,8 @@ def plot_estimates(result: Result, level: float = 0.95) -> Figure:
     shown, title = headline_rows(frame, _MOST_ROWS)
     figure = _figure(11 if title else 7, max(1.4 + 0.24 * len(shown), 4 if title else 0))
     axes = _tidy(figure.add_subplot(1, 2 if title else 1, 1))
-    labels, rows = shown.drop(columns=VALUE_COLUMNS, errors="ignore"), np.arange(len(shown))
+    labels = shown.drop(columns=VALUE_COLUMNS, errors="ignore")
+    rows = np.arange(len(shown))
     margin = shown["upper"] - shown["corrected"]
     axes.errorbar(
         shown["corrected"], rows, xerr=margin, fmt="o", color=CORRECTED, label=f"corrected, {level:.0%} interval"
@@ -83,7 +85,8 @@ def plot_estimates(result: Result, level: float = 0.95) -> Figure:
     axes.set(ylim=(len(rows) - 0.5, -0.5), title=title)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     if title:
-        axes, many = _tidy(figure.add_subplot(1, 2, 2)), len(frame) > 1000
+        axes = _tidy(figure.add_subplot(1, 2, 2))
+        many = len(frame) > 1000
         axes.vlines(
             frame["naive"], frame["lower"], frame["upper"], color=CORRECTED, alpha=0.03 if many else 0.25, linewidth=1
         )
@@ -100,7 +103,8 @@ def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
     Past 60 products they show the first 60 first choices, and the 60 products that get the most from them.
     """
     matrices = {name.capitalize(): substitution_matrix(result, name) for name in ("naive", "corrected")}
-    products, rows = list(result.fit.model.products), matrices["Naive"].index
+    products = list(result.fit.model.products)
+    rows = matrices["Naive"].index
     if observed is not None:
         counts = pd.DataFrame(second_choice_matrix(observed, products, result.fit.data.outside_option), products).loc[
             rows
@@ -109,10 +113,12 @@ def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
     first = min(len(rows), _MOST_ON_AN_AXIS)
     drawn = np.sort(np.argsort(-matrices["Naive"].to_numpy()[:first, : len(products)].sum(0))[:_MOST_ON_AN_AXIS])
     part = f": the {len(drawn)} of {len(products):,} that get the most" * (len(drawn) < len(products))
-    rows, products = rows[:first], [products[column] for column in drawn]
+    rows = rows[:first]
+    products = [products[column] for column in drawn]
     own = np.array([[one == other for other in products] for one in rows])
     cells = {name: np.where(own, np.nan, matrix.to_numpy()[:first, drawn]) for name, matrix in matrices.items()}
-    top, large = float(np.nanquantile(np.stack(list(cells.values())), 0.995)), len(products) > 26
+    top = float(np.nanquantile(np.stack(list(cells.values())), 0.995))
+    large = len(products) > 26
     side = max(0.125 * len(products) + 2, 8) if large else 3.6
     figure = (
         _figure(side, max(0.125 * len(rows) + 2, 3) * len(cells))
@@ -142,7 +148,8 @@ def plot_products(fit: Fit) -> Figure:
         raise InputError("The fit has no proxies to plot.")
     if fit.proxies.shape[1] == 1:
         return _one_proxy(maps)
-    large, named = len(fit.proxies) > 30, _spread_out(fit.proxies.iloc[:, :2], _MOST_LABELS)
+    large = len(fit.proxies) > 30
+    named = _spread_out(fit.proxies.iloc[:, :2], _MOST_LABELS)
     part = f" ({len(named)} of {len(fit.proxies):,} products are named)" * (len(named) < len(fit.proxies))
     figure = _figure(12, 9 * len(maps)) if large else _figure(5.5 * len(maps), 4.6)
     for index, (title, proxies) in enumerate(maps.items(), 1):
@@ -164,7 +171,8 @@ def _spread_out(points: pd.DataFrame, most: int) -> list[int]:
     if len(points) <= most:
         return list(range(len(points)))
     scaled = (points / points.std()).fillna(0).to_numpy()
-    distance, named = np.linalg.norm(scaled - scaled.mean(0), axis=1), []
+    distance = np.linalg.norm(scaled - scaled.mean(0), axis=1)
+    named = []
     for _ in range(_FEW_LABELS):
         named.append(int(distance.argmax()))
         distance = np.minimum(distance, np.linalg.norm(scaled - scaled[named[-1]], axis=1))
@@ -218,7 +226,8 @@ def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
     """Hit rates by proxy set, from ``compare``. Those that LM2 rejects are faded, and the selected one is starred."""
     if "hit_rate_naive" not in comparison:
         raise InputError("This needs the table from tp.compare(..., observed=...).")
-    figure, rows = _figure(8, 1.5 + 0.38 * len(comparison)), np.arange(len(comparison))
+    figure = _figure(8, 1.5 + 0.38 * len(comparison))
+    rows = np.arange(len(comparison))
     axes = _tidy(figure.add_subplot())
     for name, color, shift in (("naive", NAIVE, -0.2), ("corrected", CORRECTED, 0.2)):
         axes.barh(rows + shift, comparison[f"hit_rate_{name}"], 0.38, color=color, alpha=0.3)
@@ -242,7 +251,8 @@ def plot_training(fit: Fit) -> Figure:
     """Training and held-out losses by epoch, as changes from where each run started."""
     if fit.tuning is None:
         raise InputError("Only a fit from tp.finetune has training curves.")
-    figure, history = _figure(10, 3.6), fit.tuning.history
+    figure = _figure(10, 3.6)
+    history = fit.tuning.history
     history = history[(history[list(fit.tuning.penalties)] == pd.Series(fit.tuning.penalties)).all(axis=1)]
     for index, (column, title) in enumerate({"train_loss": "Training", "held_out_loss": "Held out"}.items(), 1):
         axes = _tidy(figure.add_subplot(1, 2, index))

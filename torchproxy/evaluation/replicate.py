@@ -18,7 +18,8 @@ from torchproxy.errors import InputError, TorchproxyWarning, require_count, warn
 from torchproxy.progress import bar_options
 
 Replication = Callable[[int], Any]
-_JSON, _PICKLE = ".json", ".pickle"
+_JSON = ".json"
+_PICKLE = ".pickle"
 
 
 def replicate(
@@ -44,7 +45,8 @@ def replicate(
         jobs: Worker processes, or -1 for all. By default ``parallel_config``'s ``n_jobs``, or else all.
     """
     require_count("replications", replications)
-    seeds, rows = range(first_seed, first_seed + replications), {}
+    seeds = range(first_seed, first_seed + replications)
+    rows = {}
     path = None if folder is None else Path(folder).expanduser()
     if path is not None:
         path.mkdir(parents=True, exist_ok=True)
@@ -78,7 +80,8 @@ def _table(rows: list[dict[Any, Any]]) -> pd.DataFrame:
 
 def _finished(function: Replication, seeds: list[int], jobs: int | None) -> Iterator[tuple[int, str, bytes]]:
     """Each replication as it ends or, on a backend that cannot stream results, a few for each worker."""
-    tasks, (backend, configured) = [delayed(_attempt)(function, seed) for seed in seeds], get_active_backend()
+    tasks = [delayed(_attempt)(function, seed) for seed in seeds]
+    backend, configured = get_active_backend()
     jobs = (configured or -1) if jobs is None else jobs
     if tasks and backend.supports_return_generator:
         yield from Parallel(jobs, return_as="generator_unordered")(tasks)
@@ -92,10 +95,12 @@ def _attempt(function: Replication, seed: int) -> tuple[int, str, bytes]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TorchproxyWarning)
         try:
-            result, error = function(seed), ""
+            result = function(seed)
+            error = ""
             row = dict(result.items()) if isinstance(result, Mapping | pd.Series) else {"result": result}
         except Exception as failure:
-            row, error = {}, f"{type(failure).__name__}: {failure}"
+            row = {}
+            error = f"{type(failure).__name__}: {failure}"
     if {"error", "warnings"} & set(row):
         raise InputError("A replication cannot return the keys 'error' or 'warnings'.")
     notes = " ".join(dict.fromkeys(str(each.message) for each in caught if each.category is TorchproxyWarning))

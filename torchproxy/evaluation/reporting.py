@@ -30,7 +30,8 @@ from torchproxy.inference.result import Result
 _ANSWER_ROWS = 12
 _TABLE_ROWS = 1000
 _SUBSTITUTES = 5
-_OWN_DESCRIPTION, _RIVALS_DESCRIPTION = 200, 70
+_OWN_DESCRIPTION = 200
+_RIVALS_DESCRIPTION = 70
 _DPI = 130
 
 
@@ -49,7 +50,8 @@ def report(
         observed: Second choices, as for ``hit_rate``. The verdict tests the model against them.
         descriptions: A text for each product, to show beside its id in the table of substitutes, and to search.
     """
-    named, target = {"Counterfactual": results} if isinstance(results, Result) else dict(results), Path(path)
+    named = {"Counterfactual": results} if isinstance(results, Result) else dict(results)
+    target = Path(path)
     fits = {getattr(result, "fit", None) for result in named.values()}
     if len(fits) != 1 or not isinstance(fit := fits.pop(), Fit):
         raise InputError("Pass one or more results of tp.correct, all from the same fit.")
@@ -75,7 +77,9 @@ def render(
     config: str | None = None,
     descriptions: Mapping[Hashable, str] | pd.Series | None = None,
 ) -> str:
-    answers, figures, tables = [], [], []
+    answers = []
+    figures = []
+    tables = []
     for name, result in results.items():
         frame = result.to_frame()
         rows, caption = plots.headline_rows(frame, _ANSWER_ROWS)

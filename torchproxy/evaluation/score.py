@@ -46,10 +46,8 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
     require_known_levels(model.specification, fit.data.product_columns, held_out.product_columns)
     require_known(fit, model, batch)
     logit = _plain_logit(fit, fit.data)
-    own, baseline = (
-        _by_person(model, batch, proxy_tensor(fit.proxies)),
-        _by_person(logit, _first_two(held_out.batch(logit)), None),
-    )
+    own = _by_person(model, batch, proxy_tensor(fit.proxies))
+    baseline = _by_person(logit, _first_two(held_out.batch(logit)), None)
     clusters = held_out.person_clusters()
     clusters = torch.arange(batch.n_people) if clusters is None else clusters
     rows = {}
@@ -71,7 +69,8 @@ def _first_two(batch: ChoiceBatch) -> ChoiceBatch:
 
 
 def _plain_logit(fit: Fit, data: ChoiceData) -> MixedLogit:
-    plain, known = fit.model.plain(), _LOGITS.setdefault(data, {})
+    plain = fit.model.plain()
+    known = _LOGITS.setdefault(data, {})
     assert isinstance(plain, MixedLogit)
     key = (plain.specification, plain.absorbed, fit.effect_penalty)
     if key not in known:

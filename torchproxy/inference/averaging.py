@@ -62,7 +62,8 @@ def totals(function: Function, parts: Iterable[Part], vector: Tensor) -> tuple[T
     for part in parts:
         advance()
         values, weights = weighted(call(function, part, vector), part)
-        total, mass = total + (values * weights).sum(0).detach(), mass + weights.sum(0).detach()
+        total = total + (values * weights).sum(0).detach()
+        mass = mass + weights.sum(0).detach()
     return total, mass.expand_as(total)
 
 
@@ -75,7 +76,9 @@ class Averager:
     """By autograd, for any counterfactual."""
 
     def __init__(self, function: Function, demands: Demands, built_in: bool) -> None:
-        self.function, self.demands, self.built_in = function, demands, built_in
+        self.function = function
+        self.demands = demands
+        self.built_in = built_in
         self.labels = labels_of(function, demands)
 
     def totals(self, vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,12 +104,14 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
     vector = expansion.vector
     moves = expansion.size + len(expansion.flats)
     total, mass = vector.new_zeros(2, len(labels))
-    total_gradient, mass_gradient = vector.new_zeros(len(labels), moves), 0.0
+    total_gradient = vector.new_zeros(len(labels), moves)
+    mass_gradient = 0.0
     directions = expansion.directions() if isinstance(function, SecondChoice) else None
     aggregate = directions is not None and isinstance(function, SecondChoice) and function.aggregate
     centre = ratio(*totals(function, demands.parts(len(labels)), vector)) if aggregate else None
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
-    count, by_entry = 0, 0.0
+    count = 0
+    by_entry = 0.0
     for part in demands.parts(len(labels)):
         advance()
         if directions is not None:
@@ -122,12 +127,15 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
                 total_gradient += _jacobian((values * weights).sum(0), step)
                 if weights.requires_grad:
                     mass_gradient += _jacobian(weights.sum(0), step)  # type: ignore[assignment]
-            values, weights = values.detach(), weights.detach()
+            values = values.detach()
+            weights = weights.detach()
         if not labels.equals(output.labels):
             raise InputError(
                 "The counterfactual's labels differ between chunks of rows. They must be the same for all."
             )
-        total, mass, count = total + (values * weights).sum(0), mass + weights.sum(0), count + values.numel()
+        total = total + (values * weights).sum(0)
+        mass = mass + weights.sum(0)
+        count = count + values.numel()
         kept = kept if count <= KEPT_VALUES else None
         if kept is not None:
             kept.append((values, weights, part))
@@ -193,7 +201,8 @@ def check_gradient(
 
 def check_derivative(function: Function, expansion: Expansion) -> None:
     """Compare autograd with a finite difference, to catch a user's function that cuts part of the graph."""
-    part, vector = next(expansion.demands.probe(finer=False, rows=32)), expansion.vector
+    part = next(expansion.demands.probe(finer=False, rows=32))
+    vector = expansion.vector
     move = (
         expansion.move(pad(torch.arange(1.0, expansion.size + 1, dtype=vector.dtype).cos(), (0, len(expansion.flats))))
         * 1e-5

@@ -80,7 +80,8 @@ def _correct(fit: Fit, counterfactual: Counterfactual, expansion: Expansion) -> 
         _refuse_too_many(averaging)
     found = averaging.average(expansion)
     adjustment = expansion.adjust(found.gradient, found.deviations)
-    corrected, se = found.mean + adjustment.shift, standard_errors(adjustment.root)
+    corrected = found.mean + adjustment.shift
+    se = standard_errors(adjustment.root)
     error = (averaging.integration_error()[found.applies] + adjustment.error).abs()
     result = Result(
         _labels=found.labels,
@@ -104,7 +105,8 @@ def _correct(fit: Fit, counterfactual: Counterfactual, expansion: Expansion) -> 
 
 
 def _refuse_too_many(averaging: Averager) -> None:
-    demands, values = averaging.demands, len(averaging.labels)
+    demands = averaging.demands
+    values = len(averaging.labels)
     assert isinstance(demands, ChoiceDemands)
     size = len(demands.vector)
     if values > most_regularised_values(size) or averaging.gradient_work() > _MOST_WORK:

@@ -12,8 +12,10 @@ def probability_curvature(kernel: Kernel, attributes: Tensor, weights: Tensor | 
     At a node it is ``p_j [(a_j - m_a)(b_j - m_b) - cov_p(a, b)] / 2``, with ``m`` the mean under ``p``.
     """
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
-    table, products = kernel.table, attributes[:, first] * attributes[:, second]
-    means, weighted = attributes.T @ table, table * (kernel.weights if weights is None else weights)[:, None]
+    table = kernel.table
+    products = attributes[:, first] * attributes[:, second]
+    means = attributes.T @ table
+    weighted = table * (kernel.weights if weights is None else weights)[:, None]
     linear = weighted @ means.mT
     curvature = 2 * weighted @ (means[:, first] * means[:, second]).mT - weighted @ table.mT @ products
     curvature += products * weighted.sum(2, keepdim=True)

@@ -74,7 +74,9 @@ def _first(fit: Fit, method: str, before: Callable[[ChoiceDemands], object] | No
 
 
 def _exact_is_affordable(demands: ChoiceDemands) -> bool:
-    batch, size, nodes = demands.system.batch, len(demands.vector), len(demands.system.nodes)
+    batch = demands.system.batch
+    size = len(demands.vector)
+    nodes = len(demands.system.nodes)
     cells = len(batch) * batch.n_options
     per_cell = (
         batch.n_options * (demands.model.rank + 1) * nodes + size**2 + batch.repeated * _PANEL_COST * size * nodes

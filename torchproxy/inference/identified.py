@@ -22,7 +22,8 @@ but at the floor it points, to about six digits, along the derivative in the var
 
 def lift_collapsed(spreads: Spreads, composite: Composite, proxies: Tensor) -> Composite:
     """The composite parameter on its principal axes, with collapsed tastes raised to the floor."""
-    spec, composite = spreads.specification, principal_axes(spreads, composite)
+    spec = spreads.specification
+    composite = principal_axes(spreads, composite)
     units = spreads.units(composite)[:, None]
     scales = _lift(
         composite.scales * units,
@@ -32,7 +33,8 @@ def lift_collapsed(spreads: Spreads, composite: Composite, proxies: Tensor) -> C
     )
     loadings = composite.loadings
     if not spreads.outside_option:
-        loadings, proxies = loadings - loadings.mean(0), proxies - proxies.mean(0)
+        loadings = loadings - loadings.mean(0)
+        proxies = proxies - proxies.mean(0)
     return replace(
         composite, scales=scales / units, loadings=_lift(loadings, proxies, spreads.inner(composite), spec.covariance)
     )
@@ -44,7 +46,8 @@ def _lift(root: Tensor, span: Tensor, spread: Tensor, covariance: str) -> Tensor
     if not collapsed.any():
         return root
     if covariance == "full":
-        span, kept = torch.linalg.qr(span).Q, torch.linalg.qr(root[:, ~collapsed]).Q
+        span = torch.linalg.qr(span).Q
+        kept = torch.linalg.qr(root[:, ~collapsed]).Q
         missing = torch.linalg.svd(span - kept @ (kept.T @ span), full_matrices=False).U[:, : int(collapsed.sum())]
     else:
         missing = span[:, collapsed]
@@ -76,8 +79,11 @@ def embed(size: int, entries: Tensor, block: Tensor | None = None) -> Tensor:
 
 def random_directions(spreads: Spreads, composite: Composite, shift_is_flat: bool) -> list[Tensor]:
     """The identified directions of the ``scales`` and the ``loadings``."""
-    at, size = composite.positions(), len(composite.vector())
-    scales, loadings, units = composite.scales, composite.loadings, spreads.units(composite)[:, None]
+    at = composite.positions()
+    size = len(composite.vector())
+    scales = composite.scales
+    loadings = composite.loadings
+    units = spreads.units(composite)[:, None]
     if spreads.specification.random_covariance == "diagonal":
         directions = [embed(size, at.scales.diagonal())]
     elif not spreads.specification.turns_freely:

@@ -24,7 +24,8 @@ def sup_t(root: Blocks, se: Tensor, level: float, draws: int, seed: int) -> floa
     if len(se) <= _DIRECT:
         correlation = sum((block * scale).T @ (block * scale) for block in root())
         return float(normal_draws(torch.as_tensor(correlation), draws, seed).abs().amax(1).quantile(level))
-    generator, errors = torch.Generator().manual_seed(seed), torch.zeros(draws, len(se), dtype=torch.float32)
+    generator = torch.Generator().manual_seed(seed)
+    errors = torch.zeros(draws, len(se), dtype=torch.float32)
     for block in root():
         errors.addmm_(torch.randn(draws, len(block), dtype=torch.float32, generator=generator), (block * scale).float())
     return float(errors.abs_().amax(1).quantile(level))
@@ -32,7 +33,8 @@ def sup_t(root: Blocks, se: Tensor, level: float, draws: int, seed: int) -> floa
 
 def could_be_largest(estimates: Tensor, covariance: Tensor, level: float, draws: int, seed: int) -> Tensor:
     """Multiple comparisons with the best: keep each value that no other exceeds significantly, one-sided."""
-    errors, variances = normal_draws(covariance, draws, seed), covariance.diagonal()
+    errors = normal_draws(covariance, draws, seed)
+    variances = covariance.diagonal()
     kept = []
     for own in range(len(estimates)):
         se = (variances + variances[own] - 2 * covariance[own]).clamp(min=0).sqrt()

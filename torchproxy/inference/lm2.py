@@ -107,25 +107,23 @@ def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expan
     """An orthonormal basis of the attributes to search, and a description of it."""
     proxies = proxy_tensor(fit.proxies)
     known = torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
-    span, free = torch.linalg.qr(known).Q, len(known) - known.shape[1]
+    span = torch.linalg.qr(known).Q
+    free = len(known) - known.shape[1]
 
     def beyond(columns: Tensor) -> Tensor:
         return columns - span @ (span.T @ columns)
 
     if directions is not None:
-        candidates, kind = (
-            torch.tensor(align_proxies(directions, fit.model.products).to_numpy()),
-            "the given directions",
-        )
+        candidates = torch.tensor(align_proxies(directions, fit.model.products).to_numpy())
+        kind = "the given directions"
     elif free <= max_dim:
-        candidates, kind = complement(known), "everything orthogonal to the proxies"
+        candidates = complement(known)
+        kind = "everything orthogonal to the proxies"
     elif fit.tuning is not None and (embeddings := fit.tuning.embeddings).shape[1] > max_dim + proxies.shape[1]:
         residual = beyond(torch.tensor((embeddings - embeddings.mean()).to_numpy()))
         left, values, _ = torch.linalg.svd(residual, full_matrices=False)
-        candidates, kind = (
-            left[:, :max_dim][:, values[:max_dim] > 1e-6 * values[0]],
-            "the embeddings' next principal components",
-        )
+        candidates = left[:, :max_dim][:, values[:max_dim] > 1e-6 * values[0]]
+        kind = "the embeddings' next principal components"
     else:
         best = expansion.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
         candidates = (torch.arange(len(proxies))[:, None] == best).double()

@@ -90,7 +90,8 @@ def plug_in(averaging: Averager, flats: list[tuple[str, Tensor]]) -> tuple[pd.In
         return ratio(*totals(averaging.function, demands.probe(False, _PROBE_ROWS), vector))
 
     for reason, flat in flats:
-        here, there = on_a_few_rows(demands.vector), on_a_few_rows(demands.vector + flat)
+        here = on_a_few_rows(demands.vector)
+        there = on_a_few_rows(demands.vector + flat)
         if not torch.allclose(there, here, _FLAT, _FLAT, equal_nan=True):
             raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
     total, mass = averaging.totals(demands.vector)

@@ -22,7 +22,8 @@ def symmetric(values: Tensor, size: int, axis: int) -> Tensor:
 
 def maximise_ratio(scores: Tensor, variance: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The ``[B]`` maxima and ``[B, size]`` maximisers, from ``[B, pairs]`` scores and their variance."""
-    matrices, quartic = symmetric(scores, size, 1), symmetric(symmetric(variance, size, 1), size, 0)
+    matrices = symmetric(scores, size, 1)
+    quartic = symmetric(symmetric(variance, size, 1), size, 0)
     transform = torch.eye(size, dtype=scores.dtype)
     for _ in range(3):
         values, vectors = torch.linalg.eigh(torch.einsum("abcb->ac", quartic))
@@ -46,7 +47,8 @@ def _outer(directions: Tensor) -> Tensor:
 
 def _starts(matrices: Tensor, quartic: Tensor) -> Tensor:
     """``[B, starts, size]``."""
-    size, flat = len(quartic), quartic.flatten(2).flatten(0, 1)
+    size = len(quartic)
+    flat = quartic.flatten(2).flatten(0, 1)
     screen = torch.randn(_SCREENED, size, dtype=quartic.dtype, generator=torch.Generator().manual_seed(0))
     outer = _outer(screen)
     ratios = (matrices.flatten(1) @ outer.T).square() / ((outer @ flat) * outer).sum(1).clamp(min=1e-300)
@@ -58,7 +60,8 @@ def _starts(matrices: Tensor, quartic: Tensor) -> Tensor:
 
 
 def _climb(matrices: Tensor, quartic: Tensor) -> tuple[Tensor, Tensor]:
-    size, starts = len(quartic), _starts(matrices, quartic)
+    size = len(quartic)
+    starts = _starts(matrices, quartic)
     crossed = quartic.permute(0, 2, 1, 3).reshape(size * size, -1)
     owner = torch.arange(len(matrices)).repeat_interleave(starts.shape[1])
 
@@ -68,9 +71,11 @@ def _climb(matrices: Tensor, quartic: Tensor) -> tuple[Tensor, Tensor]:
         denominator = (metric.flatten(1) * _outer(directions)).sum(1).clamp(min=1e-300)
         return (pull * directions).sum(1).square() / denominator, metric, pull
 
-    points, active = torch.nn.functional.normalize(starts.flatten(0, 1)), torch.arange(len(owner))
+    points = torch.nn.functional.normalize(starts.flatten(0, 1))
+    active = torch.arange(len(owner))
     values, metric, pull = measure(points, active)
-    lengths, ridge = torch.full_like(values, 0.5), 1e-10 * crossed.abs().max() * torch.eye(size, dtype=values.dtype)
+    lengths = torch.full_like(values, 0.5)
+    ridge = 1e-10 * crossed.abs().max() * torch.eye(size, dtype=values.dtype)
     for _ in range(_STEPS):
         here = points[active]
         target = torch.linalg.solve(metric + ridge, pull)
@@ -79,11 +84,15 @@ def _climb(matrices: Tensor, quartic: Tensor) -> tuple[Tensor, Tensor]:
         new_values, new_metric, new_pull = measure(trial, active)
         gain = (new_values - values[active]).nan_to_num(-1.0)
         better = gain > 0
-        points[active[better]], values[active[better]] = trial[better], new_values[better]
-        metric[better], pull[better] = new_metric[better], new_pull[better]
+        points[active[better]] = trial[better]
+        values[active[better]] = new_values[better]
+        metric[better] = new_metric[better]
+        pull[better] = new_pull[better]
         lengths[active] *= torch.where(better, 1.3, 0.4)
         going = (gain.abs() > 1e-5) & (lengths[active] > 1e-4)
-        active, metric, pull = active[going], metric[going], pull[going]
+        active = active[going]
+        metric = metric[going]
+        pull = pull[going]
         if not len(active):
             break
     best, which = values.view(starts.shape[:2]).max(1)

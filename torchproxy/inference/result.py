@@ -81,7 +81,8 @@ class Result:
                     "logit interval."
                 )
             margin = critical * frame["se"] / (value * (1 - value))
-            frame["lower"], frame["upper"] = expit(logit(value) - margin), expit(logit(value) + margin)
+            frame["lower"] = expit(logit(value) - margin)
+            frame["upper"] = expit(logit(value) + margin)
         return frame
 
     def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
@@ -176,7 +177,8 @@ class Result:
         critical_value(level)
         if list(self._labels.names) != ["from_product", "to_product"]:
             raise InputError("This needs the result of SecondChoice or PriceDiversion.")
-        (group, firsts), seconds = pd.factorize(self._labels.get_level_values(0)), self._labels.get_level_values(1)
+        group, firsts = pd.factorize(self._labels.get_level_values(0))
+        seconds = self._labels.get_level_values(1)
         inside = ~((seconds == OUTSIDE) & self.fit.data.outside_option)
         rivals = [torch.from_numpy(np.flatnonzero((group == index) & inside)) for index in range(len(firsts))]
         if not all(map(len, rivals)):

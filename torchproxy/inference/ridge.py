@@ -23,22 +23,26 @@ class RidgeSystem:
     """A ridge of infinity holds an entry at zero."""
 
     def __init__(self, rows: sparse.csr_array, ridge: Tensor) -> None:
-        self._rows, self._free = rows, ridge.isfinite()
+        self._rows = rows
+        self._free = ridge.isfinite()
         self._ridge = torch.where(self._free, ridge, 1.0)
         self.diagonal = torch.from_numpy(np.bincount(rows.indices, rows.data**2, rows.shape[1])) + self._ridge
         self._factor: Tensor | None = None
 
     def solve(self, right: Tensor) -> Tensor:
         """``[entries, V]``."""
-        right, (height, size) = right * self._free[:, None], self._rows.shape
-        by_steps, by_factor = right.shape[1] * self._rows.nnz * _SPARSE_COST, size**2 * (height + size / 3)
+        right = right * self._free[:, None]
+        height, size = self._rows.shape
+        by_steps = right.shape[1] * self._rows.nnz * _SPARSE_COST
+        by_factor = size**2 * (height + size / 3)
         if self._factor is None and by_factor < by_steps and size <= LIMITS["parameters in a covariance matrix"]:
             self._factor = self._factorise()
         return self._conjugate_gradients(right) if self._factor is None else torch.cholesky_solve(right, self._factor)
 
     def _factorise(self) -> Tensor:
         height, size = self._rows.shape
-        matrix, step = self._ridge.diag(), max(_BLOCK // size, 1)
+        matrix = self._ridge.diag()
+        step = max(_BLOCK // size, 1)
         for start in range(0, height, step):
             advance()
             block = torch.from_numpy(self._rows[start : start + step].toarray()).double()
@@ -46,7 +50,8 @@ class RidgeSystem:
         return torch.linalg.cholesky(matrix)
 
     def _conjugate_gradients(self, right: Tensor) -> Tensor:
-        solution, residual = torch.zeros_like(right), right.clone()
+        solution = torch.zeros_like(right)
+        residual = right.clone()
         direction = residual / self.diagonal[:, None]
         first = length = (residual * direction).sum(0)
         for _ in range(_MOST_STEPS):
@@ -59,6 +64,7 @@ class RidgeSystem:
             solution += step * direction
             residual -= step * product
             scaled = residual / self.diagonal[:, None]
-            length, before = (residual * scaled).sum(0), length
+            before = length
+            length = (residual * scaled).sum(0)
             direction = scaled + (length / before).nan_to_num() * direction
         raise NumericalError(f"The correction's equations did not settle in {_MOST_STEPS} steps. Try a lower rank.")

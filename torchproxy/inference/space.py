@@ -43,7 +43,9 @@ def identified_directions(
 
     ``absorbed`` are the variables whose mean coefficient the correction's product effects take over.
     """
-    at, size, closed = composite.positions(), len(composite.vector()), not batch.outside_option
+    at = composite.positions()
+    size = len(composite.vector())
+    closed = not batch.outside_option
     shared, flats = flat_directions(model, batch, composite, absorbed)
     offered = products_with_effects(model, batch)
     effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
@@ -54,7 +56,8 @@ def identified_directions(
 
 def fixed_entries(model: DemandModel, composite: Composite) -> Tensor:
     """The positions of the parameters that ``fixed`` names. The proxies' own are freed with the proxies."""
-    spec, at = model.specification, composite.positions()
+    spec = model.specification
+    at = composite.positions()
     scales = at.scales.diagonal() if spec.random_covariance == "diagonal" else at.scales.flatten()
     names = [name for own in spec.shared_names.values() for name in own]
     return (
@@ -68,8 +71,11 @@ def flat_directions(
     model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite, absorbed: Sequence[int] = ()
 ) -> tuple[list[int], list[tuple[str, Tensor]]]:
     """The positions of the identified coefficients and interactions, and the flat directions with their meanings."""
-    spec, at, zeros = model.specification, composite.positions(), torch.zeros_like(composite.vector())
-    shared, flats = [], []
+    spec = model.specification
+    at = composite.positions()
+    zeros = torch.zeros_like(composite.vector())
+    shared = []
+    flats = []
     for column, name in enumerate(spec.variables):
         free_means = model.has_proxy_means and spec.is_linear[column] and name not in spec.held
         attribute = batch.fixed_attribute(column) if free_means else None
@@ -105,7 +111,9 @@ def parameter_names(
     spreads: Spreads,
     absorbed: Sequence[str],
 ) -> Names:
-    spec, at, names = model.specification, composite.positions(), entry_names(model)
+    spec = model.specification
+    at = composite.positions()
+    names = entry_names(model)
     closed = not batch.outside_option
     getters: dict[str, Getter] = {}
     for position in torch.cat([at.coefficients, at.interactions]).tolist():

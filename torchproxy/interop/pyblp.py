@@ -56,12 +56,14 @@ def from_pyblp(
     if not results.converged:
         warn("The PyBLP fit did not converge.")
     require_among(names(proxies, "proxies"), "proxies", tuple(results.sigma_labels), "X2")
-    table, parameters = tables.product_table(results, product_data), Parameters(results, proxies)
+    table = tables.product_table(results, product_data)
+    parameters = Parameters(results, proxies)
     product = "product_ids" if "product_ids" in table else None
     if proxies and product is None:
         raise InputError("Proxies need a column product_ids in product_data.")
     model, data = _model_and_data(results, table, product, parameters)
-    frame, rows = proxy_frame(model, _proxy_table(data, parameters.proxies)), tables.row_labels(table, product)
+    frame = proxy_frame(model, _proxy_table(data, parameters.proxies))
+    rows = tables.row_labels(table, product)
     if len(results.micro) or len(micro_moments):
         data = attach_micro(model, data, frame, parameters.values(), results, micro_moments, rows)
     steps = min(int(results.step), 2)
@@ -99,7 +101,8 @@ def _refuse_unsupported(results: Any) -> None:
 def _model_and_data(
     results: Any, table: pd.DataFrame, product: str | None, parameters: Parameters
 ) -> tuple[BLP, MarketData]:
-    problem, arguments = results.problem, parameters.arguments()
+    problem = results.problem
+    arguments = parameters.arguments()
     instruments = {f"ZD{index}": column for index, column in enumerate(problem.products.ZD.T)}
     agents = tables.agent_table(results, parameters.random + parameters.proxies, parameters.with_nodes)
     data = MarketData.from_long(
@@ -136,7 +139,8 @@ def _model_and_data(
 
 def _endogenous(model: BLP, absorb: Absorber, variables: Tensor, instruments: Tensor) -> list[str]:
     """The variables that are not among PyBLP's instruments, and prices unless a variable shows that they are."""
-    spec, within = model.specification, absorb(instruments).flatten(0, 1)
+    spec = model.specification
+    within = absorb(instruments).flatten(0, 1)
     exogenous = []
     for column, name in enumerate(spec.variables):
         raw = torch.cat([instruments, variables[..., column, None]], 2).flatten(0, 1)
@@ -184,11 +188,13 @@ def _check_utilities(own: np.ndarray, theirs: np.ndarray) -> None:
 @torch.no_grad()
 def _check_elasticities(fit: Fit, results: Any, data: MarketData) -> None:
     """In the first row's market, for each numeric column that the model has and that no proxy is made from."""
-    model, (markets, products) = fit.model, data.cells
+    model = fit.model
+    markets, products = data.cells
     assert isinstance(model, BLP)
     system = model.system(data.batch(model), model.composite(proxy_tensor(fit.proxies)))
     demand = Demand(solved(system.rows(torch.from_numpy(markets[:1]))), Names({}, [], [], []))
-    own, formulations = products[markets == markets[0]], tables.formulations(results.problem)
+    own = products[markets == markets[0]]
+    formulations = tables.formulations(results.problem)
     of_proxies = {name for label in fit.proxies for name in formulations[label].names}
     for name in {name for each in formulations.values() for name in each.names} - of_proxies:
         if name in model.columns and name in results.problem.products.dtype.names:

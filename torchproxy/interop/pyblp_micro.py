@@ -38,19 +38,22 @@ def attach_micro(
     datasets: dict[Any, list[Any]] = {}
     for part in dict.fromkeys(part for moment in moments for part in moment.parts):
         datasets.setdefault(part.dataset, []).append(part)
-    batch, parts = data.batch(model), [part for own in datasets.values() for part in own]
+    batch = data.batch(model)
+    parts = [part for own in datasets.values() for part in own]
     shape = (batch.weights.shape[1], batch.available.shape[1])
     surveys = tuple(_survey(dataset, own, results.problem, data, rows, shape) for dataset, own in datasets.items())
     empty = Micro(tuple(moment.name for moment in moments), surveys, *torch.zeros(3, 0))
     layout = Layout.of(model, batch, proxy_tensor(proxies), list(map(str, proxies)))
     composite = layout.composite(torch.tensor([estimates[name] for name in layout.names], dtype=torch.float64))
     found = list(surveyed(solved(model.system(replace(batch, micro=empty), composite))))
-    means, covariances = torch.cat([each.mean for each in found]), []
+    means = torch.cat([each.mean for each in found])
+    covariances = []
     for each, survey, dataset in zip(found, surveys, datasets, strict=True):
         mass = each.system.kernel.table.mT * each.system.weights[..., None] * survey.inclusion
         centred = (survey.values - each.mean).flatten(0, 2)
         covariances.append((centred.T * mass.flatten()) @ centred / mass.sum() / dataset.observations)
-    matrix, values = means.new_zeros(len(moments), len(parts)), means.new_zeros(len(moments))
+    matrix = means.new_zeros(len(moments), len(parts))
+    values = means.new_zeros(len(moments))
     for row, moment in enumerate(moments):
         columns = [parts.index(part) for part in moment.parts]
         values[row] = float(np.squeeze(moment.compute_value(means[columns].numpy())))
@@ -77,7 +80,8 @@ def _survey(
     values = inclusion.new_zeros(*inclusion.shape, len(parts))
     for index, market in enumerate(markets):
         own = problem.products.market_ids.ravel() == market
-        products, agents = problem.products[own], problem.agents[problem.agents.market_ids.ravel() == market]
+        products = problem.products[own]
+        agents = problem.agents[problem.agents.market_ids.ravel() == market]
         columns = locate(rows[own].get_level_values(1), data.products, "product", "the data")
 
         def place(target: Tensor, given: Any, columns: list[int] = columns) -> None:

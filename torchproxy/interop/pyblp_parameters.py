@@ -26,7 +26,8 @@ class Parameters:
         self._beta, self._beta_free = _with_freedom(results.beta, results.beta_bounds, linear, [CONSTANT])
         self._sigma, self._sigma_free = _with_freedom(results.sigma, results.sigma_bounds, labels, labels)
         self._pi, self._pi_free = _with_freedom(results.pi, results.pi_bounds, labels, demographics)
-        in_sigma, in_pi = self._sigma.ne(0) | self._sigma_free, self._pi.ne(0) | self._pi_free
+        in_sigma = self._sigma.ne(0) | self._sigma_free
+        in_pi = self._pi.ne(0) | self._pi_free
         self.lognormal = [name for name, kind in zip(labels, results.problem.rc_types, strict=True) if kind == "log"]
         if both := [name for name in self.lognormal if name in linear or name in proxies]:
             raise InputError(

@@ -68,7 +68,8 @@ def absorbed_effects(problem: Any) -> list[str]:
 
 def agent_table(results: Any, tastes: Sequence[str], with_nodes: Sequence[str]) -> pd.DataFrame | None:
     """With fewer node columns than characteristics, they belong to the non-zero columns of the starting sigma."""
-    agents, labels = results.problem.agents, list(results.sigma_labels)
+    agents = results.problem.agents
+    labels = list(results.sigma_labels)
     if not labels:
         return None
     owners = labels if agents.nodes.shape[1] == len(labels) else with_nodes

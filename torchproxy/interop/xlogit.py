@@ -137,9 +137,11 @@ def _check_scores(fit: Fit, data: ChoiceData, results: Any, variables: list[str]
     """Compare the sizes of the choices' scores, which do not depend on their order, for fixed coefficients."""
     model = fit.model
     assert isinstance(model, MixedLogit)
-    columns, squares = [model.columns.index(name) for name in variables], torch.zeros(len(variables))
+    columns = [model.columns.index(name) for name in variables]
+    squares = torch.zeros(len(variables))
     for part in chunks(model.system(data.batch(model).dense(), proxy_tensor(fit.proxies))):
-        batch, values = part.batch, part.batch.variables[..., columns]
+        batch = part.batch
+        values = part.batch.variables[..., columns]
         expected = (part.kernel.mean(Likelihood(part).row_posterior)[..., None] * values).sum(1)
         scores = (values[torch.arange(len(batch)), batch.chosen] - expected) * batch.weight[:, None] * data.mean_weight
         squares = squares + scores.square().sum(0)

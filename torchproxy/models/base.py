@@ -55,7 +55,9 @@ class DemandModel(nn.Module):
 
     def __init__(self, spec: Specification, effect_rows: int, integration: Integration | None) -> None:
         super().__init__()
-        self.specification, self.integration, self.level = spec, integration or Integration(), USUAL_LEVEL
+        self.specification = spec
+        self.integration = integration or Integration()
+        self.level = USUAL_LEVEL
         self.integration.check_size(len(spec.random) + spec.rank)
         self._allocate(effect_rows)
 
@@ -105,7 +107,8 @@ class DemandModel(nn.Module):
 
     def _held(self, name: str) -> Tensor:
         """A parameter with the values in ``fixed``, which no gradient reaches."""
-        spec, values = self.specification, getattr(self, name)
+        spec = self.specification
+        values = getattr(self, name)
         if not spec.fixed:
             return values
         given = values.new_tensor([spec.held.get(str(own), torch.nan) for own in spec.shared_names[name]])
@@ -205,7 +208,8 @@ class DemandModel(nn.Module):
         ranges = self.effects.new_tensor(batch.ranges) / 3
         sizes = batch.demographics.flatten(0, -2).square().mean(0).sqrt().to(ranges)
         variables = torch.where(ranges.new_tensor([name in spec.signs for name in spec.columns]) > 0, 1.0, 1 / ranges)
-        random, (demographics, columns) = variables[spec.random_columns], spec.interaction_columns
+        random = variables[spec.random_columns]
+        demographics, columns = spec.interaction_columns
         rarity = ranges.new_tensor(len(self.products) * len(self.effects)).sqrt()
         return {
             "coefficients": variables[: len(spec.variables)],

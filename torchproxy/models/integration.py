@@ -169,12 +169,15 @@ class Integration:
         if simulated:
             draws = 2 ** (9 + level) if self.draws is None else self.draws * 2**finer
             points, weights = _sobol(tuple(mirrored and spread < NARROW for spread in spreads), draws, self.seed)
-            first, second = points[: len(points) if outer else 1, : len(outer)], points[:, len(outer) :]
+            first = points[: len(points) if outer else 1, : len(outer)]
+            second = points[:, len(outer) :]
         else:
             if self.order is None:
-                orders, dropped = ([_order(_round_up(spread), level) for spread in spreads], _accuracy(level) / 30)
+                orders = [_order(_round_up(spread), level) for spread in spreads]
+                dropped = _accuracy(level) / 30
             else:
-                orders, dropped = [self.order + finer] * len(spreads), 0.0
+                orders = [self.order + finer] * len(spreads)
+                dropped = 0.0
             first, first_weights = _product(tuple(orders[: len(outer)]), dropped)
             second, second_weights = _product(tuple(orders[len(outer) :]), dropped)
             weights = np.outer(first_weights, second_weights).ravel()
@@ -251,14 +254,16 @@ def _line(order: int) -> Rule:
 @lru_cache(maxsize=512)
 def _product(orders: tuple[int, ...], dropped: float) -> Rule:
     """A Gauss-Hermite product rule, less its lightest nodes up to a total weight of ``dropped``."""
-    points, weights = np.zeros((1, 0)), np.ones(1)
+    points = np.zeros((1, 0))
+    weights = np.ones(1)
     for order in orders:
         line, line_weights = _line(order)
         points = np.column_stack([np.repeat(points, len(line), 0), np.tile(line, len(points))])
         weights = np.outer(weights, line_weights / line_weights.sum()).ravel()
         ranked = np.sort(weights)
         keep = weights > ranked[np.searchsorted(ranked.cumsum(), dropped, side="right")] * (1 - 1e-9)
-        points, weights = points[keep], weights[keep] / weights[keep].sum()
+        points = points[keep]
+        weights = weights[keep] / weights[keep].sum()
     return points, weights
 
 

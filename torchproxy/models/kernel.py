@@ -24,7 +24,8 @@ class Kernel:
     """
 
     def __init__(self, utility: Tensor, available: Tensor, weights: Tensor) -> None:
-        self.available, self.weights = available, weights
+        self.available = available
+        self.weights = weights
         self._utility = utility if available.all() else utility.masked_fill(~available[..., None], -torch.inf)
 
     @cached_property
@@ -115,13 +116,16 @@ class FactoredKernel(Kernel):
     """
 
     def __init__(self, consumer: Tensor, node: Tensor, available: Tensor, weights: Tensor) -> None:
-        self.available, self.weights = available, weights
-        self._consumer, self._node = consumer, node
+        self.available = available
+        self.weights = weights
+        self._consumer = consumer
+        self._node = node
         masked = torch.where(available[:, None], consumer, -torch.inf)
         self._consumer_peak = masked.detach().amax(2, keepdim=True)
         self._node_peak = node.detach().amax(1, keepdim=True)
         self._log_a = masked - self._consumer_peak
-        self._a, self._b = self._log_a.exp(), (node - self._node_peak).exp()
+        self._a = self._log_a.exp()
+        self._b = (node - self._node_peak).exp()
         self._inverse = (self._a @ self._b.T).reciprocal_()
 
     @cached_property
@@ -151,7 +155,8 @@ class FactoredKernel(Kernel):
         peak = log_a.detach().amax(1, keepdim=True)
         joint = _times(self._over_denominator(self.weights), self._b.T.contiguous().index_select(0, option)[:, None])
         if log_a.shape[1] > 1:
-            joint, shift = _times(joint, (log_a - peak).exp()), peak
+            joint = _times(joint, (log_a - peak).exp())
+            shift = peak
         else:
             shift = log_a
         joint = joint.flatten(1)
@@ -187,7 +192,8 @@ class FactoredKernel(Kernel):
         return torch.stack([_times(each, self._a).sum((0, 1)) for each in sums])
 
     def second_total(self, weights: Tensor, factors: Tensor) -> Tensor:
-        a, b = self._a.transpose(0, 1), self._b
+        a = self._a.transpose(0, 1)
+        b = self._b
         scaled = (_times(self._over_denominator(weights), self._inverse)).permute(1, 2, 0)
         pairs = zip(scaled, a.mT.contiguous(), strict=True)
         if len(b) < b.shape[1]:  # Expand over the shorter of nodes and options.

@@ -54,7 +54,8 @@ class Spreads:
 
     def units(self, composite: Composite) -> Tensor:
         """``[R]``: the spread that a unit standard deviation gives each random coefficient on a variable."""
-        spec, units = self.specification, self.ranges.clone()
+        spec = self.specification
+        units = self.ranges.clone()
         for name in spec.signs:
             units[spec.random.index(name)] *= composite.coefficients[spec.columns.index(name)].detach().exp()
         return units
@@ -74,7 +75,9 @@ class Spreads:
 
     def axes(self, composite: Composite) -> tuple[Tensor, Tensor]:
         """The rotations that give ``scales`` and ``loadings`` orthogonal columns; none for a diagonal covariance."""
-        spec, scales, loadings = self.specification, composite.scales, composite.loadings
+        spec = self.specification
+        scales = composite.scales
+        loadings = composite.loadings
         outer, inner = (torch.eye(root.shape[1]).to(root) for root in (scales, loadings))
         if spec.turns_freely and scales.numel():
             outer = _axes(scales * self.units(composite)[:, None])
@@ -84,7 +87,8 @@ class Spreads:
 
     def sharpened(self, composite: Composite) -> tuple[list[float], list[float]]:
         """The spreads along the principal axes, widened because repeated choices narrow a person's likelihood."""
-        turned, sharpness = principal_axes(self, composite), math.sqrt(self.choices_per_person)
+        turned = principal_axes(self, composite)
+        sharpness = math.sqrt(self.choices_per_person)
         return (self.outer(turned) * sharpness).tolist(), (self.inner(turned) * sharpness).tolist()
 
     def finer(self, composite: Composite, level: int, used: int, mirrored: bool = True) -> tuple[int, Nodes]:
@@ -96,7 +100,8 @@ class Spreads:
         """Nodes along the principal axes, so that the rule does not depend on how the proxies are rotated."""
         first, second = self.axes(composite)
         outer, inner = self.sharpened(composite)
-        fixed, varying = list(self.fixed), [row for row in range(len(outer)) if row not in self.fixed]
+        fixed = list(self.fixed)
+        varying = [row for row in range(len(outer)) if row not in self.fixed]
         inner = [outer[row] for row in fixed] + inner
         nodes = self.integration.nodes(
             [outer[row] for row in varying], inner, level, composite.effects.device, mirrored

@@ -77,7 +77,8 @@ class Terms:
 
     def slopes(self, values: Tensor, used: Tensor, column: int) -> list[Tensor]:
         """The derivative in ``column`` of each term that is ``using`` it, itself differentiable in ``values``."""
-        slopes, in_graph = [], torch.is_grad_enabled() and values.requires_grad
+        slopes = []
+        in_graph = torch.is_grad_enabled() and values.requires_grad
         for each in self.using(column):
             inputs = [values[..., source][used] for source in each.sources]
             with torch.enable_grad():

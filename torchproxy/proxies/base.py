@@ -46,7 +46,8 @@ class Pieces:
 
     def sum_by_item(self, batches: list[list[int]], pooled: list[Tensor]) -> Tensor:
         """``[items, width]``: what the given batches add to their items."""
-        which, vectors = [piece for batch in batches for piece in batch], torch.cat(pooled)
+        which = [piece for batch in batches for piece in batch]
+        vectors = torch.cat(pooled)
         total = vectors.new_zeros(len(self.product), vectors.shape[1])
         return total.index_add(0, self.item[which].to(vectors.device), vectors * self.share[which, None].to(vectors))
 
@@ -73,7 +74,9 @@ class Encoder(nn.Module):
     def __init__(self, model: nn.Module, name: str, early: Sequence[str], late: Sequence[str]) -> None:
         super().__init__()
         self.model: Any = model
-        self.name, self._early, self._late = name, list(early), list(late)
+        self.name = name
+        self._early = list(early)
+        self._late = list(late)
         self.eval()
 
     @property
@@ -100,7 +103,8 @@ class Encoder(nn.Module):
 
     def forward(self, windows: Pieces) -> Tensor:
         """``[J, width]`` embeddings, with gradients."""
-        batches, pooled = windows.batches(), []
+        batches = windows.batches()
+        pooled = []
         for batch in batches:
             advance()
             pooled.append(self.pool(self.features(windows, batch)))
@@ -135,7 +139,8 @@ class Encoder(nn.Module):
     @torch.no_grad()
     @showing("Embedding")
     def _embed(self, inputs: Any) -> pd.DataFrame:
-        pieces, training = self.prepare(inputs), self.training
+        pieces = self.prepare(inputs)
+        training = self.training
         vectors = self.eval()(pieces).cpu()
         self.train(training)
         require_finite(vectors, pieces.products)

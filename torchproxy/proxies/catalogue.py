@@ -41,9 +41,13 @@ class Catalogue:
     def __init__(
         self, encoder: Encoder, pieces: Pieces, frozen: Sequence[nn.Module] = (), trains: bool = False
     ) -> None:
-        self.encoder, self.pieces, self.products, self._frozen = encoder, pieces, pieces.products, list(frozen)
+        self.encoder = encoder
+        self.pieces = pieces
+        self.products = pieces.products
+        self._frozen = list(frozen)
         self._cache: dict[tuple[int, ...], tuple[Features, Any]] = {}
-        self._room, self._kept = CACHED_ELEMENTS * trains, 0
+        self._room = CACHED_ELEMENTS * trains
+        self._kept = 0
         if self._frozen and not self._can_skip():
             self._frozen = []
 
@@ -53,7 +57,9 @@ class Catalogue:
         if len(self.pieces.sizes) < shard[1]:
             raise InputError(f"{len(self.pieces.sizes)} texts or images cannot be shared among {shard[1]} processes.")
         half = fast_bfloat16(device_of(self.encoder)) if bfloat16 is None else bfloat16
-        batches, pooled, self._kept = self.pieces.batches(*shard), [], 0
+        batches = self.pieces.batches(*shard)
+        pooled = []
+        self._kept = 0
         for batch in batches:
             advance()
             self._fill(batch)
@@ -103,7 +109,8 @@ class Catalogue:
     @contextmanager
     def _skipping(self, output: Any) -> Iterator[None]:
         """Make the frozen layers return ``output`` at once. The model still builds its own masks and positions."""
-        skipped, output = [] if output is None else self._frozen, self._copy(output)
+        skipped = [] if output is None else self._frozen
+        output = self._copy(output)
         own = {layer: vars(layer)["forward"] for layer in skipped if "forward" in vars(layer)}
         for layer in skipped:
             layer.forward = lambda *_, **__: output

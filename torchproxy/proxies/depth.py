@@ -31,7 +31,8 @@ def set_depth(encoder: Encoder, trial: Callable[[], Tensor], depth: str, layers:
         add_adapters(encoder.transformer, stack, rank)
         return []
     require_count("layers", layers)
-    steps, weighted = list(stack.children()), _with_weights(stack)
+    steps = list(stack.children())
+    weighted = _with_weights(stack)
     if layers > len(weighted):
         raise InputError(f"layers is {layers}, and the encoder has {len(weighted)}.")
     for layer in weighted[-layers:]:
@@ -43,7 +44,8 @@ def weights_reached(module: nn.Module, run: Callable[[], Tensor]) -> set[Tensor]
     """The module's weights that a backward pass from the output of ``run`` would give a gradient."""
     with torch.enable_grad():
         output = run()
-    seen, waiting = set(), [output.grad_fn]
+    seen = set()
+    waiting = [output.grad_fn]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

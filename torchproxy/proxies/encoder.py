@@ -58,13 +58,15 @@ class TextEncoder(Encoder):
             require_count("max_length", max_length, 8)
         model = load_model(name, tokenizer, revision, trust_remote_code)
         if prompt is not None:
-            model.prompts[_OWN_PROMPT], model.default_prompt_name = prompt, _OWN_PROMPT
+            model.prompts[_OWN_PROMPT] = prompt
+            model.default_prompt_name = _OWN_PROMPT
         for stage in model.modules():
             if isinstance(stage, Transformer) and (own := stage.tokenizer) is not None:
                 stage.unpad_inputs = False if stage.can_flatten_inputs else stage.unpad_inputs
                 own.pad_token = own.pad_token or own.eos_token or own.convert_ids_to_tokens(0)  # Padding is masked.
         super().__init__(model, name_of(name), *stages_in_use(model, _EXAMPLE, name_of(name)))
-        self.long_texts, self._has_windows = long_texts, isinstance(self.first_stage, Transformer)
+        self.long_texts = long_texts
+        self._has_windows = isinstance(self.first_stage, Transformer)
         self._check_against_library()
         if self._has_windows:
             self.first_stage.max_seq_length = window_length(self.first_stage, max_length)
@@ -118,7 +120,8 @@ class TextEncoder(Encoder):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **options: Any) -> None:
         """Checkpoints before format 3 have ``transformer``, and ``after`` with two entries for each dense stage."""
-        places, place = {}, 0
+        places = {}
+        place = 0
         for stage in self._late:
             places[place] = stage
             place += 2 if hasattr(self.model.get_submodule(stage), "linear") else 1

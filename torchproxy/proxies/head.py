@@ -47,7 +47,8 @@ class ProjectionHead(nn.Module):
         self.hidden = self.output = None
         if kind == "mlp":
             draws = torch.randn(len(mean), _HIDDEN, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-            self.hidden, self.output = (nn.Parameter(draws.to(mean)), nn.Parameter(mean.new_zeros(_HIDDEN, rank)))
+            self.hidden = nn.Parameter(draws.to(mean))
+            self.output = nn.Parameter(mean.new_zeros(_HIDDEN, rank))
 
     def forward(self, embeddings: Tensor) -> Tensor:
         """``[J, rank]`` in float64."""

@@ -86,7 +86,8 @@ class _OwnStage(nn.Module):
 
     def __init__(self, model: nn.Module, prepare: Callable[[Image.Image], Any]) -> None:
         super().__init__()
-        self.model, self._prepare = model.float(), (prepare,)  # In a tuple, so that it stays on the CPU as a module.
+        self.model = model.float()
+        self._prepare = (prepare,)  # In a tuple, so that it stays on the CPU as a module.
 
     def preprocess(self, images: list[Image.Image], prompt: None) -> Features:
         return {"pixels": torch.stack([torch.as_tensor(self._prepare[0](image)).float() for image in images])}

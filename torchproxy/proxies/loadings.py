@@ -37,7 +37,9 @@ class Loadings(nn.Module):
     def __init__(self, network: ProxyNetwork, sizes: Tensor, full: bool, unseen: Tensor | None = None) -> None:
         super().__init__()
         self._source = (network,)  # In a tuple, so that its weights do not count as this module's.
-        self.products, self.depth, self.full = network.products, "head", full
+        self.products = network.products
+        self.depth = "head"
+        self.full = full
         self.encoder: nn.Module | None = None
         self.head = copy.deepcopy(network.head) if isinstance(network.head, ProjectionHead) else None
         unit = None if self.head is None else self.head.parts(network.frozen_embeddings)[1]
@@ -65,7 +67,8 @@ class Loadings(nn.Module):
 
     def encode(self) -> None:
         """From now on, run the network's encoder in every call, and train it."""
-        self.encoder, self.depth = self.network.encoder, self.network.depth
+        self.encoder = self.network.encoder
+        self.depth = self.network.depth
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -74,7 +77,8 @@ class Loadings(nn.Module):
 
     def forward(self, exactly: bool = False) -> Tensor:
         """``[J, r]``. If ``exactly``, the encoder runs in full precision."""
-        components, unit = self.start, self._unit
+        components = self.start
+        unit = self._unit
         if self.encoder is not None and self.head is not None:
             components, unit = self.head.parts(self.network.embeddings(False if exactly else self.network.use_bfloat16))
         text = components @ self.mixing()
@@ -103,7 +107,8 @@ class Loadings(nn.Module):
     @torch.no_grad()
     def settle(self, scale: Tensor) -> ProxyNetwork:
         """The network, frozen, giving these loadings over ``[r]`` ``scale`` as its proxies."""
-        network, proxies = self.network, self(exactly=True) / scale
+        network = self.network
+        proxies = self(exactly=True) / scale
         network.freeze()
         if self.head is not None:
             self.head.absorb(self.mixing(), scale)

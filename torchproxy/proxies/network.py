@@ -68,7 +68,10 @@ class ProxyNetwork(nn.Module):
         if encoder is None and (depth, head) != ("head", "linear"):
             raise InputError("Without an encoder the proxies are tuned directly, so leave depth and head unset.")
         self.encoder = own_encoder(encoder)
-        self.products, self.depth, self.use_bfloat16, self.sharded = tuple(products), depth, bfloat16, False
+        self.products = tuple(products)
+        self.depth = depth
+        self.use_bfloat16 = bfloat16
+        self.sharded = False
         self.names = component_names(rank)
         present = (device_of(each) for each in self.modules())
         self.encoder_device = next((own for own in present if not has_float64(own)), None) if device is None else device
@@ -107,7 +110,9 @@ class ProxyNetwork(nn.Module):
             None if encoder is None else nn.Identity(), stand_in, list(start.index), start.shape[1], head=kind
         )
         network.head.load_state_dict(head)
-        network.encoder, network.frozen_embeddings, network.start = encoder, embeddings, torch.tensor(start.to_numpy())
+        network.encoder = encoder
+        network.frozen_embeddings = embeddings
+        network.start = torch.tensor(start.to_numpy())
         network.residual = residual
         return network.freeze()
 
@@ -149,7 +154,8 @@ class ProxyNetwork(nn.Module):
         bound = bind(self.encoder, inputs, None, Depth())
         for weight in trained:  # Binding froze them.
             weight.requires_grad_(True)
-        products, embeddings = bound.products, bound(False, False).cpu()
+        products = bound.products
+        embeddings = bound(False, False).cpu()
         require_finite(embeddings, products)
         proxies = self.head(embeddings).cpu()
         if self.residual is not None:
@@ -167,7 +173,9 @@ class ProxyNetwork(nn.Module):
                 for encoder in [each for each in self.modules() if isinstance(each, Encoder)]:
                     merge_adapters(encoder)
                 self.frozen_embeddings = self._embeddings(bfloat16=False)
-        self.depth, self._bound, self.encoder_device = "head", None, None
+        self.depth = "head"
+        self._bound = None
+        self.encoder_device = None
         self.zero_grad()
         return self.cpu().requires_grad_(False)
 

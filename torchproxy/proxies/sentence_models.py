@@ -153,7 +153,8 @@ def append_linear(model: Any, linear: nn.Linear) -> None:
     """Make a linear map of the embeddings the last stage."""
     from sentence_transformers.sentence_transformer.modules import Dense
 
-    kept, model.truncate_dim = linear.in_features, None  # Embeddings are cut after the last stage, so zeros cut here.
+    kept = linear.in_features
+    model.truncate_dim = None  # Embeddings are cut after the last stage, so zeros cut here.
     width = model.get_embedding_dimension() or kept
     weight = nn.functional.pad(linear.weight.detach(), (0, width - kept))
     with torch.random.fork_rng(devices=[]):

@@ -64,7 +64,8 @@ class Sources(nn.Module):
 
     def __init__(self, parts: Mapping[str, nn.Module], scale: Tensor | None = None, columns: Any = None) -> None:
         super().__init__()
-        self.names, self.parts = list(parts), nn.ModuleList(parts.values())
+        self.names = list(parts)
+        self.parts = nn.ModuleList(parts.values())
         self.columns: dict[str, list[Hashable]] = columns or {}
         self.scale = scale  # Not a buffer: it is float64, and stays on the CPU wherever the encoders go.
 
@@ -153,7 +154,9 @@ class _Module:
             )
 
     def __call__(self, sharded: bool, bfloat16: bool | None) -> Tensor:
-        batch, count, weight = self._batch, len(self.products), next(self._module.parameters(), None)
+        batch = self._batch
+        count = len(self.products)
+        weight = next(self._module.parameters(), None)
         if torch.is_tensor(batch) and weight is not None:
             batch = (batch.to(weight.dtype) if batch.is_floating_point() else batch).to(weight.device)
         vectors = self._module(batch)
@@ -168,7 +171,8 @@ class _Joint:
             raise InputError(
                 f"With several encoders, give the inputs as a dict with the keys {listing(sources.names)}."
             )
-        self._sources, self._parts = sources, []
+        self._sources = sources
+        self._parts = []
         trained = [name for name, part in sources.items() if next(part.parameters(), None) is not None]
         if depth.name != "head" and not trained:
             raise InputError(f"No source has weights, so depth={depth.name!r} would train nothing.")

@@ -36,10 +36,6 @@ class Windows(Pieces):
     shared: Features
     padding: int
 
-    @property
-    def tokens(self) -> list[list[int]]:
-        return self.by_token["input_ids"]
-
     def features(self, batch: list[int]) -> Features:
         """Padded on the right, so that a window's positions do not depend on what shares its batch."""
         padded = {
@@ -63,10 +59,12 @@ def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str
     after = _shared_start(empty[before:][::-1], marked[before:][::-1])
     if (room := stage.max_seq_length - before - after) < 1:
         raise InputError(f"The prompt and special tokens fill all {stage.max_seq_length} tokens. Raise max_length.")
-    products, product = list(aligned), owners(aligned)
+    products = list(aligned)
+    product = owners(aligned)
     features = tokenised([text for own in aligned.values() for text in own])
     whole = {name: features.pop(name) for name, own in list(features.items()) if isinstance(own, list)}
-    spans, cut = [], []
+    spans = []
+    cut = []
     for index, ids in enumerate(whole["input_ids"]):
         if ids == empty:
             raise InputError(f"A text of product {products[product[index]]!r} has no characters that can be read.")

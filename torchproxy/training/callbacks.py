@@ -82,7 +82,8 @@ class History(Callback):
     """
 
     def __init__(self, monitor: str | None, patience: int) -> None:
-        self.monitor, self.patience = monitor, patience
+        self.monitor = monitor
+        self.patience = patience
         self.rows: Losses = []
         self._batches = 0
 
@@ -99,7 +100,9 @@ class History(Callback):
         self._batches = index + 1
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        metrics, whole, self._batches = trainer.callback_metrics, self._batches == trainer.num_training_batches, 0
+        metrics = trainer.callback_metrics
+        whole = self._batches == trainer.num_training_batches
+        self._batches = 0
         if whole:
             self.rows.append((float(metrics["train_loss"]), float(metrics[self.monitor]) if self.monitor else math.nan))
         elif self.monitor is None:
@@ -117,7 +120,8 @@ class RunLabel(Callback):
     """Logs ``run`` and ``fold`` beside each epoch's metrics, at steps that go on from the run before."""
 
     def __init__(self, run: int, fold: int, first_step: int) -> None:
-        self._label, self._first_step = {"run": float(run), "fold": float(fold)}, first_step
+        self._label = {"run": float(run), "fold": float(fold)}
+        self._first_step = first_step
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.loggers:
@@ -132,7 +136,8 @@ class EpochBar(ProgressBar):
 
     def __init__(self, description: str) -> None:
         super().__init__()
-        self.description, self._enabled = description, True
+        self.description = description
+        self._enabled = True
 
     def disable(self) -> None:
         self._enabled = False

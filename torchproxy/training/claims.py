@@ -26,7 +26,8 @@ def claimed_method(folder: Path | None) -> str | None:
 
 def claim(folder: Path, description: dict[str, Any]) -> None:
     """Mark a checkpoint folder as this job's, or refuse if it is another's."""
-    marker, text = folder / _MARKER, json.dumps(description, indent=2, default=str)
+    marker = folder / _MARKER
+    text = json.dumps(description, indent=2, default=str)
     if marker.is_file():
         before = json.loads(marker.read_text())
         changed = [name for name, value in json.loads(text).items() if before.get(name, value) != value]

@@ -38,7 +38,10 @@ class ChoiceDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         require_count("batch_size", batch_size)
-        self.data, self.held_out, self.batch_size, self.seed = data, held_out, batch_size, seed
+        self.data = data
+        self.held_out = held_out
+        self.batch_size = batch_size
+        self.seed = seed
         self.train_batch = data.batch(model)
         self.held_out_batch = None if held_out is None else held_out.batch(model)
         if held_out is None:
@@ -70,7 +73,9 @@ class _People(DistributedSampler[Tensor]):
 
     def __init__(self, people: int, batch_size: int, seed: Callable[[], int] | None, shard: int, shards: int) -> None:
         super().__init__(range(people), shards, shard, shuffle=False)  # type: ignore[arg-type]
-        self._seed, self._people, self._steps = seed, people, -(-people // batch_size)
+        self._seed = seed
+        self._people = people
+        self._steps = -(-people // batch_size)
         if people // self._steps < shards:
             raise InputError(f"A batch of {people // self._steps} people cannot be shared among {shards} processes.")
 

@@ -43,10 +43,14 @@ _USUAL_STARTS = 8
 
 class ExactJob:
     def __init__(self, frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> None:
-        self.frozen, self.network, self.tuning, self.runner = frozen, network, tuning, runner
+        self.frozen = frozen
+        self.network = network
+        self.tuning = tuning
+        self.runner = runner
         self.start = Snapshot(network)
         assert tuning.max_epochs is not None and tuning.batch_size is not None
-        self.max_epochs, self.batch_size = tuning.max_epochs, tuning.batch_size
+        self.max_epochs = tuning.max_epochs
+        self.batch_size = tuning.batch_size
         self.over_logit: float | None = None
         self.starts: tuple[float, ...] = ()
         if runner.folder is not None:
@@ -59,7 +63,8 @@ class ExactJob:
 
     @quiet_numpy()
     def run(self) -> Fit:
-        tuning, frozen = self.tuning, self.frozen
+        tuning = self.tuning
+        frozen = self.frozen
         rows = list(self._held_out_runs())
         penalty, epochs, gain = (
             _best(pd.DataFrame(rows, columns=HISTORY), tuning)
@@ -73,7 +78,8 @@ class ExactJob:
         if epochs:
             model, losses = self._train(frozen, None, penalty, epochs, EVERYONE, -1)
             if stopped_short(losses, epochs, chosen=gain is not None):
-                epochs, gain = len(losses), None
+                epochs = len(losses)
+                gain = None
             rows += [(penalty, -1, epoch + 1, *row) for epoch, row in enumerate(losses)]
             proxies = self.network.freeze().to_frame()
             final = exact_fit(
@@ -86,7 +92,9 @@ class ExactJob:
 
     def _held_out_runs(self) -> Iterator[tuple[float, int, int, float, float]]:
         """Rows of the history. Epoch 0 is the fit with the starting proxies."""
-        tuning, frozen, count = self.tuning, self.frozen, self.tuning.n_folds
+        tuning = self.tuning
+        frozen = self.frozen
+        count = self.tuning.n_folds
         for fold, (kept, held_out) in enumerate(split(frozen.data, count, tuning.seed)):
             start = exact_fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)
             untuned = self._losses(start.model, self.network.start.cpu(), kept, held_out)
@@ -128,7 +136,8 @@ class ExactJob:
             return model, [self._losses(model, proxies, start.data, held_out)]
         model = starting_model(start, self.network)
         monitor = None if held_out is None else f"val_{tuning.criterion}"
-        history, monitors = History(monitor, tuning.patience), [LM1Monitor(held_out=True)] * (monitor == "val_lm1")
+        history = History(monitor, tuning.patience)
+        monitors = [LM1Monitor(held_out=True)] * (monitor == "val_lm1")
         module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
         data = ChoiceDataModule(start.data, model, held_out, self.batch_size, tuning.seed)
         return model, self.runner.train(module, data, epochs, history, name, fold, monitors)

@@ -97,7 +97,8 @@ def finetune(
 def _tune_exactly(
     frozen: Fit, network: ProxyNetwork, tuning: Tuning, trainer: Mapping[str, Any] | None, runner: Runner
 ) -> Fit:
-    model, folder = frozen.model, runner.folder
+    model = frozen.model
+    folder = runner.folder
     # In a large catalogue, stopping early is what teaches a head to place products by their texts.
     learns_from_text = is_large(model) and network.encoder is not None and tuning.optimizer != "newton"
     if tuning.leaves_penalty_open and not model.own_methods() and not learns_from_text:

@@ -45,7 +45,10 @@ class ChoiceModule(LightningModule):
         super().__init__()
         if network.products != model.products or network.start.shape[1] != model.rank:
             raise InputError("The network and the model must have the same products, in one order, and the same rank.")
-        self.model, self.network, self.penalty, self.learning_rate = model, network, penalty, learning_rate
+        self.model = model
+        self.network = network
+        self.penalty = penalty
+        self.learning_rate = learning_rate
         self.encoder_learning_rate = encoder_learning_rate or ENCODER_RATES[network.depth]
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(parameter.numel() > 0 and name not in model.concentrated)
@@ -60,7 +63,8 @@ class ChoiceModule(LightningModule):
             )
         self.network.sharded = self.trainer.world_size > 1
         whole = self.trainer.datamodule.train_batch  # type: ignore[attr-defined]
-        self._people, self._units = len(whole), self.model.step_units(whole)
+        self._people = len(whole)
+        self._units = self.model.step_units(whole)
 
     def on_fit_start(self) -> None:
         self.network.place_encoder()
@@ -135,7 +139,8 @@ class ChoiceModule(LightningModule):
 
     def _penalty(self, proxies: Tensor) -> Tensor:
         """On the change in utility terms, so that it does not depend on the proxies' units."""
-        now, start = self.model.composite(proxies), self.model.composite(self.network.start)
+        now = self.model.composite(proxies)
+        start = self.model.composite(self.network.start)
         slopes = (now.slopes - start.slopes)[: len(self.model.proxy_slopes)] / self._units["proxy_slopes"].to(proxies)
         return self.penalty / 2 * ((now.loadings - start.loadings).square().sum() + slopes.square().sum())
 

@@ -65,7 +65,10 @@ class FreeLoadings:
     ) -> None:
         task = problem(model, data, proxies, None, "exact")
         assert not isinstance(task, AutogradLikelihood)
-        self._task, self._proxies, self._steps, self._span = task, proxies, steps, span
+        self._task = task
+        self._proxies = proxies
+        self._steps = steps
+        self._span = span
         products, width = span.shape
         changes = span.new_zeros(len(task.basis), model.rank, width)
         for column, entries in enumerate(task.layout.template.positions().loadings.T):
@@ -115,7 +118,8 @@ class FreeLoadings:
         """A model and ``[J, r]`` proxies at the optimum."""
         if not solved.outcome.converged:
             warn(f"Newton's method did not converge: {solved.outcome.message}. Try a larger penalty or max_epochs.")
-        task, position = self._task, solved.point.position
+        task = self._task
+        position = solved.point.position
         task.write(task.transform @ position[: self.known])
         return task.model, _as_proxies(task.model, self._loadings(position), proxy_tensor(self._proxies))
 
@@ -127,7 +131,8 @@ class FreeLoadings:
         return replace(objective, exact=exact) if isinstance(objective, Objective) else objective
 
     def _search(self, penalty: float, position: Vector, level: int, tolerance: float, exact: bool) -> Solved:
-        objective, stiffness = self._objective(position, level, exact), penalty * self.stiffness
+        objective = self._objective(position, level, exact)
+        stiffness = penalty * self.stiffness
 
         def evaluate(position: Vector, with_curvature: bool) -> Point:
             return _penalised(objective(position, with_curvature), stiffness)

@@ -134,11 +134,10 @@ def _batches(setting: float | None, count: int) -> int:
 def contained() -> Iterator[None]:
     """Hide Lightning's banners and the advice that does not apply here, and undo what it sets for the whole process."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels, benchmark = [logger.level for logger in loggers], torch.backends.cudnn.benchmark
-    strict, lenient = (
-        torch.are_deterministic_algorithms_enabled(),
-        torch.is_deterministic_algorithms_warn_only_enabled(),
-    )
+    levels = [logger.level for logger in loggers]
+    benchmark = torch.backends.cudnn.benchmark
+    strict = torch.are_deterministic_algorithms_enabled()
+    lenient = torch.is_deterministic_algorithms_warn_only_enabled()
     had_setting = _CUBLAS_SETTING in os.environ
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)

@@ -49,7 +49,9 @@ def choose_penalty(problem: FreeLoadings, untuned_loss: float, starts: int, seed
     allowed = float(chdtri(max(freedom, 1.0), _CHANCE)) / 2
     if untuned_loss - free.loss <= allowed:
         return Chosen(None, untuned_loss - free.loss - freedom, [free], gaps)
-    path, accepted, ceiling = [free], free, _STRONGEST
+    path = [free]
+    accepted = free
+    ceiling = _STRONGEST
     for _ in range(_ROUNDS):
         penalty = _Quadratic(problem, path[-1]).penalty_for(free.loss + allowed, accepted.penalty, ceiling)
         path.append(problem.solve(penalty, accepted.point.position, near=True))
@@ -68,9 +70,12 @@ class _Quadratic:
     """The loss near a solution, with the model's own parameters concentrated out, along its principal axes."""
 
     def __init__(self, problem: FreeLoadings, solved: Solved) -> None:
-        point, known, unit = solved.point, problem.known, problem.stiffness[-1]
+        point = solved.point
+        known = problem.known
+        unit = problem.stiffness[-1]
         assert point.curvature is not None
-        own, crossed = point.curvature[:known, :known], point.curvature[:known, known:]
+        own = point.curvature[:known, :known]
+        crossed = point.curvature[:known, known:]
         values, axes = eigh(point.curvature[known:, known:] - crossed.T @ np.linalg.pinv(own, hermitian=True) @ crossed)
         self._curvature: Vector = values.clip(min=0) / unit  # An exact Hessian need not be definite here.
         self._change: Vector = point.position[known:] @ axes * unit**0.5
@@ -84,7 +89,8 @@ class _Quadratic:
         """The penalty strictly between the bounds that would give this loss, or else their middle."""
 
         def excess(log_penalty: float) -> float:
-            penalty, before = math.exp(log_penalty), self._solved.penalty
+            penalty = math.exp(log_penalty)
+            before = self._solved.penalty
             step = self._change * (before - penalty) / (self._curvature + penalty)
             # At a solution the loss falls along the change as fast as its penalty rises.
             return self._solved.loss - float(before * self._change @ step - self._curvature @ step**2 / 2) - loss

@@ -19,7 +19,8 @@ from torchproxy.training.settings import Tuning
 
 def tune_by_rule(frozen: Fit, network: ProxyNetwork, tuning: Tuning) -> Fit:
     problem, chosen = _choose(frozen, network, tuning, number_of_starts(tuning, frozen))
-    final, solved = frozen, chosen.solved
+    final = frozen
+    solved = chosen.solved
     if solved is not None:
         model, proxies = problem.finish(solved)
         network.head.shift(network.frozen_embeddings, proxies - network.start)
@@ -55,7 +56,8 @@ def _choose(frozen: Fit, network: ProxyNetwork, tuning: Tuning, starts: int) -> 
 
 def _gain_over_logit(frozen: Fit) -> float:
     """The gain in the fit, less the number of parameters that bought it."""
-    model, data = frozen.model, frozen.data
+    model = frozen.model
+    data = frozen.data
     loss = float(model.loss(data.batch(model), proxy_tensor(frozen.proxies)))
     logit = exact_fit(model.plain(), data, None)
     return float(logit.model.loss(data.batch(logit.model))) - loss - (len(frozen.parameters) - len(logit.parameters))

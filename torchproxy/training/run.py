@@ -27,7 +27,8 @@ class Runner:
     """Trains in place. With a ``folder``, it saves after each epoch, and goes on from what is there."""
 
     def __init__(self, options: TrainerOptions, folder: Path | None) -> None:
-        self.options, self.folder = options, folder
+        self.options = options
+        self.folder = folder
         self._fresh = [_state(each) for each in options.callbacks]
         self._runs = self._steps = 0
         self._has_held_out = False
@@ -43,7 +44,8 @@ class Runner:
         monitors: Sequence[Callback] = (),
     ) -> Losses:
         """``fold`` is -1 for a run on everyone."""
-        steps, validates = len(data.train_dataloader()), data.held_out is not None
+        steps = len(data.train_dataloader())
+        validates = data.held_out is not None
         self.options.check_batches(steps, len(data.val_dataloader()) if validates else None)
         subfolder = name.replace(",", "").replace(" ", "-")
         callbacks = [*self._users_callbacks(validates, subfolder), *monitors, history]
@@ -62,7 +64,8 @@ class Runner:
                 messenger.collect()
         if not history.rows:
             raise InputError(f"The trainer's max_steps, max_time or a callback stopped {name} within its first epoch.")
-        self._runs, self._steps = self._runs + 1, self._steps + steps * (len(history.rows) + 1)
+        self._runs += 1
+        self._steps += steps * (len(history.rows) + 1)
         return history.rows
 
     def _users_callbacks(self, validates: bool, subfolder: str) -> list[Callback]:
@@ -111,7 +114,8 @@ def _restore(callback: Callback, state: dict[str, Any]) -> None:
         vars(callback).update(_copied(state))
     elif state:
         if isinstance(callback, ModelCheckpoint):
-            callback.dirpath, callback._last_global_step_saved = state["dirpath"], 0
+            callback.dirpath = state["dirpath"]
+            callback._last_global_step_saved = 0
         callback.load_state_dict(copy.deepcopy(state))
 
 
@@ -140,7 +144,9 @@ class _Messenger(Callback):
     """From a notebook, Lightning trains in new processes and brings back only the weights. This brings the history."""
 
     def __init__(self, history: History, file: Path) -> None:
-        self._history, self._file, self._parent = history, file, os.getpid()
+        self._history = history
+        self._file = file
+        self._parent = os.getpid()
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if os.getpid() != self._parent and getattr(trainer.strategy, "_start_method", None) == "fork":

@@ -45,7 +45,9 @@ class _Choice:
 
 class SampledJob:
     def __init__(self, plan: Plan, data: ChoiceData) -> None:
-        self.plan, self.data, self.tuning = plan, data, plan.tuning
+        self.plan = plan
+        self.data = data
+        self.tuning = plan.tuning
         self.start = plan.network.to_frame()
         self.has_head = isinstance(plan.network.head, ProjectionHead)
         if not self.has_head and self.tuning.head_penalty is not None:
@@ -67,13 +69,15 @@ class SampledJob:
         everyone = Sample(plan, self.data, None)
         if plan.runner.folder is not None:
             claim(plan.runner.folder, asdict(self.tuning) | self._fingerprint(everyone))
-        choice, text_weight = _Choice(self.search.first, plan.epochs, plan.encoder_epochs * self.deep), None
+        choice = _Choice(self.search.first, plan.epochs, plan.encoder_epochs * self.deep)
+        text_weight = None
         if self.n_folds:
             choice = self._choose()
             text_weight = self._text_weight(everyone, choice)
         if not self.stops_early and len(self.data) <= MANY_CHOICES:
             choice = replace(choice, epochs=_FINAL_LENGTH * choice.epochs)
-        penalties, run = choice.penalties, self._train(everyone, choice, EVERYONE)
+        penalties = choice.penalties
+        run = self._train(everyone, choice, EVERYONE)
         self._record(penalties, -1, run.losses + run.encoder_losses, 1)
         parts = ((run.losses, choice.epochs), (run.encoder_losses, choice.encoder_epochs))
         if any(planned and stopped_short(losses, planned, chosen=self.n_folds > 0) for losses, planned in parts):
@@ -111,14 +115,16 @@ class SampledJob:
 
         penalties = self.search.best(lambda each: losses(each)["held_out"].min(), noise)
         epochs = int(losses(penalties)["held_out"].idxmin())
-        best, untuned = losses(penalties).loc[epochs], losses(UNTUNED).iloc[-1]
+        best = losses(penalties).loc[epochs]
+        untuned = losses(UNTUNED).iloc[-1]
         for each, runs in self.trials.items():
             for fold, run in enumerate(runs if each != UNTUNED else []):
                 self._record(each, fold, [self.trials[UNTUNED][fold].losses[-1], *run.losses], 0)
         encoder_epochs = 0
         if self.deep:
             encoder_epochs, best = self._choose_encoder_epochs(folds, penalties, epochs, best)
-        gain, logit = float(untuned["held_out"] - best["held_out"]), sum(fold.logit_loss() for fold in folds)
+        gain = float(untuned["held_out"] - best["held_out"])
+        logit = sum(fold.logit_loss() for fold in folds)
         if gain <= self.tuning.min_gain * gain_noise(untuned["training"] - best["training"], self.n_folds):
             return _Choice(penalties, 0, 0, gain, logit - float(untuned["held_out"]))
         return _Choice(penalties, epochs, encoder_epochs, gain, logit - float(best["held_out"]))
@@ -175,7 +181,9 @@ class SampledJob:
 
     def _finish(self, run: Run, tuned: bool) -> Fit:
         """Split the loadings into proxies of the starting ones' size and the model's scale, and estimate the rest."""
-        model, loadings, network = run.model.cpu(), run.loadings.cpu(), self.plan.network
+        model = run.model.cpu()
+        loadings = run.loadings.cpu()
+        network = self.plan.network
         with torch.no_grad():
             if tuned:
                 if not self.data.outside_option:

@@ -65,7 +65,9 @@ class SampledModule(ChoiceModule):
     ) -> None:
         held = ("proxy_scale", *frozen_additions(model))
         super().__init__(model, loadings, penalties.penalty, steps.learning_rate, steps.encoder_learning_rate)
-        self.penalties, self.ridge, self.steps = penalties, ridge, steps
+        self.penalties = penalties
+        self.ridge = ridge
+        self.steps = steps
         for name in held:
             model.get_parameter(name).requires_grad_(False)
         loadings.residual.requires_grad_(penalties.residual_penalty < math.inf)
@@ -82,7 +84,8 @@ class SampledModule(ChoiceModule):
             super().validation_step(batch, batch_index)
 
     def configure_optimizers(self) -> Any:
-        model, loadings = self.model, self.network
+        model = self.model
+        loadings = self.network
         units = {model.get_parameter(name): unit for name, unit in self._units.items() if name != "effects"}
         units[model.product_slopes] = self._units["product_slopes"] / self._units["effects"]
         if loadings.head is not None:
@@ -108,7 +111,8 @@ class SampledModule(ChoiceModule):
         return turned_nodes(len(model.specification.random), model.rank, count, seed, model.effects.device)
 
     def _penalty(self, proxies: Tensor) -> Tensor:
-        loadings, penalties = self.network, self.penalties
+        loadings = self.network
+        penalties = self.penalties
         total = self.ridge(self.model.effects)
         if penalties.penalty:
             total = total + penalties.penalty / 2 * self._size(proxies - loadings.untuned())

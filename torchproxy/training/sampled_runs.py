@@ -95,7 +95,10 @@ class Sample:
     """Some people to train on, perhaps others to validate on, and the plain logit that all runs start from."""
 
     def __init__(self, plan: Plan, kept: ChoiceData, held_out: ChoiceData | None, fold: int = -1) -> None:
-        self.plan, self.kept, self.held_out, self.fold = plan, kept, held_out, fold
+        self.plan = plan
+        self.kept = kept
+        self.held_out = held_out
+        self.fold = fold
         no_proxies = pd.DataFrame(index=pd.Index(plan.model.products))
         self.logit = AutogradLikelihood(plan.model.plain(), kept, no_proxies, plan.effect_penalty).solve_roughly()
         self._data = ChoiceDataModule(kept, plan.model, held_out, seed=plan.tuning.seed)
@@ -111,8 +114,10 @@ class Sample:
 
     def head(self, penalties: Penalties, epochs: int, name: str, unseen: Tensor | None = None) -> Run:
         """Train all but the encoder, from the logit and the starting proxies."""
-        plan, batch = self.plan, self._batch
-        model, start = copy.deepcopy(plan.model).cpu(), plan.network.start.cpu()
+        plan = self.plan
+        batch = self._batch
+        model = copy.deepcopy(plan.model).cpu()
+        start = plan.network.start.cpu()
         start_from(model, self.logit, proxy_units(model, batch, start), batch.ranges)
         set_scale(model, start.new_ones(model.rank))
         sizes = proxy_sizes(start, batch.outside_option).to(plan.network.start)
@@ -132,7 +137,9 @@ class Sample:
         return self._train(run, penalties, steps, epochs, usual, f"{name}, encoder")
 
     def _steps(self, unseen: Tensor | None) -> Steps:
-        tuning, model, held_out = self.plan.tuning, self.plan.model, self._data.held_out_batch
+        tuning = self.plan.tuning
+        model = self.plan.model
+        held_out = self._data.held_out_batch
         tastes = model.rank + len(model.specification.random)
         nodes = tuning.nodes or _NODES * (1 + (tastes > _TASTES_FOR_NODES))
         entries = len(held_out.shelves) if isinstance(held_out, ChoiceBatch) else 0
@@ -149,7 +156,8 @@ class Sample:
         )
 
     def _train(self, run: Run, penalties: Penalties, steps: Steps, epochs: int, usual_batch: int, name: str) -> Run:
-        plan, data = self.plan, copy.copy(self._data)
+        plan = self.plan
+        data = copy.copy(self._data)
         data.batch_size = plan.tuning.batch_size or usual_batch
         history = History(None if self.held_out is None else "val_loss", plan.tuning.patience)
         module = SampledModule(run.model, run.loadings, penalties, self._ridge, steps)

@@ -50,7 +50,8 @@ class Search:
         return best
 
     def _climb(self, loss: Callable[[Penalties], float], noise: Noise, start: Penalties, name: str) -> Penalties:
-        ladder, best = self.ladders[name], start
+        ladder = self.ladders[name]
+        best = start
         middle = ladder.index(_FIRST)
         for rungs in (reversed(ladder[:middle]), ladder[middle + 1 :]):
             for value in rungs:

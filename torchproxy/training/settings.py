@@ -110,7 +110,8 @@ class Tuning:
         if self.effect_penalty is not None:
             require_strength("effect_penalty", self.effect_penalty)
         for name in PENALTIES:
-            values, finite = self.candidates(name), name == "penalty"
+            values = self.candidates(name)
+            finite = name == "penalty"
             if getattr(self, name) is None:
                 continue
             if not values or not all(value >= 0 and (value < math.inf or not finite) for value in values):

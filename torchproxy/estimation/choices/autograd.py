@@ -56,7 +56,8 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
     ) -> None:
         super().__init__(model, data, proxies)
         check_proxies(proxies, model.rank, data.outside_option)
-        self.batch, values = data.batch(model), proxy_tensor(proxies)
+        self.batch = data.batch(model)
+        values = proxy_tensor(proxies)
         check_choices(self.model, self.batch, unchosen=effect_penalty > 0)
         check_clusters(self.model, self.batch, data.person_clusters())
         self.layout = Layout.of(self.model, self.batch, values, list(map(str, proxies)), effect_penalty > 0)
@@ -104,7 +105,8 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def start_from_logit(self) -> None:
         """Put a plain logit's estimates in the model, with a moderate variance for each random taste."""
-        model, spec = self.model, self.model.specification
+        model = self.model
+        spec = self.model.specification
         clear(self.model)
         model.effects.copy_(share_effects(model, self.batch))
         if not (spec.random or spec.rank or model.own_methods()):
@@ -183,7 +185,8 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         )
 
     def _finish(self, solution: Solution, given: bool) -> Fit:
-        outcome, names = solution.outcome, self.layout.names
+        outcome = solution.outcome
+        names = self.layout.names
         found: Evaluated = outcome.point.detail
         self._write(outcome.point.position)
         estimates = pd.Series(self.layout.read(self.model).numpy(), names)

@@ -12,7 +12,8 @@ from torchproxy.models.choices.model import MixedLogit
 
 def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False) -> None:
     """Every variable must differ between options. Every option must be chosen, unless ``unchosen`` ones are allowed."""
-    offered, chosen = products_with_effects(model, batch), chosen_options(model, batch)
+    offered = products_with_effects(model, batch)
+    chosen = chosen_options(model, batch)
     if not unchosen and model.has_product_effects:
         _check_products(model, offered, chosen)
     for name, taken, advice in (
@@ -47,7 +48,8 @@ def chosen_options(model: DemandModel, batch: ChoiceBatch) -> Tensor:
 
 def all_chosen(model: DemandModel, batch: ChoiceBatch) -> bool:
     """Whether every product effect has a finite estimate without a penalty."""
-    offered, chosen = offered_products(model, batch), chosen_options(model, batch)[:, : len(model.products)]
+    offered = offered_products(model, batch)
+    chosen = chosen_options(model, batch)[:, : len(model.products)]
     return not model.has_product_effects or (bool(offered.any(0).all()) and torch.equal(offered, chosen))
 
 

@@ -43,9 +43,11 @@ class Coordinates:
         names = [*spec.variables, *map(":".join, spec.interactions)]
         listed = batch.with_shelves(batch.shelves)
         free = [index for index, name in enumerate(names) if name not in spec.held]
-        features, estimated = _features(model, listed)[:, free], [names[index] for index in free]
+        features = _features(model, listed)[:, free]
+        estimated = [names[index] for index in free]
         _refuse_separation(listed, features, estimated)
-        variances, offsets = features.new_ones(len(names)), features.new_zeros(model.effects.numel(), len(names))
+        variances = features.new_ones(len(names))
+        offsets = features.new_zeros(model.effects.numel(), len(names))
         variances[free], offsets[:, free] = _within_variances(model, listed, features, estimated)
         total = batch.weight.sum()
         units = {name: unit / total.sqrt() for name, unit in proxy_units(model, batch, proxies).items()}
@@ -61,20 +63,23 @@ class Coordinates:
         return cls(torch.cat(each), offsets * linear)
 
     def change(self, step: Tensor) -> Tensor:
-        change, (cells, slopes) = self.units * step, self.offsets.shape
+        change = self.units * step
+        cells, slopes = self.offsets.shape
         change[slopes : slopes + cells] -= self.offsets @ change[:slopes]
         return change
 
     def slope(self, gradient: Tensor) -> Tensor:
         """The gradient in these coordinates."""
-        gradient, (cells, slopes) = gradient.clone(), self.offsets.shape
+        gradient = gradient.clone()
+        cells, slopes = self.offsets.shape
         gradient[:slopes] -= gradient[slopes : slopes + cells] @ self.offsets
         return self.units * gradient
 
 
 def proxy_units(model: MixedLogit, batch: ChoiceBatch, proxies: Tensor) -> dict[str, Tensor]:
     """For each parameter, the change that moves a product's utility by about one, with these proxies."""
-    units, size = model.step_units(batch), proxy_sizes(proxies, batch.outside_option)
+    units = model.step_units(batch)
+    size = proxy_sizes(proxies, batch.outside_option)
     units["product_slopes"] = units["product_slopes"] / units["effects"]
     units["effects"] = torch.ones_like(units["effects"])
     units["proxy_slopes"] = units["proxy_slopes"] / size
@@ -106,7 +111,8 @@ def _choosers(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
 
 def _features(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
     """``[E, F]``: the variables, then the interactions."""
-    spec, shelves = model.specification, batch.shelves
+    spec = model.specification
+    shelves = batch.shelves
     demographics, columns = spec.interaction_columns
     interacted = shelves.variables[:, columns] * batch.demographics[:, demographics][shelves.row]
     return torch.cat([shelves.variables[:, : len(spec.variables)], interacted], 1)
@@ -128,7 +134,8 @@ def _within_variances(
     model: MixedLogit, batch: ChoiceBatch, features: Tensor, names: list[str]
 ) -> tuple[Tensor, Tensor]:
     """The features' variances once the means of products and of choice sets are out, and the products' part."""
-    shelves, cell = batch.shelves, entry_cells(model, batch)
+    shelves = batch.shelves
+    cell = entry_cells(model, batch)
     absorbed = features.new_zeros(*model.effects.shape, len(names))
     if not names:
         return features.new_zeros(0), absorbed.flatten(0, 1)
@@ -137,7 +144,9 @@ def _within_variances(
         sums = torch.segment_reduce(values, "mean", lengths=shelves.sizes, unsafe=True)
         return values - sums.index_select(0, shelves.row)
 
-    lengths, residual, least = centred(features).norm(dim=0).clamp(min=1e-300), features, np.inf
+    lengths = centred(features).norm(dim=0).clamp(min=1e-300)
+    residual = features
+    least = np.inf
     for _ in range(_SWEEPS):
         means = product_means(model, batch, residual)[0] * model.has_product_effects
         absorbed += means

@@ -43,7 +43,8 @@ _BOUNDARY = 1e-3
 
 def deferred_covariance(fit: Fit) -> Vector:
     """NaN for what was held fixed or has collapsed, and for all if the fit failed."""
-    model, size = fit.model, len(fit.parameters)
+    model = fit.model
+    size = len(fit.parameters)
     assert isinstance(model, MixedLogit) and isinstance(fit.data, ChoiceData) and fit.descent is not None
     check_limit("parameters in a covariance matrix", size, "The estimates themselves are in fit.parameters.")
     found = None if fit.status == "failed" else _Curvature(fit, model, fit.data)
@@ -51,7 +52,8 @@ def deferred_covariance(fit: Fit) -> Vector:
     covariance = np.full((size, size), np.nan)
     if found is not None and inverse is not None:
         covariance[np.ix_(found.estimated, found.estimated)] = inverse.numpy()
-        covariance[found.boundary], covariance[:, found.boundary] = np.nan, np.nan
+        covariance[found.boundary] = np.nan
+        covariance[:, found.boundary] = np.nan
     return covariance
 
 
@@ -61,8 +63,12 @@ class _Curvature:
     def __init__(self, fit: Fit, model: MixedLogit, data: ChoiceData) -> None:
         assert fit.descent is not None
         task = AutogradLikelihood(model, data, fit.proxies, fit.descent.effect_penalty, fit.descent.held)
-        self.model, self.loss, self.batch, layout = task.model, task.loss, task.batch, task.layout
-        self.converged, self.clusters = fit.converged, data.person_clusters()
+        self.model = task.model
+        self.loss = task.loss
+        self.batch = task.batch
+        layout = task.layout
+        self.converged = fit.converged
+        self.clusters = data.person_clusters()
         composite = model.composite(self.loss.proxies)
         self.nodes = task.spreads.nodes(composite, model.level, mirrored=False)
         if self.nodes.simulated:  # A standard error needs two digits, which the coarsest Sobol rule gives.
@@ -71,14 +77,16 @@ class _Curvature:
         self.owner = np.array(owners)[layout.free]
         self.boundary = collapsed_parameters(task.spreads, composite, fit.proxies, layout.names)[1]
         self.estimated = ~np.isin(self.owner, fit.descent.held)
-        self.owner, self.names = self.owner[self.estimated], np.array(layout.names)[self.estimated]
+        self.owner = self.owner[self.estimated]
+        self.names = np.array(layout.names)[self.estimated]
         self.at = layout.free.nonzero()[:, 0][torch.from_numpy(self.estimated)]
         self.steps = _STEP * task.coordinates.units[self.at]
         self.values = parameters_to_vector(self.model.parameters())
 
     def covariance(self) -> Tensor | None:
         """The inverse curvature, or a sandwich. A penalty counts in both parts, as a prior would."""
-        size, batch = len(self.at), self.batch
+        size = len(self.at)
+        batch = self.batch
         plain = batch.counts is None and not self.model.own_methods()
         samples = math.ceil(_PEOPLE_PER_PARAMETER * size / batch.n_people)
         costly = size * len(batch.shelves) * len(self.nodes) > _HESSIAN_WORK
@@ -86,7 +94,8 @@ class _Curvature:
             return self._from_scores(samples)
         check_limit("cells of people by parameters", batch.n_people * size, "The estimates are in fit.parameters.")
         here = self.loss(self.nodes)
-        curvature, scores = self.values.new_empty(size, size), self.values.new_empty(batch.n_people, size)
+        curvature = self.values.new_empty(size, size)
+        scores = self.values.new_empty(batch.n_people, size)
         for column, step in enumerate(self.steps):
             self._move(column)
             there = self.loss(self.nodes)
@@ -100,9 +109,11 @@ class _Curvature:
 
     def _from_scores(self, samples: int) -> Tensor | None:
         """With one sample, the observed scores give the information. With more, those of drawn choices do."""
-        weight, people = self.batch.person_weight.numpy(), self.batch.n_people
+        weight = self.batch.person_weight.numpy()
+        people = self.batch.n_people
         scores = self._scores(self.batch)
-        weighted, information = sparse.diags_array(weight) @ scores, self.values.new_zeros(len(self.at), len(self.at))
+        weighted = sparse.diags_array(weight) @ scores
+        information = self.values.new_zeros(len(self.at), len(self.at))
         for own in [scores] if samples == 1 else (self._scores(self._drawn(draw)) for draw in range(samples)):
             information += torch.from_numpy((own.T @ (sparse.diags_array(weight / samples) @ own)).toarray())
         inverse = self._inverse(self._with_penalty(information))
@@ -122,11 +133,9 @@ class _Curvature:
     def _drawn(self, draw: int) -> ChoiceBatch:
         set_values(self.model, self.values)
         with self.model.using(self.nodes):
-            system, random, chosen = (
-                self.model.system(self.batch, self.loss.proxies),
-                np.random.default_rng([7, draw]),
-                [],
-            )
+            system = self.model.system(self.batch, self.loss.proxies)
+            random = np.random.default_rng([7, draw])
+            chosen = []
         for part in compact_parts(system):
             assert part.batch.slots is not None
             chosen.append(part.batch.slots.gather(1, drawn_choices(part, random)[:, None])[:, 0])
@@ -134,17 +143,21 @@ class _Curvature:
 
     def _scores(self, choices: ChoiceBatch) -> sparse.csr_array:
         """``[P, F]``. A person's score in a product's parameters is zero unless they saw it."""
-        model, batch = self.model, choices.with_shelves(choices.shelves)
+        model = self.model
+        batch = choices.with_shelves(choices.shelves)
         set_values(model, self.values)
         with model.using(self.nodes), torch.enable_grad():
             by_entry = []
             for part in sparse_chunks(model.system(batch, self.loss.proxies)):
                 shift = self.values.new_zeros(len(part.batch.shelves), requires_grad=True)
                 by_entry.append(torch.autograd.grad(SparseKernel(part, shift).log_likelihood().sum(), shift)[0])
-        shelves, products = batch.shelves, len(model.products)
+        shelves = batch.shelves
+        products = len(model.products)
         inside = shelves.option < products
-        residual, row = torch.cat(by_entry)[inside], shelves.row[inside]
-        person, cell = batch.person[row], entry_cells(model, batch)[inside]
+        residual = torch.cat(by_entry)[inside]
+        row = shelves.row[inside]
+        person = batch.person[row]
+        cell = entry_cells(model, batch)[inside]
         product = cell % batch.n_options
 
         def block(values: Tensor, column: Tensor, width: int) -> sparse.csr_array:
@@ -158,7 +171,8 @@ class _Curvature:
                 for column in range(len(model.product_slopes))
             ],
         }
-        blocks, start = [], 0
+        blocks = []
+        start = 0
         for name, value in model.named_parameters():
             columns = np.flatnonzero(self.owner == name)
             if len(columns) and name in own:
@@ -171,7 +185,8 @@ class _Curvature:
     @torch.no_grad()
     def _differences(self, batch: ChoiceBatch, columns: NDArray[np.intp]) -> Tensor:
         """``[P, columns]`` scores, for the few parameters that every person's likelihood has."""
-        model, found = self.model, []
+        model = self.model
+        found = []
         with model.using(self.nodes):
             set_values(model, self.values)
             here = model.log_likelihood(batch, self.loss.proxies)
@@ -187,7 +202,8 @@ class _Curvature:
         set_values(self.model, moved)
 
     def _with_penalty(self, matrix: Tensor) -> Tensor:
-        columns, model = np.flatnonzero(self.owner == "effects"), self.model
+        columns = np.flatnonzero(self.owner == "effects")
+        model = self.model
         if len(columns):
             block = slice(columns[0], columns[-1] + 1)
             cells = self.at[block] - len(model.coefficients) - len(model.interactions)

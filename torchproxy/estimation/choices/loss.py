@@ -50,7 +50,10 @@ class PenalisedLoss:
 
     def _log_likelihood(self) -> tuple[Tensor, float]:
         """Each chunk's graph is freed before the next is built."""
-        model, batch, values, total = self.model, self.batch, [], 0.0
+        model = self.model
+        batch = self.batch
+        values = []
+        total = 0.0
         for part in batch.chunks(chunk_rows(model.system(batch, self.proxies))):
             own = model.log_likelihood(part, self.proxies)
             total -= _backward(-part.person_weight @ own)

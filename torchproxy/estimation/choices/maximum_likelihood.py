@@ -50,7 +50,8 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         super().__init__(model, data, proxies)
         check_proxies(proxies, model.rank, data.outside_option)
         model.check_exact_size("This fit")
-        batch, values = data.batch(model), proxy_tensor(proxies)
+        batch = data.batch(model)
+        values = proxy_tensor(proxies)
         check_choices(self.model, batch)
         batch = batch.dense()
         check_clusters(self.model, batch, data.person_clusters())
@@ -140,7 +141,8 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         while True:
             first = self._latest.point
             position, curvature = self._positive(first)
-            before, self.objective = self.objective, self.objective.under(self.spreads, position, level)
+            before = self.objective
+            self.objective = self.objective.under(self.spreads, position, level)
             same = not self.objective.centred and self.objective.system.nodes.same_as(before.system.nodes)
             if not (same and np.allclose(position, first.position, 0, 1e-12)):
                 first = replace(self.objective(position, False), curvature=curvature, exact=False)
@@ -173,10 +175,8 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         """Whether the estimates call for another rule than the one that they were found with."""
         if self.objective.centred:
             return last.value - first.value > _MOVED
-        used, wanted = (
-            self.objective.system.nodes,
-            self.objective.under(self.spreads, last.position, level).system.nodes,
-        )
+        used = self.objective.system.nodes
+        wanted = self.objective.under(self.spreads, last.position, level).system.nodes
         if used.simulated and wanted.simulated:
             return False
         return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=1e-3)
@@ -205,7 +205,8 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def _finish(self, solution: Solution, given: bool) -> Fit:
         outcome = solution.outcome
-        point, names = outcome.point, self.layout.names
+        point = outcome.point
+        names = self.layout.names
         position, _ = self._positive(point)
         require_lognormal_signs(self.spreads, self.objective.at(position).composite)
         collapsed, boundary = collapsed_parameters(
@@ -216,7 +217,8 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         if outcome.converged or (given and values[0] > 1e-6 * values[-1]):
             signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
             covariance = self._covariance(point, self.objective, boundary) * signs * signs[:, None]
-            covariance[boundary], covariance[:, boundary] = np.nan, np.nan
+            covariance[boundary] = np.nan
+            covariance[:, boundary] = np.nan
         estimates = pd.Series(self.layout.read(self.model).numpy(), names)
         return self._result(solution, given, estimates, covariance, objective=-point.value, collapsed=collapsed)
 

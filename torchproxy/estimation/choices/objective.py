@@ -43,16 +43,20 @@ def evaluate(
     system: ChoiceSystem, basis: Tensor, curvature: bool = False, scores: bool = False, squares: bool = False
 ) -> Evaluation:
     """The log-likelihood and its derivatives along the columns of ``basis``. ``squares`` asks for ``outer`` alone."""
-    directions, size = Directions(system.sample(), basis), basis.shape[1]
-    values, gradient = basis.new_empty(system.batch.n_people), basis.new_zeros(size)
+    directions = Directions(system.sample(), basis)
+    size = basis.shape[1]
+    values = basis.new_empty(system.batch.n_people)
+    gradient = basis.new_zeros(size)
     all_scores = basis.new_zeros(len(values), size) if scores else None
     hessian = basis.new_zeros(size, size) if curvature else None
     outer = basis.new_zeros(size, size) if curvature or squares else None
     start = 0
     for part in hessian_chunks(system, directions) if curvature else chunks(system):
         likelihood = Likelihood(part, directions)
-        index, people = likelihood.index, slice(start, start + part.batch.n_people)
-        values[people], start = likelihood.values, people.stop
+        index = likelihood.index
+        people = slice(start, start + part.batch.n_people)
+        values[people] = likelihood.values
+        start = people.stop
         gradient[index] += part.batch.person_weight @ likelihood.scores
         if all_scores is not None:
             all_scores[people, index] = likelihood.scores
@@ -64,7 +68,8 @@ def evaluate(
     hessian = None if hessian is None or outer is None else hessian - outer
     if system.batch.counts is not None:
         counted = CountedTerm(system, directions)
-        total, gradient = total + counted.value, gradient + counted.gradient
+        total = total + counted.value
+        gradient = gradient + counted.gradient
         hessian = None if hessian is None else hessian + counted.hessian(basis)
         outer = None if outer is None else outer + counted.information()
     return Evaluation(values, total, gradient, all_scores, hessian, outer)

@@ -78,7 +78,8 @@ def require_known(fit: Fit, model: MixedLogit, batch: ChoiceBatch) -> None:
         return
     assert isinstance(fit.data, ChoiceData)
     fitted = fit.data.batch(model)
-    offered, shelves = offered_products(model, fitted), batch.shelves
+    offered = offered_products(model, fitted)
+    shelves = batch.shelves
     known = offered.any(1, keepdim=True) if fit.effect_penalty else offered
     if (
         model.has_product_effects

@@ -45,7 +45,8 @@ class EffectRidge:
 
     def add_curvature(self, block: Tensor, cells: Tensor, products: int) -> None:
         """Add the penalty's Hessian to ``block``, which is over the given ``cells`` of the flattened effects."""
-        spared, market = self.spared[cells], cells // products
+        spared = self.spared[cells]
+        market = cells // products
         block.diagonal().add_(self.strength)
         block.addmm_(spared, spared.T, alpha=-_SPARED * self.strength)
         start = 0
@@ -62,7 +63,8 @@ def entry_cells(model: DemandModel, batch: ChoiceBatch) -> Tensor:
 
 def product_means(model: DemandModel, batch: ChoiceBatch, values: Tensor) -> tuple[Tensor, Tensor]:
     """The ``[markets, J, C]`` means of ``[E, C]`` values, and the ``[markets, J]`` numbers of entries behind them."""
-    cell, grid = entry_cells(model, batch), (len(model.effects), batch.n_options)
+    cell = entry_cells(model, batch)
+    grid = (len(model.effects), batch.n_options)
     counts = cell.bincount(minlength=grid[0] * grid[1])
     sums = values.new_zeros(len(counts), values.shape[1])
     for total, column in zip(sums.unbind(1), values.unbind(1), strict=True):

@@ -48,11 +48,14 @@ def logit_start(
 
 
 def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple[Vector, Vector]:
-    spec, basis = model.specification, layout.basis[:, ~layout.is_scale]
-    names, size = layout.names[: basis.shape[1]], basis.shape[1]
+    spec = model.specification
+    basis = layout.basis[:, ~layout.is_scale]
+    names = layout.names[: basis.shape[1]]
+    size = basis.shape[1]
     if not size:
         return np.zeros(0), np.zeros((0, 0))
-    zeros, offset = basis.new_zeros, layout.offset.clone()
+    zeros = basis.new_zeros
+    offset = layout.offset.clone()
     for name in spec.signs.keys() & spec.held.keys():
         offset[spec.variables.index(name)] = spec.signs[name] * np.exp(spec.held[name])
     nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)

@@ -40,7 +40,8 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         if not data.has_product_ids and (model.rank or "product" in model.absorbed):
             raise InputError("Product effects and proxies need product ids. Give product= to from_long, or effects=[].")
         check_proxies(proxies, model.rank, outside_option=True)
-        self.settings, self.batch = settings, data.batch(model)
+        self.settings = settings
+        self.batch = data.batch(model)
         data.to_frame(list(settings.expected.values()))
         values = proxy_tensor(proxies)
         self.linear = self.model.linear(self.batch, values)
@@ -48,7 +49,8 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
         self.linear_names = [model.columns[column] for column in self.linear.columns]
         self.is_linear = torch.tensor([name in self.linear_names for name in self.layout.names], dtype=torch.bool)
-        self.basis, self.symmetric = self.layout.basis[:, ~self.is_linear], self.batch.nodes is None
+        self.basis = self.layout.basis[:, ~self.is_linear]
+        self.symmetric = self.batch.nodes is None
         means = [] if model.has_product_effects else [str(name) for name in proxies.columns]
         self.other_names = [name for name in self.layout.names if name not in self.linear_names]
         self.names = self.linear_names + means + self.other_names
@@ -175,9 +177,12 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
 
     def _start(self, proxies: Tensor) -> tuple[Vector, Vector]:
         """Starting values, and a map from coordinates in which a unit step moves utility by about one."""
-        spec, units = self.model.specification, self.spreads.ranges.numpy() / 2.5
+        spec = self.model.specification
+        units = self.spreads.ranges.numpy() / 2.5
         count = len(self.other_names) - int(self.layout.is_scale.sum())
-        means, basis, whitening = np.zeros(count), self.basis[:, :count], np.zeros((0, 0))
+        means = np.zeros(count)
+        basis = self.basis[:, :count]
+        whitening = np.zeros((0, 0))
         for name, sign in spec.signs.items():
             row = spec.random.index(name)
             if name not in spec.held:

@@ -37,10 +37,13 @@ def expected_values(
     enough = "product" in effects and fewest >= _MARKETS_PER_REGRESSOR * (regressors.shape[2] + 1)
     if method == "product" or (method == "auto" and enough):
         absorb = Absorber.of(batch, {"product", *effects})
-        x, y = absorb(regressors).transpose(0, 1), absorb(target).transpose(0, 1)
+        x = absorb(regressors).transpose(0, 1)
+        y = absorb(target).transpose(0, 1)
         return target - (y - _fitted(x, y, regressors.norm(dim=0)[:, None])).transpose(0, 1)
-    absorb, regressors = Absorber.of(batch, effects), torch.cat([regressors, offered[..., None]], 2)
-    x, y = absorb(regressors).flatten(0, 1), absorb(target).flatten(0, 1)
+    absorb = Absorber.of(batch, effects)
+    regressors = torch.cat([regressors, offered[..., None]], 2)
+    x = absorb(regressors).flatten(0, 1)
+    y = absorb(target).flatten(0, 1)
     return target - (y - _fitted(x, y, regressors.flatten(0, 1).norm(dim=0))).view_as(target)
 
 

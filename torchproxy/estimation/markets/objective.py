@@ -84,16 +84,20 @@ class GMMObjective:
         return Point(position, -float(found.residual @ found.residual) / 2, gradient, hessian, detail=found)
 
     def _moments(self, values: Tensor) -> Moments:
-        linear, directions = self.linear, self._directions
+        linear = self.linear
+        directions = self._directions
         system = replace(self.system, composite=self.system.composite.like(self.offset + self.basis @ values))
         nearby: Iterable[ShareJacobian | None] = repeat(None)
         if self._last is not None:
             before, last = self._last
-            move, nearby = last.delta_slopes @ (values - before), last.jacobians
+            move = last.delta_slopes @ (values - before)
+            nearby = last.jacobians
             system = replace(
                 system, delta=last.system.delta + move * (2 / move.abs().amax(1, keepdim=True)).clamp(max=1)
             )
-        deltas, slopes, jacobians = [], [], []
+        deltas = []
+        slopes = []
+        jacobians = []
         for part, jacobian in zip(system.chunks(len(values)), nearby, strict=False):
             part = part.with_delta(invert(part, jacobian, self.tolerance))
             jacobians.append(part.share_jacobian)
@@ -101,7 +105,8 @@ class GMMObjective:
             slopes.append(
                 part.delta[..., None][..., :0] if directions is None else delta_jacobian(part, directions.changes(part))
             )
-        system, delta_slopes = replace(system, delta=torch.cat(deltas)), torch.cat(slopes)
+        system = replace(system, delta=torch.cat(deltas))
+        delta_slopes = torch.cat(slopes)
         coefficients, xi = linear.residual(system.delta, self.weighting, self.given)
         micro = micro_residual(system)
         by_micro = micro.new_zeros(len(micro), 0)
@@ -122,7 +127,9 @@ class GMMObjective:
 
     def _second_order(self, found: Moments) -> Tensor:
         """The part of the Hessian that Gauss-Newton leaves out. It is all there is where a variance is zero."""
-        system, directions, total = found.system, self._directions, self.basis.new_zeros(2 * self.basis.shape[1:])
+        system = found.system
+        directions = self._directions
+        total = self.basis.new_zeros(2 * self.basis.shape[1:])
         if directions is None:
             return total
         aggregate, micro = found.residual.tensor_split([len(self.weighting)])
@@ -136,7 +143,8 @@ class GMMObjective:
             surveys = list(surveyed(system))
             by_part = micro @ micro_whitening(system.batch.micro) @ system.batch.micro.matrix
             for each, own in zip(surveys, by_part.split([len(each.mean) for each in surveys]), strict=True):
-                rows, direct = each.system.batch.row, torch.einsum("mpoq,p->moq", each.centred, own)
+                rows = each.system.batch.row
+                direct = torch.einsum("mpoq,p->moq", each.centred, own)
                 total += curvature(
                     each.system, directions.changes(each.system), found.delta_slopes[rows], 0 * pull[rows], direct
                 )

@@ -26,13 +26,16 @@ from torchproxy.models.markets.model import BLP
 @torch.no_grad()
 def predict_shares(fit: Fit, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
     """A share for each row. A product keeps its xi in a market where it was sold, and elsewhere has none."""
-    model, data = fit.model, fit.data
+    model = fit.model
+    data = fit.data
     assert isinstance(model, BLP) and isinstance(data, MarketData)
     new = data.to_predict(table, names["market"], names["product"], agents)
     require_known_levels(model.specification, data.product_columns, new.product_columns)
     if data.consumer_columns is not None and new.consumer_columns is not None:
         require_known_levels(model.specification, data.consumer_columns, new.consumer_columns)
-    fitted, batch, proxies = data.batch(model), new.batch(model), proxy_tensor(fit.proxies)
+    fitted = data.batch(model)
+    batch = new.batch(model)
+    proxies = proxy_tensor(fit.proxies)
     source = torch.tensor(positions(new.markets, data.markets))
     _require_known(model, data, fitted, batch, source)
     delta = _explained(fit, model, batch) + _unexplained(fit, model, fitted, source, data, new)
@@ -70,9 +73,11 @@ def _unexplained(
 
 def _carried_effects(effects: Tensor, names: tuple[str, ...], data: MarketData, new: MarketData) -> Tensor:
     """The sum of the fixed effects in each new row, from their sum in each of the fit's."""
-    fitted, wanted = [], []
+    fitted = []
+    wanted = []
     for name in names:
-        own, labels = data.group_labels(name), new.group_labels(name)
+        own = data.group_labels(name)
+        labels = new.group_labels(name)
         codes, levels = pd.factorize(id_index(own))
         places = positions(labels, levels.tolist())
         if unknown := [":".join(label) for label, place in zip(labels, places, strict=True) if place < 0]:

@@ -15,7 +15,8 @@ from torchproxy.estimation.storage.encoding import decode, encode
 from torchproxy.estimation.storage.migration import migrate
 
 FORMAT = 4
-INDEX, TENSORS = "fit.json", "tensors.safetensors"
+INDEX = "fit.json"
+TENSORS = "tensors.safetensors"
 
 
 def _checksum(path: Path) -> str:
@@ -67,11 +68,13 @@ def read_archive(folder: Path) -> dict[str, Any]:
                 f"{folder} was saved in format {index['format']} by torchproxy {index.get('torchproxy')}, and this "
                 f"version reads formats up to {FORMAT}. Upgrade torchproxy."
             )
-        files, intact = index["files"].items(), index["checksum"] == _text_checksum(index["fit"])
+        files = index["files"].items()
+        intact = index["checksum"] == _text_checksum(index["fit"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
-        files, intact = {}.items(), False
+        files = {}.items()
+        intact = False
     present = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.is_file()}
     damaged = [INDEX] * (not intact) + [
         name for name, own in files if name not in present or _checksum(present[name]) != own

@@ -21,7 +21,8 @@ def _from_third(content: dict[str, Any]) -> dict[str, Any]:
 
 def _from_first(content: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has only exact fits. It did not keep the names of most id columns, so those become the usual ones."""
-    data, tuning = content["data"], content["tuning"]
+    data = content["data"]
+    tuning = content["tuning"]
     arguments = data["arguments"]
     if content["kind"] == "choices":
         names = {"id": arguments["id"], "panel": arguments.get("panel"), "product": "product_id"}

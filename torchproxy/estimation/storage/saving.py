@@ -88,13 +88,15 @@ def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_co
     """
     path = Path(folder).expanduser()
     content = read_archive(path)
-    choices, saved = content["kind"] == "choices", content["model"]
+    choices = content["kind"] == "choices"
+    saved = content["model"]
     arguments = saved["arguments"] | {"integration": Integration(**saved["arguments"]["integration"])}
     with held_warnings():  # They were given when the fit was made.
         data = ChoiceData.restore(content["data"]) if choices else MarketData.restore(content["data"])
         model = (MixedLogit if choices else BLP)(**arguments).for_data(data).requires_grad_(False)
     model.load_state_dict(saved["state"])
-    model.level, tuning = saved["level"], content["tuning"]
+    model.level = saved["level"]
+    tuning = content["tuning"]
     if encoder is not None and tuning is None:
         raise InputError("encoder= is only for a fit that tuned your own module, and this one did not.")
     return Fit(
@@ -113,7 +115,8 @@ def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_co
 
 
 def _tuned(saved: dict[str, Any], folder: Path, own: Own, trust_remote_code: bool) -> Tuned:
-    encoder, start = restore(saved["encoder"], folder / _ENCODER, own, trust_remote_code), saved["starting_proxies"]
+    encoder = restore(saved["encoder"], folder / _ENCODER, own, trust_remote_code)
+    start = saved["starting_proxies"]
     network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"])
     sampled = None if saved["sampled"] is None else Sampled(**saved["sampled"])
     return Tuned(network, saved["history"], start, **saved["summary"], sampled=sampled)

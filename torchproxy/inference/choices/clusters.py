@@ -19,7 +19,8 @@ def by_cluster(blocks: Iterator[Tensor], clusters: Tensor) -> Iterator[Tensor]:
     if count == len(clusters):
         yield from (block * math.sqrt(count / (count - 1)) for block in blocks)
         return
-    sums, start = None, 0
+    sums = None
+    start = 0
     for block in blocks:
         sums = block.new_zeros(count, block.shape[1]) if sums is None else sums
         sums.index_add_(0, clusters[start : start + len(block)], block)
@@ -34,7 +35,8 @@ def design_effect(demands: ChoiceDemands, scores: Tensor | sparse.csr_array) -> 
     ``scores`` are the people's, weighted and on one scale. They give only the part that is due to people resembling
     others in their cluster. Their own squares would grow with any error in the model, and so hide it.
     """
-    batch, clusters = demands.system.batch, demands.clusters
+    batch = demands.system.batch
+    clusters = demands.clusters
     by_weights = float(batch.weight.square().sum() / batch.weight.sum())
     if clusters is None or (count := int(clusters.max()) + 1) == len(clusters):
         return by_weights

@@ -36,17 +36,21 @@ class ChoiceDemands(Demands):
 
     @torch.no_grad()
     def __init__(self, fit: Fit) -> None:
-        model, data = fit.model, fit.data
+        model = fit.model
+        data = fit.data
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
         require_standard(fit, "A counterfactual")
-        self.model, self._batch, proxies = model, data.batch(model), proxy_tensor(fit.proxies)
+        self.model = model
+        self._batch = data.batch(model)
+        proxies = proxy_tensor(fit.proxies)
         self.spreads = Spreads.measure(model.specification, model.integration, self._batch)
         require_lognormal_signs(self.spreads, model.composite(proxies))
         self._composite = lift_collapsed(self.spreads, model.composite(proxies), proxies)
         self.vector = self._composite.vector()
         absorbed = model.specification.attributes if model.has_product_effects or model.rank else ()
         self.names = parameter_names(fit, model, self._batch, self._composite, self.spreads, absorbed)
-        self.clusters, self.units = data.person_clusters(), data.people
+        self.clusters = data.person_clusters()
+        self.units = data.people
         self.sample_size = data.n_clusters or data.n_people
         usual = model.integration.first_level
         raised = model.level < usual and not model.integration.by_estimates and self._affordable(usual)
@@ -86,7 +90,8 @@ class ChoiceDemands(Demands):
 
     def _set_level(self, level: int) -> None:
         nodes = self.spreads.nodes(self._composite, level)
-        self.level, self.system = level, ChoiceSystem(self.model.specification, self._composite, nodes, self._batch)
+        self.level = level
+        self.system = ChoiceSystem(self.model.specification, self._composite, nodes, self._batch)
         self.finer_level, finer = self.spreads.finer(self._composite, level, len(nodes))
         self.finer = replace(self.system, nodes=finer)
         self.work = _PRODUCTS_IN_A_PASS * len(self._batch) * self._batch.n_options * len(nodes)

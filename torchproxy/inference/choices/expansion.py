@@ -39,9 +39,13 @@ class ChoiceExpansion(WhitenedExpansion):
 
     @torch.no_grad()
     def __init__(self, demands: ChoiceDemands) -> None:
-        model, spreads, batch = demands.model, demands.spreads, demands.system.batch.dense()
-        self.demands, self.system = demands, demands.system.facing(batch)
-        self.units, self.sample_size = demands.units, demands.sample_size
+        model = demands.model
+        spreads = demands.spreads
+        batch = demands.system.batch.dense()
+        self.demands = demands
+        self.system = demands.system.facing(batch)
+        self.units = demands.units
+        self.sample_size = demands.sample_size
         self.raw_basis, self.flats = identified_directions(model, batch, self.system.composite, spreads)
         information, self.scores = _information_and_scores(self.system, self.raw_basis)
         counted = None if batch.counts is None else CountedTerm(self.system, Directions(self.system, self.raw_basis))
@@ -55,7 +59,8 @@ class ChoiceExpansion(WhitenedExpansion):
         self.simulated = self.system.nodes.simulated or own.nodes.simulated
         for block in self.scores.split(4096):
             block.copy_(block @ self.whitening)
-        self.basis, self.score = self.raw_basis @ self.whitening, self.scores.sum(0)
+        self.basis = self.raw_basis @ self.whitening
+        self.score = self.scores.sum(0)
         self._counted_scores = self.scores[:0]
         if counted is not None:
             self.score = self.score + counted.gradient @ self.whitening
@@ -82,7 +87,9 @@ class ChoiceExpansion(WhitenedExpansion):
         return self._directions
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        scores, clusters, mean = self.scores, self.demands.clusters, self.scores.mean(0)
+        scores = self.scores
+        clusters = self.demands.clusters
+        mean = self.scores.mean(0)
 
         def influence() -> Iterator[Tensor]:
             start = 0
@@ -113,11 +120,15 @@ class ChoiceExpansion(WhitenedExpansion):
 
 
 def _information_and_scores(system: ChoiceSystem, basis: Tensor) -> tuple[Tensor, Tensor]:
-    directions, size = Directions(system, basis), basis.shape[1]
-    information, scores, start = basis.new_zeros(size, size), basis.new_zeros(system.batch.n_people, size), 0
+    directions = Directions(system, basis)
+    size = basis.shape[1]
+    information = basis.new_zeros(size, size)
+    scores = basis.new_zeros(system.batch.n_people, size)
+    start = 0
     options = system.available.shape[1]
     for part in chunks(system, size // 2 if system.batch.repeated else 2, options * size // 2):
-        likelihood, batch = Likelihood(part, directions), part.batch
+        likelihood = Likelihood(part, directions)
+        batch = part.batch
         index = likelihood.index
         rows = likelihood.weighted_derivatives().flatten(0, 1)
         information[index[:, None], index] += rows.T @ rows

@@ -45,15 +45,18 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     Changes to the proxies that the parameters can undo, such as rescaling, are zero singular values. They do
     not count as error, and are left out.
     """
-    expansion, model = expand(fit, "exact"), fit.model
+    expansion = expand(fit, "exact")
+    model = fit.model
     if not isinstance(expansion, ChoiceExpansion) or not isinstance(model, MixedLogit) or not model.rank:
         raise InputError("The bound needs a fit to individual choices with at least one proxy.")
     if not fit.converged or not epsilon > 0:
         raise InputError(
             "The bound needs parameters that maximise the likelihood, from tp.fit, and a positive epsilon."
         )
-    proxies, batch = proxy_tensor(fit.proxies), expansion.system.batch
-    spreads, composite = Spreads.measure(model.specification, model.integration, batch), model.composite(proxies)
+    proxies = proxy_tensor(fit.proxies)
+    batch = expansion.system.batch
+    spreads = Spreads.measure(model.specification, model.integration, batch)
+    composite = model.composite(proxies)
     outer, inner = spreads.axes(composite)
     frame = torch.cat(
         [
@@ -80,7 +83,8 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     left, values, _ = torch.linalg.svd(torch.nn.functional.normalize(by_parameters, dim=0))
     unexplained = left[:, int((values > 1e-9).sum()) :]
     singular = torch.linalg.svdvals(unexplained.T @ by_proxies)
-    dim, root = unexplained.shape[1], math.sqrt(expansion.lm1())
+    dim = unexplained.shape[1]
+    root = math.sqrt(expansion.lm1())
     if collapsed_tastes(spreads, composite)[1].any():
         return ProxyErrorBound(math.inf, math.inf, 0.0, dim)
     if not dim:
@@ -94,7 +98,9 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
 
 def _gauge(composite: Composite, outside_option: bool) -> list[Tensor]:
     """The rotations of both square roots, and the common shifts of the loadings: none moves a probability."""
-    at, size, directions = composite.positions(), len(composite.vector()), []
+    at = composite.positions()
+    size = len(composite.vector())
+    directions = []
     for root, entries in ((composite.scales, at.scales), (composite.loadings, at.loadings)):
         for first, second in torch.triu_indices(root.shape[1], root.shape[1], 1).T:
             directions.append(

@@ -48,7 +48,9 @@ class RegularisedExpansion(Expansion):
 
     def __init__(self, demands: ChoiceDemands) -> None:
         system = demands.system
-        self.demands, self.units, self.sample_size = demands, demands.units, demands.sample_size
+        self.demands = demands
+        self.units = demands.units
+        self.sample_size = demands.sample_size
         self.simulated = True
         self._shared, self.flats = flat_directions(demands.model, system.batch, system.composite)
         self._flats = torch.stack([flat for _, flat in self.flats] or [self.vector], 1)[:, : len(self.flats)]
@@ -60,9 +62,13 @@ class RegularisedExpansion(Expansion):
 
     @property
     def dim(self) -> int:
-        model, batch = self.demands.model, self.demands.system.batch
-        spec, closed = model.specification, not batch.outside_option
-        random, rank, products = len(spec.random), spec.rank, len(spec.products) - closed
+        model = self.demands.model
+        batch = self.demands.system.batch
+        spec = model.specification
+        closed = not batch.outside_option
+        random = len(spec.random)
+        rank = spec.rank
+        products = len(spec.products) - closed
         scales = random if spec.random_covariance == "diagonal" else random * (random + 1) // 2
         effects = (int(offered_products(model, batch).sum()) - closed * len(model.effects)) * model.has_product_effects
         by_product = products * (rank + len(spec.demographics + spec.product_specific)) - rank * (rank - 1) // 2
@@ -94,7 +100,9 @@ class RegularisedExpansion(Expansion):
         return finer
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        solved, scores, clusters = self._system.solve(gradient.T), self._scores, self.demands.clusters
+        solved = self._system.solve(gradient.T)
+        scores = self._scores
+        clusters = self.demands.clusters
         shift = self._total(scores) @ solved
         mean = shift / scores.shape[0]
 
@@ -118,10 +126,8 @@ class RegularisedExpansion(Expansion):
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
         """The score's slope is minus its covariance with the other scores, which the drawn choices give."""
-        attributes, clusters = (
-            pad(attributes, (0, 0, 0, int(self.demands.system.batch.outside_option))),
-            self.demands.clusters,
-        )
+        attributes = pad(attributes, (0, 0, 0, int(self.demands.system.batch.outside_option)))
+        clusters = self.demands.clusters
         drawn = torch.cat([self._variance_scores(attributes, 0, draw) for draw in range(self._draws)])
         weights = torch.from_numpy(np.tile(self._weights, self._draws))
         drawn /= (weights * self._draws).sqrt()[:, None]  # As in the information, a weight counts once.
@@ -148,10 +154,13 @@ class RegularisedExpansion(Expansion):
     @cached_property
     def _ridge(self) -> Tensor:
         system = self.demands.system
-        batch, composite, spec = system.batch, system.composite, system.specification
+        batch = system.batch
+        composite = system.composite
+        spec = system.specification
         sizes = batch.demographics.square().mean(0).sqrt()
         units = torch.ones_like(self.vector)
-        by_block, steps = composite.like(units), self.demands.model.step_units(batch)
+        by_block = composite.like(units)
+        steps = self.demands.model.step_units(batch)
         by_block.coefficients.div_(steps["coefficients"])
         by_block.interactions.div_(steps["interactions"])
         by_block.slopes.mul_(sizes[: len(composite.slopes), None])

@@ -28,17 +28,21 @@ def sparse_scores(parts: Iterator[ChoiceSystem]) -> sparse.csr_array:
     """``[P, entries]``, unweighted. A person's score in a product's parameters is zero unless they saw it."""
     blocks = []
     for part in parts:
-        size, places, values = len(part.composite.vector()), [], []
+        size = len(part.composite.vector())
+        places = []
+        values = []
         for chunk in chunks(replace(part, nodes=part.nodes.quick())):
             advance()
-            likelihood, directions = Likelihood(chunk), SlotDirections(chunk)
+            likelihood = Likelihood(chunk)
+            directions = SlotDirections(chunk)
             posterior = likelihood.row_posterior
             residual = -chunk.kernel.average(posterior, directions.factors.to(posterior))
             chosen = chunk.batch.chosen[:, None, None].expand(-1, residual.shape[1], 1)
             residual.scatter_add_(2, chosen, -residual.sum(2, keepdim=True))
             values.append(directions.chain(residual[:, None])[:, 0].float())
             places.append(directions.positions.int())
-        width, choices = values[0].shape[1], part.batch.person.bincount()
+        width = values[0].shape[1]
+        choices = part.batch.person.bincount()
         starts = np.append(0, (width * choices).cumsum(0).numpy()).astype(np.int32)
         entries = torch.cat(values).flatten().numpy(), torch.cat(places).flatten().numpy(), starts
         block = sparse.csr_array(entries, (len(choices), size)).tocsc()  # Turning it sorts it, in linear time.

@@ -63,11 +63,13 @@ class ShelfAverager(Averager):
 
     def __init__(self, function: SecondChoice | Diversion, demands: ChoiceDemands, quick: bool) -> None:
         super().__init__(function, demands, built_in=True)
-        demand, self._quick = next(demands.probe(finer=False, rows=1)).demand(demands.vector), quick
+        demand = next(demands.probe(finer=False, rows=1)).demand(demands.vector)
+        self._quick = quick
         markets = demands.model.markets or ()
         self._market = None if function.market is None else locate([function.market], markets, "market", "the model")[0]
         if isinstance(function, Diversion):
-            self._removed, self._to = demand.mask(function.removed), demand.mask(function.to)
+            self._removed = demand.mask(function.removed)
+            self._to = demand.mask(function.to)
         else:
             self._removed = torch.zeros(len(demand.options), dtype=torch.bool)
             self._removed[selected(demand, function.products)] = True
@@ -92,8 +94,10 @@ class ShelfAverager(Averager):
 
     @torch.no_grad()
     def average(self, expansion: Expansion) -> Average:
-        people, width = self.demands.system.batch.n_people, self._width
-        masses, flat = [], []
+        people = self.demands.system.batch.n_people
+        width = self._width
+        masses = []
+        flat = []
         for cells in self._cells(self.demands.system):
             flat.append(cells.flat())
             masses.append(
@@ -121,14 +125,17 @@ class ShelfAverager(Averager):
 
     def _gradient(self, mean: Tensor) -> Tensor:
         """``[V, entries]``."""
-        system, size = self.demands.system, len(self.demands.vector)
+        system = self.demands.system
+        size = len(self.demands.vector)
         if self._quick and system.nodes.simulated:
             few = replace(self.demands.spreads.integration, draws=_GRADIENT_NODES)
             system = replace(system, nodes=replace(self.demands.spreads, integration=few).nodes(system.composite, 0))
-        total, mass = mean.new_zeros(len(mean) * size), mean.new_zeros(self._removals)
+        total = mean.new_zeros(len(mean) * size)
+        mass = mean.new_zeros(self._removals)
         centred_later = self.function.aggregate and isinstance(self.function, SecondChoice)
         for cells in self._cells(system, for_gradient=True):
-            directions, centre = SlotDirections(cells.system), cells.flows.values
+            directions = SlotDirections(cells.system)
+            centre = cells.flows.values
             if self.function.aggregate:
                 centre = torch.zeros_like(centre) if centred_later else mean.expand_as(centre)
             row, removal, _ = cells.counts.nonzero(as_tuple=True)
@@ -152,34 +159,40 @@ class ShelfAverager(Averager):
         return total, mass.repeat_interleave(self._width)
 
     def _cells(self, system: ChoiceSystem, for_gradient: bool = False) -> Iterator[_Cells]:
-        system, before = first_choices(replace(system, nodes=system.nodes.quick()) if self._quick else system), 0
+        system = first_choices(replace(system, nodes=system.nodes.quick()) if self._quick else system)
+        before = 0
         for part in compact_parts(system):
             batch = part.batch
             assert batch.slots is not None
             removed = self._removed[batch.slots] & batch.available
             wanted = removed.any(1) if self._market is None else removed.any(1) & (batch.market == self._market)
-            person, before = before + batch.person[wanted], before + batch.n_people
+            person = before + batch.person[wanted]
+            before = before + batch.n_people
             if not wanted.any():
                 continue
             wide = for_gradient and isinstance(self.function, SecondChoice)
-            width, start = batch.n_options * (int(removed.sum(1).max()) if wide else 1), 0
+            width = batch.n_options * (int(removed.sum(1).max()) if wide else 1)
+            start = 0
             for chunk in chunks(part.facing(batch.rows(wanted).separately()), width // 2):
                 advance()
                 yield self._in_chunk(chunk, person[start : start + len(chunk.batch)])
                 start += len(chunk.batch)
 
     def _in_chunk(self, system: ChoiceSystem, person: Tensor) -> _Cells:
-        batch, slots = system.batch, system.batch.slots
+        batch = system.batch
+        slots = system.batch.slots
         assert slots is not None
         removed = self._removed[slots] & batch.available
         if isinstance(self.function, Diversion):
             flows = Flows(system, removed[:, None], self._to[slots][:, None])
             removal = slots.new_zeros(len(batch), 1)
-            value, counts = removal[..., None], flows.defined[..., None]
+            value = removal[..., None]
+            counts = flows.defined[..., None]
         else:
             is_removed, place = removed.int().topk(int(removed.sum(1).max()))
             masks = (place[..., None] == torch.arange(slots.shape[1])) & is_removed.bool()[..., None]
-            flows, first = Flows(system, masks, None), slots.gather(1, place)
+            flows = Flows(system, masks, None)
+            first = slots.gather(1, place)
             removal = (self._removed.cumsum(0) - 1).clamp(min=0)[first]
             # The labels list every other option for each removed product, in order.
             value = removal[..., None] * self._width + slots[:, None] - (slots[:, None] > first[..., None]).long()

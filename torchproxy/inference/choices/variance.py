@@ -24,12 +24,14 @@ from torchproxy.progress import advance
 
 def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor:
     """``w`` for the probabilities given a person's earlier choices, whose node weights the new taste also moves."""
-    kernel, prior = likelihood.kernel, likelihood.prior
+    kernel = likelihood.kernel
+    prior = likelihood.prior
     curvature = probability_curvature(kernel, attributes, prior)
     if not likelihood.batch.repeated:
         return curvature
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
-    means, weighted = attributes.T @ kernel.table, kernel.table * prior[:, None]
+    means = attributes.T @ kernel.table
+    weighted = kernel.table * prior[:, None]
     surprise = likelihood.sum_earlier(attributes[likelihood.batch.chosen][..., None] - means)
     spread = (attributes[:, first] * attributes[:, second]).T @ kernel.table - means[:, first] * means[:, second]
     earlier = surprise[:, first] * surprise[:, second] - likelihood.sum_earlier(spread)
@@ -42,7 +44,8 @@ def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor
 
 def person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
     """``[P, pairs]``, weighted and differentiable: the paper's ``g_i``, and its extension to repeated choices."""
-    likelihood, batch = Likelihood(system), system.batch
+    likelihood = Likelihood(system)
+    batch = system.batch
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
     by_row = attributes.expand(len(batch), -1, -1) if batch.slots is None else attributes[batch.slots]
     means = system.kernel.project(by_row.permute(2, 0, 1)).transpose(0, 1)
@@ -73,15 +76,18 @@ def choice_variance_score(
     A person's score grows as their number of choices does. A few heavy buyers would then be the whole statistic and
     the whole bootstrap, so their scores for the variance are weighted down. Fixed weights leave the test valid.
     """
-    attributes, width = pad(attributes, (0, 0, 0, int(system.batch.outside_option))), attributes.shape[1]
-    clusters, exposure = demands.clusters, demands.exposure[system.batch.person]
+    width = attributes.shape[1]
+    attributes = pad(attributes, (0, 0, 0, int(system.batch.outside_option)))
+    clusters = demands.clusters
+    exposure = demands.exposure[system.batch.person]
     evened = system.facing(system.batch.but(weight=system.batch.weight * exposure))
     own, slope = _scores_and_slope(evened, attributes, basis @ whitening)
     directions = Directions(system, basis)
     counted = None if system.batch.counts is None else CountedTerm(system, directions)
     variance = 0.0
     if counted is not None:
-        cells, cell_scores = _counted_scores(counted, attributes), counted.cell_scores @ whitening
+        cells = _counted_scores(counted, attributes)
+        cell_scores = counted.cell_scores @ whitening
         expected = (counted.counts.sum(1, keepdim=True) * counted.probabilities).flatten()
         slope -= (cell_scores.T * expected) @ cells
         cells += cell_scores @ slope
@@ -120,7 +126,8 @@ def choice_variance_score(
 @torch.enable_grad()
 def _scores_and_slope(system: ChoiceSystem, attributes: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     """Each person's score, and the ``[basis, pairs]`` derivative of their sum."""
-    rows, slopes = [], []
+    rows = []
+    slopes = []
     for part in chunks(system, max(attributes.shape[1] // 3, 1)):
         advance()
         vector = system.composite.vector().requires_grad_()

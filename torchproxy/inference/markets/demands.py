@@ -31,16 +31,22 @@ class MarketDemands(Demands):
     def __init__(
         self, system: MarketSystem, finer: MarketSystem, names: Names, slopes: tuple[Tensor, Tensor] | None = None
     ) -> None:
-        self.vector, self.has_finer = system.composite.vector(), system.rule is not None
-        self._system, self._finer, self._names, self._slopes = system, finer, names, slopes
+        self.vector = system.composite.vector()
+        self.has_finer = system.rule is not None
+        self._system = system
+        self._finer = finer
+        self._names = names
+        self._slopes = slopes
 
     @classmethod
     @torch.no_grad()
     def at_estimates(cls, fit: Fit) -> "MarketDemands":
         """For the estimates alone. It needs no instruments, and any number of markets will do."""
-        model, data = fit.model, fit.data
+        model = fit.model
+        data = fit.data
         assert isinstance(model, BLP) and isinstance(data, MarketData)
-        batch, composite = data.batch(model), model.composite(proxy_tensor(fit.proxies))
+        batch = data.batch(model)
+        composite = model.composite(proxy_tensor(fit.proxies))
         batch.guess[batch.offered] = torch.tensor(fit.mean_utilities["delta"].to_numpy())
         spreads = Spreads.measure(model.specification, model.integration, batch)
         finer = system = solved(model.system(batch, composite))

@@ -40,8 +40,11 @@ class MarketExpansion(WhitenedExpansion):
     @torch.no_grad()
     def __init__(self, fit: Fit, level: int | None = None) -> None:
         assert fit.gmm is not None
-        self._fit, self._point = replace(fit), MarketPoint(fit, level)
-        point, system, names = self._point, self._point.system, entry_names(self._point.model)
+        self._fit = replace(fit)
+        self._point = MarketPoint(fit, level)
+        point = self._point
+        system = self._point.system
+        names = entry_names(self._point.model)
         self.flats = point.flats
         self.simulated = system.rule is not None and system.rule.simulated
         self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads, point.absorbed)
@@ -66,8 +69,10 @@ class MarketExpansion(WhitenedExpansion):
         self._residual = torch.cat([self._by_market.sum(0), micro_residual(system)])
         slopes = torch.cat([self._weighted.T @ self._xi_slopes.flatten(0, 1), self._micro_slopes()])
         self._whitening = whiten(point.basis, slopes.T @ slopes, names)
-        self._slopes, self.basis = slopes @ self._whitening, point.basis @ self._whitening
-        self.score, self._finer = -self._residual @ self._slopes, system
+        self._slopes = slopes @ self._whitening
+        self.basis = point.basis @ self._whitening
+        self.score = -self._residual @ self._slopes
+        self._finer = system
         if system.rule is not None:
             self._finer_level, rule = point.spreads.finer(system.composite, point.level, len(system.rule))
             self._finer = solved(replace(system, rule=rule))
@@ -89,7 +94,8 @@ class MarketExpansion(WhitenedExpansion):
         return float(self.score_error.norm()) <= (0.1 if rough else 0.01) * math.sqrt(len(self.score))
 
     def refined(self) -> "MarketExpansion | None":
-        rule, integration = self._finer.rule, self._point.model.integration
+        rule = self._finer.rule
+        integration = self._point.model.integration
         if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
         return MarketExpansion(self._fit, self._finer_level)
@@ -97,13 +103,15 @@ class MarketExpansion(WhitenedExpansion):
     def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
         """The paper's ``c`` above its ``d``, for the whitened moments."""
         # Few markets cannot show how the counterfactual varies with their moments.
-        size, covariance = self._by_market.shape[1], self._by_market.T @ deviations * (not self._units.few)
+        size = self._by_market.shape[1]
+        covariance = self._by_market.T @ deviations * (not self._units.few)
         weights = self._slopes @ (gradient.T - self._slopes[:size].T @ covariance)
         weights[:size] += covariance
         return weights
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        units, (markets, size) = self._units, self._by_market.shape
+        units = self._units
+        markets, size = self._by_market.shape
         own = torch.cat(list(deviations())).expand(markets, -1)  # One market alone has no deviation from its mean.
         weights = self.weights(gradient, own)
         by_moment, by_micro = weights.tensor_split([size])
@@ -122,7 +130,8 @@ class MarketExpansion(WhitenedExpansion):
 
     def lm1(self) -> float:
         """With clusters, it is divided by what they do to the score's mean variance."""
-        statistic, size = float(self.score @ self.score), self._by_market.shape[1]
+        statistic = float(self.score @ self.score)
+        size = self._by_market.shape[1]
         if self._units.batch.clusters is None:
             return statistic
         rows = torch.cat([self._units.root(self._by_row()) @ self._slopes[:size], self._slopes[size:]])
@@ -134,7 +143,9 @@ class MarketExpansion(WhitenedExpansion):
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
         """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md."""
-        point, size, attributes = self._point, self._by_market.shape[1], pad(attributes, (0, 0, 0, 1))
+        point = self._point
+        size = self._by_market.shape[1]
+        attributes = pad(attributes, (0, 0, 0, 1))
         instruments = (
             point.absorb(_delta_by_variance(point.expected, attributes))
             / point.xi[point.system.batch.offered].square().mean()
@@ -144,8 +155,10 @@ class MarketExpansion(WhitenedExpansion):
             size:
         ].T @ micro
         by_row = instruments * point.xi[..., None] - self._by_row() @ (self._slopes[:size] @ slope)
-        by_unit, independent = self._units.for_weighting(by_row), self._units.independent(by_row)
-        by_moment, centred = micro - self._slopes[size:] @ slope, by_unit - by_unit.mean(0)
+        by_unit = self._units.for_weighting(by_row)
+        independent = self._units.independent(by_row)
+        by_moment = micro - self._slopes[size:] @ slope
+        centred = by_unit - by_unit.mean(0)
         shared = by_moment.T @ by_moment
         score = by_unit.sum(0) + self._residual[size:] @ by_moment
         return VarianceScore(-score, centred.T @ centred + shared, independent.T @ independent + shared)
@@ -155,8 +168,10 @@ class MarketExpansion(WhitenedExpansion):
         first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
 
         def by_survey(each: Surveyed) -> Tensor:
-            sensitivity, means = each.sensitivity(), attributes.T @ each.system.kernel.table
-            crossed, totals = ((attributes.T @ sensitivity) @ means.mT[:, None]).sum(0), sensitivity.sum(3)
+            sensitivity = each.sensitivity()
+            means = attributes.T @ each.system.kernel.table
+            crossed = ((attributes.T @ sensitivity) @ means.mT[:, None]).sum(0)
+            totals = sensitivity.sum(3)
             own = (
                 totals.sum(0) @ (attributes[:, first] * attributes[:, second])
                 - (crossed + crossed.mT)[:, first, second]
@@ -212,7 +227,8 @@ def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
 
 def _lopsided_nodes(system: MarketSystem) -> str | None:
     """A few random draws give each market its own mean taste, which passes for information about the loadings."""
-    spec, batch = system.specification, system.batch
+    spec = system.specification
+    batch = system.batch
     if batch.nodes is None or not spec.rank:
         return None
     tastes = batch.nodes[..., len(spec.random) : len(spec.random) + spec.rank]

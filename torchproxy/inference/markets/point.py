@@ -38,18 +38,23 @@ class MarketPoint:
 
     @torch.no_grad()
     def __init__(self, fit: Fit, level: int | None = None) -> None:
-        model, data = fit.model, fit.data
+        model = fit.model
+        data = fit.data
         assert isinstance(model, BLP) and isinstance(data, MarketData) and fit.gmm is not None
-        batch, proxies = data.batch(model), proxy_tensor(fit.proxies)
-        spec, composite = model.specification, model.composite(proxies)
-        self.model, self.level = model, model.level if level is None else level
+        batch = data.batch(model)
+        proxies = proxy_tensor(fit.proxies)
+        spec = model.specification
+        composite = model.composite(proxies)
+        self.model = model
+        self.level = model.level if level is None else level
         self.spreads = Spreads.measure(spec, model.integration, batch)
         # The user's own nodes need not be symmetric, so their axes are kept unless a variance is zero.
         if batch.nodes is None or any(flat.any() for flat in collapsed_tastes(self.spreads, composite)):
             composite = lift_collapsed(self.spreads, composite, proxies)
         batch.guess[batch.offered] = torch.tensor(fit.mean_utilities["delta"].to_numpy())
         effects = {*model.absorbed, *["product"] * (model.rank > 0)}
-        self.absorb, raw = Absorber.of(batch, effects), batch.variables[:, :-1, : len(spec.variables)]
+        self.absorb = Absorber.of(batch, effects)
+        raw = batch.variables[:, :-1, : len(spec.variables)]
         within = self.absorb(raw)
         linear = [index for index, name in enumerate(spec.variables) if name not in spec.signs | spec.held]
         lost = [
@@ -75,7 +80,9 @@ class MarketPoint:
 
     def _expected_variables(self, settings: GMM, data: MarketData, effects: tuple[str, ...]) -> Tensor:
         """Each endogenous term is predicted itself, unless the user has predicted what it is computed from."""
-        batch, spec, columns = self.system.batch, self.model.specification, self.model.endogenous_columns
+        batch = self.system.batch
+        spec = self.model.specification
+        columns = self.model.endogenous_columns
         require_among(
             settings.expected, "expected_prices", tuple(self.model.endogenous_names), "the endogenous variables"
         )
@@ -118,7 +125,8 @@ def optimal_instruments(fit: Fit) -> pd.DataFrame:
     if not isinstance(fit, Fit) or not isinstance(data := fit.data, MarketData):
         raise InputError("Optimal instruments need a fit to market shares.")
     point = MarketPoint(fit)
-    known, raw = point.original.shape[2], torch.cat([point.original, point.optimal_instruments()], 2)
+    known = point.original.shape[2]
+    raw = torch.cat([point.original, point.optimal_instruments()], 2)
     idle = dependent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
     nonlinear = (~point.linear_basis.any(0)).nonzero()[:, 0] + known
     new = [index for index in nonlinear.tolist() if index not in idle]

@@ -20,7 +20,8 @@ class Units:
     @cached_property
     def market_clusters(self) -> Tensor | None:
         """``[N]``: each market's cluster, if the data has clusters and no market is in two."""
-        clusters, offered = self.batch.clusters, self.batch.offered
+        clusters = self.batch.clusters
+        offered = self.batch.offered
         if clusters is None:
             return None
         own = clusters.gather(1, offered.int().argmax(1, keepdim=True))
@@ -42,7 +43,8 @@ class Units:
 
     def independent(self, by_row: Tensor) -> Tensor:
         """``[N, J, L]`` to a row for each independent unit."""
-        clusters, offered = self.batch.clusters, self.batch.offered
+        clusters = self.batch.clusters
+        offered = self.batch.offered
         if clusters is None:
             return self.for_weighting(by_row)
         return by_row.new_zeros(len(self), by_row.shape[2]).index_add_(0, clusters[offered], by_row[offered])

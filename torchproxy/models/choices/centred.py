@@ -124,10 +124,12 @@ def _wide_axes(system: ChoiceSystem, spreads: Spreads) -> Tensor | None:
 @torch.no_grad()
 def _centred(system: ChoiceSystem, spreads: Spreads, wide: Tensor, level: int) -> CentredSystem:
     axes = torch.block_diag(*spreads.axes(system.composite))
-    frame, narrow = axes[:, wide], axes[:, ~wide]
+    frame = axes[:, wide]
+    narrow = axes[:, ~wide]
 
     def place(centre: Tensor, covariance: Tensor, level: int) -> CentredSystem:
-        pairs, seed = _COARSEST * 2**level // 2, spreads.integration.seed
+        pairs = _COARSEST * 2**level // 2
+        seed = spreads.integration.seed
         sobol = torch.quasirandom.SobolEngine(frame.shape[1], scramble=True, seed=seed).draw(pairs, dtype=torch.float64)
         generator = torch.Generator().manual_seed(seed * FINEST_LEVEL + level)
         unplaced = frame.new_zeros(2 * pairs * 2 ** narrow.shape[1], 0)
@@ -155,7 +157,9 @@ def _centred(system: ChoiceSystem, spreads: Spreads, wide: Tensor, level: int) -
 
 def _laplace(system: ChoiceSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
     """Each person's most likely tastes along ``frame``, and the curvature there, by damped Gauss-Newton steps."""
-    batch, features, size = system.batch, system.features, frame.shape[1]
+    batch = system.batch
+    features = system.features
+    size = frame.shape[1]
     chosen = batch.chosen[:, None]
 
     def measure(position: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,7 +167,8 @@ def _laplace(system: ChoiceSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
         logs = utility.masked_fill(~system.available, -torch.inf).log_softmax(1)
         return batch.sum_by_person(logs.gather(1, chosen)[:, 0]) - position.square().sum(1) / 2, logs.exp()
 
-    position, length = frame.new_zeros(batch.n_people, size), frame.new_ones(batch.n_people, 1)
+    position = frame.new_zeros(batch.n_people, size)
+    length = frame.new_ones(batch.n_people, 1)
     value, shares = measure(position)
     for _ in range(_NEWTON_STEPS):
         slopes = features @ _taste_slopes(system, position, frame)[batch.person]
@@ -176,7 +181,8 @@ def _laplace(system: ChoiceSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
         trial = position + length * step
         trial_value, trial_shares = measure(trial)
         better = (trial_value > value)[:, None]
-        position, value = torch.where(better, trial, position), torch.where(better[:, 0], trial_value, value)
+        position = torch.where(better, trial, position)
+        value = torch.where(better[:, 0], trial_value, value)
         shares = torch.where(better[batch.person], trial_shares, shares)
         length = torch.where(better, 1.0, length / 3)
     return position, curvature
@@ -184,7 +190,8 @@ def _laplace(system: ChoiceSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
 
 def _taste_slopes(system: ChoiceSystem, position: Tensor, frame: Tensor) -> Tensor:
     """``[P, 1 + R + r, frame]``: how the tastes move with the position."""
-    spec, scales = system.specification, system.composite.scales
+    spec = system.specification
+    scales = system.composite.scales
     linear = torch.cat([frame.new_zeros(1, frame.shape[1]), scales @ frame[: len(scales)], frame[len(scales) :]])
     is_exponential = torch.tensor([False, *(name in spec.signs for name in spec.random), *[False] * spec.rank])
     return linear * torch.where(is_exponential, system.tastes(position @ frame.T), 1.0)[..., None]
@@ -192,10 +199,12 @@ def _taste_slopes(system: ChoiceSystem, position: Tensor, frame: Tensor) -> Tens
 
 def _moments(system: CentredSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
     """Each person's posterior mean and covariance along ``frame``. A skewed posterior's mean is far from its mode."""
-    means, covariances = [], []
+    means = []
+    covariances = []
     for part in chunks(system):
         assert isinstance(part, CentredSystem)
-        posterior, points = Likelihood(part).posterior[:, None], frame.T @ part.placed[0]
+        posterior = Likelihood(part).posterior[:, None]
+        points = frame.T @ part.placed[0]
         mean = (points * posterior).sum(2, keepdim=True)
         means.append(mean[..., 0])
         covariances.append((points - mean) * posterior @ (points - mean).mT)

@@ -33,7 +33,8 @@ def counts_log_likelihood(system: ChoiceSystem, table: Tensor) -> Tensor:
     removed = counted_rows(table)
     if not removed:
         return table.sum()
-    counts, probabilities = table[removed], aggregate_second_choices(system, removed)[0]
+    counts = table[removed]
+    probabilities = aggregate_second_choices(system, removed)[0]
     return counts[counts > 0] @ probabilities[counts > 0].log()
 
 
@@ -69,7 +70,8 @@ class CountedTerm:
     @torch.enable_grad()
     def hessian(self, basis: Tensor) -> Tensor:
         """The part with second derivatives of ``P(B | A)`` comes from autograd."""
-        step, composite = basis.new_zeros(basis.shape[1], requires_grad=True), self.system.composite
+        step = basis.new_zeros(basis.shape[1], requires_grad=True)
+        composite = self.system.composite
         moved = replace(self.system, composite=composite.like(composite.vector() + basis @ step))
         residual = self.counts * self._inverse - self.counts.sum(1, keepdim=True)
         total = (residual * aggregate_second_choices(moved, self.removed)[0]).sum()

@@ -38,8 +38,10 @@ class Directions:
     """
 
     def __init__(self, system: ChoiceSystem, basis: Tensor) -> None:
-        spec, at = system.specification, system.composite.positions()
-        self.size, self._basis = basis.shape[1], basis
+        spec = system.specification
+        at = system.composite.positions()
+        self.size = basis.shape[1]
+        self._basis = basis
         self._outside = int(system.batch.outside_option)
         self._sources: list[tuple[int, Tensor, Callable[[ChoiceBatch], Tensor | None]]] = []
         self._factors = [system.points.new_ones(system.points.shape[:-1])]
@@ -57,7 +59,8 @@ class Directions:
         for column, points in enumerate(outer.unbind(-1)):
             self._add_variables(points, at.scales[normal, column], [spec.random_columns[row] for row in normal])
         for name in spec.signs:
-            row, column = spec.random.index(name), spec.columns.index(name)
+            row = spec.random.index(name)
+            column = spec.columns.index(name)
             coefficient = system.random_coefficients(outer)[..., row]
             logs = torch.cat([self._factors[0][None], outer.movedim(-1, 0)])
             entries = torch.cat([at.coefficients[column, None], at.scales[row]])

@@ -27,10 +27,14 @@ class Flows:
     """
 
     def __init__(self, system: ChoiceSystem, removed: Tensor, to: Tensor | None) -> None:
-        table, offered = system.kernel.table, system.available[:, None]
+        table = system.kernel.table
+        offered = system.available[:, None]
         self.defined = (removed & offered).any(2) & (~removed & offered).any(2)
         undefined = ~self.defined[..., None]
-        self._system, self._table, self._removed, self._to = system, table, removed, to
+        self._system = system
+        self._table = table
+        self._removed = removed
+        self._to = to
         self._leaving = (removed | undefined).to(table) @ table
         self._rest = (~removed | undefined).to(table) @ table  # One less the other would lose its digits.
         joint = self._leaving * system.kernel.weights[:, None]
@@ -54,7 +58,8 @@ class Flows:
         In the utility of slot ``m`` it is the mean under ``omega`` of ``p_m`` times ``(q_B - centre) rest / p_A`` if
         ``m`` is removed, and otherwise times ``(1(m in B) - q_B) / rest - (q_B - centre)``.
         """
-        factors, removed = directions.factors.to(self._table), self._removed[:, :, None, None]
+        factors = directions.factors.to(self._table)
+        removed = self._removed[:, :, None, None]
         after = self._destinations[:, None] / self._rest[:, :, None]
         excess = (after - centre.to(after)[..., None]).mul_(self._posterior[:, :, None])
         staying = self._moments(after.mul_(self._per_rest[:, :, None]).add_(excess), factors).neg_()
@@ -69,7 +74,8 @@ class Flows:
 
     def _moments(self, weights: Tensor, factors: Tensor) -> Tensor:
         """``[N, A, B, G, S]``: ``sum_q weights[n, a, b, q] factors[g, q] p[n, s, q]``. The shorter side expands."""
-        flat, table = weights.flatten(1, 2), self._table
+        flat = weights.flatten(1, 2)
+        table = self._table
         if flat.shape[1] < table.shape[1]:
             sums = (flat[:, :, None] * factors).flatten(1, 2) @ table.mT
         else:

@@ -27,7 +27,9 @@ def hessian_chunks(system: ChoiceSystem, directions: Directions) -> Iterator[Cho
 
 def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
     """Add a chunk's weighted Hessian to ``total``, all but the squared scores."""
-    batch, kernel, factors = likelihood.batch, likelihood.kernel, likelihood.directions.factors
+    batch = likelihood.batch
+    kernel = likelihood.kernel
+    factors = likelihood.directions.factors
     weights = likelihood.row_posterior * batch.weight[:, None]
     pools = likelihood.directions.shared and not batch.repeated and len(batch) > 1
     pooled = [term for term in likelihood.terms if term.pooled and pools]
@@ -52,8 +54,10 @@ def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
             add(first.index, second.index, block)
     if not rowwise:
         return
-    root, index = weights.sqrt(), indices(rowwise)
-    means, features = likelihood.node_means(rowwise, root), _by_term(likelihood.relative(rowwise), rowwise)
+    root = weights.sqrt()
+    index = indices(rowwise)
+    means = likelihood.node_means(rowwise, root)
+    features = _by_term(likelihood.relative(rowwise), rowwise)
     by_person = _gram(batch.sum_by_person(means.transpose(0, 1)).transpose(0, 1)) if batch.repeated else None
     add(index, index, 2 * _gram(means) if by_person is None else _gram(means) + by_person)
     for (first, left), (second, right) in combinations_with_replacement(features, 2):

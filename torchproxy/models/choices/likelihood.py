@@ -17,7 +17,8 @@ from torchproxy.models.chunks import chunk_budget
 
 def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[ChoiceSystem]:
     """The system on parts of its batch, sized for ``width`` numbers per row and node, or ``extra`` per row."""
-    nodes, options = system.nodes, system.batch.n_options
+    nodes = system.nodes
+    options = system.batch.n_options
     if not nodes.factorable or system.batch.slots is not None:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
@@ -33,12 +34,14 @@ class Likelihood:
     """
 
     def __init__(self, system: ChoiceSystem, directions: Directions | None = None) -> None:
-        self.batch, self.kernel = system.batch, system.kernel
+        self.batch = system.batch
+        self.kernel = system.kernel
         self._directions = None if directions is None else directions.for_part(system)
         if self.batch.repeated:
             self._log_chosen = self.kernel.log_chosen(self.batch.chosen)
             joint = self.batch.sum_by_person(self._log_chosen) + system.log_weights.to(self._log_chosen)
-            self.values, self.posterior = joint.logsumexp(1), joint.softmax(1)
+            self.values = joint.logsumexp(1)
+            self.posterior = joint.softmax(1)
         else:
             self.values, self.posterior = self.kernel.condition(self.batch.chosen)
 

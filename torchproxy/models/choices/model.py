@@ -90,7 +90,8 @@ class MixedLogit(DemandModel):
         effects: Iterable[str] = ("product",),
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        absorbed, demographics = names(effects, "effects"), names(demographics, "demographics")
+        absorbed = names(effects, "effects")
+        demographics = names(demographics, "demographics")
         if absorbed not in ((), ("product",)):
             raise InputError(
                 f"With individual choices, effects is ['product'] or [], not {list(absorbed)}. For other effects, put "
@@ -130,7 +131,8 @@ class MixedLogit(DemandModel):
         return bool(self.rank) and not self.has_product_effects
 
     def _bind(self, data: ChoiceData) -> None:
-        spec, table = self.specification, data.product_columns
+        spec = self.specification
+        table = data.product_columns
         if not data.has_product_ids and (self.rank or self.has_product_effects):
             raise InputError("Product effects and proxies need product ids. Give product= to from_long, or effects=[].")
         # A column that differs between products has no row among the consumer's, so its slopes are terms.
@@ -175,14 +177,16 @@ class MixedLogit(DemandModel):
     @torch.no_grad()
     def departs(self, batch: ChoiceBatch, proxies: Tensor, methods: Sequence[str]) -> bool:
         """Whether a subclass's versions of ``methods`` change the likelihood of the first few people."""
-        standard, few = copy.copy(self), batch.people(torch.arange(min(batch.n_people, _PROBED_PEOPLE)))
+        standard = copy.copy(self)
+        few = batch.people(torch.arange(min(batch.n_people, _PROBED_PEOPLE)))
         vars(standard).update({name: MethodType(getattr(MixedLogit, name), standard) for name in methods})
         return not torch.allclose(self.log_likelihood(few, proxies), standard.log_likelihood(few, proxies), rtol=1e-9)
 
     @contextmanager
     def using(self, nodes: Nodes | None) -> Iterator[None]:
         """Integrate over ``nodes`` for the duration, in every method. None stands for the model's own rule."""
-        before, self._given_nodes = self._given_nodes, nodes
+        before = self._given_nodes
+        self._given_nodes = nodes
         try:
             yield
         finally:

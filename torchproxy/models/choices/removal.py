@@ -27,7 +27,8 @@ class Removal:
         remaining = available.clone()
         remaining[:, option] = False
         self.defined = available[:, option] & remaining.any(1)
-        self._option, self._before = option, system.kernel
+        self._option = option
+        self._before = system.kernel
         self._conditioned = torch.full_like(self.defined, option, dtype=torch.long)
         if not self.defined.all():
             self._conditioned = torch.where(self.defined, option, available.int().argmax(1))
@@ -60,7 +61,8 @@ class Removal:
             by_utility += (weights @ own.flatten(1)).view(own.shape[1:]).diag_embed()
         blocks = []
         for term in terms:
-            group, features = term.group, term.features - term.features[:, :, self._option, None]
+            group = term.group
+            features = term.features - term.features[:, :, self._option, None]
             if term.pooled:
                 blocks.append(by_utility[group] @ features[:, 0].T)
                 continue

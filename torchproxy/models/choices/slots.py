@@ -36,7 +36,8 @@ def drawn_choices(part: ChoiceSystem, random: np.random.Generator) -> Tensor:
 
 def shared_entries(system: ChoiceSystem) -> Tensor:
     """The positions of the free parameters that belong to no product."""
-    at, diagonal = system.composite.positions(), system.specification.random_covariance == "diagonal"
+    at = system.composite.positions()
+    diagonal = system.specification.random_covariance == "diagonal"
     return torch.cat([at.coefficients, at.interactions, at.scales.diagonal() if diagonal else at.scales.flatten()])
 
 
@@ -49,12 +50,15 @@ class SlotDirections:
     """
 
     def __init__(self, system: ChoiceSystem) -> None:
-        batch, at, shared = system.batch, system.composite.positions(), shared_entries(system)
+        batch = system.batch
+        at = system.composite.positions()
+        shared = shared_entries(system)
         assert batch.slots is not None
         basis = system.composite.effects.new_zeros(len(at.vector()), len(shared))
         basis[shared, torch.arange(len(shared))] = 1.0
         directions = Directions(system, basis)
-        self._terms, self._groups = directions.terms(batch), len(directions.factors)
+        self._terms = directions.terms(batch)
+        self._groups = len(directions.factors)
         inner = system.points[..., len(system.specification.random) :].movedim(-1, 0)
         self.factors = torch.cat([directions.factors, inner])
         products = len(system.products)

@@ -47,10 +47,12 @@ class SparseKernel:
 
     def log_likelihood(self) -> Tensor:
         """``[P]``: the log-probability of all of each person's choices."""
-        batch, chosen = self._batch, self._shelves.entry_of(self._batch.chosen)
+        batch = self._batch
+        chosen = self._shelves.entry_of(self._batch.chosen)
         if self._factor is None:
             utility, log_sum = self._by_entry
-            joint, constant = batch.sum_by_person(utility.index_select(0, chosen) - log_sum), 0.0
+            joint = batch.sum_by_person(utility.index_select(0, chosen) - log_sum)
+            constant = 0.0
         else:
             # The numerators are linear in the tastes, so a person's are summed before they meet the nodes.
             loadings = batch.sum_by_person(self._loadings.index_select(0, self._option[chosen]))
@@ -65,7 +67,9 @@ class SparseKernel:
 
     def _mean_utility(self) -> Tensor:
         """``[E]``: the utility that is the same at all nodes."""
-        batch, shelves, composite = self._batch, self._shelves, self._system.composite
+        batch = self._batch
+        shelves = self._shelves
+        composite = self._system.composite
         outside = (0, int(batch.outside_option))
         cell = shelves.option
         if len(composite.effects) > 1:
@@ -126,7 +130,9 @@ class SparseKernel:
     @cached_property
     def _by_entry(self) -> tuple[Tensor, Tensor]:
         """``[E, Q]`` utilities and ``[N, Q]`` log sums, for random coefficients on variables and for extreme tastes."""
-        system, shelves, dtype = self._system, self._shelves, self._weights.dtype
+        system = self._system
+        shelves = self._shelves
+        dtype = self._weights.dtype
         spec = system.specification
         coefficients = system.random_coefficients(system.nodes.points[:, : len(spec.random)]).T
         varying = shelves.variables[:, spec.random_columns]

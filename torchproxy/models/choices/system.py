@@ -68,7 +68,8 @@ class ChoiceSystem(System):
 
     @cached_property
     def kernel(self) -> Kernel:
-        nodes, weights = self.nodes, self.nodes.weights[None]
+        nodes = self.nodes
+        weights = self.nodes.weights[None]
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
         node = nodes.inner @ loadings.T if nodes.factorable and self.batch.slots is None else None
         if node is not None and node.max() - node.min() < LARGEST_FACTORED_RANGE:
@@ -81,11 +82,13 @@ class ChoiceSystem(System):
 
     def _log_space_kernel(self, tastes: Tensor, weights: Tensor, person: Tensor | slice = slice(None)) -> Kernel:
         """In the nodes' precision, if the batch is compact and no probability could underflow in it."""
-        features, dtype = self.features, torch.float64
+        features = self.features
+        dtype = torch.float64
         if self.batch.slots is not None and self.nodes.precision != dtype:
             apart = (features - features[:, :1]) * self.available[..., None]  # Only differences matter.
             bound = apart[..., 0].abs().max() + apart[..., 1:].norm(dim=2).max() * tastes.norm(dim=-2).max()
-            features, dtype = apart, self.nodes.precision if bound < _SINGLE_PRECISION_RANGE else dtype
+            features = apart
+            dtype = self.nodes.precision if bound < _SINGLE_PRECISION_RANGE else dtype
         return Kernel(
             features.to(dtype) @ tastes.to(dtype).contiguous()[person], self.available, weights.to(dtype)[person]
         )
@@ -128,13 +131,15 @@ class ChoiceSystem(System):
 
     def _mean_and_varying(self) -> tuple[Tensor, Tensor]:
         """The ``[N, O]`` utility that is the same at all nodes, and the ``[N, O, R]`` variables of the rest."""
-        coefficients, variables = self.fixed_coefficients(), self.variables.permute(2, 0, 1)
+        coefficients = self.fixed_coefficients()
+        variables = self.variables.permute(2, 0, 1)
         mean = (variables * coefficients.T[..., None]).sum(0) + self._product_utility()
         return mean, variables[self.specification.random_columns].permute(1, 2, 0)
 
     def fixed_coefficients(self) -> Tensor:
         """``[N, K]`` or ``[1, K]``: the part of each coefficient that is the same at all nodes."""
-        spec, means = self.specification, self.composite.coefficients
+        spec = self.specification
+        means = self.composite.coefficients
         if spec.lognormal:
             means = means * means.new_tensor(spec.is_linear)
         means = pad(means, (0, len(spec.columns) - len(means)))[None]
@@ -145,7 +150,8 @@ class ChoiceSystem(System):
         return means.expand(len(shifts), -1).index_add(1, torch.tensor(columns, device=means.device), shifts)
 
     def _product_utility(self) -> Tensor:
-        effects, slopes = self.composite.effects, self.composite.slopes
+        effects = self.composite.effects
+        slopes = self.composite.slopes
         if (slots := self.batch.slots) is not None:
             effects, slopes = (pad(each, (0, int(self.batch.outside_option))) for each in (effects, slopes))
             by_slopes = (self.batch.demographics.T[: len(slopes), :, None] * slopes[:, slots]).sum(0)

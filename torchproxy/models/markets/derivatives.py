@@ -39,13 +39,17 @@ class MarketDirections:
         # A last draw is the constant, for the mean of a lognormal coefficient's log.
         by_variable = pad(torch.stack([move.taste_map for move in moves]), (0, 1))
         by_product = pad(torch.stack([move.product_map for move in moves]), (0, 1))
-        columns, width = system.lognormal_columns, by_variable.shape[2]
+        columns = system.lognormal_columns
+        width = by_variable.shape[2]
         by_variable[:, columns, -1] = torch.stack([move.composite.coefficients[columns] for move in moves])
-        draw, own = (by_variable.abs().sum(1) + by_product.abs().sum(1)).argmax(1), torch.arange(len(moves))
-        self._by_variable, self._by_product = by_variable[own, :, draw], by_product[own, :, draw]
+        draw = (by_variable.abs().sum(1) + by_product.abs().sum(1)).argmax(1)
+        own = torch.arange(len(moves))
+        self._by_variable = by_variable[own, :, draw]
+        self._by_product = by_product[own, :, draw]
         self._lognormal = (self._by_variable[:, columns].ne(0) * torch.arange(1, len(columns) + 1)).sum(1)
         kinds, self._group = (self._lognormal * width + draw).unique(return_inverse=True)
-        self._draws, self._multiplier = kinds % width, kinds // width
+        self._draws = kinds % width
+        self._multiplier = kinds // width
 
     def changes(self, system: MarketSystem) -> Changes:
         features = (self._by_variable @ system.variables.flatten(0, 1).T).unflatten(1, system.available.shape)
@@ -61,7 +65,8 @@ def _then_ones(draws: Tensor) -> Tensor:
 
 def delta_jacobian(system: MarketSystem, changes: Changes) -> Tensor:
     """``[N, J, F]``: how mean utilities must move to keep the shares."""
-    kernel, weighted = system.kernel, changes.draws * system.weights
+    kernel = system.kernel
+    weighted = changes.draws * system.weights
     by_share = changes.features * kernel.spread(weighted)[changes.group]
     by_share -= kernel.spread(kernel.project(changes.features).mul_(weighted[changes.group]))
     return system.share_jacobian.offsetting(by_share.permute(1, 2, 0))
@@ -73,7 +78,9 @@ def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Te
     ``pull`` is ``[N, J]`` and ``direct`` is ``[N, O, Q]``. An adjoint turns the first sum into the second's form,
     whose Hessian is a third central moment of the total change in utility.
     """
-    kernel, weights, slopes = system.kernel, system.weights, system.share_jacobian
+    kernel = system.kernel
+    weights = system.weights
+    slopes = system.share_jacobian
     if direct is not None:
         direct = kernel.table * (direct - (kernel.table * direct).sum(1, keepdim=True)) * weights[:, None]
         pull = pull + direct.sum(2)[:, :-1]
@@ -91,7 +98,9 @@ def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Te
         tilted = kernel.project(features * adjoint).addcmul_(means, mean, value=-1).mul_(weights)
         return means, tilted if direct is None else tilted + torch.einsum("fno,noq->fnq", features, direct)
 
-    x, d, factors = changes.features, pad(jacobian.permute(2, 0, 1), (0, 1)).contiguous(), changes.factors
+    x = changes.features
+    d = pad(jacobian.permute(2, 0, 1), (0, 1)).contiguous()
+    factors = changes.factors
     means, tilted = (shift.addcmul_(own, factors) for own, shift in zip(by_node(x), by_node(d), strict=True))
     draws = torch.cat([changes.draws, torch.ones_like(changes.draws[:1])])
     pairs = list(combinations_with_replacement(range(len(draws)), 2))
@@ -100,7 +109,8 @@ def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Te
     blocks = [(own, x[own].flatten(1)) for own in members] + [(torch.arange(len(d)), d.flatten(1))]
     half = -means.flatten(1) @ tilted.flatten(1).T
     for (first, second), scale in zip(pairs, sums, strict=True):
-        (rows, left), (columns, right) = blocks[first], blocks[second]
+        rows, left = blocks[first]
+        columns, right = blocks[second]
         half[rows[:, None], columns] += (left * scale) @ right.T / (1 + (first == second))
     total = half + half.T
     for index in changes.lognormal[changes.lognormal > 0].unique():  # An exponential has a curvature of its own.

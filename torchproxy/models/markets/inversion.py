@@ -25,21 +25,27 @@ def invert(system: MarketSystem, jacobian: ShareJacobian | None = None, toleranc
     The Jacobian, which may be given from a nearby point, is kept while every error falls fast. A market whose error
     does not fall halves its step, and after a few halvings steps by the error itself.
     """
-    offered, total = system.batch.offered, system.weights.sum(1, keepdim=True)
+    offered = system.batch.offered
+    total = system.weights.sum(1, keepdim=True)
     target = torch.where(offered, system.batch.shares / (total - system.batch.shares.sum(1, keepdim=True)), 1.0).log()
     delta = trial = system.delta.detach()
-    size, length = torch.full_like(target[:, 0], torch.inf), torch.ones_like(target[:, 0])
-    error, step = torch.full_like(target, torch.inf), torch.zeros_like(target)
+    size = torch.full_like(target[:, 0], torch.inf)
+    length = torch.ones_like(target[:, 0])
+    error = torch.full_like(target, torch.inf)
+    step = torch.zeros_like(target)
     for _ in range(_ITERATIONS):
         kernel = system.kernel_at(trial)
         logs = torch.where(system.available, kernel.mean(), 1.0).log()
         if not logs.sum().isfinite() and (kernel.weights >= 0).all():
             logs = kernel.log_probabilities()
         residual = torch.where(offered, target - logs[:, :-1] + logs[:, -1:], 0.0)
-        before, found = size, residual.norm(dim=1)
+        before = size
+        found = residual.norm(dim=1)
         better = (found < size) | ((length == 0) & found.isfinite())
-        delta, error = torch.where(better[:, None], trial, delta), torch.where(better[:, None], residual, error)
-        size, largest = torch.where(better, found, size), error.abs().amax(1, keepdim=True)
+        delta = torch.where(better[:, None], trial, delta)
+        error = torch.where(better[:, None], residual, error)
+        size = torch.where(better, found, size)
+        largest = error.abs().amax(1, keepdim=True)
         done = largest[:, 0] < tolerance * (1 + delta.abs().amax(1) / 100)
         if done.all():
             return delta

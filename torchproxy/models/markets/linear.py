@@ -18,7 +18,8 @@ def dependent_columns(values: Tensor, before: Tensor | None = None) -> list[int]
     """The columns of a matrix that earlier ones span. ``before`` is the matrix before effects were removed."""
     lengths = (values if before is None else before).norm(dim=0).clamp(min=1e-300)
     reduced = torch.linalg.qr(values / lengths, mode="r").R
-    basis, dependent = reduced[:, :0], []
+    basis = reduced[:, :0]
+    dependent = []
     for index, column in enumerate(reduced.T):
         for _ in range(2):
             column = column - basis @ (basis.T @ column)
@@ -48,7 +49,8 @@ class LinearPart:
         batch: MarketBatch,
         proxies: Tensor,
     ) -> None:
-        self.absorb, self.shape = Absorber.of(batch, effects), batch.offered.shape
+        self.absorb = Absorber.of(batch, effects)
+        self.shape = batch.offered.shape
         raw = batch.variables[:, :-1, : len(spec.variables)]
         names = list(spec.variables)
         if "product" not in effects:
@@ -95,9 +97,11 @@ class LinearPart:
         self, delta: Tensor, weighting: Tensor | None = None, given: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The coefficients that minimise ``|weighting Z' xi|``, and xi. The first coefficients may be ``given``."""
-        target, known = self.absorb(delta[..., None]).flatten(), delta.new_zeros(0) if given is None else given
+        target = self.absorb(delta[..., None]).flatten()
+        known = delta.new_zeros(0) if given is None else given
         target = target - self._offset - self.regressors[:, : len(known)] @ known
-        left, right = self.projected[:, len(known) :], self.instruments.T @ target
+        left = self.projected[:, len(known) :]
+        right = self.instruments.T @ target
         left, right = (left, right) if weighting is None else (weighting @ left, weighting @ right)
         factors = torch.linalg.qr(left)
         rest = torch.linalg.solve_triangular(factors.R, (factors.Q.T @ right)[:, None], upper=True)[:, 0]

@@ -26,7 +26,8 @@ class Surveyed:
 
     def sensitivity(self) -> Tensor:
         """``[M, parts, O, Q]``: the derivative of each part in each utility."""
-        table, weights = self.system.kernel.table[:, None], self.system.weights[:, None, None]
+        table = self.system.kernel.table[:, None]
+        weights = self.system.weights[:, None, None]
         return weights * table * (self.centred - (table * self.centred).sum(2, keepdim=True))
 
     def along(self, changes: Changes, jacobian: Tensor) -> Tensor:
@@ -40,7 +41,8 @@ def surveyed(system: MarketSystem) -> Iterator[Surveyed]:
     assert system.batch.micro is not None
     for survey in system.batch.micro.surveys:
         part = system.rows(survey.markets)
-        inclusion, values = part.per_node(survey.inclusion).mT, part.per_node(survey.values).permute(0, 3, 2, 1)
+        inclusion = part.per_node(survey.inclusion).mT
+        values = part.per_node(survey.values).permute(0, 3, 2, 1)
         mass = part.kernel.table * part.weights[:, None] * inclusion
         mean = (values * mass[:, None]).sum((0, 2, 3)) / mass.sum()
         yield Surveyed(part, mean, (values - mean[:, None, None]) * inclusion[:, None] / mass.sum())

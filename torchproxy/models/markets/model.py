@@ -91,7 +91,8 @@ class BLP(DemandModel):
         return prices
 
     def _bind(self, data: MarketData) -> None:
-        table, agents = data.product_columns, data.consumer_columns
+        table = data.product_columns
+        agents = data.consumer_columns
         self.absorbed = _named_effects(self.absorbed, data)
         spec = with_agents_terms(self.specification, table, agents)
         entries = [name for name in self.endogenous if name in spec.variables]
@@ -183,7 +184,8 @@ def _named_effects(effects: tuple[str, ...], data: MarketData) -> tuple[str, ...
     named = []
     for effect in effects:
         own = data.groups(effect)
-        levels, found = own.max() + 1, {}
+        levels = own.max() + 1
+        found = {}
         for name, other in built_in.items():
             if len(np.unique(own * (other.max() + 1) + other)) == levels:
                 found[name] = levels == other.max() + 1

@@ -64,7 +64,8 @@ class MarketSystem(System):
     @property
     def mean_coefficients(self) -> Tensor:
         """``[K]``: each column's part in ``delta``. A lognormal coefficient has none."""
-        spec, coefficients = self.specification, self.composite.coefficients
+        spec = self.specification
+        coefficients = self.composite.coefficients
         return pad(coefficients * coefficients.new_tensor(spec.is_linear), (0, len(spec.columns) - len(coefficients)))
 
     @cached_property
@@ -74,7 +75,8 @@ class MarketSystem(System):
     @cached_property
     def lognormal_coefficients(self) -> Tensor:
         """``[N or 1, lognormal columns, Q]``. Their tastes and interactions act on the log."""
-        columns, signs = self.lognormal_columns, self.delta.new_tensor(list(self.specification.signs.values()))
+        columns = self.lognormal_columns
+        signs = self.delta.new_tensor(list(self.specification.signs.values()))
         logs = self.composite.coefficients[columns, None] + self.taste_map[columns] @ self.draws
         return signs[:, None] * logs.exp()
 
@@ -91,7 +93,9 @@ class MarketSystem(System):
 
     def chunks(self, width: int = 1) -> Iterator[Self]:
         """Consecutive markets, sized for work on ``width`` numbers per market and node or option."""
-        options, agents, rule = self.available.shape[1], self.batch.weights.shape[1], self.rule
+        options = self.available.shape[1]
+        agents = self.batch.weights.shape[1]
+        rule = self.rule
         nodes = agents * (1 if rule is None else len(rule))
         check_limit("integration nodes", nodes, "Use fewer agents, or give them their own nodes.")
         per_row = max(options, width) * max(nodes, options)
@@ -115,7 +119,8 @@ class MarketSystem(System):
     @cached_property
     def draws(self) -> Tensor:
         """``[N, R + r + D, Q]``: each node's standard tastes, then its demographics. One row if all are the same."""
-        needed, batch = len(self.specification.random) + self.specification.rank, self.batch
+        needed = len(self.specification.random) + self.specification.rank
+        batch = self.batch
         if self.rule is not None:
             points = self.rule.points.repeat(batch.weights.shape[1], 1)[None]
             if not batch.demographics.shape[2]:
@@ -132,8 +137,10 @@ class MarketSystem(System):
     @cached_property
     def taste_map(self) -> Tensor:
         """``[K, R + r + D]``: from draws to the deviation of each variable's coefficient, or of its log."""
-        spec, composite = self.specification, self.composite
-        start, (demographics, columns) = len(spec.random) + spec.rank, spec.interaction_columns
+        spec = self.specification
+        composite = self.composite
+        start = len(spec.random) + spec.rank
+        demographics, columns = spec.interaction_columns
         matrix = composite.scales.new_zeros(len(spec.columns), start + len(spec.consumer_columns))
         matrix[spec.random_columns, : len(spec.random)] = composite.scales
         matrix[columns, [start + each for each in demographics]] = composite.interactions
@@ -142,14 +149,16 @@ class MarketSystem(System):
     @property
     def product_map(self) -> Tensor:
         """``[O, R + r + D]``: from draws to the utility of each product's proxies."""
-        spec, composite = self.specification, self.composite
+        spec = self.specification
+        composite = self.composite
         unused = len(spec.consumer_columns) - len(spec.demographics)
         return pad(torch.cat([composite.loadings, composite.slopes.T], 1), (len(spec.random), unused, 0, 1))
 
     @cached_property
     def _deviations(self) -> tuple[Tensor, Tensor | None]:
         """Utility less its mean (mu): ``[N, O, Q]`` or, for the factored kernel, ``[N, S, O]`` and ``[Q / S, O]``."""
-        rule, columns = self.rule, self.lognormal_columns
+        rule = self.rule
+        columns = self.lognormal_columns
         linear = self.taste_map.index_fill(0, self.batch.row.new_tensor(columns), 0.0)
         slopes = self.variables @ linear + self.product_map
         if rule is not None and rule.factorable and len(rule.inner) > 1:
@@ -165,7 +174,8 @@ class MarketSystem(System):
         return own + self.variables[..., columns] @ self.lognormal_coefficients if columns else own, None
 
     def kernel_at(self, delta: Tensor) -> Kernel:
-        (own, node), delta = self._deviations, pad(delta, (0, 1))
+        own, node = self._deviations
+        delta = pad(delta, (0, 1))
         if node is None:
             return Kernel(own + delta[..., None], self.available, self.weights)
         return FactoredKernel(own + delta[:, None], node, self.available, self.weights)
