@@ -20,6 +20,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\n": " ",
 }
 
+SHOWN_ROWS = 40
+"""The most rows that a printed table shows."""
+
 
 def cell(value: Any, digits: int = 4) -> str:
     """A number to a fixed number of places, unless that would hide it."""
@@ -44,7 +47,7 @@ def latex_table(frame: pd.DataFrame, digits: int) -> str:
 
 
 def notebook_html(notes: list[str], frame: pd.DataFrame) -> str:
-    table = frame.to_html(index=False, float_format=cell, na_rep="", max_rows=40, border=0)
+    table = frame.to_html(index=False, float_format=cell, na_rep="", max_rows=SHOWN_ROWS, border=0)
     lines = "".join(f"<div>{html.escape(note)}</div>" for note in notes)
     return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{table}</div>'
 

@@ -18,6 +18,8 @@ EXIT_CODES = (
     "Exit codes: 0 done, 1 unexpected fault, 2 bad input, 3 numerical failure or no convergence, 130 interrupted."
 )
 
+_INTERRUPTED = 130
+
 
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
@@ -111,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(getattr(commands, name)(**options))
     except KeyboardInterrupt:
         print("Interrupted. Earlier results are unchanged.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except Exception as error:
         if debug:
             raise

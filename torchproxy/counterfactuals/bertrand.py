@@ -21,6 +21,10 @@ Mean = Callable[[Callable[[Demand], Iterable[Tensor]]], list[Tensor]]
 """Applies a function to demand, and averages each of its ``[N, ...]`` tensors to ``[groups, ...]``."""
 
 _ITERATIONS = 3000
+_SINGULAR = 1e12
+"""A condition number."""
+
+_PRICE_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +66,7 @@ class Game:
                     f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
                 )
             matrix = (~offered).double().diag_embed() - self.before * slopes.mT
-            if (torch.linalg.cond(matrix / matrix.diagonal(0, 1, 2)[..., None], 1) > 1e12).any():
+            if (torch.linalg.cond(matrix / matrix.diagonal(0, 1, 2)[..., None], 1) > _SINGULAR).any():
                 raise IdentificationError(
                     "Markups are infinite: one firm owns every product and there is no outside option."
                 )
@@ -111,7 +115,7 @@ class Game:
                 offered, own, 1.0
             )
             prices = prices - step
-            if (step.abs() <= 1e-10 * size).all():
+            if (step.abs() <= _PRICE_TOLERANCE * size).all():
                 return prices
             if not prices.isfinite().all():
                 break

@@ -24,6 +24,12 @@ from torchproxy.models.choices.system import ChoiceSystem
 
 PerProduct = float | Mapping[Hashable, float]
 
+_ITERATIONS = 200
+_TOLERANCE = 1e-9
+"""On the log odds of the share."""
+
+_LONGEST_STEP = 10
+
 
 def embed(fit: Fit, texts: Any) -> pd.DataFrame:
     """Proxies for any products, new ones included, from a fine-tuned fit's encoder and head."""
@@ -174,7 +180,7 @@ class _Entrants:
         effects = shares.logit() - torch.stack([odds.mean() for odds in self._log_odds(first)])
         low = torch.full_like(shares, -torch.inf)
         high = torch.full_like(shares, torch.inf)
-        for _ in range(200):
+        for _ in range(_ITERATIONS):
             sums = shares.new_zeros(len(shares), 2)
             for part in self._parts():
                 for row, chance in enumerate(self._chances(part, effects)):
@@ -182,11 +188,12 @@ class _Entrants:
                     sums[row] += torch.stack([level, level - squared])
             found, slope = (sums / self.system.batch.weight.sum()).T
             gap = found.logit() - shares.logit()
-            if gap.abs().max() < 1e-9:
+            if gap.abs().max() < _TOLERANCE:
                 return effects
             low = torch.where(gap < 0, effects, low)
             high = torch.where(gap > 0, effects, high)
-            trial = effects - (gap * found * (1 - found) / slope).nan_to_num().clamp(-10, 10)
+            trial = effects - (gap * found * (1 - found) / slope).nan_to_num().clamp(-_LONGEST_STEP, _LONGEST_STEP)
+            # A Newton step that leaves the bracket gives way to bisection.
             effects = torch.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
         raise NumericalError("No mean utility was found that gives the new product its share. Check its variables.")
 

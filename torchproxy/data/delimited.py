@@ -31,6 +31,11 @@ _CONTROLS = bytes([*range(9), *range(14, 26)])
 _MOST_CONTROLS = 0.02
 """A text may have a few strays. Other files have several times this share."""
 
+_SNIFFED_BYTES = 200
+"""UTF-16 without a byte order mark shows as zeros within so many."""
+
+_PARSED_BYTES = 2**24
+
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     """Text in the encoding that the bytes mark or the user gave, or else in the one plausible code page."""
@@ -60,7 +65,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
 
 def _marked_encoding(raw: bytes, by_zeros: bool) -> str | None:
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    start = raw[:200]
+    start = raw[:_SNIFFED_BYTES]
     even = start[::2].count(0)
     odd = start[1::2].count(0)
     if marked is None and by_zeros and max(even, odd) > len(start) / 4 > 4 * min(even, odd):
@@ -75,7 +80,7 @@ def read_delimited(
     raw = _contents(path)
     if encoding is None and _marked_encoding(raw, True) is None and _is_binary(raw[:_SAMPLE_BYTES]):
         raise unsupported(path.name)
-    if encoding is not None or not raw.isascii() or b"\0" in raw[:200]:
+    if encoding is not None or not raw.isascii() or b"\0" in raw[:_SNIFFED_BYTES]:
         raw = decode(raw, path.name, encoding).encode()
     if (at := raw.find(b"\0")) >= 0:
         line = raw.count(b"\n", 0, at) + 1
@@ -136,7 +141,7 @@ def _parse(body: pa.Buffer, separator: str, names: list[str], file: str, quoted:
     with contextlib.suppress(pa.ArrowInvalid):
         cells = pyarrow.csv.read_csv(
             body,
-            pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24),
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=_PARSED_BYTES),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted, invalid_row_handler=skip_blank),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
         )

@@ -20,6 +20,7 @@ Key = str | list[str]
 """The column that holds an id, or several."""
 
 _FIRST_ROWS = 1000
+_ROWS_NAMED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,10 @@ class Situations:
     weight: NDArray[np.float64] | None = None
 
     def name_rows(self, rows: Codes) -> str:
-        shown = [(self.ids[self.row_situation[row]], self.products[self.row_product[row]]) for row in rows[:6]]
-        return listing(shown) + (f" and {len(rows) - 6:,} more" if len(rows) > 6 else "")
+        shown = [
+            (self.ids[self.row_situation[row]], self.products[self.row_product[row]]) for row in rows[:_ROWS_NAMED]
+        ]
+        return listing(shown) + (f" and {len(rows) - _ROWS_NAMED:,} more" if len(rows) > _ROWS_NAMED else "")
 
     def on_offer(self, values: NDArray[Any]) -> NDArray[Any]:
         """The entries for the rows that are on offer."""

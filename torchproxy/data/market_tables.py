@@ -13,6 +13,7 @@ from torchproxy.data.reader import Source, read_table
 from torchproxy.data.table import Table, header_key
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.limits import check_limit
+from torchproxy.tolerances import ROUNDING
 
 _LEAST_OUTSIDE = 0.01
 
@@ -23,6 +24,8 @@ UNSUPPORTED = {
     r"ownership\d+": "ownership matrices",
 }
 """PyBLP's reserved columns for what no model here has."""
+
+_WEIGHT_GAP = 0.02
 
 
 def warn_of_unsupported(table: Table) -> None:
@@ -63,7 +66,7 @@ def check_shares(panel: Panel, column: str) -> None:
             f"The share is zero or negative for {panel.name_rows(empty)}, so no mean utility gives it. Remove the row "
             "if the product was not on offer, or pool markets or products until it has sales."
         )
-    if (full := shares.sum(1) >= 1 - 1e-12).any():
+    if (full := shares.sum(1) >= 1 - ROUNDING).any():
         raise InputError(
             f"The shares sum to one or more in market {listing(id_index(panel.markets)[full])}, which "
             "leaves nothing for the outside option. Divide sales by the market's size, counting those who buy nothing."
@@ -85,7 +88,7 @@ def read_agents(source: Source, market: Key, markets: tuple[Hashable, ...]) -> P
     slot = positions_within(place[codes[rows]])
     agents = Panel(table.take(rows), place[codes[rows]], slot, markets, range(int(slot.max()) + 1), "agent")
     totals = agents.columns(["weights"]).sum((1, 2))
-    if len(off := np.flatnonzero(np.abs(totals - 1) > 0.02)):
+    if len(off := np.flatnonzero(np.abs(totals - 1) > _WEIGHT_GAP)):
         warn(
             f"The agents' weights sum to {totals[off[0]]:.3g}, not one, in market "
             f"{listing(markets[row] for row in off.tolist())}. "

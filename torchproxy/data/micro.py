@@ -14,6 +14,7 @@ from torchproxy.data.market_batch import Micro, Survey
 from torchproxy.data.panel import Panel
 from torchproxy.data.table import Table
 from torchproxy.errors import IdentificationError, InputError, listing
+from torchproxy.tolerances import DEPENDENT, TINY
 
 Moment: TypeAlias = Callable[[Any, Any], Any]
 Moments: TypeAlias = Sequence[Sequence[str]] | Mapping[str, Moment]
@@ -80,7 +81,7 @@ def micro_moments(
         label = products.markets[own]
         observed = values(0, own, sample.filled[own])[slot[rows], chosen[rows]]
         centred = observed - observed.mean(0)
-        if np.linalg.matrix_rank(centred / np.maximum(np.abs(observed).max(0), 1e-300), tol=1e-9) < len(functions):
+        if np.linalg.matrix_rank(centred / np.maximum(np.abs(observed).max(0), TINY), tol=DEPENDENT) < len(functions):
             raise IdentificationError(
                 f"In market {label!r} the micro moments {listing(functions)} are constant or collinear over its "
                 f"{len(observed)} consumers. Drop a moment, or that market's microdata."

@@ -19,6 +19,9 @@ from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
 _SAMPLE_ROWS = 400
+_WHOLE = 1e-6
+_LEAST_TOGETHER = 20
+"""The sample for aggregate shares grows until each counted pair is on so many of its shelves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +132,7 @@ def _counts(observed: Source, found: Situations) -> NDArray[np.float64]:
     advice = "Give each person's second choice with their id instead."
     check_limit("products with counted second choices", len(found.products), advice)
     counts = second_choice_matrix(observed, found.products, found.outside_option)
-    if (np.abs(counts - counts.round()) > 1e-6).any():
+    if (np.abs(counts - counts.round()) > _WHOLE).any():
         raise InputError("Second choices for estimation must be whole counts of people, not shares.")
     if found.clusters is not None or found.weight is not None:
         raise InputError(
@@ -155,7 +158,7 @@ def _sample(batch: ChoiceBatch, table: NDArray[np.float64]) -> ChoiceBatch:
         sample = batch.thinned(rows)
         shelves = sample.shelves
         together = _together(shelves.row.numpy(), shelves.option.numpy(), shelves.n_options)
-        if rows >= len(batch) or (together[: len(table)][needed] >= 20).all():
+        if rows >= len(batch) or (together[: len(table)][needed] >= _LEAST_TOGETHER).all():
             return sample.dense()
         rows *= 2
 

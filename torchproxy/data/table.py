@@ -24,6 +24,13 @@ FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0) | dict.
 )
 _WHOLE = r"(?:0|-?[1-9][0-9]{0,17})(?:\.0+)?"
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+_FIRST_ROWS = 1000
+_FEW_IDS = 50
+"""With fewer distinct ids in the first rows, hashing them all is quick."""
+
+_EXACT_INTEGERS = 2**53
+_FLAG_SPELLINGS = 20
+_SAMPLED_ROWS = 2000
 
 
 def header_key(name: Hashable) -> str:
@@ -39,7 +46,7 @@ def _one_spelling(values: pd.Index) -> pd.Index:
 
 def _factorize(cells: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
     """As ``pd.factorize``, but hashing each run of equal strings once. A long table's ids come in runs."""
-    if not isinstance(cells.dtype, pd.StringDtype) or cells.iloc[:1000].nunique() < 50:
+    if not isinstance(cells.dtype, pd.StringDtype) or cells.iloc[:_FIRST_ROWS].nunique() < _FEW_IDS:
         return pd.factorize(cells)
     runs = pc.run_end_encode(pa.chunked_array(pa.array(cells)), run_end_type=pa.int64()).chunks
     codes, values = pd.factorize(pd.Series(pa.chunked_array([run.values for run in runs]), dtype="str"))
@@ -174,7 +181,7 @@ class Table:
                     .astype("int64[pyarrow]")
                     .astype("int64")
                 )
-        elif values.dtype.kind == "f" and (values % 1 == 0).all() and (abs(values) < 2**53).all():
+        elif values.dtype.kind == "f" and (values % 1 == 0).all() and (abs(values) < _EXACT_INTEGERS).all():
             values = values.astype("int64")
         if blank.any():
             rows = listing(np.flatnonzero(blank) + 1)
@@ -196,7 +203,7 @@ class Table:
             if plain is not None:
                 return plain
         texts = [value for value in cells.dropna().unique() if isinstance(value, str)]
-        if len(texts) < 20 and all(text.strip().casefold() in {*FLAGS, *MISSING} for text in texts):
+        if len(texts) < _FLAG_SPELLINGS and all(text.strip().casefold() in {*FLAGS, *MISSING} for text in texts):
             with contextlib.suppress(InputError):
                 return Table(cells.to_frame("flags"), self.name).flags("flags")
         symbols = set().union(*map(currencies, texts))
@@ -292,7 +299,7 @@ class Table:
             return "."
         # Other columns may confirm that a mark is decimal, but never turn 3.499 into 3499.
         mark = "," if "," in unclear else "."
-        sample = {value for value in self.frame.head(2000).to_numpy().ravel() if isinstance(value, str)}
+        sample = {value for value in self.frame.head(_SAMPLED_ROWS).to_numpy().ravel() if isinstance(value, str)}
         if mark == self.usual_decimal or (self.usual_decimal is None and list(decimal_marks(sample)) == [mark]):
             return mark
         raise InputError(

@@ -14,6 +14,12 @@ from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.spreads import COLLAPSED, Spreads
+from torchproxy.tolerances import ROUNDING, TINY
+
+_COLLINEAR_PROXIES = 1e-7
+"""Proxies often come in float32, so their dependence shows only to this precision."""
+
+_REAL_PART = 0.02
 
 
 def check_proxies(proxies: pd.DataFrame, rank: int, outside_option: bool) -> None:
@@ -25,10 +31,10 @@ def check_proxies(proxies: pd.DataFrame, rank: int, outside_option: bool) -> Non
     if not rank:
         return
     values = proxies.to_numpy()
-    constant = np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max(0)
+    constant = np.ptp(values, axis=0) <= ROUNDING * np.abs(values).max(0)
     varying = (values if outside_option else values - values.mean(0))[:, ~constant]
     varying = varying / np.linalg.norm(varying, axis=0)
-    usable = np.linalg.matrix_rank(varying, tol=1e-7) if varying.size else 0
+    usable = np.linalg.matrix_rank(varying, tol=_COLLINEAR_PROXIES) if varying.size else 0
     if usable == rank:
         return
     if rank > len(proxies) - (not outside_option):
@@ -43,13 +49,13 @@ def check_proxies(proxies: pd.DataFrame, rank: int, outside_option: bool) -> Non
 def involved(directions: NDArray[np.float64], names: Sequence[str]) -> list[str]:
     """The names with a real part in any of the columns of ``directions``, product effects last."""
     size = np.linalg.norm(directions, axis=1)
-    found = [name for name, part in zip(names, size, strict=True) if part > 0.02 * size.max()]
+    found = [name for name, part in zip(names, size, strict=True) if part > _REAL_PART * size.max()]
     return sorted(dict.fromkeys(found), key=lambda name: str(name).startswith("effect"))
 
 
 def flat_directions(information: NDArray[np.float64], tolerance: float = 1e-11) -> NDArray[np.float64]:
     """Columns that span the null space of a positive semidefinite matrix, scaled to a unit diagonal."""
-    size = np.sqrt(np.maximum(np.diag(information), 1e-300))
+    size = np.sqrt(np.maximum(np.diag(information), TINY))
     values, vectors = np.linalg.eigh(information / size / size[:, None])
     return vectors[:, values < tolerance]
 

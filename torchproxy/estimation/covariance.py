@@ -13,6 +13,8 @@ from torchproxy.estimation.newton import Vector
 from torchproxy.models.composite import Composite
 from torchproxy.models.spreads import Spreads, collapsed_tastes
 
+_CURVED = 1e-10
+
 
 def cluster_sums(values: Tensor, clusters: Tensor) -> Tensor:
     """Centred ``[clusters, ...]`` sums, scaled so that their squares add up to the variance of the total."""
@@ -40,7 +42,7 @@ def inverse_curvature(curvature: Vector, transform: Vector) -> Vector:
     A collapsed Cholesky factor can rotate freely, and that direction is left out.
     """
     values, vectors = np.linalg.eigh(curvature)
-    curved = values > 1e-10 * values.max()
+    curved = values > _CURVED * values.max()
     directions = transform @ vectors[:, curved]
     return (directions / values[curved]) @ directions.T
 

@@ -11,11 +11,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchproxy.progress import advance
+from torchproxy.tolerances import ROUNDING
 
 Vector = NDArray[np.float64]
 
 LOOSE = 1e-4
 """The tolerance that goes with a loose integration rule: the next step is under 0.01 standard errors."""
+
+_ACCEPTED = 0.01
+"""A step is taken if it gains this share of what the quadratic model predicts."""
+
+_POOR = 0.25
+_GOOD = 0.75
+"""Below the poor share the radius shrinks. Above the good one it grows, if the step came near its edge."""
+
+_NEAR_EDGE = 0.9
+_GROWTH = 2.5
+_SMALLEST_RADIUS = 1e-11
+_SHORT_STEP = 0.2
+_FAST_FALL = 10
+"""After a short step, with the decrement falling by this factor, a BFGS update does as well as a new Hessian."""
+
+_SUM_ROUNDING = 1e-13
+"""The relative error of an objective that is a long sum. Near the maximum it exceeds the true gain."""
+
+_CONCAVE = 1e-7
+"""A negative eigenvalue of this relative size is taken for a flat direction, not a saddle."""
+
+_BISECTIONS = 60
+_LEAST_SCALE = 1e-100
+"""Keeps the floor under the eigenvalues positive when they are all zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,22 +90,23 @@ def maximise(
         step = _trust_step(values, pull, radius)
         predicted = pull @ step - values @ step**2 / 2
         length = float(np.linalg.norm(step))
-        reuse = length < 0.2 * radius and values[0] > 0 and decrement < previous / 10
+        reuse = length < _SHORT_STEP * radius and values[0] > 0 and decrement < previous / _FAST_FALL
         trial = evaluate(point.position + vectors @ step, not reuse)
-        slack = noise + 1e-13 * max(abs(point.value), 1.0)
+        slack = noise + _SUM_ROUNDING * max(abs(point.value), 1.0)
         ratio = (trial.value - point.value + slack) / (predicted + slack) if np.isfinite(trial.value) else -1.0
-        if ratio > 0.01:
+        if ratio > _ACCEPTED:
             point = trial if trial.curvature is not None else _secant_update(point, trial)
             previous = decrement
         elif not point.exact:
+            # The updated curvature may be to blame, so try the true one before shrinking the radius.
             point = evaluate(point.position, True)
             previous = 0.0
             continue
-        if ratio < 0.25:
+        if ratio < _POOR:
             radius = length / 4
-        elif ratio > 0.75 and length > 0.9 * radius:
-            radius *= 2.5
-        if radius < 1e-11:
+        elif ratio > _GOOD and length > _NEAR_EDGE * radius:
+            radius *= _GROWTH
+        if radius < _SMALLEST_RADIUS:
             return Outcome(point, False, iteration, decrement, "no step improves the objective")
     return Outcome(point, False, max_iterations, decrement, f"stopped at the limit of {max_iterations} iterations")
 
@@ -90,24 +116,26 @@ def spectrum(point: Point) -> tuple[Vector, Vector, Vector, float]:
     assert point.curvature is not None
     values, vectors = np.linalg.eigh(point.curvature)
     pull = vectors.T @ point.gradient
-    floor = 1e-12 * max(np.abs(values).max(initial=0.0), 1e-100)
+    floor = ROUNDING * max(np.abs(values).max(initial=0.0), _LEAST_SCALE)
     return values, vectors, pull, float(np.sum(pull**2 / np.maximum(np.abs(values), floor)))
 
 
 def is_concave(values: Vector) -> bool:
-    return bool(values.min(initial=0.0) >= -1e-7 * values.max(initial=0.0))
+    return bool(values.min(initial=0.0) >= -_CONCAVE * values.max(initial=0.0))
 
 
 def _trust_step(values: Vector, pull: Vector, radius: float) -> Vector:
     """Maximise the quadratic model within the radius, in the eigenvector basis."""
-    low = max(-values[0], 0.0) + 1e-12 * max(abs(values[-1]), 1e-100)
+    low = max(-values[0], 0.0) + ROUNDING * max(abs(values[-1]), _LEAST_SCALE)
     step = pull / (values + low)
     if np.linalg.norm(step) <= radius:
         if not is_concave(values):
+            # At a saddle the gradient gives no lead, so go to the edge along the most convex direction.
             step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), pull[0])
         return step
+    # The step shortens as the shift of the eigenvalues grows. Find the shift that puts it on the edge.
     high = low + np.linalg.norm(pull) / radius
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if np.linalg.norm(pull / (values + middle)) > radius else (low, middle)
     return pull / (values + high)

@@ -20,6 +20,9 @@ _BACKTRACKS = 25
 Memory = deque[tuple[Vector, Vector]]
 """Recent steps, each with the fall in the gradient over it."""
 
+_CUTS = (0.05, 0.5)
+"""The least and the most of a failed step that the next try keeps."""
+
 
 def new_memory() -> Memory:
     return deque(maxlen=_MEMORY)
@@ -91,5 +94,5 @@ def _line_search(evaluate: Callable[[Vector], Point], point: Point, step: Vector
         if gain >= _SUFFICIENT * slope:
             return trial
         to_peak = slope / (2 * (slope - gain)) if np.isfinite(gain) else 0.0  # Of the parabola through what is known.
-        step = step * np.clip(to_peak, 0.05, 0.5)
+        step = step * np.clip(to_peak, *_CUTS)
     return None

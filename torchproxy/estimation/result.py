@@ -18,7 +18,7 @@ from torchproxy.data.reader import Source
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.tuned import Tuned
-from torchproxy.formats import cell, latex_table, notebook_html
+from torchproxy.formats import SHOWN_ROWS, cell, latex_table, notebook_html
 from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration import USUAL_TOLERANCE, Integration, more_nodes
@@ -285,7 +285,7 @@ class Fit:
         return self._estimates.to_frame() if self.known_covariance is None else self.to_frame()
 
     def __repr__(self) -> str:
-        return "\n".join([*self.notes(), self._shown().to_string(float_format=cell, na_rep="", max_rows=40)])
+        return "\n".join([*self.notes(), self._shown().to_string(float_format=cell, na_rep="", max_rows=SHOWN_ROWS)])
 
     def _repr_html_(self) -> str:
         return notebook_html(self.notes(), self._shown().reset_index())

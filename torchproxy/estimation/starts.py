@@ -13,6 +13,7 @@ from torchproxy.errors import InputError, NumericalError, held_warnings, warn
 from torchproxy.estimation.estimator import Estimator
 from torchproxy.estimation.result import SAME_OPTIMUM, Fit
 from torchproxy.estimation.start import scale_start
+from torchproxy.models.spreads import RANGE_IN_SD
 
 _CHEAP_WORK = 4_000_000
 """Rows times products times nodes. One more start then takes about a second."""
@@ -36,7 +37,7 @@ def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
     if not names:
         return
     spec = task.model.specification
-    units = task.spreads.ranges.numpy() / 2.5
+    units = task.spreads.ranges.numpy() / RANGE_IN_SD
     units[[spec.random.index(name) for name in spec.signs]] = _LOG_UNIT
     proxies = proxy_tensor(task.proxies).numpy()
     centred = proxies - proxies.mean(0) * (not task.data.outside_option)

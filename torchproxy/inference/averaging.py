@@ -14,6 +14,7 @@ from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
 from torchproxy.inference.expansion import Blocks, Demands, Expansion, Part
 from torchproxy.progress import advance
+from torchproxy.tolerances import ROUNDING
 
 Function = Callable[[Demand], Output]
 
@@ -21,6 +22,12 @@ _PROBE_ROWS = 400
 
 KEPT_VALUES = 2**25
 """Each row's values are kept if there are at most this many in all, and otherwise computed again on demand."""
+
+_LABEL_ROWS = 8
+_CHECKED_ROWS = 32
+_DIFFERENCE = 1e-5
+_MISMATCH = 0.01
+"""A cut graph misses far more than this share of a derivative. The rest of the bound allows for rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,7 @@ def call(function: Function, part: Part, vector: Tensor) -> Labelled:
 
 def labels_of(function: Function, demands: Demands) -> pd.Index:
     """From a few rows, so that a counterfactual that cannot be had fails before any work."""
-    labels: pd.Index = call(function, next(demands.probe(finer=False, rows=8)), demands.vector).labels
+    labels: pd.Index = call(function, next(demands.probe(finer=False, rows=_LABEL_ROWS)), demands.vector).labels
     if labels.has_duplicates:
         raise InputError(f"The counterfactual has the label {listing(labels[labels.duplicated()])} more than once.")
     return labels
@@ -195,17 +202,17 @@ def check_gradient(
     inside, along_flats = gradient.tensor_split([expansion.size], 1)
     scale = inside.norm(dim=1) + mean.abs()
     for (reason, _), slope in zip(expansion.flats, along_flats.T, strict=True):
-        if (slope.abs() > tolerance * scale + 1e-12).any():
+        if (slope.abs() > tolerance * scale + ROUNDING).any():
             raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
 
 
 def check_derivative(function: Function, expansion: Expansion) -> None:
     """Compare autograd with a finite difference, to catch a user's function that cuts part of the graph."""
-    part = next(expansion.demands.probe(finer=False, rows=32))
+    part = next(expansion.demands.probe(finer=False, rows=_CHECKED_ROWS))
     vector = expansion.vector
     move = (
         expansion.move(pad(torch.arange(1.0, expansion.size + 1, dtype=vector.dtype).cos(), (0, len(expansion.flats))))
-        * 1e-5
+        * _DIFFERENCE
     )
 
     def total(step: Tensor) -> Tensor:
@@ -217,7 +224,7 @@ def check_derivative(function: Function, expansion: Expansion) -> None:
         middle = total(zero)
         slope = _jacobian(middle, zero)[:, 0]
     difference = (total(zero.detach() + 1) - total(zero.detach() - 1)).detach() / 2
-    if ((slope - difference).abs() > 0.01 * difference.abs() + 1e-10 * (middle.detach().abs() + 1e-3)).any():
+    if ((slope - difference).abs() > _MISMATCH * difference.abs() + 1e-10 * (middle.detach().abs() + 1e-3)).any():
         raise InputError(
             "The counterfactual's autograd derivative disagrees with finite differences, so its correction would "
             "be wrong. Look for .detach(), .item(), .numpy(), random numbers or a step in it."

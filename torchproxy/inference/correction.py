@@ -31,6 +31,8 @@ _DIFFERENCE = 0.05
 _MOST_WORK = 1e14
 """Multiplications that take hours."""
 
+_ABSOLUTE_ERROR = 1e-9
+
 
 @quiet_numpy()
 @showing("Correcting")
@@ -99,7 +101,7 @@ def _correct(fit: Fit, counterfactual: Counterfactual, expansion: Expansion) -> 
         counterfactual=counterfactual,
     )
     rule = "simulated" if expansion.simulated else "loose" if fit.model.integration.loose else "product"
-    excess = error / (_ALLOWED[rule] * se + _RELATIVE_ERROR * found.mean.abs() + 1e-9)
+    excess = error / (_ALLOWED[rule] * se + _RELATIVE_ERROR * found.mean.abs() + _ABSOLUTE_ERROR)
     # Sobol errors are random, so the largest of thousands says little about the rule.
     return result, bool((excess.square().mean() if regularised else excess.max()) <= 1)
 

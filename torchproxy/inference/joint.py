@@ -5,13 +5,18 @@ from torch import Tensor
 
 from torchproxy.errors import require_count
 from torchproxy.inference.expansion import Blocks
+from torchproxy.tolerances import ROUNDING
 
 _DIRECT = 3000
+_SAME_ESTIMATE = 1e-9
+"""A difference with a smaller standard error, beside the largest, is that of an estimate from itself."""
+
+LEAST_DRAWS = 100
 
 
 def normal_draws(covariance: Tensor, draws: int, seed: int) -> Tensor:
     """``[draws, V]``. The covariance may be singular."""
-    require_count("draws", draws, 100)
+    require_count("draws", draws, LEAST_DRAWS)
     values, vectors = torch.linalg.eigh(covariance)
     noise = torch.randn(draws, len(values), dtype=values.dtype, generator=torch.Generator().manual_seed(seed))
     return noise @ (vectors * values.clamp(min=0).sqrt()) @ vectors.T
@@ -19,8 +24,8 @@ def normal_draws(covariance: Tensor, draws: int, seed: int) -> Tensor:
 
 def sup_t(root: Blocks, se: Tensor, level: float, draws: int, seed: int) -> float:
     """The ``level`` quantile of the largest absolute t-statistic."""
-    require_count("draws", draws, 100)
-    scale = torch.where(se > 1e-12 * se.max(), 1 / se, 0.0)
+    require_count("draws", draws, LEAST_DRAWS)
+    scale = torch.where(se > ROUNDING * se.max(), 1 / se, 0.0)
     if len(se) <= _DIRECT:
         correlation = sum((block * scale).T @ (block * scale) for block in root())
         return float(normal_draws(torch.as_tensor(correlation), draws, seed).abs().amax(1).quantile(level))
@@ -38,7 +43,7 @@ def could_be_largest(estimates: Tensor, covariance: Tensor, level: float, draws:
     kept = []
     for own in range(len(estimates)):
         se = (variances + variances[own] - 2 * covariance[own]).clamp(min=0).sqrt()
-        scale = torch.where(se > 1e-9 * se.max(), 1 / se, 0.0)
+        scale = torch.where(se > _SAME_ESTIMATE * se.max(), 1 / se, 0.0)
         critical = ((errors - errors[:, own, None]) * scale).amax(1).quantile(level)
         kept.append(bool((estimates - estimates[own] <= critical * se).all()))
     return torch.tensor(kept)

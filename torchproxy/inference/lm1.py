@@ -10,6 +10,9 @@ from torchproxy.inference.expand import expand
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
+LEVEL = 0.05
+"""Of the chi-squared quantile in the paper's threshold."""
+
 
 @dataclass(frozen=True)
 class LM1:
@@ -46,4 +49,4 @@ def lm1(fit: Fit, *, method: str = "auto") -> LM1:
     """
     expansion = expand(fit, method)
     dim = expansion.dim
-    return LM1(expansion.lm1(), float(chdtri(dim, 0.05)) * math.log(expansion.sample_size), dim, expansion.method)
+    return LM1(expansion.lm1(), float(chdtri(dim, LEVEL)) * math.log(expansion.sample_size), dim, expansion.method)

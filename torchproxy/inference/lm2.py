@@ -12,12 +12,16 @@ from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.inference.expand import expand
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.identified import complement
-from torchproxy.inference.joint import normal_draws
+from torchproxy.inference.joint import LEAST_DRAWS, normal_draws
 from torchproxy.inference.quartic import maximise_ratio
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
 LARGEST_SEARCH = 30
+_REAL_COMPONENT = 1e-6
+"""Embeddings come in float32, so smaller components are rounding."""
+
+_BEYOND_PROXIES = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +84,7 @@ def lm2(
         method: As for ``correct``.
     """
     critical_value(level)
-    require_count("draws", draws, 100)
+    require_count("draws", draws, LEAST_DRAWS)
     require_count("max_dim", max_dim)
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
@@ -122,14 +126,14 @@ def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expan
     elif fit.tuning is not None and (embeddings := fit.tuning.embeddings).shape[1] > max_dim + proxies.shape[1]:
         residual = beyond(torch.tensor((embeddings - embeddings.mean()).to_numpy()))
         left, values, _ = torch.linalg.svd(residual, full_matrices=False)
-        candidates = left[:, :max_dim][:, values[:max_dim] > 1e-6 * values[0]]
+        candidates = left[:, :max_dim][:, values[:max_dim] > _REAL_COMPONENT * values[0]]
         kind = "the embeddings' next principal components"
     else:
         best = expansion.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
         candidates = (torch.arange(len(proxies))[:, None] == best).double()
         kind = f"attributes of the {max_dim} best-selling products"
     left, values, _ = torch.linalg.svd(beyond(torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False)
-    basis = left[:, values > 1e-8]
+    basis = left[:, values > _BEYOND_PROXIES]
     if not basis.shape[1]:
         raise IdentificationError("There is no attribute left for LM2 to test: the proxies already span the search.")
     if basis.shape[1] > LARGEST_SEARCH:

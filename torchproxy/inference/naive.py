@@ -12,7 +12,7 @@ from torchproxy.data.choices import ChoiceData
 from torchproxy.errors import IdentificationError, NumericalError, listing, warn
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit
-from torchproxy.formats import cell, notebook_html
+from torchproxy.formats import SHOWN_ROWS, cell, notebook_html
 from torchproxy.inference.averagers import as_counterfactual, averager
 from torchproxy.inference.averaging import Averager, Function, applicable, ratio, totals
 from torchproxy.inference.choices.demands import ChoiceDemands
@@ -54,7 +54,7 @@ class Naive:
         return frame.reset_index(drop=self._labels is SINGLE)
 
     def __repr__(self) -> str:
-        return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=40), _NOTE])
+        return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=SHOWN_ROWS), _NOTE])
 
     def _repr_html_(self) -> str:
         return notebook_html([_NOTE], self.to_frame())

@@ -7,9 +7,26 @@ are comparable: the best of many fixed directions and the extreme eigenvectors s
 import torch
 from torch import Tensor
 
+from torchproxy.tolerances import ROUNDING, TINY
+
 _SCREENED = 2000
 _FROM_SCREEN = 4
 _STEPS = 60
+_WHITENINGS = 3
+_WHITENING_POWER = 0.4
+"""The ratio has the same maximum in any basis, and the climb is quickest where its denominator is nearly round."""
+
+_AT_A_TIME = 2000
+_START_RIDGE = 1e-3
+_CLIMB_RIDGE = 1e-10
+"""Both are relative. The variance is singular in directions that are not symmetric, or that no choice reveals."""
+
+_LONGER = 1.3
+_SHORTER = 0.4
+"""A step grows after a gain, and shrinks after a loss."""
+
+_LEAST_GAIN = 1e-5
+_LEAST_LENGTH = 1e-4
 
 
 def symmetric(values: Tensor, size: int, axis: int) -> Tensor:
@@ -25,13 +42,13 @@ def maximise_ratio(scores: Tensor, variance: Tensor, size: int) -> tuple[Tensor,
     matrices = symmetric(scores, size, 1)
     quartic = symmetric(symmetric(variance, size, 1), size, 0)
     transform = torch.eye(size, dtype=scores.dtype)
-    for _ in range(3):
+    for _ in range(_WHITENINGS):
         values, vectors = torch.linalg.eigh(torch.einsum("abcb->ac", quartic))
-        whitening = vectors / values.clamp(min=1e-12 * float(values.max())) ** 0.4
+        whitening = vectors / values.clamp(min=ROUNDING * float(values.max())) ** _WHITENING_POWER
         quartic = _turn(quartic, whitening)
         transform = transform @ whitening
     matrices = transform.T @ matrices @ transform
-    found = [_climb(block, quartic) for block in matrices.split(2000)]
+    found = [_climb(block, quartic) for block in matrices.split(_AT_A_TIME)]
     return torch.cat([best for best, _ in found]), torch.cat([where for _, where in found]) @ transform.T
 
 
@@ -51,8 +68,8 @@ def _starts(matrices: Tensor, quartic: Tensor) -> Tensor:
     flat = quartic.flatten(2).flatten(0, 1)
     screen = torch.randn(_SCREENED, size, dtype=quartic.dtype, generator=torch.Generator().manual_seed(0))
     outer = _outer(screen)
-    ratios = (matrices.flatten(1) @ outer.T).square() / ((outer @ flat) * outer).sum(1).clamp(min=1e-300)
-    ridge = 1e-3 * flat.diagonal().mean() * torch.eye(len(flat), dtype=flat.dtype)
+    ratios = (matrices.flatten(1) @ outer.T).square() / ((outer @ flat) * outer).sum(1).clamp(min=TINY)
+    ridge = _START_RIDGE * flat.diagonal().mean() * torch.eye(len(flat), dtype=flat.dtype)
     estimates = torch.linalg.solve(flat + ridge, matrices.flatten(1).T).T.view_as(matrices)
     extremes = sorted({0, min(1, size - 1), max(size - 2, 0), size - 1})
     eigenvectors = [torch.linalg.eigh(each).eigenvectors[:, :, extremes].mT for each in (matrices, estimates)]
@@ -68,14 +85,14 @@ def _climb(matrices: Tensor, quartic: Tensor) -> tuple[Tensor, Tensor]:
     def measure(directions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         metric = (_outer(directions) @ crossed).view(-1, size, size)
         pull = (matrices[owner[rows]] * directions[:, None]).sum(2)
-        denominator = (metric.flatten(1) * _outer(directions)).sum(1).clamp(min=1e-300)
+        denominator = (metric.flatten(1) * _outer(directions)).sum(1).clamp(min=TINY)
         return (pull * directions).sum(1).square() / denominator, metric, pull
 
     points = torch.nn.functional.normalize(starts.flatten(0, 1))
     active = torch.arange(len(owner))
     values, metric, pull = measure(points, active)
     lengths = torch.full_like(values, 0.5)
-    ridge = 1e-10 * crossed.abs().max() * torch.eye(size, dtype=values.dtype)
+    ridge = _CLIMB_RIDGE * crossed.abs().max() * torch.eye(size, dtype=values.dtype)
     for _ in range(_STEPS):
         here = points[active]
         target = torch.linalg.solve(metric + ridge, pull)
@@ -88,8 +105,8 @@ def _climb(matrices: Tensor, quartic: Tensor) -> tuple[Tensor, Tensor]:
         values[active[better]] = new_values[better]
         metric[better] = new_metric[better]
         pull[better] = new_pull[better]
-        lengths[active] *= torch.where(better, 1.3, 0.4)
-        going = (gain.abs() > 1e-5) & (lengths[active] > 1e-4)
+        lengths[active] *= torch.where(better, _LONGER, _SHORTER)
+        going = (gain.abs() > _LEAST_GAIN) & (lengths[active] > _LEAST_LENGTH)
         active = active[going]
         metric = metric[going]
         pull = pull[going]

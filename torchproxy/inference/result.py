@@ -13,7 +13,7 @@ from torchproxy.counterfactuals.base import SINGLE, Counterfactual
 from torchproxy.data.ids import OUTSIDE
 from torchproxy.errors import InputError, NumericalError, require_one_of, suggestion, warn
 from torchproxy.estimation.result import Fit, critical_value
-from torchproxy.formats import cell, latex_table, notebook_html
+from torchproxy.formats import SHOWN_ROWS, cell, latex_table, notebook_html
 from torchproxy.inference.expansion import Blocks
 from torchproxy.inference.joint import could_be_largest, sup_t
 
@@ -216,7 +216,9 @@ class Result:
         return notes + [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] * bool(self.fit.collapsed)
 
     def __repr__(self) -> str:
-        return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=40), *self._notes()])
+        return "\n".join(
+            [self.to_frame().to_string(index=False, float_format=cell, max_rows=SHOWN_ROWS), *self._notes()]
+        )
 
     def _repr_html_(self) -> str:
         return notebook_html(self._notes(), self.to_frame())

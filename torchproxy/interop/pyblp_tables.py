@@ -13,6 +13,7 @@ from torchproxy.data.market_tables import UNSUPPORTED
 from torchproxy.data.table import Table, header_key
 from torchproxy.data.terms import Input
 from torchproxy.errors import InputError, listing
+from torchproxy.tolerances import ROUNDING
 
 
 def product_table(results: Any, product_data: Any) -> pd.DataFrame:
@@ -26,7 +27,7 @@ def product_table(results: Any, product_data: Any) -> pd.DataFrame:
     same = (
         len(table) == len(products)
         and "shares" in table
-        and np.allclose(table["shares"], products.shares.ravel(), rtol=1e-12, atol=0)
+        and np.allclose(table["shares"], products.shares.ravel(), rtol=ROUNDING, atol=0)
     )
     if not same or (table["market_ids"].to_numpy() != products.market_ids.ravel()).any():
         raise InputError("product_data is not what the problem was built from: its rows or shares differ.")

@@ -19,12 +19,18 @@ from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Integration
 from torchproxy.models.specification import names, require_among
+from torchproxy.tolerances import DEPENDENT
 
 _DISTRIBUTIONS = {"u": "uniform", "t": "triangular", "tn": "censored normal"}
 
 _EXACT_SCORES = 1e-3
 _SIMULATED_SCORES = 0.2
 """The relative difference allowed in a score's size. xlogit's draws leave an error in its own."""
+
+_SIMULATED_GAP = 0.03
+"""xlogit's own draws can put its log-likelihood off by this share. Without draws only rounding does."""
+
+_EXACT_GAP = 1e-7
 
 
 def from_xlogit(
@@ -107,7 +113,7 @@ def _spans_products(attributes: list[Tensor]) -> bool:
         return False
     matrix = torch.stack(attributes, 1)
     centred = normalize(matrix - matrix.mean(0), dim=0)
-    return int(torch.linalg.matrix_rank(centred, atol=1e-9)) == len(matrix) - 1
+    return int(torch.linalg.matrix_rank(centred, atol=DEPENDENT)) == len(matrix) - 1
 
 
 def _distributions(results: Any, values: dict[str, float]) -> dict[str, str]:
@@ -125,7 +131,7 @@ def _distributions(results: Any, values: dict[str, float]) -> dict[str, str]:
 
 
 def _check_likelihood(own: float, theirs: float, simulated: bool) -> None:
-    if abs(own - theirs) > (0.03 if simulated else 1e-7) * abs(theirs):
+    if abs(own - theirs) > (_SIMULATED_GAP if simulated else _EXACT_GAP) * abs(theirs):
         raise InputError(
             f"xlogit's log-likelihood is {theirs:.2f}, but its estimates give {own:.2f} on this data. Check that the "
             "table, panel=, weight= and available= are the same, and that it used enough draws. If it had "

@@ -39,9 +39,34 @@ _LAST_MEASURED_LEVEL = 12
 _CHECKED_LEVELS = 16
 _FEW_NODES = 128
 _GROWTH = 0.4
+"""A rule is checked against one with twice its nodes while they are few, and otherwise with this share more."""
+
 _WIDEST_POINT = 8.5
 
 Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
+
+_LOOSE_TOLERANCE = 1e-3
+_FIRST_DRAWS = 512
+"""Sobol points at level 0. Each level doubles them."""
+
+_FIRST_ACCURACY = 0.01
+_GAIN_PER_LEVEL = 6
+"""A product rule's error on a test function at level 0, and the factor by which each level cuts it."""
+
+_MARGIN = 30
+"""The nodes that a product rule drops weigh this many times less than its level's error."""
+
+_WEIGHTLESS = 1e-6
+_SPREAD_STEP = 1.1
+"""Spreads are rounded up to its powers, so that a rule stays the same while the estimates move a little."""
+
+_LEAST_SPREAD = 0.003
+_MOST_SPREAD = 200.0
+_SMOOTH = 0.25
+"""Above this spread each level adds a point even if the test function is met, so that levels differ."""
+
+_HALF_CELL = 2.0**-31
+"""Sobol points are multiples of twice this. The shift keeps them off zero, whose normal quantile is infinite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +156,7 @@ class Integration:
     @property
     def loose(self) -> bool:
         """Whether the tolerance asks for speed. Optimisers and the correction then stop sooner too."""
-        return self.tolerance is not None and self.tolerance >= 1e-3 and not self.fixed
+        return self.tolerance is not None and self.tolerance >= _LOOSE_TOLERANCE and not self.fixed
 
     @property
     def by_estimates(self) -> bool:
@@ -167,14 +192,14 @@ class Integration:
         simulated = self.order is None and bool(spreads) and (self.draws is not None or _too_many(spreads))
         finer = max(level - USUAL_LEVEL, 0)
         if simulated:
-            draws = 2 ** (9 + level) if self.draws is None else self.draws * 2**finer
+            draws = _FIRST_DRAWS * 2**level if self.draws is None else self.draws * 2**finer
             points, weights = _sobol(tuple(mirrored and spread < NARROW for spread in spreads), draws, self.seed)
             first = points[: len(points) if outer else 1, : len(outer)]
             second = points[:, len(outer) :]
         else:
             if self.order is None:
                 orders = [_order(_round_up(spread), level) for spread in spreads]
-                dropped = _accuracy(level) / 30
+                dropped = _accuracy(level) / _MARGIN
             else:
                 orders = [self.order + finer] * len(spreads)
                 dropped = 0.0
@@ -208,16 +233,16 @@ def finer_level(count: Callable[[int], int], level: int, used: int) -> int:
 
 
 def _accuracy(level: int) -> float:
-    return 0.01 / 6 ** min(level, _LAST_MEASURED_LEVEL)
+    return _FIRST_ACCURACY / _GAIN_PER_LEVEL ** min(level, _LAST_MEASURED_LEVEL)
 
 
 def _round_up(spread: float) -> float:
-    return 1.1 ** math.ceil(math.log(max(spread, 0.003), 1.1))
+    return _SPREAD_STEP ** math.ceil(math.log(max(spread, _LEAST_SPREAD), _SPREAD_STEP))
 
 
 def _too_many(spreads: Sequence[float]) -> bool:
     orders = [_order(_round_up(spread), USUAL_LEVEL) for spread in spreads]
-    return math.prod(len(_product((order,), 1e-6)[1]) for order in orders) > _LARGEST_PRODUCT
+    return math.prod(len(_product((order,), _WEIGHTLESS)[1]) for order in orders) > _LARGEST_PRODUCT
 
 
 @lru_cache(maxsize=4096)
@@ -227,17 +252,18 @@ def _order(spread: float, level: int) -> int:
         return 2
     if level > _LAST_MEASURED_LEVEL:
         return 2 * _order(spread, level - 1)
-    spread = min(spread, 200.0)
+    spread = min(spread, _MOST_SPREAD)
+    # The reference is a sum over an even grid, fine enough to resolve the logistic at this spread.
     shifts = np.linspace(0, 2 + spread, 24)[1:, None]
     grid = np.linspace(-9, 9, 2 * int(36 * max(spread, 1)) + 1)
     density = np.exp(-(grid**2) / 2)
     exact = expit(shifts + spread * grid) @ density / density.sum()
-    order = 3 if level == 0 else _order(spread, level - 1) + (level > 1 and spread > 0.25)
+    order = 3 if level == 0 else _order(spread, level - 1) + (level > 1 and spread > _SMOOTH)
     while order < _LARGEST_ORDER:
         points, weights = _product((order,), 0.0)
         if np.abs(expit(shifts + spread * points[:, 0]) @ weights - exact).max() < _accuracy(level):
             break
-        order += 1 + order // 16
+        order += 1 + order // 16  # Growing in proportion keeps the search short at high orders.
     return order
 
 
@@ -261,6 +287,7 @@ def _product(orders: tuple[int, ...], dropped: float) -> Rule:
         points = np.column_stack([np.repeat(points, len(line), 0), np.tile(line, len(points))])
         weights = np.outer(weights, line_weights / line_weights.sum()).ravel()
         ranked = np.sort(weights)
+        # The margin keeps nodes of equal weight together, and so keeps the rule symmetric.
         keep = weights > ranked[np.searchsorted(ranked.cumsum(), dropped, side="right")] * (1 - 1e-9)
         points = points[keep]
         weights = weights[keep] / weights[keep].sum()
@@ -280,7 +307,7 @@ def _sobol(narrow: tuple[bool, ...], draws: int, seed: int) -> Rule:
         if draws < 4 * len(wide):
             raise InputError(f"{len(wide)} random coefficients need at least {4 * len(wide)} draws, not {draws}.")
         engine = torch.quasirandom.SobolEngine(len(wide), scramble=True, seed=seed)
-        half = ndtri(engine.draw(draws // 2, dtype=torch.float64).numpy() + 2.0**-31)
+        half = ndtri(engine.draw(draws // 2, dtype=torch.float64).numpy() + _HALF_CELL)
         half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
         points = np.zeros((draws, len(narrow)))
         points[:, wide] = np.concatenate([half, -half])

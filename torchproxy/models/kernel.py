@@ -13,6 +13,14 @@ LARGEST_FACTORED_RANGE = 150.0
 """If node utilities span no more than this, no denominator of the factored kernel, even to the fourth power,
 can underflow, whatever the mean utilities."""
 
+_NEAR_UNDERFLOW = 0.8
+"""A probability below the smallest float to this power is redone in logs, before it can lose digits."""
+
+_FEW_OPTIONS = 32
+"""Up to so many, a table of every pair of options at every node is small enough to pay."""
+
+_SHORT_AXIS = 16
+
 
 class Kernel:
     """The log-space kernel.
@@ -53,7 +61,7 @@ class Kernel:
     def log_chosen(self, option: Tensor) -> Tensor:
         """The log of ``chosen``, without underflow."""
         chosen = self.chosen(option)
-        if chosen.detach().min() > torch.finfo(chosen.dtype).tiny ** 0.8:
+        if chosen.detach().min() > torch.finfo(chosen.dtype).tiny ** _NEAR_UNDERFLOW:
             return chosen.log()
         return self._utility[torch.arange(len(option), device=option.device), option] - self.log_sum()
 
@@ -173,7 +181,7 @@ class FactoredKernel(Kernel):
 
     def second(self, weights: Tensor, factors: Tensor) -> Tensor:
         nodes, options = self._b.shape
-        if options > min(nodes, 32):
+        if options > min(nodes, _FEW_OPTIONS):
             return super().second(weights, factors)
         pairs = (self._b[:, :, None] * self._b[:, None]).flatten(1)
         sums = self._contract(_times(self._over_denominator(weights), self._inverse), factors, pairs)
@@ -229,7 +237,7 @@ def _times(fresh: Tensor, other: Tensor) -> Tensor:
 
 def _dot(fresh: Tensor, other: Tensor) -> Tensor:
     """The product summed over the first axis, in one pass over ``fresh`` if that axis is short."""
-    if len(fresh) > 1 and (len(fresh) > 16 or fresh.requires_grad or other.requires_grad):
+    if len(fresh) > 1 and (len(fresh) > _SHORT_AXIS or fresh.requires_grad or other.requires_grad):
         return _times(fresh, other).sum(0)
     total = _times(fresh[0], other[0])
     for left, right in zip(fresh[1:], other[1:], strict=True):

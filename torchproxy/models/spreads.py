@@ -16,6 +16,9 @@ from torchproxy.models.specification import Specification
 COLLAPSED = 0.01
 """A taste with a smaller spread than this counts as having no variance."""
 
+RANGE_IN_SD = 2.5
+"""Starting values take a variable's range within a choice for this many of its standard deviations."""
+
 
 def product_ranges(values: Tensor, outside_option: bool) -> Tensor:
     """The range over options of each column of a ``[J, r]`` matrix."""

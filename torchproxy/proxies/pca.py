@@ -7,6 +7,10 @@ from torch import Tensor
 from torchproxy.data.products import align_proxies
 from torchproxy.errors import IdentificationError, require_count
 
+_SMALLEST_COMPONENT = 1e-6
+_SINGLE_ROUNDING = 1e-7
+"""Embeddings come in float32, so identical texts can differ by this share of their length."""
+
 
 def principal_map(embeddings: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """``mean`` and ``[width, rank]`` ``weights``: ``(embeddings - mean) @ weights`` has sample variance one.
@@ -17,7 +21,7 @@ def principal_map(embeddings: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     embeddings = embeddings.detach().double()
     mean = embeddings.mean(0)
     left, values, right = torch.linalg.svd(embeddings - mean, full_matrices=False)
-    usable = int((values > 1e-6 * values[0] + 1e-7 * embeddings.norm()).sum())
+    usable = int((values > _SMALLEST_COMPONENT * values[0] + _SINGLE_ROUNDING * embeddings.norm()).sum())
     if rank > usable:
         raise IdentificationError(
             f"The embeddings of these {len(embeddings)} products do not have {rank} components. "

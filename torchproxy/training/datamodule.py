@@ -18,6 +18,9 @@ from torchproxy.errors import InputError, require_count
 from torchproxy.models.base import DemandModel
 from torchproxy.training.settings import LARGE_BATCH
 
+_SEED_STRIDE = 100_003
+"""More than any run's epochs, so that two seeds never share an order."""
+
 
 class ChoiceDataModule(LightningDataModule):
     """Each step gets ``batch_size`` people in all, however many processes share them. Markets come whole.
@@ -56,7 +59,7 @@ class ChoiceDataModule(LightningDataModule):
 
     def _order_seed(self) -> int:
         """Read from the trainer, because a resumed run opens its loader before samplers learn the epoch."""
-        return self.seed * 100_003 + (self.trainer.current_epoch if self.trainer else 0)
+        return self.seed * _SEED_STRIDE + (self.trainer.current_epoch if self.trainer else 0)
 
     def _loader(self, batch: ChoiceBatch | MarketBatch, shuffle: bool) -> DataLoader[Any]:
         shard, shards = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -31,6 +31,8 @@ from torchproxy.training.sampled import SampledJob
 from torchproxy.training.sampled_runs import Plan
 from torchproxy.training.settings import Tuning
 
+_SAME_PROXIES = 1e-5
+
 
 def finetune(
     model: DemandModel,
@@ -129,5 +131,5 @@ def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None
 def _check_start(start: Fit, model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame) -> None:
     if not isinstance(start, Fit) or start.data is not data or start.model.arguments() != model.arguments():
         raise InputError("start must be what tp.fit returned for this model and this data.")
-    if not np.allclose(start.proxies, proxies, atol=1e-5 * proxies.abs().max().max()):
+    if not np.allclose(start.proxies, proxies, atol=_SAME_PROXIES * proxies.abs().max().max()):
         raise InputError("start was fitted to other proxies than those that tuning starts from.")

@@ -16,6 +16,11 @@ from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES
 
 CHECKPOINT_FORMAT = 3
+TINY_EPS = 1e-12
+"""The loss is a mean over people, so a rare product's gradient can be smaller than Adam's usual eps."""
+
+_BETAS = (0.8, 0.98)
+"""Adam's memory is shorter than usual, since a run has only tens or hundreds of steps."""
 
 
 def require_precision(trainer: Trainer) -> None:
@@ -107,13 +112,11 @@ class ChoiceModule(LightningModule):
             # Near their optimum a large eps turns Adam's fixed-size steps into damped Newton steps.
             {"params": list(demand.values()), "eps": self.learning_rate / 2},
             {"params": scales, "eps": self.learning_rate / 20},
-            {"params": list(self.network.get_submodule("head").parameters()), "eps": 1e-12},
+            {"params": list(self.network.get_submodule("head").parameters()), "eps": TINY_EPS},
             {"params": [value for value in encoder if value.requires_grad], "lr": self.encoder_learning_rate},
         ]
         by_value = {self.model.get_parameter(name): unit for name, unit in units.items()}
-        return ScaledAdam(
-            [group for group in groups if group["params"]], by_value, lr=self.learning_rate, betas=(0.8, 0.98)
-        )
+        return ScaledAdam([group for group in groups if group["params"]], by_value, lr=self.learning_rate, betas=_BETAS)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchproxy_format"] = CHECKPOINT_FORMAT

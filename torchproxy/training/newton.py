@@ -34,6 +34,9 @@ _ROUGH_STEPS = 12
 _SAME_OPTIMUM = 1.0
 """A coarse rule and the tolerance above leave about this much noise in the loss."""
 
+_COLLAPSED = 1e-8
+"""Loadings that vary less give no direction, so the starting proxy is kept."""
+
 
 @dataclass(frozen=True, eq=False)
 class Solved:
@@ -153,4 +156,4 @@ def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:
     sign = 1 - 2 * ((loadings * (start - start.mean(0))).sum(0) < 0)
     scale = sign * loadings.std(0) / start.std(0)
     set_scale(model, scale)
-    return torch.where(loadings.std(0) > 1e-8, loadings / scale, start)
+    return torch.where(loadings.std(0) > _COLLAPSED, loadings / scale, start)

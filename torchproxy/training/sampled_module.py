@@ -14,7 +14,7 @@ from torchproxy.estimation.choices.ridge import EffectRidge
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration import Nodes, turned_nodes
 from torchproxy.proxies.loadings import Loadings
-from torchproxy.training.module import ChoiceModule
+from torchproxy.training.module import TINY_EPS, ChoiceModule
 from torchproxy.training.optimizer import ScaledAdam
 
 _SEEDS_APART = 1_000_003
@@ -92,9 +92,8 @@ class SampledModule(ChoiceModule):
             units[loadings.head.weight] = 1 / loadings.head.gain
         trained = {name: value for name, value in self.named_parameters() if value.requires_grad}
         encoder = [trained.pop(name) for name in list(trained) if name.startswith("network.encoder.")]
-        # The loss is a mean over people, so a rare product's gradient can be smaller than Adam's usual eps.
         groups = [
-            {"params": list(trained.values()), "eps": 1e-12},
+            {"params": list(trained.values()), "eps": TINY_EPS},
             {"params": encoder, "lr": self.encoder_learning_rate},
         ]
         optimizer = ScaledAdam([group for group in groups if group["params"]], units, lr=self.learning_rate)

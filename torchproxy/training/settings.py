@@ -14,6 +14,7 @@ LARGE_BATCH = 32_768
 
 _RESTRAINTS = ("depth", "head", "folds", "criterion", "min_gain", "max_epochs", "patience")
 _EXACT_DEFAULTS = {"penalty": 1.0, "max_epochs": 100, "batch_size": LARGE_BATCH}
+_HEAD_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class Tuning:
     @property
     def n_folds(self) -> int:
         """For the exact method."""
-        return (5 if self.depth == "head" else 1) if self.folds is None else self.folds
+        return (_HEAD_FOLDS if self.depth == "head" else 1) if self.folds is None else self.folds
 
     @property
     def sampled_effect_penalty(self) -> float:

@@ -12,6 +12,7 @@ from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import involved
 from torchproxy.estimation.choices.ridge import entry_cells, product_means
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.tolerances import TINY
 
 _SWEEPS = 200
 _SETTLED = 0.98
@@ -144,7 +145,7 @@ def _within_variances(
         sums = torch.segment_reduce(values, "mean", lengths=shelves.sizes, unsafe=True)
         return values - sums.index_select(0, shelves.row)
 
-    lengths = centred(features).norm(dim=0).clamp(min=1e-300)
+    lengths = centred(features).norm(dim=0).clamp(min=TINY)
     residual = features
     least = np.inf
     for _ in range(_SWEEPS):

@@ -26,6 +26,7 @@ from torchproxy.models.choices.centred import likelihood_nodes
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.spreads import Spreads
+from torchproxy.tolerances import ROUNDING, TINY
 
 TOLERANCE = 1e-8
 """At convergence the next Newton step is shorter than the square root of this, in standard errors."""
@@ -41,6 +42,13 @@ _REBUILDS = 2
 
 _MOVED = 5.0
 """People's own nodes are placed again when the log-likelihood has gained this much on them."""
+
+_SAME_POINT = 1e-3
+_CURVED = 1e-9
+"""A direction with less curvature, beside the most, has no standard error to measure a move in."""
+
+_INVERTIBLE = 1e-6
+"""Given values that are not a maximum get standard errors only if the curvature is this well conditioned."""
 
 
 class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
@@ -144,7 +152,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
             before = self.objective
             self.objective = self.objective.under(self.spreads, position, level)
             same = not self.objective.centred and self.objective.system.nodes.same_as(before.system.nodes)
-            if not (same and np.allclose(position, first.position, 0, 1e-12)):
+            if not (same and np.allclose(position, first.position, 0, ROUNDING)):
                 first = replace(self.objective(position, False), curvature=curvature, exact=False)
             outcome = self._maximise(first, self._tolerance)
             rebuild = outcome.converged and self._rebuilds < _REBUILDS
@@ -179,7 +187,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         wanted = self.objective.under(self.spreads, last.position, level).system.nodes
         if used.simulated and wanted.simulated:
             return False
-        return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=1e-3)
+        return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=_SAME_POINT)
 
     def _node_count(self, position: Vector, level: int) -> int:
         return likelihood_nodes(self.objective.at(position), self.spreads, level)
@@ -191,7 +199,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         objective = self.objective
         again = objective.under(self.spreads, point.position, finer)(point.position, False)
         values, vectors, _, _ = spectrum(point)
-        curved = np.abs(values) > 1e-9 * np.abs(values).max()
+        curved = np.abs(values) > _CURVED * np.abs(values).max()
         root = objective.transform @ vectors[:, curved] / np.sqrt(np.abs(values[curved]))
         move = root @ ((again.gradient - point.gradient) @ vectors[:, curved] / np.sqrt(np.abs(values[curved])))
         nodes = objective.system.nodes
@@ -200,7 +208,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
             simulated=nodes.simulated,
             error=float((again.detail.values - point.detail.values).square().mean().sqrt()),
             objective_error=abs(again.value - point.value),
-            shift=float(np.max(np.abs(move) / np.maximum(np.linalg.norm(root, axis=1), 1e-300))),
+            shift=float(np.max(np.abs(move) / np.maximum(np.linalg.norm(root, axis=1), TINY))),
         )
 
     def _finish(self, solution: Solution, given: bool) -> Fit:
@@ -214,7 +222,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         )
         covariance = np.full((len(names), len(names)), np.nan)
         values = spectrum(point)[0]
-        if outcome.converged or (given and values[0] > 1e-6 * values[-1]):
+        if outcome.converged or (given and values[0] > _INVERTIBLE * values[-1]):
             signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
             covariance = self._covariance(point, self.objective, boundary) * signs * signs[:, None]
             covariance[boundary] = np.nan

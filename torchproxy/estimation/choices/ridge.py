@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.models.base import DemandModel
+from torchproxy.tolerances import DEPENDENT, TINY
 
 _SPARED = 0.99
 """The part of the penalty that is waived along the variables. The rest keeps even a lone product's effect finite."""
@@ -34,9 +35,9 @@ class EffectRidge:
         means, counts = product_means(model, batch, batch.shelves.variables[:, : len(model.specification.variables)])
         offered = (counts > 0).double()[..., None]
         centred = (means - means.sum(1, keepdim=True) / offered.sum(1, keepdim=True).clamp(min=1)) * offered
-        in_ranges = centred.flatten(0, 1) / means.new_tensor(batch.ranges[: means.shape[2]]).clamp(min=1e-300)
-        varying = in_ranges[:, in_ranges.abs().amax(0) > 1e-9]
-        return cls(strength, torch.from_numpy(orth(varying.numpy(), 1e-9)) if varying.numel() else varying)
+        in_ranges = centred.flatten(0, 1) / means.new_tensor(batch.ranges[: means.shape[2]]).clamp(min=TINY)
+        varying = in_ranges[:, in_ranges.abs().amax(0) > DEPENDENT]
+        return cls(strength, torch.from_numpy(orth(varying.numpy(), DEPENDENT)) if varying.numel() else varying)
 
     def __call__(self, effects: Tensor) -> Tensor:
         centred = (effects - effects.mean(1, keepdim=True)).flatten()

@@ -12,16 +12,31 @@ from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import check_collinearity, involved
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import Point, Vector, maximise, spectrum
+from torchproxy.estimation.newton import LOOSE, Point, Vector, maximise, spectrum
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration import Nodes
 from torchproxy.models.specification import Specification
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.spreads import RANGE_IN_SD, Spreads
 
 _LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[Specification, bool], tuple[Vector, Vector]]] = WeakKeyDictionary()
 """Without demographics the plain logit does not involve the proxies, so refits with other proxies share it."""
+
+_RADIUS = 5.0
+"""A plain logit is concave, so long steps are safe."""
+
+_QUICK_STEPS = 8
+_FLATTENED = 0.02
+"""A curvature that falls to this share of its first value may mean separation, so the fit goes on to find out."""
+
+_THOROUGH_TOLERANCE = 1e-8
+_THOROUGH_STEPS = 200
+_LEAST_EIGENVALUE = 1e-14
+_STILL_MOVING = 0.1
+"""In log-probability. At a true maximum the next step changes almost nothing."""
+
+_FLAT = 1e-9
 
 
 def logit_start(
@@ -34,7 +49,7 @@ def logit_start(
     if key not in known:
         known[key] = _plain_logit(model, layout, batch)
     means, transform = (each.copy() for each in known[key])
-    units = spreads.ranges.numpy() / 2.5
+    units = spreads.ranges.numpy() / RANGE_IN_SD
     for name, sign in spec.signs.items():
         if name not in spec.held:
             row = layout.names.index(name)
@@ -73,10 +88,12 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
     transform = whitening / lengths[:, None]
     start = Point(first.position, first.value, first.gradient @ transform, len(batch) * np.eye(size))
     objective = Objective(system, basis, transform, offset)
-    outcome = maximise(objective, start, 1e-4, 8, radius=5.0)
+    outcome = maximise(objective, start, LOOSE, _QUICK_STEPS, radius=_RADIUS)
     point = outcome.point
-    if not outcome.converged or spectrum(point)[0][0] < 0.02 * len(batch):
-        point = maximise(objective, objective(point.position, True), 1e-8, 200, radius=5.0).point
+    if not outcome.converged or spectrum(point)[0][0] < _FLATTENED * len(batch):
+        point = maximise(
+            objective, objective(point.position, True), _THOROUGH_TOLERANCE, _THOROUGH_STEPS, radius=_RADIUS
+        ).point
         point = objective(point.position, True)
         _refuse_separation(objective, point, whitening, names)
     values, vectors, _, _ = spectrum(point)
@@ -86,10 +103,10 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
 def _refuse_separation(objective: Objective, point: Point, whitening: Vector, names: list[str]) -> None:
     """If the likelihood has stopped rising but Newton steps still move utility, it has no maximum."""
     values, vectors, pull, _ = spectrum(point)
-    step = vectors @ (pull / np.maximum(values, 1e-14 * values.max()))
+    step = vectors @ (pull / np.maximum(values, _LEAST_EIGENVALUE * values.max()))
     here, there = (objective.at(point.position + each).kernel.log_probabilities() for each in (0 * step, step))
-    if (there - here).nan_to_num().abs().max() > 0.1 or values[0] < 1e-9:
-        direction = step[:, None] if values[0] >= 1e-9 else vectors[:, values < 1e-9]
+    if (there - here).nan_to_num().abs().max() > _STILL_MOVING or values[0] < _FLAT:
+        direction = step[:, None] if values[0] >= _FLAT else vectors[:, values < _FLAT]
         raise IdentificationError(
             f"{listing(involved(whitening @ direction, names))} separates the choices: it predicts some of them "
             "perfectly, so the likelihood rises without limit. Drop it, or check how it was built."

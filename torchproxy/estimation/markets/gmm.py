@@ -27,9 +27,12 @@ from torchproxy.models.markets.derivatives import MarketDirections
 from torchproxy.models.markets.inversion import ROUGH, solved
 from torchproxy.models.markets.micro import micro_whitening
 from torchproxy.models.markets.model import BLP
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.spreads import RANGE_IN_SD, Spreads
 
 TOLERANCE = 1e-9
+_LEAST_SIZE = 1e-200
+_FLAT_SLOPE = 1e-2
+"""Under agents' own nodes a zero variance can still move the moments. It is a boundary only if it hardly does."""
 
 
 class GeneralisedMoments(Estimator[BLP, MarketData]):
@@ -178,7 +181,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
     def _start(self, proxies: Tensor) -> tuple[Vector, Vector]:
         """Starting values, and a map from coordinates in which a unit step moves utility by about one."""
         spec = self.model.specification
-        units = self.spreads.ranges.numpy() / 2.5
+        units = self.spreads.ranges.numpy() / RANGE_IN_SD
         count = len(self.other_names) - int(self.layout.is_scale.sum())
         means = np.zeros(count)
         basis = self.basis[:, :count]
@@ -198,7 +201,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
             changes = MarketDirections(system, basis).changes(system)
             features = changes.features * system.available
             sizes = features.square().mean((1, 2)) * changes.draws.square().mean((1, 2))[changes.group]
-            whitening = np.diag(sizes.clamp(min=1e-200).rsqrt().numpy())
+            whitening = np.diag(sizes.clamp(min=_LEAST_SIZE).rsqrt().numpy())
         return np.concatenate([means, scales]), block_diag(whitening, by_scale)
 
     def _objective(self, position: Vector, level: int, given: Tensor | None = None) -> GMMObjective:
@@ -259,7 +262,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         )
         require_lognormal_signs(self.spreads, found.system.composite)
         collapsed, boundary = collapsed_parameters(self.spreads, found.system.composite, self.proxies, self.names)
-        boundary &= self.symmetric | (np.linalg.norm(found.slopes.numpy() @ self._units(), axis=0) < 1e-2)
+        boundary &= self.symmetric | (np.linalg.norm(found.slopes.numpy() @ self._units(), axis=0) < _FLAT_SLOPE)
         covariance = np.full((len(self.names), len(self.names)), np.nan)
         if outcome.converged or given:
             covariance[np.ix_(~boundary, ~boundary)] = self._covariance(found, boundary)

@@ -12,14 +12,15 @@ from torchproxy.errors import IdentificationError, InputError, require_one_of
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.specification import names
+from torchproxy.tolerances import DEPENDENT, TINY
 
 _MARKETS_PER_REGRESSOR = 10
 
 
 def _fitted(regressors: Tensor, target: Tensor, sizes: Tensor) -> Tensor:
     """Batched least-squares fitted values. ``sizes`` are the regressors' lengths before any mean was removed."""
-    left, values, _ = torch.linalg.svd(regressors / sizes.clamp(min=1e-300), full_matrices=False)
-    left = left * (values > 1e-9)[..., None, :]
+    left, values, _ = torch.linalg.svd(regressors / sizes.clamp(min=TINY), full_matrices=False)
+    left = left * (values > DEPENDENT)[..., None, :]
     return left @ (left.mT @ target)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import IdentificationError
+from torchproxy.tolerances import TINY
 
 _SINGULAR = 1e-10
 
@@ -25,7 +26,7 @@ def centred_sums(by_row: Tensor, batch: MarketBatch, kind: str) -> Tensor:
 def moment_whitening(sums: Tensor, purpose: str, unit: str, advice: str) -> Tensor:
     """``W`` that gives ``W @ total`` the identity as its covariance, from the centred sums in each ``unit``."""
     count, moments = sums.shape
-    lengths = sums.norm(dim=0).clamp(min=1e-300)
+    lengths = sums.norm(dim=0).clamp(min=TINY)
     factor = torch.linalg.qr(sums / lengths, mode="r").R
     if count <= moments or factor.diagonal().abs().min() < _SINGULAR:
         raise IdentificationError(

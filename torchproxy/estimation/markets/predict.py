@@ -22,6 +22,9 @@ from torchproxy.models.binding import require_known_levels
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.model import BLP
 
+_LINKED = 1e-6
+"""Random effects come back to within this from their sums, in the rows that the data determines."""
+
 
 @torch.no_grad()
 def predict_shares(fit: Fit, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
@@ -95,7 +98,7 @@ def _carried_effects(effects: Tensor, names: tuple[str, ...], data: MarketData, 
 
     absorber = Absorber(torch.ones(len(effects), dtype=torch.bool), fitted)
     found = total(absorber.solve(torch.stack([effects, total(trial, fitted)], 1))[1], wanted)
-    if (loose := (found[:, 1] - total(trial, wanted)).abs() > 1e-6).any():
+    if (loose := (found[:, 1] - total(trial, wanted)).abs() > _LINKED).any():
         raise IdentificationError(
             f"The fit's data does not link the effects ({listing(names)}) that meet in "
             f"{new.product_columns.name_rows(loose.numpy())}, so their sum is not known."

@@ -31,6 +31,9 @@ _SCORE_ERROR = 0.02
 _ROUGH_SCORE_ERROR = 0.1
 """What a finer rule may change in the score, in standard errors."""
 
+_BLOCK_ROWS = 4096
+"""Scores are whitened in place, this many at a time, so that no second copy of them is held."""
+
 
 class ChoiceExpansion(WhitenedExpansion):
     """Also holds ``system`` at the estimates, and ``scores [P, basis]``, each person's weighted score."""
@@ -57,7 +60,7 @@ class ChoiceExpansion(WhitenedExpansion):
             assert scores is not None
             self.scores = scores * batch.person_weight[:, None]
         self.simulated = self.system.nodes.simulated or own.nodes.simulated
-        for block in self.scores.split(4096):
+        for block in self.scores.split(_BLOCK_ROWS):
             block.copy_(block @ self.whitening)
         self.basis = self.raw_basis @ self.whitening
         self.score = self.scores.sum(0)

@@ -14,9 +14,13 @@ from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.expansion import ChoiceExpansion
 from torchproxy.inference.expand import expand
 from torchproxy.inference.identified import embed
+from torchproxy.inference.lm1 import LEVEL
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.composite import Composite
 from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.tolerances import DEPENDENT
+
+_NON_ZERO = 1e-8
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     steps = torch.eye(proxies.numel(), dtype=torch.float64).unflatten(1, proxies.shape)
     by_proxies = whitened([model.composite(proxies + step).vector() - composite.vector() for step in steps])
     left, values, _ = torch.linalg.svd(torch.nn.functional.normalize(by_parameters, dim=0))
-    unexplained = left[:, int((values > 1e-9).sum()) :]
+    unexplained = left[:, int((values > DEPENDENT).sum()) :]
     singular = torch.linalg.svdvals(unexplained.T @ by_proxies)
     dim = unexplained.shape[1]
     root = math.sqrt(expansion.lm1())
@@ -89,8 +93,8 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
         return ProxyErrorBound(math.inf, math.inf, 0.0, dim)
     if not dim:
         return ProxyErrorBound(0.0, 0.0, math.inf, 0)
-    sensitivity = float(singular[singular > 1e-8 * singular[0]][-1])
-    slack = epsilon * math.sqrt(chdtri(dim, 0.05) * math.log(expansion.sample_size))
+    sensitivity = float(singular[singular > _NON_ZERO * singular[0]][-1])
+    slack = epsilon * math.sqrt(chdtri(dim, LEVEL) * math.log(expansion.sample_size))
     return ProxyErrorBound(
         (1 + 3 * epsilon) / (1 + epsilon) * (root + slack) / sensitivity, root / sensitivity, sensitivity, dim
     )

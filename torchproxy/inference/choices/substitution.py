@@ -25,6 +25,7 @@ _GRADIENT_NODES = 256
 
 _CELL_COST = 5
 _SINGLE_PRECISION_FLATS = 1e-3
+_DOUBLE_PRECISION_FLATS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,13 @@ class ShelfAverager(Averager):
         mean = ratio(by_value[1].bincount(by_value[2], len(self.labels)), mass)
         gradient = expansion.along(self._gradient(mean)[applies])
         labels = self.labels if applies.all() else self.labels[applies.numpy()]
-        check_gradient(mean[applies], gradient, labels, expansion, _SINGLE_PRECISION_FLATS if self._quick else 1e-6)
+        check_gradient(
+            mean[applies],
+            gradient,
+            labels,
+            expansion,
+            _SINGLE_PRECISION_FLATS if self._quick else _DOUBLE_PRECISION_FLATS,
+        )
 
         def deviations() -> Iterator[Tensor]:
             step = max(_BLOCK_VALUES // len(self.labels), 1)

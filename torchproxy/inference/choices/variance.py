@@ -20,6 +20,10 @@ from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.progress import advance
+from torchproxy.tolerances import TINY
+
+_EXPLAINED = 1e-8
+"""With less of its variance left once the model's own scores are taken out, LM2's score is only rounding."""
 
 
 def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor:
@@ -112,10 +116,10 @@ def choice_variance_score(
         purged = curvature + derivatives @ (whitening[likelihood.index] @ slope)
         scaled = (
             purged
-            * torch.where(probabilities > 1e-300, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
+            * torch.where(probabilities > TINY, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
         ).flatten(0, 1)
         variance += scaled.T @ scaled  # type: ignore[assignment]
-    if torch.as_tensor(variance).trace() < 1e-8 * own.square().sum():
+    if torch.as_tensor(variance).trace() < _EXPLAINED * own.square().sum():
         raise IdentificationError(
             "LM2 cannot tell a missing taste from the product effects. It needs prices or choice sets that vary "
             "between the consumers of a market."

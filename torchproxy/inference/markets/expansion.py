@@ -35,6 +35,13 @@ _FEW_MARKETS = (
     "market as independent. To cluster by something else, give cluster= to MarketData.from_long."
 )
 
+_ROUGH_SCORE_ERROR = 0.1
+_SCORE_ERROR = 0.01
+"""The root mean square change that a finer rule may make in the whitened score."""
+
+_LOPSIDED = 0.02
+"""In standard deviations: how far markets' mean nodes may typically lie from zero."""
+
 
 class MarketExpansion(WhitenedExpansion):
     @torch.no_grad()
@@ -91,7 +98,9 @@ class MarketExpansion(WhitenedExpansion):
 
     def holds(self) -> bool:
         rough = self.simulated or self._point.model.integration.loose
-        return float(self.score_error.norm()) <= (0.1 if rough else 0.01) * math.sqrt(len(self.score))
+        return float(self.score_error.norm()) <= (_ROUGH_SCORE_ERROR if rough else _SCORE_ERROR) * math.sqrt(
+            len(self.score)
+        )
 
     def refined(self) -> "MarketExpansion | None":
         rule = self._finer.rule
@@ -233,7 +242,7 @@ def _lopsided_nodes(system: MarketSystem) -> str | None:
         return None
     tastes = batch.nodes[..., len(spec.random) : len(spec.random) + spec.rank]
     means = (batch.weights[..., None] * tastes).sum(1) / batch.weights.sum(1, keepdim=True)
-    if (spread := float(means.square().mean().sqrt())) < 0.02:
+    if (spread := float(means.square().mean().sqrt())) < _LOPSIDED:
         return None
     return (
         f"The agents' nodes for the proxies have market means of about {spread:.2f}, not zero. The correction takes "

@@ -14,6 +14,9 @@ from torch.nn.functional import pad
 from torchproxy.data.batch import ChoiceBatch
 from torchproxy.models.choices.system import ChoiceSystem
 
+_THIN = 32
+"""Up to this size, an elementwise product is quicker than a batch of matrix products."""
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -143,7 +146,7 @@ def chain(by_utility: Tensor, terms: list[Term]) -> Tensor:
         own = by_utility[:, term.group]
         if term.pooled:
             blocks.append((own.flatten(0, 1) @ term.features[:, 0].T).unflatten(0, own.shape[:2]))
-        elif own.shape[1] * len(term.index) <= 32:
+        elif own.shape[1] * len(term.index) <= _THIN:
             blocks.append((own * term.features[:, :, None]).sum(3).permute(1, 2, 0))
         else:
             blocks.append(own @ term.features.permute(1, 2, 0))

@@ -16,13 +16,15 @@ from torchproxy.models.choices.directions import Directions, Term, indices
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
 
+_MOST_PAIRS = 1024
+
 
 def hessian_chunks(system: ChoiceSystem, directions: Directions) -> Iterator[ChoiceSystem]:
     if system.batch.repeated:
         return chunks(system, directions.size // 2)
     terms = directions.terms(system.batch.rows(slice(0, 2)))
     width = sum(len(term.index) for term in terms if not term.pooled)
-    return chunks(system, max(width // 2, 1), min(system.available.shape[1] ** 2, 1024))
+    return chunks(system, max(width // 2, 1), min(system.available.shape[1] ** 2, _MOST_PAIRS))
 
 
 def add_hessian(total: Tensor, likelihood: Likelihood) -> None:

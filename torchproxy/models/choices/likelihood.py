@@ -13,6 +13,9 @@ from torch import Tensor
 from torchproxy.models.choices.directions import Directions, Term, chain, indices
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.chunks import chunk_budget
+from torchproxy.tolerances import TINY
+
+_LEAST_ROWS = 16
 
 
 def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[ChoiceSystem]:
@@ -22,7 +25,7 @@ def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[Cho
     if not nodes.factorable or system.batch.slots is not None:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
-    return system.split(max(chunk_budget(system.batch.chosen.device) // per_row, 16))
+    return system.split(max(chunk_budget(system.batch.chosen.device) // per_row, _LEAST_ROWS))
 
 
 class Likelihood:
@@ -79,7 +82,7 @@ class Likelihood:
         differences, so their conditional variances add up to the information of the whole sequence.
         """
         probabilities, derivatives = self.conditional_derivatives()
-        scale = torch.where(probabilities > 1e-300, self.batch.weight[:, None] / probabilities, 0.0).sqrt()
+        scale = torch.where(probabilities > TINY, self.batch.weight[:, None] / probabilities, 0.0).sqrt()
         return derivatives.mul_(scale[..., None])
 
     @cached_property

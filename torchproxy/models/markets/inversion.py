@@ -16,6 +16,15 @@ ROUGH = 1e-7
 """The same on the coarsest integration rule, whose own error is far larger."""
 
 _ITERATIONS = 150
+_LARGE_UTILITY = 100
+"""Rounding grows with the mean utilities, so the tolerance has doubled at this size."""
+
+_FAST_FALL = 20
+_SAFE_STEP = 5
+"""A step is at most this, in utility, plus twice the error. A nearly singular Jacobian would overshoot."""
+
+_SHORTEST = 0.01
+"""A length of zero, which follows this one, marks a step by the error itself."""
 
 
 @torch.no_grad()
@@ -46,17 +55,17 @@ def invert(system: MarketSystem, jacobian: ShareJacobian | None = None, toleranc
         error = torch.where(better[:, None], residual, error)
         size = torch.where(better, found, size)
         largest = error.abs().amax(1, keepdim=True)
-        done = largest[:, 0] < tolerance * (1 + delta.abs().amax(1) / 100)
+        done = largest[:, 0] < tolerance * (1 + delta.abs().amax(1) / _LARGE_UTILITY)
         if done.all():
             return delta
-        if jacobian is None or not (done | ((size < before / 20) & (length == 1))).all():
+        if jacobian is None or not (done | ((size < before / _FAST_FALL) & (length == 1))).all():
             jacobian = ShareJacobian(kernel)
         in_logs = torch.where(offered, error - (jacobian.shares * error).sum(1, keepdim=True) / total, 0.0)
         newton = jacobian.solve(in_logs[..., None])[..., 0]
         longest = newton.abs().amax(1, keepdim=True)
-        newton = torch.where(longest.isfinite(), newton * ((5 + 2 * largest) / longest).clamp(max=1), error)
+        newton = torch.where(longest.isfinite(), newton * ((_SAFE_STEP + 2 * largest) / longest).clamp(max=1), error)
         step = torch.where(better[:, None], newton, step)
-        length = torch.where(better, 1.0, torch.where(length < 0.01, 0.0, length / 2))
+        length = torch.where(better, 1.0, torch.where(length < _SHORTEST, 0.0, length / 2))
         move = torch.where(length[:, None] == 0, error, length[:, None] * step)
         trial = torch.where(done[:, None], delta, delta + move)
     failed = [system.batch.markets[row] for row in system.batch.row[~done].tolist()]

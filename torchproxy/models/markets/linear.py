@@ -9,6 +9,7 @@ from torchproxy.data.market_batch import MarketBatch
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.specification import Specification
+from torchproxy.tolerances import ROUNDING, TINY
 
 _DEPENDENT = 1e-9
 """A column counts as spanned by others if they leave less than this part of it."""
@@ -16,7 +17,7 @@ _DEPENDENT = 1e-9
 
 def dependent_columns(values: Tensor, before: Tensor | None = None) -> list[int]:
     """The columns of a matrix that earlier ones span. ``before`` is the matrix before effects were removed."""
-    lengths = (values if before is None else before).norm(dim=0).clamp(min=1e-300)
+    lengths = (values if before is None else before).norm(dim=0).clamp(min=TINY)
     reduced = torch.linalg.qr(values / lengths, mode="r").R
     basis = reduced[:, :0]
     dependent = []
@@ -91,7 +92,7 @@ class LinearPart:
         solver = torch.linalg.pinv(self.instruments.T @ regressors / lengths, atol=_DEPENDENT)
         coefficients = solver @ (self.instruments.T @ target) / lengths
         self.logit = dict(zip((names[index] for index in estimated + lognormal), coefficients.tolist(), strict=True))
-        self.variance = max(float((target - regressors @ coefficients).square().sum() / batch.offered.sum()), 1e-12)
+        self.variance = max(float((target - regressors @ coefficients).square().sum() / batch.offered.sum()), ROUNDING)
 
     def residual(
         self, delta: Tensor, weighting: Tensor | None = None, given: Tensor | None = None
