@@ -1,4 +1,4 @@
-"""The notebooks run at a small size, and are stored with their outputs."""
+"""The notebooks reach their conclusions at a small size, and are stored with their outputs."""
 
 import re
 from pathlib import Path
@@ -10,6 +10,29 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
+CONCLUSIONS = {
+    "books": """
+assert fit.converged and fit.to_frame().loc["position", "z"] < -5
+assert result.to_frame().groupby("from_product")["corrected"].sum().sub(1).abs().max() < 1e-8
+assert (table["status"] == "converged").all() and table["selected"].sum() == 1
+""",
+    "cereal_merger": """
+rises = merger.to_frame().set_index("product")
+assert (rises["naive"] - theirs).abs().max() < 1e-6
+assert rises.loc[merging, "naive"].min() > 0 and rises.loc[merging, "corrected"].mean() > 0
+""",
+    "finetuning": """
+assert (errors["fine-tuned"] < 0.7 * errors["frozen"]).all()
+assert tp.lm1(tuned).statistic < tp.lm1(frozen).statistic / 2
+""",
+    "tastes": """
+assert scores.loc["gain", "tuned"] > 5 * scores.loc["se", "tuned"]
+assert moved["tuned"]["Vietnam"] > moved["plain logit"]["Vietnam"]
+assert moved["tuned"]["Germany"] < moved["plain logit"]["Germany"]
+""",
+}
+"""A last cell for each notebook, which checks what its text claims."""
+
 
 def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
@@ -20,7 +43,7 @@ def has_a_picture(notebook):
 
 
 @each_notebook
-def test_it_runs_at_a_small_size(path, tmp_path, request):
+def test_it_reaches_its_conclusions_at_a_small_size(path, tmp_path, request):
     if path.stem == "books":
         request.getfixturevalue("books")
     if path.stem == "tastes":
@@ -28,6 +51,7 @@ def test_it_runs_at_a_small_size(path, tmp_path, request):
     notebook = nbformat.read(path, 4)
     first = next(cell for cell in notebook.cells if cell.cell_type == "code")
     first.source, changes = re.subn("^SMALL = False", "SMALL = True", first.source, flags=re.MULTILINE)
+    notebook.cells.append(nbformat.v4.new_code_cell(CONCLUSIONS[path.stem]))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert changes == 1 and has_a_picture(notebook)
 

@@ -6,15 +6,19 @@ import importlib
 import operator
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import pytest
+import yaml
 
 import torchproxy as tp
 from torchproxy.cli import config
+from torchproxy.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 LAYERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
 
 PUBLIC = """
@@ -36,11 +40,48 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda page: page.name
+)
 def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(examples(page)), {})
     assert "print" not in examples(page)[0] or capsys.readouterr().out
+
+
+def test_the_tutorial_works_as_typed_and_finds_the_truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text(), re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        elif language == "yaml":
+            assert yaml.safe_load(Path("config.yaml").read_text()) == yaml.safe_load(re.sub(".*# Added.*", "", block))
+            Path("config.yaml").write_text(block)
+        else:
+            assert not any(main(shlex.split(line)[1:]) for line in block.splitlines())
+    table = names["estimates"].merge(names["shop"].truth())
+    assert len(table) == 56 and table["truth"].between(table["lower"], table["upper"]).mean() > 0.85
+
+
+def test_a_recipes_table_replaces_only_the_one_with_its_header(tmp_path):
+    write, page = runpy.run_path(str(ROOT / "docs" / "write_tables.py"))["write"], tmp_path / "page.md"
+    books, power = "| Books | Seconds |\n| --- | --- |\n| old | 1 |\n", "| Power | Seconds |\n| --- | --- |\n"
+    page.write_text(f"{books}\nText.\n\n{power}| old | 2 |\n| older | 3 |\n")
+    printed = "Noise\n| Power  | Seconds |\n|:-------|--------:|\n| new    |         |"
+    write(printed, [page])
+    written = f"{books}\nText.\n\n{power}| new |  |\n"
+    assert page.read_text() == written
+    for wrong in ("No table", books.replace("old", "new") + "\n" + printed.replace("Power", "Other")):
+        with pytest.raises(SystemExit):
+            write(wrong, [page])
+    assert page.read_text() == written
+
+
+def test_each_table_of_figures_has_its_own_header():
+    tool = runpy.run_path(str(ROOT / "docs" / "write_tables.py"))
+    headers = [tool["header"](table) for page in tool["PAGES"] for table in tool["TABLE"].findall(page.read_text())]
+    assert len(headers) == len(set(headers)) > 20
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

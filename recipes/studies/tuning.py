@@ -99,19 +99,24 @@ def show_tables(table: pd.DataFrame) -> None:
 
 
 def draw(table: pd.DataFrame) -> Figure:
-    """Coverage of the smallest diversion by proxy error, with two Monte Carlo errors."""
+    """Coverage by proxy error, with two Monte Carlo errors."""
     studies = [name for name in ("paper", *UNSEEN) if name in table.index]
     figure = Figure((3 * len(studies), 2.8), layout="constrained")
     for axes, study in zip(figure.subplots(1, len(studies), sharey=True, squeeze=False)[0], studies, strict=True):
-        for target, label, colour in (("smallest", "tuned", "#3b5bdb"), ("smallest, frozen", "frozen", "#d9822b")):
-            own = table.loc[study].loc[target]
-            axes.errorbar(own.index, own["coverage"], 2 * own["its error"], fmt="o-", color=colour, label=label)
+        for target in table.loc[study].index.unique("target"):
+            own, frozen, largest = table.loc[study].loc[target], "frozen" in target, "largest" in target
+            style = {"fmt": "s:" if largest else "o-", "color": "#d9822b" if frozen else "#3b5bdb"}
+            label = f"{'frozen' if frozen else 'tuned'}, {'largest' if largest else 'smallest'} diversion"
+            axes.errorbar(own.index + 0.015 * largest, own["coverage"], 2 * own["its error"], label=label, **style)
         axes.axhline(0.95, color="black", linestyle="--", linewidth=1)
         axes.set(
             title="The paper's design" if study == "paper" else study.capitalize(), xlabel="Proxy error", xticks=LEVELS
         )
     figure.axes[0].set_ylabel("Coverage of 95% intervals")
-    figure.axes[0].legend(frameon=False, loc="lower left")
+    by_label = {
+        label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.axes[0].legend(by_label.values(), by_label, frameon=False, loc="lower left")
     return figure
 
 

@@ -69,8 +69,8 @@ def test_in_the_population_of_markets_the_fit_is_the_truth(markets):
 
 def test_intervals_cover_with_market_shares_and_microdata_is_refused(markets):
     drawn, fit = markets
-    table = tp.coverage(fit, tp.Diversion(["a"], ["b"]), 16, **QUIET)
-    assert table["coverage"].item() >= 0.75 and 0.5 < (table["mean_se"] / table["corrected_rmse"]).item() < 2
+    table = tp.coverage(fit, tp.Diversion(["a"], ["b"]), 40, **QUIET)
+    assert table["coverage"].item() >= 0.85 and 0.75 < (table["mean_se"] / table["corrected_rmse"]).item() < 1.4
     surveyed = tp.fit_at(fit.model, drawn.data.with_micro(drawn.micro, [("income", "e1")]), fit.proxies)
     with pytest.raises(tp.InputError, match="microdata"):
         tp.coverage(surveyed, tp.Diversion(["a"], ["b"]))

@@ -3,11 +3,11 @@
 import argparse
 import importlib
 import os
-import runpy
 import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import distributed
@@ -17,6 +17,7 @@ import pandas as pd
 import pytest
 from joblib.parallel import ThreadingBackend
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import torchproxy as tp
 from tests.economies import build
@@ -141,25 +142,61 @@ def test_redrawn_choices_follow_the_fit(name):
     assert found.statistic < 2 * found.dim
 
 
-@pytest.mark.parametrize("design", ["demographics", "panel", "500 counted second choices"])
-def test_intervals_cover_and_lm2_keeps_a_true_rank(design):
-    """With 12 replications, four misses have a chance of 0.002 at the nominal rate."""
-    rates = runpy.run_path(str(STUDIES / "choices.py"))["study"](design, 12, jobs=1)
-    assert rates["failed"] == 0 and rates["LM2 rejects"] <= 0.25
-    assert (rates[["elasticity", "surplus change", "merger price"]] >= 0.75).all()
+def replications(replication, count, jobs=1):
+    table = tp.replicate(replication, count, jobs=jobs, progress=False)
+    assert not table["error"].any()
+    return table
 
 
-def test_lm2_has_power_with_individual_choices():
-    assert (
-        runpy.run_path(str(STUDIES / "choices.py"))["study"]("missing taste, sd 0.75", 12, jobs=1)["LM2 rejects"] > 0.25
-    )
+def assert_calibrated(table, level=0.005):
+    """Each t-statistic is standard normal, and LM2's p-value is uniform. Their values say more than hits and misses."""
+    count = len(table)
+    for _, t in table.filter(like="t of").items():
+        assert abs(t.mean()) * count**0.5 < stats.norm.isf(level / 2)
+        assert stats.chi2.ppf(level / 2, count) < (t**2).sum() < stats.chi2.isf(level / 2, count)
+    assert stats.kstest(table["p"], "uniform", alternative="greater").pvalue > level
 
 
-def test_with_microdata_intervals_cover_and_lm2_has_size_and_power():
-    recipe = runpy.run_path(str(STUDIES / "markets.py"))
-    rates = recipe["study"]("with microdata", recipe["truth"](5000), 20, jobs=1)
-    assert rates["failed"] == 0 and rates["LM2 rejects"] <= 0.2 and (rates[["diversion", "elasticity"]] >= 0.8).all()
-    assert recipe["study"]("missing taste, sd 0.5", {}, 10, jobs=1)["LM2 rejects"] >= 0.8
+def test_the_check_of_calibration_catches_what_it_should():
+    exact = pd.DataFrame({"p": (np.arange(36) + 0.5) / 36}).assign(**{"t of x": lambda own: stats.norm.ppf(own["p"])})
+    assert_calibrated(exact)
+    t = exact["t of x"]
+    for wrong in ({"t of x": 1.4 * t}, {"t of x": t / 1.5}, {"t of x": t + 0.5}, {"p": 0.7 * exact["p"]}):
+        with pytest.raises(AssertionError):
+            assert_calibrated(exact.assign(**wrong))
+
+
+CORRECT_DESIGNS = ["demographics", "panel", "500 counted second choices"]
+
+
+def test_with_individual_choices_intervals_and_lm2_are_calibrated(recipe):
+    """The designs take different seeds, so that they can be pooled."""
+    study = recipe("choices")
+    table = replications(lambda seed: study.replication(CORRECT_DESIGNS[seed % 3], seed), 36)
+    assert_calibrated(table)
+    for first in range(3):
+        assert_calibrated(table[first::3], level=0.001)
+
+
+def test_lm2_has_power_with_individual_choices(recipe):
+    table = replications(partial(recipe("choices").replication, "missing taste, sd 0.75"), 12)
+    assert stats.combine_pvalues(table["p"]).pvalue < 1e-6 and table["LM2 rejects"].mean() > 0.25
+
+
+def test_with_microdata_intervals_and_lm2_are_calibrated_and_lm2_has_power(recipe):
+    study = recipe("markets")
+    assert_calibrated(replications(partial(study.replication, "with microdata", study.truth(5000)), 36))
+    assert replications(partial(study.replication, "missing taste, sd 0.5", {}), 10)["LM2 rejects"].mean() >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", [*CORRECT_DESIGNS, "shares", "with microdata"])
+def test_in_300_replications_intervals_cover_and_lm2_keeps_its_size(recipe, design):
+    """The bounds are three Monte Carlo errors from the nominal rates."""
+    study = recipe("choices" if design in CORRECT_DESIGNS else "markets")
+    targets = [] if design in CORRECT_DESIGNS else [study.truth(40_000)]
+    table = replications(partial(study.replication, design, *targets), 300, jobs=-1)
+    assert (table[list(study.ASKED)].mean() > 0.912).all() and table["LM2 rejects"].mean() < 0.088
 
 
 @pytest.mark.parametrize("study", ["choices", "stores"])

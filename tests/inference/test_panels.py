@@ -13,7 +13,8 @@ from tests.economies import PROXIES, simulate
 STUDY = Path(__file__).parents[2] / "recipes" / "studies" / "heavy_buyers.py"
 
 
-def test_with_heavy_buyers_lm2_rejects_too_low_a_rank_and_keeps_a_right_one():
+def test_with_heavy_buyers_lm2_rejects_too_low_a_rank_and_keeps_a_right_one(monkeypatch):
+    monkeypatch.syspath_prepend(STUDY.parent)
     replication = runpy.run_path(str(STUDY))["replication"]
     assert all(replication(2.5, seed)["LM2 rejects"] for seed in range(1000, 1004))
     assert sum(replication(0.0, seed)["LM2 rejects"] for seed in range(1000, 1006)) <= 1
