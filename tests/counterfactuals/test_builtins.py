@@ -184,9 +184,11 @@ def test_differences_and_variances_are_identified_there(closed):
     assert variance["naive"] < 1e-5 < variance["se"] < 1 and effect["naive"] == pytest.approx(0.2)
 
 
-def test_a_monopoly_without_an_outside_option_has_no_equilibrium(closed):
+def test_a_monopoly_without_an_outside_option_has_no_equilibrium():
+    data = tp.ChoiceData.from_long(simulate(100, outside=False))
+    fit = tp.fit(tp.MixedLogit(PRODUCTS, ["price"]), data)
     with pytest.raises(tp.NumericalError, match="No equilibrium"):
-        tp.correct(closed, tp.EquilibriumPrices(merge=PRODUCTS))
+        tp.correct(fit, tp.EquilibriumPrices(merge=PRODUCTS))
 
 
 def test_one_market_is_unaffected_by_what_another_lacks():

@@ -243,5 +243,5 @@ def test_a_tuned_panel_in_a_large_catalogue_gets_a_caution(monkeypatch):
     monkeypatch.setattr(findings, "is_large", lambda model: True)
     finding = about(assess(fit, {}), "large catalogue")
     assert finding.kind == "caution" and "docs/evidence.md" in finding.advice
-    for other in (tuned(tp.ChoiceData.from_long(table)), tp.fit(model, panel, PROXIES[["p"]])):
+    for other in (tuned(tp.ChoiceData.from_long(table.drop(columns="person"))), tp.fit(model, panel, PROXIES[["p"]])):
         assert "evidence.md" not in str(assess(other, {}))

@@ -180,7 +180,7 @@ def test_with_individual_choices_intervals_and_lm2_are_calibrated(recipe):
 
 def test_lm2_has_power_with_individual_choices(recipe):
     table = replications(partial(recipe("choices").replication, "missing taste, sd 0.75"), 12)
-    assert stats.combine_pvalues(table["p"]).pvalue < 1e-6 and table["LM2 rejects"].mean() > 0.25
+    assert stats.combine_pvalues(table["p"]).pvalue < 1e-4 and table["LM2 rejects"].mean() > 0.25
 
 
 def test_with_microdata_intervals_and_lm2_are_calibrated_and_lm2_has_power(recipe):

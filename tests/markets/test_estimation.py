@@ -58,10 +58,9 @@ def test_inversion_survives_tiny_shares_and_wide_tastes(drawn):
     table = drawn.products.query("market_ids < 20")
     table = table.assign(shares=np.where(table["product_ids"] == "c", 1e-12, table["shares"]))
     table["shares"] *= 0.9999 / table.groupby("market_ids")["shares"].transform("sum")
-    data, model = (
-        tp.MarketData.from_long(table),
-        tp.BLP(drawn.data.products, rank=1, integration=tp.Integration(order=40)),
-    )
+    with pytest.warns(tp.TorchproxyWarning, match="leaves the outside option 0.01%"):
+        data = tp.MarketData.from_long(table)
+    model = tp.BLP(drawn.data.products, rank=1, integration=tp.Integration(order=40))
     proxies = 20 * drawn.attributes[["e1"]].to_numpy()
     delta = model(data.batch(model), torch.tensor(proxies)).detach().numpy()
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)

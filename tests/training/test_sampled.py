@@ -188,7 +188,11 @@ def test_the_encoder_trains_after_the_head_and_only_in_its_top_layers(encoder):
     )
     fit = tp.finetune(model, shop.data, encoder, shop.texts, settings, trainer=QUIET)
     after = fit.tuning.network.encoder.state_dict()
-    moved = {name.split(".")[3] for name, value in encoder.state_dict().items() if not torch.equal(value, after[name])}
+    moved = {
+        name.partition(".layer.")[2].partition(".")[0]
+        for name, value in encoder.state_dict().items()
+        if not torch.equal(value, after[name])
+    }
     assert moved == {"5"} and fit.tuning.sampled.encoder_epochs == 2 and len(fit.tuning.history) == 4
     assert_allclose(tp.embed(fit, shop.texts), fit.proxies, atol=1e-4)
 
