@@ -57,7 +57,7 @@ if __name__ == "__main__":
     rows = {
         "Plain pass": measure(plain_task, repeats=3),
         "Step, top two layers, float32": measure(step_task, "top", False, repeats=3),
-        "Step, top two layers, default precision": measure(step_task, "top", None, repeats=3),
+        "Step, top two layers, bfloat16": measure(step_task, "top", True, repeats=3),
         "Step, head alone": measure(step_task, "head", None, repeats=3),
     }
     plain = rows["Plain pass"].seconds

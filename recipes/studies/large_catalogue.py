@@ -62,5 +62,5 @@ if __name__ == "__main__":
     print(rows[["truth", "LM1 rejects", "LM2 rejects"]].astype(float).mean().to_string())
     names = {"naive rmse": "Naive RMSE", "rmse": "Corrected RMSE", "mean se": "Standard error", "coverage": "Coverage"}
     shown = table.droplevel(["target", "level"])[list(names)].rename(columns=names)
-    shown[["LM1 rejects", "LM2 rejects"]] = rows[["LM1 rejects", "LM2 rejects"]].astype(float).mean()
+    shown = shown.assign(**rows[["LM1 rejects", "LM2 rejects"]].astype(float).mean())
     show(shown, "Catalogue")

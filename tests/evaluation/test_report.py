@@ -12,6 +12,8 @@ from playwright.sync_api import sync_playwright
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
 from torchproxy.evaluation.assessment import assess
+from torchproxy.evaluation.evidence import Evidence
+from torchproxy.evaluation.findings import _missing_taste
 from torchproxy.evaluation.substitutes import closest_substitutes
 from torchproxy.formats import write_csv
 from torchproxy.limits import LIMITS
@@ -96,7 +98,10 @@ def test_the_verdict_names_what_is_wrong(fitted):
     narrow = tp.fit(
         fitted.model.with_rank(1), tp.ChoiceData.from_long(simulate(9000, deviations=(0.9, 1.1))), PROXIES[["p"]]
     )
-    assert "misses a dimension" in str(assess(narrow, {}))
+    found = str(assess(narrow, {}))
+    assert "misses a dimension" in found and "too few choices" not in found
+    regularised = Evidence(narrow, {}, {}, lm2=tp.lm2(narrow, draws=200, method="regularised"))
+    assert "too few choices for each product" in next(_missing_taste(regularised)).text
 
 
 def test_labels_on_a_crowded_product_map_do_not_overlap():

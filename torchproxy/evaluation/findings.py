@@ -105,6 +105,8 @@ def _missing_taste(evidence: Evidence) -> Iterator[Finding]:
     if not found.passed:
         ends = f"product {found.direction.idxmax()} from {found.direction.idxmin()}"
         text = f"The model misses a dimension of taste, which most separates {ends}."
+        if found.method == "regularised":
+            text += " In a large catalogue, too few choices for each product can cause that too."
         yield Finding("problem", text, _OTHER_PROXIES, figures)
     elif evidence.detectable is None:
         text = "No missing dimension of taste was found, but whether the data could reveal one is not known."
