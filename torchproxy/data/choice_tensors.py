@@ -82,8 +82,12 @@ def _grids(
     available.ravel()[cell] = True
     available[:, len(model.products) :] = True
     variables = np.zeros((len(model.columns), *size))
+
+    def fill(grid: NDArray[np.float64], name: str) -> None:
+        grid.ravel()[cell] = _values(table, found, name)
+
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # Parsing and scattering both release the GIL.
-        list(pool.map(lambda grid, name: grid.put(cell, _values(table, found, name)), variables, model.columns))
+        list(pool.map(fill, variables, model.columns))
     return torch.from_numpy(variables).permute(1, 2, 0), torch.from_numpy(available)
 
 

@@ -1,6 +1,7 @@
 """The structure of a long table: which rows belong to which choice, person, market and cluster."""
 
 from collections.abc import Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -123,8 +124,10 @@ def read_long(
     """Without ``choice``, ``chosen`` means nothing. Without ``product``, rows are numbered within each choice."""
     if not isinstance(outside_option, bool | np.bool_):
         raise InputError(f"outside_option must be True or False, not {outside_option!r}.")
-    row_situation, ids, person, people = _number_situations(table, id, panel)
-    row_product, products = numbered_rows(row_situation) if product is None else table.ids(product)
+    with ThreadPoolExecutor(1) as pool:  # Hashing releases the GIL, so the two columns are read side by side.
+        labelled = None if product is None else pool.submit(table.ids, product)
+        row_situation, ids, person, people = _number_situations(table, id, panel)
+    row_product, products = numbered_rows(row_situation) if labelled is None else labelled.result()
     check_limit("products", len(products), f"Is {product!r} the column of product ids?")
     warn_of_case(products, str(product))
     if outside_option and OUTSIDE in products:
@@ -270,10 +273,11 @@ def _marked(flags: NDArray[np.float64], column: str, found: Situations) -> NDArr
 
 def chosen_products(found: Situations, marked: NDArray[np.bool_], column: str) -> Codes:
     """The chosen product's position, or the number of products for the outside option."""
-    impossible = np.flatnonzero(marked & ~found.offered)
+    picks = np.flatnonzero(marked)
+    impossible = picks[~found.offered[picks]]
     if len(impossible):
         raise InputError(f"(choice, product) {found.name_rows(impossible)} is chosen but not available.")
-    counts = np.bincount(found.row_situation[marked], minlength=len(found.ids))
+    counts = np.bincount(found.row_situation[picks], minlength=len(found.ids))
     if (counts > 1).any():
         rows = np.flatnonzero(marked & (counts > 1)[found.row_situation])
         raise InputError(
@@ -287,5 +291,5 @@ def chosen_products(found: Situations, marked: NDArray[np.bool_], column: str) -
             "fit.predict(table)."
         )
     chosen = np.full(len(found.ids), len(found.products))
-    chosen[found.row_situation[marked]] = found.row_product[marked]
+    chosen[found.row_situation[picks]] = found.row_product[picks]
     return chosen

@@ -201,5 +201,6 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.loc[:, keep]
     empty = np.flatnonzero(blank(frame.iloc[:, 0])) if frame.shape[1] else np.arange(len(frame))
     for index in range(1, frame.shape[1]):
-        empty = empty[blank(frame.iloc[empty, index])]
+        if len(empty):
+            empty = empty[blank(frame.iloc[empty, index])]
     return frame.reset_index(drop=True).drop(index=empty) if len(empty) else frame
