@@ -37,7 +37,7 @@ class Ranked:
 
     @classmethod
     def read(cls, observed: Source | pd.Series, found: Situations, unweighted: Sequence[Hashable] = ()) -> "Ranked":
-        """The ``unweighted`` choices are no longer in the data, so their second choices count for nothing too."""
+        """``unweighted`` are the ids of choices of weight zero. ``found`` lacks them, so their rows are skipped."""
         if isinstance(observed, pd.Series):
             observed = observed.rename("second").rename_axis(found.ids.names).reset_index()
         matrix = isinstance(observed, pd.DataFrame) and "second" not in read_table(observed, "the second choices")
