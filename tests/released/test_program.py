@@ -5,9 +5,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.released.program import PARTS
+from tests.released import program, tuning_program
 
-ANSWERS = json.loads(Path(__file__).with_name("answers.json").read_text())
+PARTS = program.PARTS | tuning_program.PARTS
+ANSWERS = {
+    part: answers
+    for file in ("answers.json", "tuning_answers.json")
+    for part, answers in json.loads(Path(__file__).with_name(file).read_text()).items()
+}
 
 
 @pytest.mark.parametrize("part", PARTS)

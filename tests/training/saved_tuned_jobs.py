@@ -1,0 +1,31 @@
+"""The jobs whose fits and checkpoints, as the release at 4ff0b88 wrote them, are under tests/saved/format-4."""
+
+import numpy as np
+import torch
+
+import torchproxy as tp
+from torchproxy.errors import held_warnings
+
+
+def small(folder, *callbacks):
+    """The defaults in a small catalogue. With a folder they were a chosen penalty and five folds."""
+    shop = tp.datasets.simulate_shop(6, 3000, 3, seed=5)
+    noisy = shop.attributes[["roast"]] + np.random.default_rng(0).normal(0, 3, (6, 1))
+    return _tune(tp.MixedLogit(shop.data.products, ["price"], rank=1), shop.data, None, noisy, None, folder, callbacks)
+
+
+def large(folder, *callbacks, tuning=None):
+    """The defaults in a large catalogue, which were a search over penalties on sampled nodes."""
+    drawn = tp.datasets.simulate_catalogue(36, 300, choices=8, shelf=4, rank=2, held_out=2)
+    model, inputs = tp.MixedLogit(drawn.products, ["price"], rank=2), drawn.embeddings.iloc[:, :6]
+    return _tune(model, drawn.data, torch.nn.Identity(), inputs, tuning, folder, callbacks)
+
+
+def given(folder, *callbacks):
+    return large(folder, *callbacks, tuning=tp.Tuning(head_penalty=2, residual_penalty=4, folds=0, max_epochs=12))
+
+
+def _tune(model, data, encoder, inputs, tuning, folder, callbacks):
+    options = {"enable_progress_bar": False} | ({"callbacks": list(callbacks)} if callbacks else {})
+    with held_warnings():
+        return tp.finetune(model, data, encoder, inputs, tuning, trainer=options, checkpoints=folder)
