@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import importlib
 import operator
 import re
@@ -118,6 +119,15 @@ def test_neither_kind_of_data_imports_the_other(own, other):
     assert len(paths) > 10
     for path in paths:
         assert not re.search(rf"torchproxy\.\w+\.{other}\b", path.read_text()), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {}
+    for path in (ROOT / "torchproxy").rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text()))
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        graph[module] = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 150  # A circle raises CycleError.
 
 
 def test_the_helpers_at_the_top_import_no_package():

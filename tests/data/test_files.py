@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import torchproxy as tp
 from tests.data.test_reader import CLEAN, PRICES, prices, written
-from torchproxy.data.products import align_texts
+from torchproxy.data.products.tables import align_texts
 from torchproxy.limits import LIMITS
 
 ROWS = [["choice_id", "product_id", "choice", "price"], [1, "007", 1, 4.99], [1, "café", 0, 1250.5]]

@@ -164,7 +164,9 @@ class Ridge(tp.MixedLogit):
 @pytest.mark.parametrize("strength", [500.0, 1e6])
 def test_a_subclasss_loss_is_what_is_minimised(table, strength, tmp_path, monkeypatch):
     monkeypatch.setattr(Ridge, "strength", strength)
-    monkeypatch.setattr("torchproxy.models.chunks.CHUNK_ELEMENTS", 200)  # The penalty must count once, not per chunk.
+    monkeypatch.setattr(
+        "torchproxy.models.kernels.chunks.CHUNK_ELEMENTS", 200
+    )  # The penalty must count once, not per chunk.
     data = tp.ChoiceData.from_long(table)
     fit = tp.fit(Ridge(PRODUCTS, ["price"]), data)
     residual, price = table["choice"] - fit.predict(table), fit.parameters["price"]

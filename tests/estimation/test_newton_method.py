@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from torchproxy.estimation.newton import Point, maximise
+from torchproxy.estimation.optimize.newton import Point, maximise
 
 
 def objective(value, gradient, hessian, calls=None):

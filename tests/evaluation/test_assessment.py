@@ -6,7 +6,7 @@ from scipy.stats import binomtest, gumbel_r, norm
 
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, second_choices, simulate
-from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.choices.second_choices import second_choice_matrix
 from torchproxy.evaluation import agreement, findings, power
 from torchproxy.evaluation.assessment import assess
 from torchproxy.evaluation.baseline import logit_second_choices

@@ -11,7 +11,7 @@ import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
 from tests.oracle import Paper
 from torchproxy.inference import averaging
-from torchproxy.models import chunks
+from torchproxy.models.kernels import chunks
 
 VALUES = ["naive", "corrected", "se"]
 SCALES = {"sd.p": 0.7, "sd.q": 0.5}

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import torchproxy as tp
 from torchproxy.inference.expand import expand
-from torchproxy.models.kernel import FactoredKernel
+from torchproxy.models.kernels.dense import FactoredKernel
 
 ASKED = [tp.Diversion(["a"], ["b"]), tp.Elasticities(products=["a", "c"]), tp.SecondChoice(["b"])]
 

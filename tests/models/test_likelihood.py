@@ -13,12 +13,12 @@ from tests.economies import PRODUCTS, VARIANTS, build, second_choices, simulate
 from tests.oracle import jacobian
 from torchproxy.estimation.choices.objective import evaluate
 from torchproxy.estimation.layout import Layout
-from torchproxy.models import chunks
 from torchproxy.models.choices.counts import counts_log_likelihood
 from torchproxy.models.choices.directions import Directions, indices
 from torchproxy.models.choices.likelihood import Likelihood
 from torchproxy.models.choices.removal import Removal
-from torchproxy.models.kernel import FactoredKernel
+from torchproxy.models.kernels import chunks
+from torchproxy.models.kernels.dense import FactoredKernel
 
 variants = pytest.mark.parametrize("name", VARIANTS)
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from tests.economies import VARIANTS, build, second_choices
 from torchproxy import limits
-from torchproxy.models import chunks
-from torchproxy.models.integration import turned_nodes
+from torchproxy.models.integration.rules import turned_nodes
+from torchproxy.models.kernels import chunks
 
 
 def value_and_gradient(model, batch, proxies):

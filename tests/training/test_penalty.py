@@ -12,7 +12,7 @@ from scipy.stats import chi2
 import torchproxy as tp
 from tests.economies import PROXIES, simulate
 from torchproxy.errors import held_warnings
-from torchproxy.estimation.starts import behind
+from torchproxy.estimation.optimize.starts import behind
 
 QUIET = {"enable_progress_bar": False}
 POOR = PROXIES[["p"]] + np.array([[0.9], [-0.8], [0.7], [0.9], [-1.0], [-0.6], [0.3]])

@@ -81,7 +81,7 @@ def test_entry_is_the_same_on_both_kernels(monkeypatch):
     fit, new = tp.fit_at(model, data, proxies), pd.DataFrame([[0.3, -1.0]], ["new"], proxies.columns)
     options = {"utility": 0.2, "variables": {"price": 2.0, "promo": 0.0, "size": 1.0}, "market": "west"}
     dense = tp.predict_entry(fit, new, **options)
-    monkeypatch.setattr("torchproxy.data.choice_tensors.DENSE_SHARE", 2)
+    monkeypatch.setattr("torchproxy.data.choices.tensors.DENSE_SHARE", 2)
     assert_frame_equal(tp.predict_entry(fit, new, **options), dense, rtol=1e-9)
 
 

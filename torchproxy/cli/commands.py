@@ -10,12 +10,12 @@ from torchproxy.cli.output import check_results_folder, deliver
 from torchproxy.cli.size import job_size
 from torchproxy.cli.wording import tell
 from torchproxy.cli.yaml_file import parse_yaml
-from torchproxy.data.reader import File
-from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
+from torchproxy.data.choices.second_choices import read_second_choices, second_choice_matrix
+from torchproxy.data.io.reader import File
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.predict import table_to_predict
 from torchproxy.estimation.result import Fit
-from torchproxy.estimation.storage.saving import load
+from torchproxy.estimation.storage.loading import load
 from torchproxy.evaluation.compare import compare as compare_proxies
 from torchproxy.evaluation.plots import plot_hit_rates
 from torchproxy.folders import check_destination, replacing, replacing_file

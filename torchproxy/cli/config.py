@@ -13,11 +13,11 @@ from torchproxy.counterfactuals.pricing import EquilibriumPrices, Markups, Welfa
 from torchproxy.counterfactuals.shares import Shares as SharesCounterfactual
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, WillingnessToPay
-from torchproxy.data.reader import File, Source
+from torchproxy.data.io.reader import File, Source
 from torchproxy.datasets.tables import named_table
 from torchproxy.errors import InputError, require_one_of
 from torchproxy.estimation.markets.settings import GMM
-from torchproxy.models.integration import Integration
+from torchproxy.models.integration.rules import Integration
 from torchproxy.proxies.locate import DEFAULT_ENCODER, DEFAULT_IMAGE_ENCODER
 from torchproxy.training.settings import Tuning
 

@@ -14,13 +14,13 @@ import pandas as pd
 
 from torchproxy.cli import guess
 from torchproxy.cli.guess import Sheet
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.images import SUFFIXES
-from torchproxy.data.long import Codes
-from torchproxy.data.purchases import CHOSEN, PURCHASE, join
-from torchproxy.data.reader import File
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, join
+from torchproxy.data.io.reader import File
+from torchproxy.data.io.table import Table, header_key
+from torchproxy.data.keys import Codes
+from torchproxy.data.products.images import SUFFIXES
 from torchproxy.data.roles import role_columns
-from torchproxy.data.table import Table, header_key
 from torchproxy.errors import InputError, held_warnings, listing
 from torchproxy.limits import most_regularised_values
 

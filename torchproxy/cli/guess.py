@@ -9,11 +9,11 @@ from itertools import combinations, permutations
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.long import Codes
-from torchproxy.data.numbers import parse_number
-from torchproxy.data.reader import File, read_table, sheet_names
+from torchproxy.data.io.numbers import parse_number
+from torchproxy.data.io.reader import File, read_table, sheet_names
+from torchproxy.data.io.table import Table, header_key
+from torchproxy.data.keys import Codes
 from torchproxy.data.roles import PEOPLE
-from torchproxy.data.table import Table, header_key
 from torchproxy.errors import InputError
 
 NAMES = {

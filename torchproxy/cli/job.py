@@ -17,11 +17,11 @@ from torchproxy.counterfactuals.base import as_labelled
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.counterfactuals.parameter import Parameter
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
-from torchproxy.data.reader import read_table
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.choices.second_choices import read_second_choices, second_choice_matrix
+from torchproxy.data.io.reader import read_table
+from torchproxy.data.markets.data import MarketData
 from torchproxy.data.roles import role_columns, unused_caution
-from torchproxy.data.second_choices import read_second_choices, second_choice_matrix
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing, require_one_of
 from torchproxy.estimation.fit import fit, problem
 from torchproxy.estimation.given import assign

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchproxy.cli.wording import for_the_command_line, tell
 from torchproxy.counterfactuals.base import Counterfactual
-from torchproxy.data.reader import Source
+from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import refuse_added_files

@@ -1,7 +1,7 @@
 """How large a job is, from its data and settings alone."""
 
 from torchproxy.cli.job import Job
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.estimation.fit import is_large
 from torchproxy.limits import most_regularised_values
 

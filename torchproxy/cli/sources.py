@@ -9,8 +9,8 @@ import pandas as pd
 from torch import nn
 
 from torchproxy.cli.config import Proxies
-from torchproxy.data.images import align_images, read_images
-from torchproxy.data.products import align_proxies, align_texts, read_products, read_texts
+from torchproxy.data.products.images import align_images, read_images
+from torchproxy.data.products.tables import align_proxies, align_texts, read_products, read_texts
 from torchproxy.errors import InputError
 from torchproxy.proxies.encoder import TextEncoder
 from torchproxy.proxies.image_encoder import ImageEncoder

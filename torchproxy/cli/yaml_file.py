@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from torchproxy.data.delimited import decode
+from torchproxy.data.io.delimited import decode
 from torchproxy.errors import InputError, suggestion
 from torchproxy.limits import check_limit
 

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchproxy.counterfactuals.marginal import Marginal, over_people, over_purchases
 from torchproxy.counterfactuals.names import Names
-from torchproxy.data.columns import is_price
 from torchproxy.data.ids import OUTSIDE, locate
-from torchproxy.data.table import header_key
-from torchproxy.data.terms import looks_like_a_term
+from torchproxy.data.io.table import header_key
+from torchproxy.data.terms.columns import is_price
+from torchproxy.data.terms.term import looks_like_a_term
 from torchproxy.errors import IdentificationError, InputError, listing, suggestion
-from torchproxy.models.kernel import Kernel
+from torchproxy.models.kernels.dense import Kernel
 from torchproxy.models.system import System
 from torchproxy.models.terms import Terms
 

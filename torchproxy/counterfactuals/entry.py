@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import pair_labels
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
-from torchproxy.data.products import align_proxies, proxy_tensor
+from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import InputError, NumericalError, listing, suggestion
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
 from torchproxy.models.base import root
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.choices.sparse import SparseShares, sparse_chunks
 from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.models.kernels.sparse import SparseShares, sparse_chunks
 
 PerProduct = float | Mapping[Hashable, float]
 

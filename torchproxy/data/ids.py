@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import pandas as pd
 
-from torchproxy.data.dates import as_dates, is_date, plain_date
+from torchproxy.data.io.dates import as_dates, is_date, plain_date
 from torchproxy.errors import InputError, listing, suggestion, warn
 
 OUTSIDE = "outside"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.table import Table, header_key
+from torchproxy.data.io.table import Table, header_key
 from torchproxy.errors import InputError, warn
 
 _PEOPLE = ("respondent", "resp", "household", "hh", "person", "individual", "customer", "consumer", "shopper")

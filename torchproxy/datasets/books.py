@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.datasets.files import fetch, registered
 from torchproxy.errors import require_one_of
 from torchproxy.estimation.fit import fit_at

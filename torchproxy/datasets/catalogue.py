@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.long import Codes
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.keys import Codes
 from torchproxy.datasets.shelves import DrawnShelves
 from torchproxy.errors import InputError, require_count
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 from scipy.stats import qmc
 
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.datasets.economy import long_table
 from torchproxy.errors import InputError
 from torchproxy.models.choices.model import MixedLogit

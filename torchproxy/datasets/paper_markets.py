@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.counterfactuals.substitution import Diversion
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.datasets.cereal import load_cereal
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import fit_at

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.long import Codes
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.keys import Codes
 
 
 @dataclass(frozen=True, eq=False)

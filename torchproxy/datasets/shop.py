@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchproxy.counterfactuals.substitution import SecondChoice
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.datasets.economy import long_table, second_choice_counts
 from torchproxy.datasets.shop_texts import describe
 from torchproxy.errors import InputError, require_count

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.markets import MarketData
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import require_count
 from torchproxy.models.markets.model import BLP
 

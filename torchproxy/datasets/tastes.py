@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import locate
-from torchproxy.data.long import Codes
+from torchproxy.data.keys import Codes
 from torchproxy.datasets.files import fetch
 from torchproxy.datasets.shelves import DrawnShelves
 from torchproxy.errors import InputError, require_count, require_one_of

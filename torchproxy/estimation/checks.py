@@ -8,12 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import COLLAPSED, Spreads
+from torchproxy.models.integration.spreads import COLLAPSED, Spreads
 from torchproxy.tolerances import ROUNDING, TINY
 
 _COLLINEAR_PROXIES = 1e-7

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import flat_directions, involved
-from torchproxy.estimation.newton import Vector
+from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.models.integration.spreads import Spreads, collapsed_tastes
 
 _CURVED = 1e-10
 

@@ -9,14 +9,15 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import Outcome, Point, Vector
-from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.estimation.optimize.newton import Outcome, Point, Vector
+from torchproxy.estimation.reports import IntegrationReport
+from torchproxy.estimation.result import Fit
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import FINEST_LEVEL, USUAL_TOLERANCE, finer_level
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.integration.rules import FINEST_LEVEL, USUAL_TOLERANCE, finer_level
+from torchproxy.models.integration.spreads import Spreads
 
 Model = TypeVar("Model", bound=DemandModel)
 Data = TypeVar("Data", ChoiceData, MarketData)

@@ -7,20 +7,20 @@ from typing import TypeAlias
 import pandas as pd
 import torch
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import align_proxies
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import align_proxies
 from torchproxy.errors import InputError, listing, require_count, require_one_of, require_strength, warn
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
 from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.optimize.starts import best_of_starts, is_cheap
 from torchproxy.estimation.result import Fit
-from torchproxy.estimation.starts import best_of_starts, is_cheap
 from torchproxy.limits import LIMITS
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration import LOW_RANK
+from torchproxy.models.integration.rules import LOW_RANK
 from torchproxy.models.markets.model import BLP
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy

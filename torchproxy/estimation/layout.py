@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.given import set_values
-from torchproxy.estimation.newton import Vector
+from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.models.base import PARAMETERS, DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.specification import require_among, scale_names

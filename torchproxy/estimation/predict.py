@@ -6,25 +6,25 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchproxy.data.long import as_key, key_columns
-from torchproxy.data.reader import Source, read_table
-from torchproxy.data.table import Table
+from torchproxy.data.io.reader import Source, read_table
+from torchproxy.data.io.table import Table
+from torchproxy.data.keys import as_key, key_columns
 from torchproxy.errors import InputError, suggestion
 from torchproxy.estimation.choices.predict import predict_choices
+from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.predict import predict_shares
-from torchproxy.estimation.result import Fit
 
 _PREDICTORS = {"choices": predict_choices, "markets": predict_shares}
 
 
-def predict(fit: Fit, source: Source, given: Mapping[str, Any], agents: Source | None) -> pd.Series:
+def predict(fit: Estimates, source: Source, given: Mapping[str, Any], agents: Source | None) -> pd.Series:
     table, names = table_to_predict(fit, source, given)
     with torch.inference_mode(False):
         values = _PREDICTORS[fit.data.kind](fit, table, names, agents)
     return values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values
 
 
-def table_to_predict(fit: Fit, source: Source, given: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
+def table_to_predict(fit: Estimates, source: Source, given: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
     """The table and its columns by role. ``given`` are those that are not named as in the fit's data."""
     names: dict[str, Any] = dict(fit.data.column_names)
     for role, name in given.items():

@@ -1,38 +1,23 @@
 """The outcome of estimation."""
 
-import copy
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.special import ndtr, ndtri
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
-from torchproxy.data.reader import Source
+from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, warn
-from torchproxy.estimation.markets.settings import GMM
-from torchproxy.estimation.tuned import Tuned
+from torchproxy.estimation.choices.covariance import deferred_covariance
+from torchproxy.estimation.estimates import Estimates
+from torchproxy.estimation.predict import predict
+from torchproxy.estimation.storage.saving import save
 from torchproxy.formats import SHOWN_ROWS, cell, latex_table, notebook_html
 from torchproxy.limits import LIMITS
-from torchproxy.models.base import DemandModel
-from torchproxy.models.integration import USUAL_TOLERANCE, Integration, more_nodes
-
-SAME_OPTIMUM = 0.2
-"""Two starts whose log-likelihoods differ by less count as agreeing."""
-
-_SHIFT = 0.02
-_SIMULATED_SHIFT = 0.2
-_SHIFT_WITH_TOLERANCE = 0.1
-"""The most that a finer rule may move an estimate, in standard errors."""
-
-_OBJECTIVE_ERROR = 0.05
-"""Small beside any difference that a likelihood-ratio test would count."""
 
 
 def critical_value(level: float) -> float:
@@ -42,66 +27,8 @@ def critical_value(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-@dataclass(frozen=True)
-class IntegrationReport:
-    """The rule that was used, and what changed under a much finer one.
-
-    Attributes:
-        nodes: The number of nodes.
-        simulated: Whether they are Sobol points and not Gauss-Hermite.
-        error: The root mean square change in a person's log-likelihood, or in a mean utility.
-        objective_error: The change in the objective.
-        shift: The largest move of an estimate, in standard errors.
-    """
-
-    nodes: int
-    simulated: bool
-    error: float
-    objective_error: float
-    shift: float
-
-    def holds(self, integration: Integration) -> bool:
-        """Whether the tolerance is met, or the estimates hold still. Sobol points can do no better than the second."""
-        if integration.fixed or self.error <= (integration.tolerance or USUAL_TOLERANCE):
-            return True
-        if self.simulated:
-            return self.shift <= (_SIMULATED_SHIFT if integration.by_estimates else _SHIFT_WITH_TOLERANCE)
-        return integration.by_estimates and self.shift <= _SHIFT and self.objective_error <= _OBJECTIVE_ERROR
-
-    def warn_unless_holds(self, integration: Integration) -> None:
-        if not self.holds(integration):
-            warn(
-                f"Integration stopped at {self.nodes:,} nodes. A finer rule changes the objective by "
-                f"{self.objective_error:.2g} and an estimate by {self.shift:.2g} standard errors. "
-                f"To go further, use tp.Integration(max_nodes={more_nodes(integration):_})."
-            )
-
-
-@dataclass(frozen=True)
-class Descent:
-    """How a fit by autograd ended.
-
-    Attributes:
-        next_step: The most that another step would move an estimate, in approximate standard errors.
-        effect_penalty: The strength of the pull of the product effects toward each other.
-        penalty: The part of the objective that is not the likelihood: that pull, and what a subclass's loss adds.
-        held: The module's parameters that were not estimated, and have no standard errors.
-    """
-
-    next_step: float
-    effect_penalty: float
-    penalty: float
-    held: tuple[str, ...]
-
-    def __str__(self) -> str:
-        penalised = f", with effect_penalty {self.effect_penalty:g}" * (self.effect_penalty > 0)
-        return (
-            f"By autograd{penalised}: another step moves no estimate by more than {self.next_step:.1g} standard errors"
-        )
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimates):
     """A model at estimated or given parameters, with its data and proxies. It never changes.
 
     Attributes:
@@ -119,73 +46,6 @@ class Fit:
             half the GMM objective. Infinite for one that did not converge.
     """
 
-    _model: DemandModel
-    data: ChoiceData | MarketData
-    _proxies: pd.DataFrame
-    _estimates: pd.Series
-    _covariance: pd.DataFrame | None
-    status: Literal["converged", "failed", "given"]
-    message: str
-    iterations: int
-    objective: float
-    integration: IntegrationReport
-    collapsed: tuple[str, ...]
-    tuning: Tuned | None = None
-    gmm: GMM | None = None
-    _utilities: pd.DataFrame | None = None
-    descent: Descent | None = None
-    starts: tuple[float, ...] = ()
-
-    @property
-    def converged(self) -> bool:
-        """Whether the parameters are at an optimum."""
-        return self.status == "converged"
-
-    @property
-    def log_likelihood(self) -> float | None:
-        """None for market shares."""
-        penalty = 0.0 if self.descent is None else self.descent.penalty
-        return penalty - self.objective if self.gmm is None else None
-
-    @property
-    def disagreement(self) -> str:
-        """What the starts that ended elsewhere show. Empty if there were none."""
-        worse = [gap for gap in self.starts if 0 < gap < np.inf]
-        if not worse:
-            return ""
-        return (
-            f"Starts disagree: {self.starts.count(0.0)} of {len(self.starts)} reached this optimum, and the next "
-            f"best is {min(worse):.1f} points behind"
-        )
-
-    @property
-    def effect_penalty(self) -> float:
-        return 0.0 if self.descent is None else self.descent.effect_penalty
-
-    @property
-    def mean_utilities(self) -> pd.DataFrame:
-        """For market shares: columns delta and xi (without its fixed effects), indexed by market and product."""
-        if self._utilities is None:
-            raise InputError("Only a fit to market shares has mean utilities.")
-        return self._utilities.copy()
-
-    @property
-    def model(self) -> DemandModel:
-        """A copy of the model, holding the estimates."""
-        model = copy.deepcopy(self._model)
-        model.relative_effects = not self.data.outside_option
-        return model
-
-    @property
-    def proxies(self) -> pd.DataFrame:
-        """The proxies, in the order of the model's products."""
-        return self._proxies.copy()
-
-    @property
-    def parameters(self) -> pd.Series:
-        """The estimates, by name."""
-        return self._estimates.copy()
-
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance if the proxies are right. NaN for a collapsed variance.
@@ -201,8 +61,6 @@ class Fit:
 
     @cached_property
     def _worked_out(self) -> pd.DataFrame:
-        from torchproxy.estimation.choices.covariance import deferred_covariance
-
         if self._covariance is not None:
             return self._covariance
         with torch.inference_mode(False):
@@ -227,8 +85,6 @@ class Fit:
                 ``from_purchases``, the columns that name a shelf serve as the id, so a table of offers will do.
             agents: With market shares, the agents of the table's markets; by default those of the fit's data.
         """
-        from torchproxy.estimation.predict import predict
-
         return predict(self, table, {"id": id, "product": product, "market": market}, agents)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -257,9 +113,8 @@ class Fit:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder that ``tp.load`` opens. It holds the columns of the data that the model uses."""
-        from torchproxy.estimation.storage.saving import save
-
-        save(self, folder, overwrite)
+        # A subclass's loss is not saved, so its covariance could not be worked out later.
+        save(self, lambda: self.covariance if self._model.own_methods() else self.known_covariance, folder, overwrite)
 
     def to_latex(self, digits: int = 3) -> str:
         """The coefficient table, for the booktabs package."""

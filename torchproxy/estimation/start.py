@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchproxy.estimation.layout import scale_map
-from torchproxy.estimation.newton import Vector
+from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.models.base import DemandModel
 
 START = 0.5

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchproxy.data.reader import Source
+from torchproxy.data.io.reader import Source
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.evidence import gather
 from torchproxy.evaluation.findings import CHECKS, Finding

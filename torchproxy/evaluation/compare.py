@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import align_proxies
-from torchproxy.data.reader import Source
-from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.choices.second_choices import second_choice_matrix
+from torchproxy.data.io.reader import Source
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import align_proxies
 from torchproxy.errors import IdentificationError, InputError, NumericalError, TorchproxyWarning, require_count, warn
 from torchproxy.estimation.fit import fit
 from torchproxy.estimation.markets.settings import GMM

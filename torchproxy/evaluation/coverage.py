@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
 from torchproxy.datasets.resampling import population, sample_like
 from torchproxy.errors import InputError
 from torchproxy.estimation.fit import fit as estimate

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from torchproxy.data.reader import Source
-from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.choices.second_choices import second_choice_matrix
+from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.agreement import Agreement, Contest, agreement, contest

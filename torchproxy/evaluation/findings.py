@@ -7,8 +7,8 @@ from typing import Literal
 
 from scipy.special import chdtri
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.ready_made import ready_made, ready_made_caution
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.terms.ready_made import ready_made, ready_made_caution
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.evaluation.agreement import FALSE_ALARMS, Agreement

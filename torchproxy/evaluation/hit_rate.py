@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchproxy.counterfactuals.substitution import SecondChoice
+from torchproxy.data.choices.second_choices import second_choice_matrix
 from torchproxy.data.ids import OUTSIDE, locate
-from torchproxy.data.reader import Source
-from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError, warn
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.baseline import logit_second_choices

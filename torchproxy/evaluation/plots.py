@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from torchproxy.data.reader import Source
-from torchproxy.data.second_choices import second_choice_matrix
+from torchproxy.data.choices.second_choices import second_choice_matrix
+from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import substitution_matrix

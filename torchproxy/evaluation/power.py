@@ -14,7 +14,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.expand import expand
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from torchproxy import __version__
 from torchproxy.data.ids import id_key
-from torchproxy.data.reader import Source
+from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError, held_warnings
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation import plots

@@ -6,9 +6,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.choices.predict import predicting_model, require_known
 from torchproxy.estimation.covariance import cluster_sums
@@ -16,7 +16,7 @@ from torchproxy.estimation.fit import fit as estimate
 from torchproxy.estimation.result import Fit
 from torchproxy.models.binding import require_known_levels
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration import Integration
+from torchproxy.models.integration.rules import Integration
 
 _LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[object, ...], MixedLogit]] = WeakKeyDictionary()
 """Fits to the same data, with the same variables, share their baseline."""

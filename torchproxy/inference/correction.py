@@ -17,7 +17,7 @@ from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.naive import plug_in
 from torchproxy.inference.result import Result, standard_errors
 from torchproxy.limits import most_regularised_values
-from torchproxy.models.integration import more_nodes
+from torchproxy.models.integration.rules import more_nodes
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 

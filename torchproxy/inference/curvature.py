@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchproxy.models.kernel import Kernel
+from torchproxy.models.kernels.dense import Kernel
 
 
 def probability_curvature(kernel: Kernel, attributes: Tensor, weights: Tensor | None = None) -> Tensor:

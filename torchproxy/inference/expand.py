@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, InputError, require_one_of, warn
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit

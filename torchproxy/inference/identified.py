@@ -13,7 +13,7 @@ from torch import Tensor
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import flat_directions, involved
 from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import Spreads, principal_axes
+from torchproxy.models.integration.spreads import Spreads, principal_axes
 
 FLOOR = 1e-3
 """A taste with a smaller spread is raised to this. The derivative in a standard deviation vanishes at zero,

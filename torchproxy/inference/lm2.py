@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.products import align_proxies, proxy_tensor
+from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.inference.expand import expand

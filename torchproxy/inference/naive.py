@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import SINGLE
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, NumericalError, listing, warn
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.layout import effect_names, products_with_effects
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import COLLAPSED, Spreads, collapsed_tastes
+from torchproxy.models.integration.spreads import COLLAPSED, Spreads, collapsed_tastes
 
 LEVEL = (
     "the level of utility, and without an outside option only differences between products are identified. "

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, held_warnings, listing, warn
 from torchproxy.estimation.fit import proxy_frame
 from torchproxy.estimation.markets.gmm import GeneralisedMoments

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.ids import locate
-from torchproxy.data.market_batch import Micro, Survey
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.markets.batch import Micro, Survey
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.layout import Layout
 from torchproxy.models.markets.inversion import solved

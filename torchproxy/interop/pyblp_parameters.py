@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.columns import CONSTANT
+from torchproxy.data.terms.columns import CONSTANT
 from torchproxy.errors import InputError, listing
 
 _Entry = tuple[str, float, bool]

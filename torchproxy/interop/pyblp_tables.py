@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.columns import CONSTANT
-from torchproxy.data.market_tables import UNSUPPORTED
-from torchproxy.data.table import Table, header_key
-from torchproxy.data.terms import Input
+from torchproxy.data.io.table import Table, header_key
+from torchproxy.data.markets.tables import UNSUPPORTED
+from torchproxy.data.terms.columns import CONSTANT
+from torchproxy.data.terms.term import Input
 from torchproxy.errors import InputError, listing
 from torchproxy.tolerances import ROUNDING
 

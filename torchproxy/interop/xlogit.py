@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import locate
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration import Integration
+from torchproxy.models.integration.rules import Integration
 from torchproxy.models.specification import names, require_among
 from torchproxy.tolerances import DEPENDENT
 

@@ -7,14 +7,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.market_batch import MarketBatch
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.batch import MarketBatch
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration import USUAL_LEVEL, Integration
+from torchproxy.models.integration.rules import USUAL_LEVEL, Integration
 from torchproxy.models.specification import Specification
 
 PARAMETERS = (

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from torchproxy.data.columns import Columns
-from torchproxy.data.formulas import written_out
 from torchproxy.data.ids import id_key
-from torchproxy.data.ready_made import ready_made, ready_made_caution
-from torchproxy.data.terms import Input, Term, looks_like_a_term, parse_formula
+from torchproxy.data.terms.columns import Columns
+from torchproxy.data.terms.formulas import written_out
+from torchproxy.data.terms.ready_made import ready_made, ready_made_caution
+from torchproxy.data.terms.term import Input, Term, looks_like_a_term, parse_formula
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.models.specification import Specification
 from torchproxy.models.terms import Terms

@@ -7,10 +7,10 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.models.composite import Composite
-from torchproxy.models.kernel import Kernel
+from torchproxy.models.kernels.dense import Kernel
 from torchproxy.models.specification import Specification
 
 

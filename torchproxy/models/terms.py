@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchproxy.data.columns import Columns
-from torchproxy.data.terms import Input, Term
+from torchproxy.data.terms.columns import Columns
+from torchproxy.data.terms.term import Input, Term
 from torchproxy.errors import InputError
 
 

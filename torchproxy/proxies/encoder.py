@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from torchproxy.data.products import Texts, align_texts
+from torchproxy.data.products.tables import Texts, align_texts
 from torchproxy.errors import InputError, require_count, require_one_of
 from torchproxy.proxies.base import Encoder, Pieces, Whole
 from torchproxy.proxies.locate import DEFAULT_ENCODER

@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 from torch import nn
 
-from torchproxy.data.images import Images, Picture, align_images
+from torchproxy.data.products.images import Images, Picture, align_images
 from torchproxy.errors import InputError
 from torchproxy.proxies.base import Encoder, Pieces, Whole
 from torchproxy.proxies.locate import DEFAULT_IMAGE_ENCODER

@@ -4,7 +4,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.products import align_proxies
+from torchproxy.data.products.tables import align_proxies
 from torchproxy.errors import IdentificationError, require_count
 
 _SMALLEST_COMPONENT = 1e-6

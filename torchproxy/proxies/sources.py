@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchproxy.data.ids import locate, unique_ids
-from torchproxy.data.products import align_proxies
+from torchproxy.data.products.tables import align_proxies
 from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.proxies.base import Encoder
 from torchproxy.proxies.catalogue import Catalogue

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.products import Texts, align_texts
+from torchproxy.data.products.tables import Texts, align_texts
 from torchproxy.errors import InputError, listing, require_one_of
 
 

@@ -8,9 +8,9 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
-from torchproxy.data.reader import Source
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.io.reader import Source
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from torch.utils.data.distributed import DistributedSampler
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.market_batch import MarketBatch
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.batch import MarketBatch
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, require_count
 from torchproxy.models.base import DemandModel
 from torchproxy.training.settings import LARGE_BATCH

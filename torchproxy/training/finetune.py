@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.fit import bound_model, is_large
 from torchproxy.estimation.markets.settings import GMM
@@ -22,7 +22,7 @@ from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.proxies.sources import AnyEncoder
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.claims import claimed_method, claimed_penalty
-from torchproxy.training.exact import ExactJob, exact_fit
+from torchproxy.training.fixed_penalty.exact import ExactJob, exact_fit
 from torchproxy.training.method import is_sampled
 from torchproxy.training.options import TrainerOptions, asks_for_more
 from torchproxy.training.ruled import penalty_by_rule, tune_by_rule

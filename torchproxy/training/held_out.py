@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
 
 _PARTS_OF_ONE_FOLD = 5
 

@@ -1,14 +1,14 @@
 """Which method of tuning a job takes."""
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError
 from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration import LOW_RANK
+from torchproxy.models.integration.rules import LOW_RANK
 from torchproxy.training.settings import Tuning
 
 _SINGLE_CHOICE_SIZE = 500

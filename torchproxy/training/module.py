@@ -5,8 +5,8 @@ from typing import Any
 from lightning import LightningModule, Trainer
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.devices import has_float64, precision
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.models.base import DemandModel

@@ -11,18 +11,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import warn
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.fit import problem
 from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.markets.objective import GMMObjective
-from torchproxy.estimation.newton import Outcome, Point, Vector, maximise
+from torchproxy.estimation.optimize.newton import Outcome, Point, Vector, maximise
+from torchproxy.estimation.optimize.starts import behind
 from torchproxy.estimation.start import block_diag
-from torchproxy.estimation.starts import behind
 from torchproxy.models.base import DemandModel
 
 _TOLERANCE = 0.1

@@ -13,7 +13,7 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
-from torchproxy.estimation.newton import Vector
+from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.training.newton import FreeLoadings, Solved
 
 WEAKEST = 1.0

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Tuned
 from torchproxy.progress import showing
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
-from torchproxy.training.exact import exact_fit, loadings_problem, named_values, number_of_starts
+from torchproxy.training.fixed_penalty.exact import exact_fit, loadings_problem, named_values, number_of_starts
 from torchproxy.training.newton import FreeLoadings
 from torchproxy.training.penalty import WEAKEST, Chosen, choose_penalty
 from torchproxy.training.settings import Tuning

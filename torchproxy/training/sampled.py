@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.choices.coordinates import proxy_sizes
 from torchproxy.estimation.choices.tuned_likelihood import TunedLikelihood
 from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Sampled, Tuned
-from torchproxy.models.integration import USUAL_TOLERANCE
+from torchproxy.models.integration.rules import USUAL_TOLERANCE
 from torchproxy.proxies.head import ProjectionHead
 from torchproxy.training.claims import claim
 from torchproxy.training.held_out import gain_noise, split

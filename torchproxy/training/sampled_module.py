@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.choices.autograd import frozen_additions
 from torchproxy.estimation.choices.ridge import EffectRidge
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration import Nodes, turned_nodes
+from torchproxy.models.integration.rules import Nodes, turned_nodes
 from torchproxy.proxies.loadings import Loadings
 from torchproxy.training.module import TINY_EPS, ChoiceModule
 from torchproxy.training.optimizer import ScaledAdam

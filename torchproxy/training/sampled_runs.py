@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.estimation.choices.autograd import AutogradLikelihood, start_from
 from torchproxy.estimation.choices.coordinates import proxy_sizes, proxy_units
 from torchproxy.estimation.choices.ridge import EffectRidge

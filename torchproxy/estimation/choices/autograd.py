@@ -8,26 +8,24 @@ import pandas as pd
 import torch
 from torch.nn.utils import parameters_to_vector
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import NumericalError, warn
-from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
-from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_parameters
-from torchproxy.estimation.choices.coordinates import Coordinates, proxy_units, share_effects
-from torchproxy.estimation.choices.loss import Evaluated, PenalisedLoss
-from torchproxy.estimation.choices.ridge import EffectRidge
+from torchproxy.estimation.checks import require_lognormal_signs
+from torchproxy.estimation.choices.checks import require_parameters
+from torchproxy.estimation.choices.coordinates import proxy_units, share_effects
+from torchproxy.estimation.choices.loss import Evaluated
+from torchproxy.estimation.choices.prepared import Prepared
 from torchproxy.estimation.covariance import collapsed_parameters
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign, clear, set_values
-from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector
-from torchproxy.estimation.quasi_newton import ascend, direction, new_memory
-from torchproxy.estimation.result import Descent, Fit, IntegrationReport
+from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector
+from torchproxy.estimation.optimize.quasi_newton import ascend, direction, new_memory
+from torchproxy.estimation.reports import Descent, IntegrationReport
+from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, START
 from torchproxy.models.base import PARAMETERS
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration import Nodes
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.integration.rules import Nodes
 
 TOLERANCE = 1e-8
 """At convergence the next step moves no estimate by the square root of this, in standard errors."""
@@ -55,16 +53,12 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         held: tuple[str, ...] = (),
     ) -> None:
         super().__init__(model, data, proxies)
-        check_proxies(proxies, model.rank, data.outside_option)
-        self.batch = data.batch(model)
-        values = proxy_tensor(proxies)
-        check_choices(self.model, self.batch, unchosen=effect_penalty > 0)
-        check_clusters(self.model, self.batch, data.person_clusters())
-        self.layout = Layout.of(self.model, self.batch, values, list(map(str, proxies)), effect_penalty > 0)
-        self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
-        self.coordinates = Coordinates.of(self.model, self.batch, values, effect_penalty)
-        ridge = EffectRidge.of(effect_penalty, self.model, self.batch)
-        self.loss = PenalisedLoss(self.model, self.batch, values, ridge, held + frozen_additions(model))
+        prepared = Prepared.of(self.model, data, proxies, effect_penalty, held + frozen_additions(model))
+        self.batch = prepared.loss.batch
+        self.layout = prepared.layout
+        self.spreads = prepared.spreads
+        self.coordinates = prepared.coordinates
+        self.loss = prepared.loss
         self._moving = torch.tensor([name is not None for name in self.layout.all_names]) & ~self.layout.is_fixed
         self._memory = new_memory()
         self._iterations = 0

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.layout import Layout, offered_products, products_with_effects
 from torchproxy.models.base import DemandModel

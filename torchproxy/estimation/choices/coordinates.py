@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import involved
 from torchproxy.estimation.choices.ridge import entry_cells, product_means

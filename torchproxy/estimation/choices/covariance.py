@@ -9,19 +9,19 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, listing
-from torchproxy.estimation.choices.autograd import AutogradLikelihood
+from torchproxy.estimation.choices.prepared import Prepared
 from torchproxy.estimation.choices.ridge import entry_cells
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters
+from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.given import set_values
-from torchproxy.estimation.newton import Vector
-from torchproxy.estimation.result import Fit
+from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.limits import check_limit
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.slots import compact_parts, drawn_choices
-from torchproxy.models.choices.sparse import SparseKernel, sparse_chunks
+from torchproxy.models.kernels.sparse import SparseKernel, sparse_chunks
 from torchproxy.progress import advance
 
 _STEP = 1e-3
@@ -41,7 +41,7 @@ _BOUNDARY = 1e-3
 """Added to the curvature of a collapsed covariance, whose Cholesky factor can turn freely."""
 
 
-def deferred_covariance(fit: Fit) -> Vector:
+def deferred_covariance(fit: Estimates) -> Vector:
     """NaN for what was held fixed or has collapsed, and for all if the fit failed."""
     model = fit.model
     size = len(fit.parameters)
@@ -60,12 +60,13 @@ def deferred_covariance(fit: Fit) -> Vector:
 class _Curvature:
     """Works on the ``estimated`` ones among the free parameters. ``at`` are their positions in the module's."""
 
-    def __init__(self, fit: Fit, model: MixedLogit, data: ChoiceData) -> None:
+    def __init__(self, fit: Estimates, model: MixedLogit, data: ChoiceData) -> None:
         assert fit.descent is not None
-        task = AutogradLikelihood(model, data, fit.proxies, fit.descent.effect_penalty, fit.descent.held)
-        self.model = task.model
+        model.relative_effects = False
+        task = Prepared.of(model, data, fit.proxies, fit.descent.effect_penalty, fit.descent.held)
+        self.model = model
         self.loss = task.loss
-        self.batch = task.batch
+        self.batch = task.loss.batch
         layout = task.layout
         self.converged = fit.converged
         self.clusters = data.person_clusters()

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.estimation.choices.ridge import EffectRidge
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.choices.sparse import chunk_rows
-from torchproxy.models.integration import Nodes
+from torchproxy.models.integration.rules import Nodes
+from torchproxy.models.kernels.sparse import chunk_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import NumericalError, warn
 from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
 from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_parameters
@@ -20,12 +20,13 @@ from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters,
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
-from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.reports import IntegrationReport
+from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.centred import likelihood_nodes
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.integration.spreads import Spreads
 from torchproxy.tolerances import ROUNDING, TINY
 
 TOLERANCE = 1e-8

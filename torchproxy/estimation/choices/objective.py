@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchproxy.estimation.newton import Point, Vector
+from torchproxy.estimation.optimize.newton import Point, Vector
 from torchproxy.models.choices.centred import CentredSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.hessian import add_hessian, hessian_chunks
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.integration.spreads import Spreads
 
 _FOLLOWING_TOLERANCE = 0.3
 """With nodes that follow the parameters, the squared length of the last step for each of them, in standard errors."""

@@ -7,25 +7,26 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choice_tensors import choice_batch, choice_columns, option_positions
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.long import key_columns, read_long
-from torchproxy.data.products import proxy_tensor
-from torchproxy.data.reader import Source
-from torchproxy.data.table import Table
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.choices.long import read_long
+from torchproxy.data.choices.tensors import choice_batch, choice_columns, option_positions
+from torchproxy.data.io.reader import Source
+from torchproxy.data.io.table import Table
+from torchproxy.data.keys import key_columns
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.checks import require_same_attributes
 from torchproxy.estimation.choices.subclasses import require_standard
+from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.layout import offered_products
-from torchproxy.estimation.result import Fit
 from torchproxy.models.binding import require_known_levels
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.choices.sparse import SparseShares, sparse_chunks
-from torchproxy.models.integration import USUAL_LEVEL
+from torchproxy.models.integration.rules import USUAL_LEVEL
+from torchproxy.models.kernels.sparse import SparseShares, sparse_chunks
 
 
-def predict_choices(fit: Fit, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
+def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
     """A probability for each row of the table, and zero for a row that is marked as not available."""
     if agents is not None:
         raise InputError("agents= applies only to market shares.")
@@ -64,7 +65,7 @@ def predict_choices(fit: Fit, table: Table, names: Mapping[str, Any], agents: So
     return pd.Series(values, name="probability")
 
 
-def predicting_model(fit: Fit) -> MixedLogit:
+def predicting_model(fit: Estimates) -> MixedLogit:
     """The fit's model, with no coarser a rule than the usual one."""
     model = fit.model
     assert isinstance(model, MixedLogit)
@@ -72,7 +73,7 @@ def predicting_model(fit: Fit) -> MixedLogit:
     return model
 
 
-def require_known(fit: Fit, model: MixedLogit, batch: ChoiceBatch) -> None:
+def require_known(fit: Estimates, model: MixedLogit, batch: ChoiceBatch) -> None:
     """Refuse new rows whose utility the fit did not estimate."""
     if model.markets is None and not model.specification.attributes:
         return

@@ -6,7 +6,7 @@ import torch
 from scipy.linalg import orth
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.models.base import DemandModel
 from torchproxy.tolerances import DEPENDENT, TINY
 

@@ -6,19 +6,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
-from torchproxy.data.batch import ChoiceBatch
-from torchproxy.data.choices import ChoiceData
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import check_collinearity, involved
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.layout import Layout
-from torchproxy.estimation.newton import LOOSE, Point, Vector, maximise, spectrum
+from torchproxy.estimation.optimize.newton import LOOSE, Point, Vector, maximise, spectrum
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import Nodes
+from torchproxy.models.integration.rules import Nodes
+from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
 from torchproxy.models.specification import Specification
-from torchproxy.models.spreads import RANGE_IN_SD, Spreads
 
 _LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[Specification, bool], tuple[Vector, Vector]]] = WeakKeyDictionary()
 """Without demographics the plain logit does not involve the proxies, so refits with other proxies share it."""

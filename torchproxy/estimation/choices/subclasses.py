@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.result import Fit
+from torchproxy.estimation.estimates import Estimates
 from torchproxy.models.choices.model import MixedLogit
 
 
-def require_standard(fit: Fit, purpose: str, methods: Sequence[str] = ("log_likelihood", "system")) -> None:
+def require_standard(fit: Estimates, purpose: str, methods: Sequence[str] = ("log_likelihood", "system")) -> None:
     """Refuse work that would not go through a subclass's ``methods``, if they change the probabilities."""
     model = fit.model
     own = [name for name in model.own_methods() if name in methods]

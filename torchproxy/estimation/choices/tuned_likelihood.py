@@ -2,8 +2,9 @@
 
 from torchproxy.errors import warn
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
-from torchproxy.estimation.result import Fit, IntegrationReport
-from torchproxy.models.integration import Integration, Nodes
+from torchproxy.estimation.reports import IntegrationReport
+from torchproxy.estimation.result import Fit
+from torchproxy.models.integration.rules import Integration, Nodes
 
 _TOLERANCE = 0.01
 """No estimate would move by a tenth of a standard error. Training's own noise is larger than that."""

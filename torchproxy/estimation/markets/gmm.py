@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
 from torchproxy.estimation.covariance import collapsed_parameters, require_identified
@@ -20,14 +20,15 @@ from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.markets.moments import centred_sums, moment_whitening
 from torchproxy.estimation.markets.objective import GMMObjective, Moments
 from torchproxy.estimation.markets.settings import GMM
-from torchproxy.estimation.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
-from torchproxy.estimation.result import Fit, IntegrationReport
+from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.reports import IntegrationReport
+from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
+from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
 from torchproxy.models.markets.derivatives import MarketDirections
 from torchproxy.models.markets.inversion import ROUGH, solved
 from torchproxy.models.markets.micro import micro_whitening
 from torchproxy.models.markets.model import BLP
-from torchproxy.models.spreads import RANGE_IN_SD, Spreads
 
 TOLERANCE = 1e-9
 _LEAST_SIZE = 1e-200

@@ -6,8 +6,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.market_batch import MarketBatch
-from torchproxy.data.markets import MarketData
+from torchproxy.data.markets.batch import MarketBatch
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import IdentificationError, InputError, require_one_of
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.model import BLP

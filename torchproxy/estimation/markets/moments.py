@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import IdentificationError
 from torchproxy.tolerances import TINY
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.errors import NumericalError
-from torchproxy.estimation.newton import Point, Vector
+from torchproxy.estimation.optimize.newton import Point, Vector
 from torchproxy.models.markets.derivatives import MarketDirections, curvature, delta_jacobian
 from torchproxy.models.markets.inversion import TOLERANCE, invert
 from torchproxy.models.markets.linear import LinearPart

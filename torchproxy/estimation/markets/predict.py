@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.ids import id_index, positions
-from torchproxy.data.market_batch import MarketBatch
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
-from torchproxy.data.reader import Source
-from torchproxy.data.table import Table
+from torchproxy.data.io.reader import Source
+from torchproxy.data.io.table import Table
+from torchproxy.data.markets.batch import MarketBatch
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.estimation.checks import require_same_attributes
-from torchproxy.estimation.result import Fit
+from torchproxy.estimation.estimates import Estimates
 from torchproxy.models.binding import require_known_levels
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.model import BLP
@@ -27,7 +27,7 @@ _LINKED = 1e-6
 
 
 @torch.no_grad()
-def predict_shares(fit: Fit, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
+def predict_shares(fit: Estimates, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
     """A share for each row. A product keeps its xi in a market where it was sold, and elsewhere has none."""
     model = fit.model
     data = fit.data
@@ -48,7 +48,7 @@ def predict_shares(fit: Fit, table: Table, names: Mapping[str, Any], agents: Sou
     return pd.Series(shares.numpy()[new.cells], name="share")
 
 
-def _explained(fit: Fit, model: BLP, batch: MarketBatch) -> Tensor:
+def _explained(fit: Estimates, model: BLP, batch: MarketBatch) -> Tensor:
     """``[N, J]``: the mean utility of the variables and, without product effects, of the proxies."""
     utility = batch.variables[:, :-1, : len(model.coefficients)] @ (
         model.coefficients * torch.tensor(model.specification.is_linear)
@@ -60,7 +60,7 @@ def _explained(fit: Fit, model: BLP, batch: MarketBatch) -> Tensor:
 
 
 def _unexplained(
-    fit: Fit, model: BLP, fitted: MarketBatch, source: Tensor, data: MarketData, new: MarketData
+    fit: Estimates, model: BLP, fitted: MarketBatch, source: Tensor, data: MarketData, new: MarketData
 ) -> Tensor:
     """``[N, J]``: the fixed effects and xi. ``source`` is each market's row in the fit's data, or minus one."""
     delta, xi = (

@@ -15,6 +15,7 @@ from torchproxy.estimation.storage.encoding import decode, encode
 from torchproxy.estimation.storage.migration import migrate
 
 FORMAT = 4
+ENCODER = "encoder"
 INDEX = "fit.json"
 TENSORS = "tensors.safetensors"
 

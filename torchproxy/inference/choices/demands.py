@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.checks import require_lognormal_signs
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
@@ -20,8 +20,8 @@ from torchproxy.inference.space import parameter_names
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import FINEST_LEVEL
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.integration.rules import FINEST_LEVEL
+from torchproxy.models.integration.spreads import Spreads
 
 _PRODUCTS_IN_A_PASS = 10
 

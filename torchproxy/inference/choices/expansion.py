@@ -25,7 +25,7 @@ from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import USUAL_TOLERANCE
+from torchproxy.models.integration.rules import USUAL_TOLERANCE
 
 _SCORE_ERROR = 0.02
 _ROUGH_SCORE_ERROR = 0.1

@@ -7,7 +7,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.result import Fit
@@ -17,7 +17,7 @@ from torchproxy.inference.identified import embed
 from torchproxy.inference.lm1 import LEVEL
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.composite import Composite
-from torchproxy.models.spreads import Spreads, collapsed_tastes
+from torchproxy.models.integration.spreads import Spreads, collapsed_tastes
 from torchproxy.tolerances import DEPENDENT
 
 _NON_ZERO = 1e-8

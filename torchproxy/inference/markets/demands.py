@@ -9,17 +9,17 @@ from torch import Tensor
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.data.ids import locate
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.expansion import Demands, Part
 from torchproxy.inference.space import parameter_names
+from torchproxy.models.integration.spreads import Spreads
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.markets.system import MarketSystem
-from torchproxy.models.spreads import Spreads
 
 _ROWS_IN_A_MARKET = 16
 """A market stands for this many consumers when a probe is sized."""

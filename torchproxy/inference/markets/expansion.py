@@ -24,7 +24,7 @@ from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
 from torchproxy.inference.markets.units import Units
 from torchproxy.inference.space import entry_names, parameter_names
-from torchproxy.models.integration import FINEST_LEVEL
+from torchproxy.models.integration.rules import FINEST_LEVEL
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_residual

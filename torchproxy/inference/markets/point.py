@@ -6,8 +6,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.data.markets import MarketData
-from torchproxy.data.products import proxy_tensor
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.markets.instruments import expected_values
 from torchproxy.estimation.markets.settings import GMM
@@ -15,6 +15,7 @@ from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import lift_collapsed
 from torchproxy.inference.markets.demands import absorbed_attributes
 from torchproxy.inference.space import identified_directions
+from torchproxy.models.integration.spreads import Spreads, collapsed_tastes
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.derivatives import MarketDirections, delta_jacobian
 from torchproxy.models.markets.inversion import solved
@@ -22,7 +23,6 @@ from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.markets.system import MarketSystem
 from torchproxy.models.specification import require_among
-from torchproxy.models.spreads import Spreads, collapsed_tastes
 
 
 class MarketPoint:

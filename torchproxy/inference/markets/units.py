@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.covariance import cluster_sums
 
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import FINEST_LEVEL, NARROW, USUAL_LEVEL, Nodes
-from torchproxy.models.kernel import Kernel
-from torchproxy.models.spreads import Spreads
+from torchproxy.models.integration.rules import FINEST_LEVEL, NARROW, USUAL_LEVEL, Nodes
+from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.kernels.dense import Kernel
 
 _FEWEST_CHOICES = 3
 _MANY_NODES = 2048

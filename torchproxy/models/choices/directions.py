@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.models.choices.system import ChoiceSystem
 
 _THIN = 32

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchproxy.models.choices.directions import Directions, Term, chain, indices
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.chunks import chunk_budget
+from torchproxy.models.kernels.chunks import chunk_budget
 from torchproxy.tolerances import TINY
 
 _LEAST_ROWS = 16

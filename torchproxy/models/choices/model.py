@@ -10,21 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchproxy.data.batch import ChoiceBatch, CountedChoices
-from torchproxy.data.choices import ChoiceData
-from torchproxy.data.columns import CONSTANT, PRODUCT
-from torchproxy.data.shelves import check_cells
-from torchproxy.data.terms import quoted
+from torchproxy.data.choices.batch import ChoiceBatch, CountedChoices
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.choices.shelves import check_cells
+from torchproxy.data.terms.columns import CONSTANT, PRODUCT
+from torchproxy.data.terms.term import quoted
 from torchproxy.errors import InputError
 from torchproxy.models.base import DemandModel
 from torchproxy.models.binding import bound
 from torchproxy.models.choices.counts import counts_log_likelihood
 from torchproxy.models.choices.likelihood import Likelihood, chunks
-from torchproxy.models.choices.sparse import sparse_log_likelihood
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration import LOW_RANK, Integration, Nodes
+from torchproxy.models.integration.rules import LOW_RANK, Integration, Nodes
+from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.kernels.sparse import sparse_log_likelihood
 from torchproxy.models.specification import Specification, names
-from torchproxy.models.spreads import Spreads
 
 _PROBED_PEOPLE = 100
 _ARGUMENTS = (

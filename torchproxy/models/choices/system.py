@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.data.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration import Nodes
-from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
+from torchproxy.models.integration.rules import Nodes
+from torchproxy.models.kernels.dense import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
 from torchproxy.models.specification import Specification
 from torchproxy.models.system import System
 

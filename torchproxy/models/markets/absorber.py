@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import NumericalError
 
 _TOLERANCE = 1e-14

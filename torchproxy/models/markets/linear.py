@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.specification import Specification

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchproxy.data.market_batch import Micro
+from torchproxy.data.markets.batch import Micro
 from torchproxy.models.markets.derivatives import Changes
 from torchproxy.models.markets.system import MarketSystem
 

@@ -9,22 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchproxy.data.columns import is_price
-from torchproxy.data.formulas import written_out
-from torchproxy.data.market_batch import MarketBatch
-from torchproxy.data.markets import MarketData
-from torchproxy.data.terms import looks_like_a_term
+from torchproxy.data.markets.batch import MarketBatch
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.terms.columns import is_price
+from torchproxy.data.terms.formulas import written_out
+from torchproxy.data.terms.term import looks_like_a_term
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.models.base import DemandModel
 from torchproxy.models.binding import bound, with_agents_terms
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration import Integration
+from torchproxy.models.integration.rules import Integration
+from torchproxy.models.integration.spreads import Spreads
 from torchproxy.models.markets.inversion import differentiable_delta, solved
 from torchproxy.models.markets.linear import LinearPart
 from torchproxy.models.markets.micro import micro_residual
 from torchproxy.models.markets.system import MarketSystem
 from torchproxy.models.specification import Specification, names, require_among
-from torchproxy.models.spreads import Spreads
 
 
 class BLP(DemandModel):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchproxy.models.kernel import Kernel
+from torchproxy.models.kernels.dense import Kernel
 
 
 class ShareJacobian:

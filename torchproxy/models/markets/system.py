@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.data.market_batch import MarketBatch
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
-from torchproxy.models.chunks import chunk_budget
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration import Nodes
-from torchproxy.models.kernel import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
+from torchproxy.models.integration.rules import Nodes
+from torchproxy.models.kernels.chunks import chunk_budget
+from torchproxy.models.kernels.dense import LARGEST_FACTORED_RANGE, FactoredKernel, Kernel
 from torchproxy.models.markets.share_jacobian import ShareJacobian
 from torchproxy.models.specification import Specification
 from torchproxy.models.system import System

@@ -1,0 +1,1 @@
+"""Individual choices, from tables to tensors."""

@@ -1,0 +1,229 @@
+"""Choices as tensors.
+
+Dimension letters, used throughout the package:
+
+====  ==========================================================
+N     choice situations, or markets
+P     people; a person may face several choice situations
+J     products
+O     options: the products, then the outside option if there is one
+E     entries: an option on offer in a choice situation
+K     variables and attributes
+D     demographics
+R     random coefficients on variables
+r     rank: the number of proxies
+S     slots: the places on the longest shelf
+Q     integration nodes
+V     values of a counterfactual
+====  ==========================================================
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchproxy.data.choices.shelves import Shelves, runs
+from torchproxy.data.grids import fixed_attribute
+
+_GRIDS = ("variables", "available")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChoiceBatch:
+    """Whole people's choices, laid out for one model. ``ChoiceData.batch`` makes it.
+
+    If few products are on offer at a time, it lists only those. Reading ``variables`` or ``available`` then builds
+    both with a column for each product, and from then on the model reads those, with any changes made to them.
+
+    Attributes:
+        variables: ``[N, O, K]``, zero for the outside option and for what is not available.
+        demographics: ``[N, D]``.
+        available: ``[N, O]``.
+        chosen: ``[N]``, the position of the chosen option.
+        market: ``[N]``, the row of the model's product effects.
+        person: ``[N]``, counting from zero, with each person's rows together.
+        weight: ``[N]``, the person's sampling weight.
+        first: ``[N]``, False in a row that holds a second choice.
+        ranges: Each variable's typical range within a choice set, in the whole data.
+        choices_per_person: The mean number of rows for a person, in the whole data. With ``ranges`` it sets
+            the integration rule, which is therefore the same however the data is batched.
+        counts: Second choices that are known only as counts.
+        slots: In a ``compact`` batch, the ``[N, S]`` options that the columns stand for. Otherwise None.
+    """
+
+    variables: Tensor
+    demographics: Tensor
+    available: Tensor
+    chosen: Tensor
+    market: Tensor
+    person: Tensor
+    weight: Tensor
+    first: Tensor
+    outside_option: bool
+    ranges: tuple[float, ...]
+    choices_per_person: float
+    counts: "CountedChoices | None" = None
+    slots: Tensor | None = None
+
+    factors_attributes: ClassVar[bool] = False
+
+    @classmethod
+    def from_shelves(cls, shelves: Shelves, **others: Any) -> "ChoiceBatch":
+        """A sparse batch. ``others`` are all fields but ``variables`` and ``available``."""
+        batch = object.__new__(cls)
+        vars(batch).update(others, _shelves=shelves)
+        return batch
+
+    if not TYPE_CHECKING:  # Type checkers would take it to mean that any attribute exists.
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name not in _GRIDS or not self.sparse:
+                raise AttributeError(f"'ChoiceBatch' object has no attribute {name!r}")
+            vars(self).update(zip(_GRIDS, self.shelves.grids(), strict=True))
+            del vars(self)["_shelves"]
+            return vars(self)[name]
+
+    def __repr__(self) -> str:
+        return f"ChoiceBatch({len(self):,} rows, {self.n_people:,} people, {self.n_options:,} options)"
+
+    @property
+    def sparse(self) -> bool:
+        return "_shelves" in vars(self)
+
+    @property
+    def shelves(self) -> Shelves:
+        """What is on offer, as lists. A dense batch builds them at each call."""
+        return vars(self)["_shelves"] if self.sparse else Shelves.from_grids(self.variables, self.available)
+
+    @property
+    def n_options(self) -> int:
+        return self.shelves.n_options if self.sparse else self.available.shape[1]
+
+    def but(self, **changes: Any) -> "ChoiceBatch":
+        """As ``dataclasses.replace``, but a sparse batch stays sparse."""
+        if not self.sparse or changes.keys() & _GRIDS:
+            return replace(self, **changes)
+        return self.with_shelves(self.shelves, **changes)
+
+    def with_shelves(self, shelves: Shelves, **changes: Any) -> "ChoiceBatch":
+        """A sparse batch with these shelves."""
+        others = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _GRIDS}
+        return self.from_shelves(shelves, **others | changes)
+
+    def dense(self) -> "ChoiceBatch":
+        """The same choices with a column for each product. This batch stays as it is."""
+        return replace(self.but())
+
+    def compact(self) -> "ChoiceBatch":
+        """The same choices with a column for each place on a shelf, and not for each product."""
+        shelves = self.shelves
+        place = torch.arange(len(shelves)) - shelves.starts[shelves.row]
+        by_place = replace(shelves, option=place, n_options=int(shelves.sizes.max()))
+        slots = place.new_zeros(len(self), by_place.n_options).index_put_((shelves.row, place), shelves.option)
+        return self.with_shelves(
+            by_place, chosen=place[shelves.entry_of(self.chosen)], slots=slots, counts=None
+        ).dense()
+
+    def without(self, option: Tensor) -> "ChoiceBatch":
+        """Take ``option [N]`` out of each choice set. Minus one takes nothing out."""
+        if self.sparse:
+            return self.with_shelves(self.shelves.without(option))
+        return self.but(available=self.available & (torch.arange(self.n_options) != option[:, None]))
+
+    def offered_by_market(self, markets: int) -> Tensor:
+        """``[markets, O]``: whether anyone in the market could choose the option."""
+        if not self.sparse:
+            counts = torch.zeros(markets, self.n_options, dtype=torch.int32)
+            return counts.index_add_(0, self.market, self.available.int()) > 0
+        offered = torch.zeros(markets, self.n_options, dtype=torch.bool)
+        offered[self.market[self.shelves.row], self.shelves.option] = True
+        return offered
+
+    def separately(self) -> "ChoiceBatch":
+        """The same rows, each as if another person had chosen in it."""
+        return self.but(person=torch.arange(len(self)), choices_per_person=1.0, counts=None)
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def n_people(self) -> int:
+        return int(self.person[-1]) + 1
+
+    @property
+    def repeated(self) -> bool:
+        """Whether anyone has more than one row."""
+        return self.n_people < len(self)
+
+    @property
+    def person_weight(self) -> Tensor:
+        """``[P]``."""
+        return self.weight.new_zeros(self.n_people).index_copy(0, self.person, self.weight)
+
+    def sum_by_person(self, values: Tensor) -> Tensor:
+        """``[N, ...]`` to ``[P, ...]``."""
+        if not self.repeated:
+            return values
+        return values.new_zeros(self.n_people, *values.shape[1:]).index_add(0, self.person, values)
+
+    def fixed_attribute(self, column: int) -> Tensor | None:
+        """``[J]``: a variable's value for each product, if it is the same for all consumers."""
+        size = self.n_options - self.outside_option
+        if self.sparse:
+            return self.shelves.fixed_attribute(column, size)
+        return fixed_attribute(self.variables[:, :size, column], self.available[:, :size])
+
+    def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
+        """Move to a device, as ``Tensor.to`` does."""
+
+        def move(value: Any) -> Any:
+            return None if value is None else value.to(*args, **kwargs)
+
+        counts = None if self.counts is None else CountedChoices(move(self.counts.table), move(self.counts.sample))
+        return self._map(move, move).but(counts=counts)
+
+    def rows(self, rows: Tensor | slice) -> "ChoiceBatch":
+        """Some rows, in their present order. Counts belong to the whole, and do not come along."""
+        part = self._take(rows)
+        return part.but(person=torch.unique_consecutive(part.person, return_inverse=True)[1])
+
+    def thinned(self, rows: int) -> "ChoiceBatch":
+        """At most this many evenly spaced first choices."""
+        first = self.first.nonzero()[:, 0]
+        return self.rows(first[:: -(-len(first) // rows)])
+
+    def people(self, people: Tensor) -> "ChoiceBatch":
+        """All rows of the people at the given positions."""
+        people = people.to(self.person.device).unique()
+        starts = torch.searchsorted(self.person, people)
+        return self.rows(runs(starts, torch.searchsorted(self.person, people, right=True) - starts))
+
+    def chunks(self, size: int) -> Iterator["ChoiceBatch"]:
+        """Consecutive parts of about ``size`` rows that keep each person whole."""
+        size = -(-len(self) // -(-len(self) // size))
+        starts = torch.searchsorted(self.person, self.person[::size].contiguous()).unique().tolist()
+        for start, stop in zip(starts, [*starts[1:], len(self)], strict=True):
+            part = self._take(slice(start, stop))
+            yield part.but(person=part.person - part.person[0])
+
+    def _take(self, rows: Tensor | slice) -> "ChoiceBatch":
+        return self._map(lambda tensor: tensor[rows], lambda shelves: shelves.take(rows))
+
+    def _map(self, function: Callable[[Tensor], Tensor], on_shelves: Callable[[Shelves], Shelves]) -> "ChoiceBatch":
+        """Apply ``function`` to each tensor that has a row for each choice."""
+        by_row = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
+        changed: dict[str, Any] = {name: function(value) for name, value in by_row.items()}
+        if self.sparse:
+            return self.with_shelves(on_shelves(self.shelves), **changed, counts=None)
+        return replace(self, **changed, counts=None)
+
+
+@dataclass(frozen=True, eq=False)
+class CountedChoices:
+    """``table [J, O]`` counts first and second choices. ``sample`` stands for the consumers who made them."""
+
+    table: Tensor
+    sample: ChoiceBatch

@@ -1,0 +1,348 @@
+"""Individual choices."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.long import Situations, read_long
+from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, join
+from torchproxy.data.choices.ranked import Ranked, read_ranking
+from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_sparse, option_positions
+from torchproxy.data.choices.wide import wide_to_long
+from torchproxy.data.ids import id_index, locate
+from torchproxy.data.io.reader import Source, read_table
+from torchproxy.data.io.table import Table
+from torchproxy.data.keys import as_key, key_columns
+from torchproxy.data.needs import Needs
+from torchproxy.data.roles import warn_of_unused
+from torchproxy.data.terms.columns import Columns
+from torchproxy.errors import InputError, require_count
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChoiceData:
+    """Who chose what from which products. Build it with ``from_long``, ``from_wide`` or ``from_purchases``.
+
+    Products and choices are sorted by id, so the order of the rows never matters.
+    """
+
+    _table: Table
+    _situations: Situations
+    _second: Ranked = field(default_factory=Ranked)
+    column_names: Mapping[str, Any] = field(default_factory=dict)
+    _unweighted: tuple[Hashable, ...] = ()
+
+    kind: ClassVar[str] = "choices"
+
+    @classmethod
+    def from_long(
+        cls,
+        table: Source,
+        id: str = "choice_id",
+        product: str | None = "product_id",
+        choice: str = "choice",
+        outside_option: bool = False,
+        *,
+        available: str | None = None,
+        market: str | Sequence[str] | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        weight: str | None = None,
+        rank: str | None = None,
+    ) -> "ChoiceData":
+        """Read a table with one row for each product in each choice situation.
+
+        Args:
+            table: A DataFrame or a path.
+            id: The column that identifies a choice situation.
+            product: The column of product ids. With None the alternatives are unlabelled: they are numbered within
+                each choice, and there can be no product effects or proxies.
+            choice: The column that marks the chosen row: 0/1, true/false, yes/no, or a tick among blanks. Or one that
+                names the chosen product.
+            outside_option: Whether a consumer could buy nothing, shown by having no chosen row.
+            available: A column that marks the products on offer. An absent row is never on offer.
+            market: A column of market ids, or several.
+            panel: The column that identifies a person who makes several choices with the same tastes.
+            cluster: The column to cluster standard errors by. With a panel the default is the person.
+            weight: A column of sampling weights, one for each person. A weight of zero takes the person out.
+            rank: In place of ``choice``, a column of places that count from 1. Zero or blank is not ranked.
+        """
+        if choice is None and rank is None:
+            raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
+        market = None if market is None else as_key(market)
+        optional: dict[str, Any] = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
+        columns = [id, product, rank or choice, *key_columns(market), *optional.values()]
+        read = read_table(table, "the table of choices", columns)
+        names = {"id": id, "product": product, "available": available, "market": market, "panel": panel}
+        found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
+        later = Ranked()
+        warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
+        if rank:
+            found, later = read_ranking(read, rank, found)
+        data = cls(read, found, later, names)
+        if found.weight is None or found.weight.all():
+            return data
+        return replace(data._take(found.weight > 0, None), _unweighted=tuple(found.ids[found.weight == 0]))
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Source,
+        id: str,
+        choice: str,
+        products: Sequence[Hashable],
+        outside_option: bool = False,
+        *,
+        pattern: str = "{variable}_{product}",
+        available: str | None = None,
+        market: str | Sequence[str] | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        weight: str | None = None,
+    ) -> "ChoiceData":
+        """Read a table with one row for each choice situation, and a column for each variable and product.
+
+        Args:
+            choice: The column with the chosen product's id: empty or ``"outside"`` for the outside option.
+            products: The product ids, as they appear in the column names.
+            pattern: How a column's name is made, for instance ``"{variable}.{product}"``.
+
+        The other arguments are those of ``from_long``. ``available`` names a variable.
+        """
+        optional: dict[str, Any] = {"panel": panel, "cluster": cluster, "weight": weight}
+        markets = key_columns(None if market is None else as_key(market))
+        read = read_table(table, "the table of choices", [id, choice, *markets, *optional.values()])
+        long, product = wide_to_long(read, choice, products, pattern, outside_option)
+        data = cls.from_long(long, id, product, choice, outside_option, available=available, market=market, **optional)
+        return replace(data, column_names={**data.column_names, "product": "product_id"})
+
+    @classmethod
+    def from_purchases(
+        cls,
+        purchases: Source,
+        offers: Source,
+        product: str = "product_id",
+        on: str | Sequence[str] = (),
+        outside_option: bool = False,
+        *,
+        id: str | None = None,
+        available: str | None = None,
+        market: str | Sequence[str] | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        weight: str | None = None,
+    ) -> "ChoiceData":
+        """Read a table with a row for each purchase, and one of what was on offer. A model can use both's columns.
+
+        Args:
+            purchases: Each row is one choice. With an outside option, a blank product is a visit without a purchase.
+            offers: A row for each product on each shelf, with its price and other variables.
+            product: The column of product ids, in both.
+            on: The columns, in both, that name a shelf, such as ``["store", "week"]``.
+            id: The column that identifies a purchase; by default its row, counted from one.
+
+        The other arguments are those of ``from_long``. A column of the purchases that the offers have too gets the
+        ending ``_purchase``.
+        """
+        on = key_columns(as_key(on))
+        own = [name for name in (id, panel, cluster, weight) if name is not None]
+        bought = read_table(purchases, "the table of purchases", [product, *on], own)
+        long = join(bought, read_table(offers, "the table of offers", [product, *on]), product, on, outside_option)
+        optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
+        data = cls.from_long(long, id or PURCHASE, product, CHOSEN, outside_option, market=market, **optional)
+        return replace(data, column_names={**data.column_names, "id": on or id or "choice_id"})
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} choices", f"{len(self.products):,} products"]
+        parts += [f"{self.n_people:,} people"] * (self.n_people < len(self))
+        parts += [f"{len(self.markets or ()):,} markets"] * (self.markets is not None)
+        parts += [f"{self.n_clusters or 0:,} clusters"] * (self.n_clusters is not None)
+        parts += [f"{len(self._second):,} second choices"] * (len(self._second) > 0)
+        parts += ["an outside option" if self.outside_option else "no outside option"]
+        return f"ChoiceData({', '.join(parts)})"
+
+    @property
+    def products(self) -> tuple[Hashable, ...]:
+        """The product ids, sorted."""
+        return self._situations.products
+
+    @property
+    def markets(self) -> tuple[Hashable, ...] | None:
+        """The market ids, sorted, or None."""
+        return self._situations.markets
+
+    @property
+    def has_product_ids(self) -> bool:
+        return self.column_names.get("product", "") is not None
+
+    @property
+    def product_columns(self) -> Columns:
+        """The table, as a model reads it."""
+        return choice_columns(self._table, self._situations)
+
+    @property
+    def consumer_columns(self) -> Columns:
+        return self.product_columns
+
+    @property
+    def row_choices(self) -> NDArray[np.int64]:
+        """The position of each table row's choice."""
+        return self._situations.row_situation
+
+    def times_chosen(self) -> pd.Series:
+        """By product id."""
+        counts = np.bincount(self._situations.chosen, minlength=len(self.products) + 1)
+        return pd.Series(counts[:-1], id_index(self.products))
+
+    def varies_within_choices(self, name: str) -> bool:
+        found = self._situations
+        values = pd.Series(found.on_offer(self.product_columns.numbers(name)))
+        return bool((values != values.groupby(found.on_offer(found.row_situation)).transform("first")).any())
+
+    @property
+    def outside_option(self) -> bool:
+        return self._situations.outside_option
+
+    @property
+    def ids(self) -> pd.Index:
+        """The id of each choice situation, in the order of the rows of a batch."""
+        return self._situations.ids
+
+    @property
+    def people(self) -> pd.Index:
+        """The id of each person: the ids of the choices, unless there is a panel."""
+        return self._situations.people
+
+    @property
+    def n_people(self) -> int:
+        return len(self.people)
+
+    @property
+    def n_clusters(self) -> int | None:
+        """None if standard errors are not clustered."""
+        return None if self._situations.clusters is None else len(self._situations.clusters)
+
+    @property
+    def mean_weight(self) -> float:
+        """The mean sampling weight of a person. Weights are divided by it before use."""
+        return self._situations.mean_weight()
+
+    def same_choices(self, other: "ChoiceData") -> bool:
+        """Whether the same people made the same choices from the same options."""
+        mine = self._situations
+        theirs = other._situations
+        same = repr(self) == repr(other) and self.ids.equals(other.ids) and self.products == other.products
+        pairs = (
+            (mine.chosen, theirs.chosen),
+            (mine.scaled_weight(), theirs.scaled_weight()),
+            (mine.offered.sum(), theirs.offered.sum()),
+        )
+        return same and all(np.array_equal(*pair) for pair in pairs)
+
+    def person_clusters(self) -> Tensor | None:
+        """``[P]``: each person's cluster. None if people are independent and have equal weights."""
+        found = self._situations
+        if found.clusters is None and found.weight is None:
+            return None
+        return torch.from_numpy(found.cluster[np.unique(found.person, return_index=True)[1]])
+
+    def subset(self, ids: Iterable[Hashable]) -> "ChoiceData":
+        """The choice situations with the given ids. The list of products stays the same."""
+        keep = np.zeros(len(self), dtype=bool)
+        keep[locate(ids, self.ids, "choice", "the data")] = True
+        if not keep.any():
+            raise InputError("A subset needs at least one choice.")
+        if self._second.counts is not None:
+            raise InputError("Counts of second choices cannot be traced to people. Take the subset, then add them.")
+        return self._take(keep, None)
+
+    def with_second_choices(self, observed: Source | pd.Series) -> "ChoiceData":
+        """The same data with second choices, which then enter the likelihood, the correction and the diagnostics.
+
+        Args:
+            observed: For the people who have one, a Series from choice id to the second choice, or a table with
+                the id column and a column ``second``, which may be blank.
+                Or, without ids, counts in a form that ``hit_rate`` takes,
+                from a random sample of these consumers.
+        """
+        if self._second.chosen is not None and self._second.chosen.shape[1] > 1:
+            raise InputError("The data has rankings, which these second choices would replace. Read it without rank=.")
+        return replace(self, _second=Ranked.read(observed, self._situations, self._unweighted))
+
+    def folds(
+        self, count: int, seed: int, *, keep_choosers: bool = True
+    ) -> Iterator[tuple["ChoiceData", "ChoiceData"]]:
+        """Training and held-out parts for cross-validation, split by person and balanced by choice.
+
+        With ``keep_choosers``, one chooser of each product is never held out, so that every training part can be
+        fitted without a penalty on the effects.
+        """
+        require_count("The number of folds", count, 2)
+        random = np.random.default_rng(seed)
+        fold = self._situations.assign_folds(count, random, keep_choosers)
+        for index, counts in enumerate(self._second.split_counts(count, random)):
+            rest = None if counts is None or self._second.counts is None else self._second.counts - counts
+            yield self._take(fold != index, rest), self._take(fold == index, counts)
+
+    def _take(self, keep: NDArray[np.bool_], counts: NDArray[np.float64] | None) -> "ChoiceData":
+        situations, rows = self._situations.subset(keep)
+        second = None if self._second.chosen is None else self._second.chosen[keep]
+        return replace(self, _table=self._table.take(rows), _situations=situations, _second=Ranked(second, counts))
+
+    def export(
+        self, columns: Sequence[str], demographics: Sequence[str], effects: Sequence[str] = ()
+    ) -> dict[str, Any]:
+        """What ``restore`` needs to build the same data again, with only the given columns. Effects need none."""
+        found = self._situations
+        rows = found.row_situation
+        person = found.person[found.row_situation]
+        named = {
+            "id": (found.ids.names[-1], found.ids.get_level_values(-1)[rows]),
+            "product": ("(product)", pd.Index(found.products)[found.row_product]),
+            "choice": ("(choice)", found.chosen[rows] == found.row_product),
+            "available": ("(available)", found.offered),
+        }
+        named |= (
+            {} if found.people.name == found.ids.names[-1] else {"panel": (found.people.name, found.people[person])}
+        )
+        named |= {} if found.markets is None else {"market": ("(market)", id_index(found.markets)[found.market[rows]])}
+        named |= {} if found.clusters is None else {"cluster": ("(cluster)", found.clusters[found.cluster[rows]])}
+        named |= {} if found.weight is None else {"weight": ("(weight)", found.weight[rows])}
+        values = self.product_columns.stored([*columns, *demographics])
+        return {
+            "table": pd.DataFrame(values | dict(named.values())),
+            "arguments": {key: name for key, (name, _) in named.items()} | {"outside_option": found.outside_option},
+            "products": found.products,
+            "column_names": dict(self.column_names),
+            "second_choices": self._second.chosen,
+            "second_choice_counts": self._second.counts,
+        }
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Any]) -> "ChoiceData":
+        second = (
+            None if saved[key] is None else np.asarray(saved[key]) for key in ("second_choices", "second_choice_counts")
+        )
+        data = cls.from_long(saved["table"], **saved["arguments"])
+        # A subset of the choices keeps the whole catalogue, which its rows may not cover.
+        situations = data._situations.among(saved["products"] or data.products)
+        return replace(data, _situations=situations, _second=Ranked(*second), column_names=saved["column_names"])
+
+    def is_sparse(self, model: Needs) -> bool:
+        """Whether so few of the model's products are on offer at a time that a batch lists only those."""
+        return is_sparse(self._situations, model)
+
+    def batch(self, model: Needs) -> ChoiceBatch:
+        """All choices as tensors, with the columns that ``model`` uses and its order of products."""
+        first = choice_batch(self._table, self._situations, model)
+        return self._second.extend(first, option_positions(self._situations, model))

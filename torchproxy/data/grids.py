@@ -1,0 +1,20 @@
+"""Summaries of variables that have a column for each product."""
+
+import torch
+from torch import Tensor
+
+
+def fixed_attribute(values: Tensor, available: Tensor) -> Tensor | None:
+    own = values.gather(0, available.int().argmax(0, keepdim=True))
+    return own[0] if ((values == own) | ~available).all() else None
+
+
+def variable_ranges(variables: Tensor, available: Tensor) -> tuple[float, ...]:
+    """The root mean square of each variable's range within a choice set."""
+    if available.all():
+        return tuple(float((column.amax(1) - column.amin(1)).square().mean().sqrt()) for column in variables.unbind(2))
+    ranges = (
+        torch.where(available, column, -torch.inf).amax(1) - torch.where(available, column, torch.inf).amin(1)
+        for column in variables.unbind(2)
+    )
+    return tuple(float(each.square().mean().sqrt()) for each in ranges)

@@ -1,0 +1,38 @@
+"""The columns that identify rows, and the integer codes that stand for their values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Codes = NDArray[np.int64]
+
+Key = str | list[str]
+"""The column that holds an id, or several."""
+
+
+def as_key(columns: str | Sequence[str]) -> Key:
+    return columns if isinstance(columns, str) else list(columns)
+
+
+def key_columns(key: Key | None) -> list[str]:
+    return [] if key is None else [key] if isinstance(key, str) else key
+
+
+def key_name(key: Key) -> str:
+    return ", ".join(key_columns(key))
+
+
+def positions_within(groups: Codes) -> Codes:
+    """Each row's place among the rows of its group."""
+    order = np.argsort(groups, kind="stable")
+    place = np.empty_like(groups)
+    place[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return place
+
+
+def numbered_rows(groups: Codes) -> tuple[Codes, pd.Index]:
+    """Ids for unlabelled products, in the form that ``Table.ids`` gives."""
+    place = positions_within(groups)
+    return place, pd.RangeIndex(int(place.max()) + 1)

@@ -1,0 +1,1 @@
+"""Market shares, from tables to tensors."""

@@ -1,0 +1,97 @@
+"""Read and check the tables of shares and of agents."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from torchproxy.data.ids import OUTSIDE, id_index, locate, warn_of_case
+from torchproxy.data.io.reader import Source, read_table
+from torchproxy.data.io.table import Table, header_key
+from torchproxy.data.keys import Key, key_columns, key_name, numbered_rows, positions_within
+from torchproxy.data.markets.panel import Panel
+from torchproxy.errors import InputError, listing, warn
+from torchproxy.limits import check_limit
+from torchproxy.tolerances import ROUNDING
+
+_LEAST_OUTSIDE = 0.01
+
+UNSUPPORTED = {
+    "nesting_ids": "nests",
+    r"supply_instruments\d*": "supply-side moments",
+    r"covariance_instruments\d*": "covariance moments",
+    r"ownership\d+": "ownership matrices",
+}
+"""PyBLP's reserved columns for what no model here has."""
+
+_WEIGHT_GAP = 0.02
+
+
+def warn_of_unsupported(table: Table) -> None:
+    for pattern, feature in UNSUPPORTED.items():
+        if found := [name for name in table.columns if re.fullmatch(pattern, header_key(name))]:
+            warn(
+                f"In PyBLP the column {listing(found, 2)} asks for {feature}. torchproxy has none, so it is not used, "
+                "and the model is not PyBLP's. Drop it to silence this warning."
+            )
+
+
+def read_shares(read: Table, market: Key, product: str | None) -> Panel:
+    row_market, markets = read.ids(market)
+    row_product, products = numbered_rows(row_market) if product is None else read.ids(product)
+    check_limit("products with market shares", len(products), f"Is {product!r} the column of product ids?")
+    check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
+    warn_of_case(products, str(product))
+    warn_of_case(markets, key_name(market))
+    if OUTSIDE in products:
+        raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left.")
+    panel = Panel(
+        read,
+        row_market,
+        row_product,
+        tuple(markets.tolist()),
+        tuple(products.tolist()),
+        "product" if product else "row",
+    )
+    if (repeated := pd.Series(row_market * len(products) + row_product).duplicated().to_numpy()).any():
+        raise InputError(f"There is more than one row for {panel.name_rows(repeated)}.")
+    return panel
+
+
+def check_shares(panel: Panel, column: str) -> None:
+    shares = panel.columns([column])[..., 0]
+    if (empty := shares[panel.market, panel.slot] <= 0).any():
+        raise InputError(
+            f"The share is zero or negative for {panel.name_rows(empty)}, so no mean utility gives it. Remove the row "
+            "if the product was not on offer, or pool markets or products until it has sales."
+        )
+    if (full := shares.sum(1) >= 1 - ROUNDING).any():
+        raise InputError(
+            f"The shares sum to one or more in market {listing(id_index(panel.markets)[full])}, which "
+            "leaves nothing for the outside option. Divide sales by the market's size, counting those who buy nothing."
+        )
+    if (outside := float(np.median(1 - shares.sum(1)))) < _LEAST_OUTSIDE:
+        warn(
+            f"Column {column!r} leaves the outside option {outside:.2%} of the median market. The likely cause is "
+            "shares of the category's sales, rounded. Hardly anyone could then stop buying, which distorts every "
+            "counterfactual. Divide sales by the market's size, counting those who buy nothing."
+        )
+
+
+def read_agents(source: Source, market: Key, markets: tuple[Hashable, ...]) -> Panel:
+    table = read_table(source, "the table of agents", [*key_columns(market), "weights"])
+    codes, ids = table.ids(market)
+    place = np.full(len(ids), -1)
+    place[locate(markets, ids, "market", table.name)] = np.arange(len(markets))
+    rows = np.flatnonzero(place[codes] >= 0)
+    slot = positions_within(place[codes[rows]])
+    agents = Panel(table.take(rows), place[codes[rows]], slot, markets, range(int(slot.max()) + 1), "agent")
+    totals = agents.columns(["weights"]).sum((1, 2))
+    if len(off := np.flatnonzero(np.abs(totals - 1) > _WEIGHT_GAP)):
+        warn(
+            f"The agents' weights sum to {totals[off[0]]:.3g}, not one, in market "
+            f"{listing(markets[row] for row in off.tolist())}. "
+            "They are used as given, which is right only for importance sampling. The rest take the outside option."
+        )
+    return agents

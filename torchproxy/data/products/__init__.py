@@ -1,0 +1,1 @@
+"""Products' texts, images and attributes."""

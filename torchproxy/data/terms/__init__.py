@@ -1,0 +1,1 @@
+"""Columns, categories and terms, as a model reads them."""

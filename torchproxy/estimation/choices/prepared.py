@@ -1,0 +1,41 @@
+"""The checked parts of a likelihood, for fitting by autograd and for the covariance of such a fit."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.products.tables import proxy_tensor
+from torchproxy.estimation.checks import check_proxies
+from torchproxy.estimation.choices.checks import check_choices, check_clusters
+from torchproxy.estimation.choices.coordinates import Coordinates
+from torchproxy.estimation.choices.loss import PenalisedLoss
+from torchproxy.estimation.choices.ridge import EffectRidge
+from torchproxy.estimation.layout import Layout
+from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.integration.spreads import Spreads
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    layout: Layout
+    spreads: Spreads
+    coordinates: Coordinates
+    loss: PenalisedLoss
+
+    @classmethod
+    def of(
+        cls, model: MixedLogit, data: ChoiceData, proxies: pd.DataFrame, effect_penalty: float, held: tuple[str, ...]
+    ) -> "Prepared":
+        """The parts act on ``model`` itself. Data that cannot identify it is refused."""
+        check_proxies(proxies, model.rank, data.outside_option)
+        batch = data.batch(model)
+        values = proxy_tensor(proxies)
+        check_choices(model, batch, unchosen=effect_penalty > 0)
+        check_clusters(model, batch, data.person_clusters())
+        return cls(
+            layout=Layout.of(model, batch, values, list(map(str, proxies)), effect_penalty > 0),
+            spreads=Spreads.measure(model.specification, model.integration, batch),
+            coordinates=Coordinates.of(model, batch, values, effect_penalty),
+            loss=PenalisedLoss(model, batch, values, EffectRidge.of(effect_penalty, model, batch), held),
+        )

@@ -1,0 +1,1 @@
+"""Optimisers, and the choice among their starts."""

@@ -1,0 +1,91 @@
+"""Several starts for an optimiser, since neither objective is concave."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.products.tables import proxy_tensor
+from torchproxy.errors import InputError, NumericalError, held_warnings, warn
+from torchproxy.estimation.estimator import Estimator
+from torchproxy.estimation.reports import SAME_OPTIMUM
+from torchproxy.estimation.result import Fit
+from torchproxy.estimation.start import scale_start
+from torchproxy.models.integration.spreads import RANGE_IN_SD
+
+_CHEAP_WORK = 4_000_000
+"""Rows times products times nodes. One more start then takes about a second."""
+
+_LOG_UNIT = 4.0
+"""A lognormal coefficient is scattered this much less, since a wide one needs a huge rule."""
+
+_FEW_CELLS = 12_000
+"""With one choice a person or with market shares, more rows times products than this seldom leave a second optimum."""
+
+
+def is_cheap(fit: Fit) -> bool:
+    cells = len(fit.data) * len(fit.proxies)
+    panel = isinstance(fit.data, ChoiceData) and fit.data.n_people < len(fit.data)
+    return cells * fit.integration.nodes <= _CHEAP_WORK and (panel or cells <= _FEW_CELLS)
+
+
+def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
+    """Random starts for the covariances, each moving utility by about one. There are none for a plain logit."""
+    names = np.array(task.layout.names)[task.layout.is_scale.numpy()].tolist()
+    if not names:
+        return
+    spec = task.model.specification
+    units = task.spreads.ranges.numpy() / RANGE_IN_SD
+    units[[spec.random.index(name) for name in spec.signs]] = _LOG_UNIT
+    proxies = proxy_tensor(task.proxies).numpy()
+    centred = proxies - proxies.mean(0) * (not task.data.outside_option)
+    usual, transform = task.layout.free_scales(*scale_start(task.model, units, centred))
+    random = np.random.default_rng(6)
+    while True:
+        yield dict(zip(names, usual + transform @ random.standard_normal(len(usual)), strict=True))
+
+
+def best_of_starts(
+    task: Estimator[Any, Any], run: Callable[[dict[str, float] | None], Fit], count: Callable[[Fit], int]
+) -> tuple[Fit, tuple[float, ...]]:
+    """The best fit, and how far each start ended behind it. ``count`` gives the number of starts from the first fit.
+
+    ``run(None)`` is the first start. Only the best fit's warnings are given.
+    """
+    with held_warnings() as said:
+        tried = [(run(None), said)]
+    losses = [_loss(task, tried[0][0])]
+    best = 0
+    for start in islice(scattered(task), count(tried[0][0]) - 1):
+        try:
+            with held_warnings() as said:
+                fit = run(start)
+        except (InputError, NumericalError):  # The first start has shown that the input is sound.
+            losses.append(math.inf)
+            continue
+        losses.append(_loss(task, fit))
+        noise = fit.integration.objective_error / task.objective_unit
+        if losses[-1] < losses[best] - max(SAME_OPTIMUM, 2 * noise):
+            tried = [(fit, said)]
+            best = len(losses) - 1
+    fit, said = tried[0]
+    for message in said:
+        warn(message)
+    return fit, behind(losses, losses[best], 2 * fit.integration.objective_error / task.objective_unit)
+
+
+def behind(losses: Sequence[float], best: float, noise: float = 0.0) -> tuple[float, ...]:
+    """Each start's loss less the best, and zero within the noise. It warns if no second start bears the best out."""
+    if len(losses) < 2 or not math.isfinite(best):
+        return ()
+    gaps = tuple(loss - best if loss - best > max(SAME_OPTIMUM, noise) else 0.0 for loss in losses)
+    if gaps.count(0.0) == 1 and any(0 < gap < math.inf for gap in gaps):
+        warn(f"Only one of {len(gaps)} starts reached the best optimum, so there may be a better one. Raise starts.")
+    return gaps
+
+
+def _loss(task: Estimator[Any, Any], fit: Fit) -> float:
+    return fit.objective / task.objective_unit if fit.converged else math.inf

@@ -1,0 +1,1 @@
+"""Rules for integrating over tastes."""

@@ -1,0 +1,1 @@
+"""Choice probabilities at each node."""

@@ -1,0 +1,1 @@
+"""Tuning under a penalty or a stopping rule that the user gave."""
