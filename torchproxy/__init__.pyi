@@ -45,6 +45,7 @@ from .evaluation.plots import plot_training as plot_training
 from .evaluation.replicate import replicate as replicate
 from .evaluation.reporting import report as report
 from .evaluation.score import score as score
+from .evaluation.substitutes import substitutes as substitutes
 from .inference.choices.proxy_error import proxy_error_bound as proxy_error_bound
 from .inference.correction import correct as correct
 from .inference.lm1 import lm1 as lm1

@@ -40,7 +40,8 @@ def test_it_gives_the_long_table_that_a_merge_does(outside, tmp_path):
     for tables in ((purchases, offers), (tmp_path / "purchases.xlsx", tmp_path / "offers.csv")):
         data = tp.ChoiceData.from_purchases(*tables, product="sku", on=KEYS, outside_option=outside, panel="household")
         assert_frame_equal(fitted(data).to_frame(), expected.to_frame())
-    assert len(data.product_columns.table) == len(long) and "price_purchase" in data.product_columns.table
+    assert len(data.product_columns.table) == len(purchases) + 12 * 3 and data.n_offers == len(long)
+    assert "price_purchase" in data.product_columns.table
     fitted(data).save(tmp_path / "fit")
     fit, new = tp.load(tmp_path / "fit"), offers.assign(income=2)
     assert_allclose(fit.predict(new), expected.predict(new, id=KEYS))

@@ -79,7 +79,7 @@ class Choices(FileOptions):
 @dataclass(frozen=True, kw_only=True)
 class Purchases(FileOptions):
     purchases: str
-    offers: str
+    offers: str | None = None
     offers_sheet: str | None = None
     product: str = "product_id"
     on: str | list[str] = field(default_factory=list)

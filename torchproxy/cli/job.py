@@ -31,8 +31,8 @@ from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.system import System
-from torchproxy.training.method import is_sampled
 from torchproxy.training.settings import Tuning
+from torchproxy.training.solver import solver
 
 DEFAULT_RANK = 2
 _FITTING = ("method", "effect_penalty")
@@ -111,7 +111,7 @@ class Job:
         )
         fitting = dict(self.fitting)
         section = sections[0]
-        if section is not None and section.tuned and self.is_sampled(section):
+        if section is not None and section.tuned and self.solver(section) == "gradient":
             fitting["effect_penalty"] = (section.tuning or Tuning()).sampled_effect_penalty
         elif fitting.get("method") == "exact":
             model.check_exact_size("This fit")
@@ -123,8 +123,9 @@ class Job:
             assign(model, layout.all_names, self.config.model.start, required=())
         _ = self.counterfactual_sizes, self.observed
 
-    def is_sampled(self, section: Proxies) -> bool:
-        return is_sampled(self.model(self.rank(section)), self.data, section.tuning or Tuning(), self.gmm)
+    def solver(self, section: Proxies) -> str:
+        model = self.model(self.rank(section))
+        return solver(model, self.data, section.tuning or Tuning(), self.gmm, has_text=section.table is None)
 
     def cautions(self) -> Iterator[str]:
         """On columns whose names only hint at a role. Reading the data has warned of the plain cases."""
@@ -186,7 +187,8 @@ class Job:
     def _first_choices(self, section: Choices | Purchases) -> ChoiceData:
         folder = self.config.folder
         if isinstance(section, Purchases):
-            offers = replace(section, sheet=section.offers_sheet).source(section.offers, folder)
+            of_offers = replace(section, sheet=section.offers_sheet)
+            offers = None if section.offers is None else of_offers.source(section.offers, folder)
             keys = arguments(section, "purchases", "offers", "offers_sheet", "second_choices")
             return ChoiceData.from_purchases(section.source(section.purchases, folder), offers, **keys)
         source = section.source(section.choices, folder)

@@ -5,6 +5,8 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.estimation.fit import is_large
 from torchproxy.limits import most_regularised_values
 
+_SOLVERS = {"newton": "Newton's method", "gradient": "gradient steps on sampled nodes", "fixed": "the exact method"}
+
 
 def job_size(job: Job) -> str:
     data = job.data
@@ -19,7 +21,7 @@ def job_size(job: Job) -> str:
         counts = job.sources(section).counts()
         lines += [f"{count:,} {kind} to embed." for kind, count in counts.items()]
     if section is not None and section.tuned:
-        lines.append(f"The proxies are tuned by the {'sampled' if job.is_sampled(section) else 'exact'} method.")
+        lines.append(f"The proxies are tuned by {_SOLVERS[job.solver(section)]}.")
     most = most_regularised_values(max(size, 1)) if isinstance(data, ChoiceData) and is_large(model) else None
     for name, values in job.counterfactual_sizes.items():
         line = f"{name}: {values:,} value{'s' * (values > 1)}."

@@ -95,7 +95,8 @@ def predict_entry(
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     batch = fit.data.batch(model)
     there = 0 if market is None else locate([market], spec.markets or (), "market", "the model")[0]
-    system = model.system(batch.rows(batch.first & (batch.market == there)), proxy_tensor(fit.proxies))
+    batch = batch.rows(batch.first & (batch.market == there))
+    system = model.system(batch if batch.shared is None else batch.distinct().rows, proxy_tensor(fit.proxies))
     own = _shrunk(fit, torch.tensor(new.to_numpy().copy()), text_weight)
 
     def each(amount: PerProduct | None, what: str) -> Tensor:

@@ -1,6 +1,7 @@
 """The columns that identify rows, and the integer codes that stand for their values."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,16 @@ def positions_within(groups: Codes) -> Codes:
     place = np.empty_like(groups)
     place[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return place
+
+
+def first_alike(*columns: NDArray[Any]) -> Codes:
+    """For each row, the first row that agrees with it in every column."""
+    group = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        group = pd.factorize(group * len(values) + codes)[0]
+    # Groups are numbered as they first appear, so each begins where the largest number so far rises.
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))[group]
 
 
 def numbered_rows(groups: Codes) -> tuple[Codes, pd.Index]:

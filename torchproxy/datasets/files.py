@@ -12,8 +12,12 @@ class DataUnavailableError(InputError):
     """A data set is neither on this computer nor to be had by download."""
 
 
+def cache_folder() -> Path:
+    return Path(pooch.os_cache("torchproxy"))
+
+
 def _store() -> pooch.Pooch:
-    store = pooch.create(pooch.os_cache("torchproxy"), base_url="")
+    store = pooch.create(cache_folder(), base_url="")
     store.load_registry(Path(__file__).with_name("registry.txt"))
     return store
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from torchproxy.datasets.books import load_books
 from torchproxy.datasets.cereal import load_cereal
+from torchproxy.datasets.retail import load_retail
 from torchproxy.datasets.shop import simulate_shop
 from torchproxy.errors import require_one_of
 
@@ -30,7 +31,12 @@ def _cereal() -> dict[str, pd.DataFrame]:
     return {"shares": cereal.products, "agents": cereal.agents, "products": cereal.proxies}
 
 
-_LOADERS = {"cereal": cache(_cereal), "books": cache(_books), "shop": cache(_shop)}
+def _retail() -> dict[str, pd.DataFrame]:
+    retail = load_retail()
+    return {"lines": retail.lines, "purchases": retail.purchases, "products": retail.texts.to_frame()}
+
+
+_LOADERS = {"cereal": cache(_cereal), "books": cache(_books), "shop": cache(_shop), "retail": cache(_retail)}
 
 
 def named_table(name: str) -> pd.DataFrame:

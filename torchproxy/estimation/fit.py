@@ -32,6 +32,9 @@ _USUAL_STARTS = 4
 _SMALL_CATALOGUE = 100
 """The most effects and loadings of a catalogue that counts as small."""
 
+_MANY_OFFERS = 50_000_000
+"""The exact method has a cell for each choice and product, even where choices share their offers."""
+
 
 @quiet_numpy()
 @showing("Fitting")
@@ -165,7 +168,7 @@ def _too_slow_exactly(model: MixedLogit, data: ChoiceData) -> bool:
     """At a low rank, with most products on offer, the dense kernel's Hessian pays for itself at any size it allows."""
     if model.rank > LOW_RANK or model.n_product_parameters > LIMITS["parameters for the exact method"]:
         return True
-    return is_large(model) and data.is_sparse(model)
+    return (is_large(model) or data.n_offers > _MANY_OFFERS) and data.is_sparse(model)
 
 
 def proxy_frame(model: DemandModel, proxies: Proxies) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import as_key, key_columns
@@ -14,13 +15,20 @@ from torchproxy.estimation.choices.predict import predict_choices
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.predict import predict_shares
 
-_PREDICTORS = {"choices": predict_choices, "markets": predict_shares}
 
-
-def predict(fit: Estimates, source: Source, given: Mapping[str, Any], agents: Source | None) -> pd.Series:
+def predict(
+    fit: Estimates, source: Source, given: Mapping[str, Any], agents: Source | None, history: ChoiceData | None
+) -> pd.Series:
+    of_choices = isinstance(fit.data, ChoiceData)
+    if agents is not None and of_choices:
+        raise InputError("agents= applies only to market shares.")
+    if history is not None and not of_choices:
+        raise InputError("history= applies only to individual choices.")
     table, names = table_to_predict(fit, source, given)
     with torch.inference_mode(False):
-        values = _PREDICTORS[fit.data.kind](fit, table, names, agents)
+        values = (
+            predict_choices(fit, table, names, history) if of_choices else predict_shares(fit, table, names, agents)
+        )
     return values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values
 
 

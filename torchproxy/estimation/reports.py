@@ -1,5 +1,6 @@
 """How integration and optimisation went."""
 
+import math
 from dataclasses import dataclass
 
 from torchproxy.errors import warn
@@ -57,7 +58,8 @@ class Descent:
     """How a fit by autograd ended.
 
     Attributes:
-        next_step: The most that another step would move an estimate, in approximate standard errors.
+        next_step: The most that another step would move an estimate, in approximate standard errors. NaN for
+            posterior means, which are no maximum of this likelihood.
         effect_penalty: The strength of the pull of the product effects toward each other.
         penalty: The part of the objective that is not the likelihood: that pull, and what a subclass's loss adds.
         held: The module's parameters that were not estimated, and have no standard errors.
@@ -69,6 +71,8 @@ class Descent:
     held: tuple[str, ...]
 
     def __str__(self) -> str:
+        if math.isnan(self.next_step):
+            return "The estimates are posterior means. Standard errors take the tuned proxies as known"
         penalised = f", with effect_penalty {self.effect_penalty:g}" * (self.effect_penalty > 0)
         return (
             f"By autograd{penalised}: another step moves no estimate by more than {self.next_step:.1g} standard errors"

@@ -10,9 +10,11 @@ import pandas as pd
 import torch
 from scipy.special import ndtr, ndtri
 
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, warn
-from torchproxy.estimation.choices.covariance import deferred_covariance
+from torchproxy.estimation.choices.covariance import covariance_sizes, deferred_covariance
+from torchproxy.estimation.choices.individuals import individual_coefficients
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.predict import predict
 from torchproxy.estimation.storage.saving import save
@@ -74,28 +76,44 @@ class Fit(Estimates):
         product: str | None = None,
         market: str | Sequence[str] | None = None,
         agents: Source | None = None,
+        history: ChoiceData | None = None,
     ) -> pd.Series:
         """Choice probabilities or market shares for the rows of a long table, on its index.
 
         The table needs no choice or share column, and may hold any of the model's products. Where there is an
-        outside option, it takes what the rows leave. A person's other choices are not used.
+        outside option, it takes what the rows leave. A person's other choices count only through ``history``.
 
         Args:
             id, product, market: The table's columns, if they are not named as in the fit's data. After
-                ``from_purchases``, the columns that name a shelf serve as the id, so a table of offers will do.
+                ``from_purchases``, the columns that name a shelf serve as the id, so a table of offers will do. If
+                that had no offers, all the rows are one choice set, or one for each person.
             agents: With market shares, the agents of the table's markets; by default those of the fit's data.
+            history: Earlier choices, read with ``panel=``, of the fit's people or of others. The table needs that
+                column too. Each person's probabilities are then given their choices. Anyone who has none gets the
+                population's, with a warning.
         """
-        return predict(self, table, {"id": id, "product": product, "market": market}, agents)
+        return predict(self, table, {"id": id, "product": product, "market": market}, agents, history)
+
+    def individual_coefficients(self, data: ChoiceData | None = None) -> pd.DataFrame:
+        """Each person's random coefficients, given their own choices and the estimates.
+
+        Args:
+            data: The people and their choices; by default the fit's.
+
+        Returns:
+            Columns person, coefficient (each variable in ``random``, then each proxy), mean and sd. The last two
+            describe the person's posterior, and take the estimates as known.
+        """
+        return individual_coefficients(self, data)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper."""
         estimate = self._estimates
         critical = critical_value(level)
-        most = LIMITS["parameters in a covariance matrix"]
-        if self.known_covariance is None and len(estimate) > most:
-            warn(
-                f"The table has no standard errors: there are {len(estimate):,} parameters, and the limit is {most:,}."
-            )
+        beyond = [(what, size) for what, size in covariance_sizes(self).items() if size > LIMITS[what]]
+        if self.known_covariance is None and beyond:
+            what, size = beyond[0]
+            warn(f"The table has no standard errors: there are {size:,} {what}, and the limit is {LIMITS[what]:,}.")
             se = np.full(len(estimate), np.nan)
         else:
             se = np.sqrt(np.diag(self._worked_out))
@@ -127,7 +145,7 @@ class Fit(Estimates):
         error = f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0)
         lines = [f"Fit to {self.data!r}", f"{value}: {self.message}", f"Integration: {rule.nodes:,} nodes{error}"]
         if self.descent is not None:
-            lines[-1] += f", and an estimate by {rule.shift:.1g} standard errors" * (rule.error > 0)
+            lines[-1] += f", and an estimate by {rule.shift:.1g} standard errors" * (rule.shift > 0)
             lines.append(str(self.descent))
         lines += ["Standard errors are worked out when asked for, by to_frame()"] * (self.known_covariance is None)
         lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)

@@ -13,22 +13,26 @@ HISTORY = ["penalty", "fold", "epoch", "train_loss", "held_out_loss"]
 
 @dataclass(frozen=True)
 class Sampled:
-    """What the sampled method chose besides.
+    """What tuning by gradient steps chose besides.
 
     Attributes:
+        head_penalty, residual_penalty: As they were given or, if ``learned``, one over the mean prior variance.
         encoder_epochs: The epochs with the encoder, after those without. Zero if training it did not help, and
             None if that was not asked for.
-        text_weight: How much of a text's departure from the mean loadings held for products that the head had not
-            seen. None if that was not measured.
+        text_weight: How much of a text's departure from the mean loadings held for products that were left out.
+            None if that was not measured.
+        block_size: How many of a person's choices were taken together. None for all of them.
     """
 
     head_penalty: float
     residual_penalty: float
     encoder_epochs: int | None
     text_weight: float | None
+    learned: bool = False
+    block_size: int | None = None
 
     def notes(self) -> list[str]:
-        notes = []
+        notes = [] if self.block_size is None else [f"Each person's choices were taken in blocks of {self.block_size}"]
         if self.encoder_epochs is not None:
             trained = f"Epochs with the encoder too: {self.encoder_epochs}"
             notes.append(trained if self.encoder_epochs else "Training the encoder did not help")
@@ -48,8 +52,8 @@ class Tuned:
         held_out_gain: The improvement in the criterion over the starting proxies, summed over held-out
             folds, at the best length. It is optimistic, because the length was chosen on it.
         gain_over_logit: The improvement in the held-out loss over a plain logit, of the proxies that were kept.
-        sampled: None for the exact method.
-        by_rule: Whether nobody was held out, and the penalty was chosen from the fit to everyone. Both gains are then
+        sampled: None for Newton's method and the exact one.
+        by_rule: Whether nobody was held out, and the prior was learned by Newton's method. Both gains are then
             estimates: the gain in the fit, less the effective number of parameters that bought it.
     """
 
@@ -81,7 +85,7 @@ class Tuned:
     def history(self) -> pd.DataFrame:
         """Columns penalty, fold, epoch, train_loss and held_out_loss. The final training has fold -1.
 
-        The sampled method adds residual_penalty and head_penalty, and counts the encoder's epochs after the others.
+        Gradient steps add residual_penalty, head_penalty and block_size, and count the encoder's epochs last.
         """
         return self._history.copy()
 
@@ -103,10 +107,10 @@ class Tuned:
     def _outcome(self) -> str:
         over_logit = "" if self.gain_over_logit is None else f"{self.gain_over_logit:.1f} over plain logit"
         if self.by_rule and not self.epochs:
-            return "Free loadings fit no better than chance allows, so the starting proxies were kept"
+            return "The evidence for free loadings is no more than chance allows, so the starting proxies were kept"
         if self.by_rule:
             return (
-                f"Fine-tuned with penalty {self.penalty:.3g}, the strongest that the data does not reject; estimated "
+                f"Fine-tuned with a learned prior, whose penalty is {self.penalty:.3g}; estimated "
                 f"held-out gain {self.held_out_gain:.1f} over the starting proxies, and {over_logit}"
             )
         if not self.epochs:
@@ -115,7 +119,8 @@ class Tuned:
         text = f"Fine-tuned for {self.epochs} epoch{'s' * (self.epochs > 1)}"
         text += " on sampled nodes" * (self.sampled is not None)
         active = [f"{name} {value:g}" for name, value in self.penalties.items() if 0 < value < math.inf]
-        text += f" with {' and '.join(active) or 'no penalty'}"
+        learned = self.sampled is not None and self.sampled.learned
+        text += " with a learned prior" if learned else f" with {' and '.join(active) or 'no penalty'}"
         if self.held_out_gain is not None:
             text += f"; held-out gain {self.held_out_gain:.1f} over the starting proxies"
         return text + f", and {over_logit}" * bool(over_logit)

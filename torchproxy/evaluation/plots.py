@@ -13,6 +13,7 @@ from torchproxy.data.choices.second_choices import second_choice_matrix
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.tuned import HISTORY
 from torchproxy.evaluation.hit_rate import substitution_matrix
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 
@@ -253,7 +254,9 @@ def plot_training(fit: Fit) -> Figure:
         raise InputError("Only a fit from tp.finetune has training curves.")
     figure = _figure(10, 3.6)
     history = fit.tuning.history
-    history = history[(history[list(fit.tuning.penalties)] == pd.Series(fit.tuning.penalties)).all(axis=1)]
+    settings = history.drop(columns=HISTORY[1:])
+    chosen = {"block_size": settings.iloc[-1].get("block_size")} | fit.tuning.penalties  # The last run has it.
+    history = history[(settings == pd.Series(chosen)[settings.columns]).all(axis=1)]
     for index, (column, title) in enumerate({"train_loss": "Training", "held_out_loss": "Held out"}.items(), 1):
         axes = _tidy(figure.add_subplot(1, 2, index))
         for fold, run in history.dropna(subset=column).groupby("fold"):

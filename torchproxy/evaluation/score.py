@@ -10,11 +10,10 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
-from torchproxy.estimation.choices.predict import predicting_model, require_known
+from torchproxy.estimation.choices.known import checked_batch, predicting_model
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.fit import fit as estimate
 from torchproxy.estimation.result import Fit
-from torchproxy.models.binding import require_known_levels
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Integration
 
@@ -37,14 +36,10 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit) or not isinstance(fit.data, ChoiceData) or not isinstance(held_out, ChoiceData):
         raise InputError("score needs a fit to individual choices, and then a ChoiceData. For shares, use fit.predict.")
-    if held_out.outside_option != fit.data.outside_option:
-        raise InputError(f"Read the held-out choices with outside_option={fit.data.outside_option}, as the fit's were.")
     model = predicting_model(fit)
-    batch = _first_two(held_out.batch(model))
+    batch = _first_two(checked_batch(fit, model, held_out, "the held-out choices"))
     if batch.counts is not None:
         raise InputError("score needs each person's second choice with their id. For counts, use tp.hit_rate.")
-    require_known_levels(model.specification, fit.data.product_columns, held_out.product_columns)
-    require_known(fit, model, batch)
     logit = _plain_logit(fit, fit.data)
     own = _by_person(model, batch, proxy_tensor(fit.proxies))
     baseline = _by_person(logit, _first_two(held_out.batch(logit)), None)

@@ -1,15 +1,56 @@
 """Each product's closest substitutes, for a catalogue of any size."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
 
 import pandas as pd
+import torch
 
+from torchproxy.counterfactuals.diversions import diversions
 from torchproxy.counterfactuals.substitution import SecondChoice
-from torchproxy.data.ids import OUTSIDE
+from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.ids import OUTSIDE, id_index, locate, unique_ids
+from torchproxy.data.products.tables import proxy_tensor
+from torchproxy.errors import InputError, require_count, warn
+from torchproxy.estimation.choices.known import predicting_model
+from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
+from torchproxy.inference.expand import require_fit
 from torchproxy.inference.naive import naive
 from torchproxy.inference.result import Result
 from torchproxy.limits import LIMITS
+from torchproxy.progress import showing
+
+_BLOCK_VALUES = 2**24
+
+
+@showing("Finding substitutes")
+@torch.inference_mode(False)
+def substitutes(fit: Fit, k: int = 10, products: Iterable[Hashable] | None = None) -> pd.DataFrame:
+    """Each product's ``k`` closest substitutes: those that would get the most of its buyers if it were removed.
+
+    The values are those of ``tp.naive(fit, tp.SecondChoice(aggregate=True))``, with no correction and no standard
+    errors. The outside option is not listed, nor is a product that was never on offer beside this one.
+
+    Args:
+        k: How many to list for each product.
+        products: Whose substitutes to list; by default every product's.
+
+    Returns:
+        Columns from_product, to_product, rank (from 1) and diversion (the share of its buyers that goes there).
+    """
+    require_fit(fit)
+    require_count("k", k)
+    catalogue = list(fit.proxies.index)
+    removed = locate(
+        catalogue if products is None else unique_ids(products, "products"), catalogue, "product", "the model"
+    )
+    if not removed:
+        raise InputError("products is empty. Leave it out to list every product's substitutes.")
+    blocks = _of_choices(fit, removed, k) if isinstance(fit.data, ChoiceData) else _of_markets(fit, removed, k)
+    found = pd.concat(blocks, ignore_index=True)
+    found.insert(2, "rank", found.groupby("from_product", sort=False).cumcount() + 1)
+    return found
 
 
 def closest_substitutes(fit: Fit, results: Iterable[Result], count: int) -> tuple[pd.DataFrame, str]:
@@ -21,15 +62,33 @@ def closest_substitutes(fit: Fit, results: Iterable[Result], count: int) -> tupl
         asked = result.counterfactual
         if isinstance(asked, SecondChoice) and asked.products is None and asked.market is None:
             return _best(fit, result.to_frame().rename(columns={"corrected": "value"}), count), "corrected"
-    blocks = (_best(fit, frame.rename(columns={"naive": "value"}), count) for frame in _naive_blocks(fit))
-    return pd.concat(blocks, ignore_index=True), "naive"
+    return substitutes(fit, count).drop(columns="rank").rename(columns={"diversion": "value"}), "naive"
 
 
-def _naive_blocks(fit: Fit) -> Iterator[pd.DataFrame]:
-    products = list(fit.data.products)
+def _of_choices(fit: Fit, removed: list[int], k: int) -> Iterator[pd.DataFrame]:
+    assert isinstance(fit.data, ChoiceData)
+    require_standard(fit, "substitutes")
+    if fit.status == "failed":
+        warn("The fit did not converge, so these are not estimates.")
+    model = predicting_model(fit)
+    batch = fit.data.batch(model)
+    system = model.system(batch.rows(batch.first).separately().distinct().rows, proxy_tensor(fit.proxies))
+    system = replace(system, nodes=system.nodes.quick())
+    ids = id_index(model.products)
+    for block in torch.tensor(removed).split(max(_BLOCK_VALUES // len(ids), 1)):
+        values, rivals = diversions(system, block)[:, : len(ids)].topk(min(k, len(ids)))
+        row, place = (values > 0).nonzero(as_tuple=True)
+        pairs = {"from_product": ids[block[row].numpy()], "to_product": ids[rivals[row, place].numpy()]}
+        yield pd.DataFrame(pairs | {"diversion": values[row, place].numpy()})
+
+
+def _of_markets(fit: Fit, removed: list[int], k: int) -> Iterator[pd.DataFrame]:
+    products = list(fit.proxies.index[removed])
     size = max(LIMITS["values in a counterfactual"] // (len(fit.proxies) + 1), 1)
     for start in range(0, len(products), size):
-        yield naive(fit, SecondChoice(products[start : start + size], aggregate=True)).to_frame()
+        frame = naive(fit, SecondChoice(products[start : start + size], aggregate=True)).to_frame()
+        best = _best(fit, frame.rename(columns={"naive": "value"}), k).rename(columns={"value": "diversion"})
+        yield best.sort_values("from_product", key=lambda own: pd.Index(products).get_indexer(own), kind="stable")
 
 
 def _best(fit: Fit, frame: pd.DataFrame, count: int) -> pd.DataFrame:

@@ -35,6 +35,7 @@ def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> A
     market = getattr(counterfactual, "market", None)
     if market is not None and type(counterfactual).__module__.startswith("torchproxy."):  # Others may need all rows.
         demands = demands.within(market)
+    demands = demands.merged()
     function = counterfactual.prepare(demands.sample)
     on_shelves = isinstance(demands, ChoiceDemands) and (quick or demands.system.batch.sparse)
     if on_shelves and type(function) in (SecondChoice, Diversion):  # A subclass may compute something else.

@@ -81,7 +81,7 @@ def _correct(fit: Fit, counterfactual: Counterfactual, expansion: Expansion) -> 
     if regularised:
         _refuse_too_many(averaging)
     found = averaging.average(expansion)
-    adjustment = expansion.adjust(found.gradient, found.deviations)
+    adjustment = expansion.adjust(found.gradient, averaging.demands.by_unit(found.deviations))
     corrected = found.mean + adjustment.shift
     se = standard_errors(adjustment.root)
     error = (averaging.integration_error()[found.applies] + adjustment.error).abs()

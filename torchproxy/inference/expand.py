@@ -12,7 +12,7 @@ from torchproxy.inference.choices.expansion import ChoiceExpansion
 from torchproxy.inference.choices.regularised import RegularisedExpansion
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.markets.expansion import MarketExpansion
-from torchproxy.limits import LIMITS
+from torchproxy.limits import LIMITS, check_limit
 from torchproxy.threads import quiet_numpy
 
 METHODS = ("auto", "exact", "regularised")
@@ -55,6 +55,9 @@ def _first(fit: Fit, method: str, before: Callable[[ChoiceDemands], object] | No
             raise InputError("The regularised correction is for individual choices.")
         return MarketExpansion(fit)
     demands = ChoiceDemands(fit)
+    advice = "The correction and the diagnostics need them all. Use tp.substitutes or tp.naive, or fewer people."
+    if demands.system.batch.shared is not None:
+        check_limit("rows of purchases joined to offers", fit.data.n_offers, advice)
     has_counts = demands.system.batch.counts is not None
     if method == "regularised" and has_counts:
         raise InputError("The regularised correction cannot use counted second choices. Give each person's instead.")

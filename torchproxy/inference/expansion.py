@@ -87,6 +87,14 @@ class Demands(ABC):
         """For a counterfactual that concerns one market. The other rows may be left out."""
         return self
 
+    def merged(self) -> "Demands":
+        """For a mean, in which rows that are alike may count as one."""
+        return self
+
+    def by_unit(self, blocks: Blocks) -> Blocks:
+        """A row for each person or market, from the parts in a sum of this one's units, which may be merged."""
+        return blocks
+
     def sample(self) -> Iterator[tuple[Demand, Tensor]]:
         """What a counterfactual's ``prepare`` takes."""
         return ((part.demand(self.vector), part.weights) for part in self.parts(1))

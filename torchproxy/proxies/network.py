@@ -19,6 +19,7 @@ from torchproxy.proxies.base import Encoder, require_finite
 from torchproxy.proxies.depth import DEPTHS
 from torchproxy.proxies.head import FreeProxies, ProjectionHead
 from torchproxy.proxies.pca import component_names
+from torchproxy.proxies.placement import Placement
 from torchproxy.proxies.sentence_models import append_linear
 from torchproxy.proxies.sources import AnyEncoder, Bound, Depth, bind, own_encoder
 
@@ -93,6 +94,7 @@ class ProxyNetwork(nn.Module):
         self.register_buffer("frozen_embeddings", embeddings)
         self.register_buffer("start", self.head(embeddings).detach())
         self.register_buffer("residual", None)  # What the head misses of each product's tuned proxies.
+        self.placement: Placement | None = None
 
     @classmethod
     def restore(
@@ -102,6 +104,7 @@ class ProxyNetwork(nn.Module):
         embeddings: Tensor,
         start: pd.DataFrame,
         residual: Tensor | None,
+        placement: Placement | None = None,
     ) -> Self:
         """A frozen network from its saved parts."""
         stand_in = start if encoder is None else pd.DataFrame(np.eye(len(start), embeddings.shape[1]), start.index)
@@ -114,6 +117,7 @@ class ProxyNetwork(nn.Module):
         network.frozen_embeddings = embeddings
         network.start = torch.tensor(start.to_numpy())
         network.residual = residual
+        network.placement = placement
         return network.freeze()
 
     def train(self, mode: bool = True) -> Self:
@@ -144,7 +148,8 @@ class ProxyNetwork(nn.Module):
     def embed(self, inputs: Any) -> pd.DataFrame:
         """Proxies for any products, new ones included, from inputs of the kind it was built with.
 
-        A product that was tuned with a residual of its own keeps that.
+        A product that was tuned with a residual of its own keeps that. After tuning by gradient steps, a new one is
+        placed among the products with similar embeddings.
         """
         if self.encoder is None:
             raise InputError(
@@ -158,10 +163,12 @@ class ProxyNetwork(nn.Module):
         embeddings = bound(False, False).cpu()
         require_finite(embeddings, products)
         proxies = self.head(embeddings).cpu()
+        known = {id_key(product): row for row, product in enumerate(self.products)}
+        rows = torch.tensor([known.get(id_key(product), -1) for product in products])
         if self.residual is not None:
-            known = {id_key(product): row for row, product in enumerate(self.products)}
-            rows = torch.tensor([known.get(id_key(product), -1) for product in products])
             proxies[rows >= 0] += self.residual.cpu()[rows[rows >= 0]]
+        if self.placement is not None and isinstance(self.head, ProjectionHead):
+            proxies[rows < 0] = self.placement(self.head.parts(embeddings[rows < 0])[1].cpu())
         return pd.DataFrame(proxies.numpy(), pd.Index(products), self.names)
 
     def freeze(self) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, require_count
 from torchproxy.models.base import DemandModel
+from torchproxy.training.blocks import Blocks
 from torchproxy.training.settings import LARGE_BATCH
 
 _SEED_STRIDE = 100_003
@@ -47,8 +49,13 @@ class ChoiceDataModule(LightningDataModule):
         self.seed = seed
         self.train_batch = data.batch(model)
         self.held_out_batch = None if held_out is None else held_out.batch(model)
+        self.block_size: int | None = None  # If set, each epoch splits people's choices into new random blocks.
         if held_out is None:
-            self.val_dataloader = None  # type: ignore[assignment]
+            self.hold_out_nobody()
+
+    def hold_out_nobody(self) -> None:
+        self.held_out = self.held_out_batch = None
+        self.val_dataloader = None  # type: ignore[assignment]
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.train_batch, shuffle=True)
@@ -67,18 +74,25 @@ class ChoiceDataModule(LightningDataModule):
             if shards > 1:
                 raise InputError("The GMM objective is not a sum over markets, so it cannot be shared among processes.")
             return DataLoader([batch], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
-        sampler = _People(batch.n_people, self.batch_size, self._order_seed if shuffle else None, shard, shards)
-        return DataLoader(_Batches(batch), batch_size=None, sampler=sampler, generator=torch.Generator())
+        batches = _Batches(batch, self.block_size if shuffle else None, self._order_seed)
+        # A held-out person may be several pairs of choices. The steps go by people all the same.
+        steps = -(-(batch.n_people if shuffle else self._held_out_people()) // self.batch_size)
+        sampler = _People(batches.units, steps, self._order_seed if shuffle else None, shard, shards)
+        return DataLoader(batches, batch_size=None, sampler=sampler, generator=torch.Generator())
+
+    def _held_out_people(self) -> int:
+        assert isinstance(self.held_out, ChoiceData)
+        return self.held_out.n_people
 
 
 class _People(DistributedSampler[Tensor]):
     """Yields this process's people for each step. Being a DistributedSampler, Lightning leaves it in place."""
 
-    def __init__(self, people: int, batch_size: int, seed: Callable[[], int] | None, shard: int, shards: int) -> None:
+    def __init__(self, people: int, steps: int, seed: Callable[[], int] | None, shard: int, shards: int) -> None:
         super().__init__(range(people), shards, shard, shuffle=False)  # type: ignore[arg-type]
         self._seed = seed
         self._people = people
-        self._steps = -(-people // batch_size)
+        self._steps = steps
         if people // self._steps < shards:
             raise InputError(f"A batch of {people // self._steps} people cannot be shared among {shards} processes.")
 
@@ -93,13 +107,19 @@ class _People(DistributedSampler[Tensor]):
 
 
 class _Batches(Dataset[ChoiceBatch]):
-    def __init__(self, whole: ChoiceBatch) -> None:
-        self._whole = whole
+    """Its ``units`` are people or, with a ``block_size``, blocks of their choices."""
 
-    def __getitem__(self, people: Tensor) -> ChoiceBatch:
+    def __init__(self, whole: ChoiceBatch, block_size: int | None, seed: Callable[[], int]) -> None:
+        self._whole = whole
+        self._seed = seed
+        self._blocks = None if block_size is None else lru_cache(1)(partial(Blocks.drawn, whole, block_size))
+        self.units = whole.n_people if self._blocks is None else len(self._blocks(seed()))
+
+    def __getitem__(self, units: Tensor) -> ChoiceBatch:
         whole = self._whole
-        if len(people) == whole.n_people:
+        if self._blocks is None and len(units) == self.units:
             return whole.but()
-        share = len(people) / whole.n_people
+        share = len(units) / self.units
         counts = None if whole.counts is None else replace(whole.counts, table=whole.counts.table * share)
-        return whole.people(people).but(counts=counts)
+        part = whole.people(units) if self._blocks is None else self._blocks(self._seed()).take(whole, units)
+        return part.but(counts=counts)

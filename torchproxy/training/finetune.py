@@ -1,8 +1,9 @@
 """``finetune``."""
 
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +13,26 @@ import pandas as pd
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.fit import bound_model, is_large
+from torchproxy.estimation.fit import bound_model
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.tuned import Sampled
 from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.proxies.sources import AnyEncoder
 from torchproxy.threads import quiet_numpy
-from torchproxy.training.claims import claimed_method, claimed_penalty
-from torchproxy.training.fixed_penalty.exact import ExactJob, exact_fit
-from torchproxy.training.method import is_sampled
+from torchproxy.training.claims import claim, claimed
+from torchproxy.training.compat import with_saved_penalty
+from torchproxy.training.fixed_penalty.exact import ExactJob, exact_fit, fingerprint
+from torchproxy.training.gradient import GradientJob
+from torchproxy.training.laplace import learned_penalty
 from torchproxy.training.options import TrainerOptions, asks_for_more
-from torchproxy.training.ruled import penalty_by_rule, tune_by_rule
+from torchproxy.training.recording import tune_and_record
 from torchproxy.training.run import Runner
-from torchproxy.training.sampled import SampledJob
-from torchproxy.training.sampled_runs import Plan
 from torchproxy.training.settings import Tuning
+from torchproxy.training.solver import acts_through_loadings, solver
 
 _SAME_PROXIES = 1e-5
 
@@ -52,7 +55,7 @@ def finetune(
         encoder: A ``TextEncoder``, a name or folder, a ``SentenceTransformer``, an ``ImageEncoder``, any other module,
             None, or a dict of several. See ``ProxyNetwork``.
         texts: Each product's text or texts, by product id; or the images or other inputs that ``ProxyNetwork`` takes.
-        tuning: What to train and when to stop; by default the head alone, with its penalties chosen from the data.
+        tuning: What to train and when to stop; by default all but the encoder, under a learned prior.
         trainer: Arguments for Lightning's ``Trainer``, such as ``logger``, ``callbacks`` or ``devices``.
         checkpoints: A folder for checkpoints. The same call resumes from them after an interruption.
         gmm: Settings for market shares. There, optimal instruments for the loadings join the data's own, since
@@ -73,47 +76,46 @@ def finetune(
     folder = None if checkpoints is None else Path(checkpoints).expanduser()
     runner = Runner(TrainerOptions(trainer, checkpoints=folder is not None), folder)
     if tuning.optimizer == "newton" or tuning.starts is not None:
-        _check_newton(model, trainer)
-        tuning = tuning.resolved(newton=True)
-    sampled = is_sampled(model, data, tuning, gmm, claimed_method(folder))
+        _check_newton(model, trainer if tuning.optimizer == "newton" else None)
+    job = claimed(folder)
+    way = solver(model, data, tuning, gmm, encoder is not None, job)
     shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
     network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape, device=runner.options.encoder_device)
     if start is not None:
         _check_start(start, model, data, network.to_frame())
-    if sampled:
+    if way == "gradient":
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
-        plan = Plan(model, network, tuning.resolved(), runner, len(data), data.n_people)
         with quiet_numpy():
-            return SampledJob(plan, data).run()
+            return GradientJob(model, data, network, tuning.resolved(), runner).run()
+    tune = _by_newton if way == "newton" else _at_fixed_penalty
     frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if not isinstance(data, MarketData):
-        return _tune_exactly(frozen, network, tuning, trainer, runner)
+        return tune(frozen, network, tuning, runner)
     data = data.with_instruments(optimal_instruments(frozen))
     instrumented = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
-    fit = _tune_exactly(instrumented, network, tuning, trainer, runner)
+    fit = tune(instrumented, network, tuning, runner)
     assert fit.tuning is not None
     # The added instruments were for tuning, so without any the fit is the one that tp.fit gives.
     return fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning)
 
 
-def _tune_exactly(
-    frozen: Fit, network: ProxyNetwork, tuning: Tuning, trainer: Mapping[str, Any] | None, runner: Runner
-) -> Fit:
-    model = frozen.model
-    folder = runner.folder
-    # In a large catalogue, stopping early is what teaches a head to place products by their texts.
-    learns_from_text = is_large(model) and network.encoder is not None and tuning.optimizer != "newton"
-    if tuning.leaves_penalty_open and not model.own_methods() and not learns_from_text:
-        needs_lightning = folder is not None or asks_for_more(trainer) or not _acts_through_loadings(model)
-        if tuning.optimizer == "newton" or (tuning.suits_newton and not needs_lightning):
-            return tune_by_rule(frozen, network, tuning)
-        penalty = claimed_penalty(folder) or penalty_by_rule(frozen, network, tuning)
-        tuning = replace(tuning, penalty=penalty)
+def _by_newton(frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> Fit:
+    if runner.folder is not None:
+        claim(runner.folder, asdict(tuning) | fingerprint(frozen) | {"method": "newton"})
+    fit = tune_and_record(frozen, network, tuning, runner)
+    if tuning.nodes is None or fit.tuning is None:
+        return fit
+    # Whoever gives nodes may read the record of gradient steps. All the change counts as residuals.
+    return replace(fit, tuning=replace(fit.tuning, sampled=Sampled(math.inf, fit.tuning.penalty, None, None)))
+
+
+def _at_fixed_penalty(frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> Fit:
+    """The user's, or else one that is learned where Newton's method is not to take the steps."""
+    if tuning.leaves_penalty_open and not frozen.model.own_methods():
+        tuning = with_saved_penalty(tuning, claimed(runner.folder))
+        if tuning.penalty is None:
+            tuning = replace(tuning, penalty=learned_penalty(frozen, network, tuning))
     return ExactJob(frozen, network, tuning.exact(), runner).run()
-
-
-def _acts_through_loadings(model: DemandModel) -> bool:
-    return model.has_product_effects and not model.specification.demographics
 
 
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
@@ -121,7 +123,7 @@ def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None
         raise InputError("optimizer='newton' does not run Lightning, so trainer= would do nothing.")
     if own := model.own_methods():
         raise InputError(f"optimizer='newton' leaves out {type(model).__name__}'s own {listing(own)}. Use 'adam'.")
-    if not _acts_through_loadings(model):
+    if not acts_through_loadings(model):
         raise InputError(
             "optimizer='newton' needs the proxies to act through their random coefficients alone: "
             "with product effects, and without demographics. Use 'adam'."

@@ -12,10 +12,10 @@ from torchproxy.errors import InputError, NumericalError
 from torchproxy.models.base import DemandModel
 from torchproxy.proxies.loadings import Loadings
 from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.training.claims import CHECKPOINT_FORMAT
 from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES
 
-CHECKPOINT_FORMAT = 3
 TINY_EPS = 1e-12
 """The loss is a mean over people, so a rare product's gradient can be smaller than Adam's usual eps."""
 
@@ -87,7 +87,10 @@ class ChoiceModule(LightningModule):
 
     def training_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> Tensor:
         proxies = self.network()
-        loss = self._loss(batch, proxies)
+        return self._objective(self._loss(batch, proxies), proxies)
+
+    def _objective(self, loss: Tensor, proxies: Tensor) -> Tensor:
+        """What a step minimises, from the ``loss`` of its batch."""
         if not loss.isfinite():
             raise NumericalError(f"The loss is not finite in epoch {self.current_epoch}. Try a smaller learning rate.")
         self._log_sum("train_loss", loss)

@@ -47,6 +47,7 @@ class TrainerOptions:
 
     Attributes:
         callbacks: The user's.
+        is_watched: Whether any argument was given that does more than keep Lightning quiet.
         encoder_device: The device that was asked for, if it lacks float64. The trainer is then on the CPU.
     """
 
@@ -58,7 +59,8 @@ class TrainerOptions:
         own = self._given.pop("callbacks", None) or []
         self.callbacks: list[Callback] = list(own) if isinstance(own, list | tuple) else [own]
         self.encoder_device: torch.device | None = None
-        if asks_for_more(given):
+        self.is_watched = asks_for_more(given)
+        if self.is_watched:
             with contained():
                 self._check_trainer(self.trainer(1, self.callbacks))
 

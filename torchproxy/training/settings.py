@@ -12,7 +12,7 @@ PENALTIES = ("penalty", "residual_penalty", "head_penalty")
 LARGE_BATCH = 32_768
 """People in a step when its cost is mostly the encoder's, or the data is small."""
 
-_RESTRAINTS = ("depth", "head", "folds", "criterion", "min_gain", "max_epochs", "patience")
+_RESTRAINTS = ("depth", "head", "folds", "criterion", "min_gain")
 _EXACT_DEFAULTS = {"penalty": 1.0, "max_epochs": 100, "batch_size": LARGE_BATCH}
 _HEAD_FOLDS = 5
 
@@ -100,7 +100,11 @@ class Tuning:
             if getattr(self, name) is not None and not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)!r}.")
         self._check_penalties()
-        if self.starts is not None and not (self.optimizer == "newton" or self.suits_newton):
+        if (
+            self.starts is not None
+            and self.optimizer != "newton"
+            and (self.optimizer == "adam" or not self.leaves_penalty_open)
+        ):
             raise InputError("starts needs optimizer='newton'.")
         if self.needs_exact and self.needs_sampled:
             raise InputError(
@@ -134,17 +138,11 @@ class Tuning:
 
     @property
     def leaves_penalty_open(self) -> bool:
-        """Whether a linear head is tuned, and no setting says how strongly or for how long."""
+        """Whether a linear head is tuned, and no setting says how strongly, or asks held-out people to."""
         given = {name for name in _RESTRAINTS if getattr(self, name) != getattr(Tuning, name)}
-        if self.optimizer == "newton":  # It runs to the optimum, and needs nobody held out.
-            given -= {"max_epochs"} if self.folds else {"max_epochs", "folds"}
+        if self.optimizer == "newton" and not self.folds:  # It runs to the optimum, and needs nobody held out.
+            given -= {"folds"}
         return self.penalty is None and not given
-
-    @property
-    def suits_newton(self) -> bool:
-        """Whether ``"auto"`` may take Newton's method: no setting that only Adam has is given."""
-        unset = all(getattr(self, name) == getattr(Tuning, name) for name in ("learning_rate", "batch_size"))
-        return self.optimizer == "auto" and self.leaves_penalty_open and unset
 
     @property
     def n_folds(self) -> int:
@@ -169,9 +167,9 @@ class Tuning:
             name for name in own if getattr(self, name) is not None
         ]
 
-    def resolved(self, newton: bool = False) -> "Tuning":
+    def resolved(self) -> "Tuning":
         """With a named optimiser."""
-        return replace(self, optimizer="newton" if newton else "adam") if self.optimizer == "auto" else self
+        return replace(self, optimizer="adam") if self.optimizer == "auto" else self
 
     def exact(self) -> "Tuning":
         """With the exact method's defaults for what was not given."""

@@ -22,21 +22,27 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchproxy.data.choices.shared import SharedSets
 from torchproxy.data.choices.shelves import Shelves, runs
 from torchproxy.data.grids import fixed_attribute
+from torchproxy.data.keys import first_alike
 
 _GRIDS = ("variables", "available")
+
+Sets = Shelves | SharedSets
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChoiceBatch:
     """Whole people's choices, laid out for one model. ``ChoiceData.batch`` makes it.
 
-    If few products are on offer at a time, it lists only those. Reading ``variables`` or ``available`` then builds
-    both with a column for each product, and from then on the model reads those, with any changes made to them.
+    It is *sparse* if it lists only what is on offer: for each choice, or once for all that share a choice set.
+    Reading ``variables`` or ``available`` then builds both with a column for each product, and from then on the model
+    reads those, with any changes made to them.
 
     Attributes:
         variables: ``[N, O, K]``, zero for the outside option and for what is not available.
@@ -71,7 +77,7 @@ class ChoiceBatch:
     factors_attributes: ClassVar[bool] = False
 
     @classmethod
-    def from_shelves(cls, shelves: Shelves, **others: Any) -> "ChoiceBatch":
+    def from_shelves(cls, shelves: Sets, **others: Any) -> "ChoiceBatch":
         """A sparse batch. ``others`` are all fields but ``variables`` and ``available``."""
         batch = object.__new__(cls)
         vars(batch).update(others, _shelves=shelves)
@@ -94,24 +100,61 @@ class ChoiceBatch:
         return "_shelves" in vars(self)
 
     @property
-    def shelves(self) -> Shelves:
-        """What is on offer, as lists. A dense batch builds them at each call."""
+    def shared(self) -> SharedSets | None:
+        """The choice sets, if each is stored once."""
+        sets = vars(self).get("_shelves")
+        return sets if isinstance(sets, SharedSets) else None
+
+    @property
+    def _sets(self) -> Sets:
         return vars(self)["_shelves"] if self.sparse else Shelves.from_grids(self.variables, self.available)
 
     @property
+    def shelves(self) -> Shelves:
+        """What is on offer in each row, as lists. A dense batch builds them at each call."""
+        sets = self._sets
+        return sets.listed if isinstance(sets, SharedSets) else sets
+
+    @property
+    def set_sizes(self) -> Tensor:
+        """``[N]``: the number of options in each row."""
+        return self._sets.sizes if self.sparse else self.available.sum(1)
+
+    @property
     def n_options(self) -> int:
-        return self.shelves.n_options if self.sparse else self.available.shape[1]
+        return self._sets.n_options if self.sparse else self.available.shape[1]
 
     def but(self, **changes: Any) -> "ChoiceBatch":
         """As ``dataclasses.replace``, but a sparse batch stays sparse."""
         if not self.sparse or changes.keys() & _GRIDS:
             return replace(self, **changes)
-        return self.with_shelves(self.shelves, **changes)
+        return self.with_shelves(self._sets, **changes)
 
-    def with_shelves(self, shelves: Shelves, **changes: Any) -> "ChoiceBatch":
+    def with_shelves(self, shelves: Sets, **changes: Any) -> "ChoiceBatch":
         """A sparse batch with these shelves."""
         others = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _GRIDS}
         return self.from_shelves(shelves, **others | changes)
+
+    def listed(self) -> "ChoiceBatch":
+        """The same choices with an entry for each option on offer in each."""
+        return self.with_shelves(self.shelves)
+
+    def distinct(self, by_person: bool = False) -> "Distinct":
+        """Rows that share a choice set, a market and demographics, and perhaps the person, taken once."""
+        if self.shared is None:
+            return Distinct(self.listed(), torch.arange(len(self), device=self.chosen.device))
+        keys = [self.shared.index, self.market, *self.demographics.unbind(1), *[self.person] * by_person]
+        found = np.unique(first_alike(*(key.cpu().numpy() for key in keys)), return_inverse=True)
+        leads, group = (torch.from_numpy(each).to(self.chosen.device) for each in found)
+        rows = self._take(leads).with_shelves(self.shared.sets.take(self.shared.index[leads]))
+        if by_person:
+            return Distinct(rows, group)
+        weight = self.weight.new_zeros(len(leads)).index_add_(0, group, self.weight)
+        return Distinct(rows.but(person=torch.arange(len(leads), device=leads.device), weight=weight), group)
+
+    def only(self, option: Tensor) -> "ChoiceBatch":
+        """A sparse batch in which each row has just its ``option [N]``, which must be on offer."""
+        return self.with_shelves(self._sets.only(option))
 
     def dense(self) -> "ChoiceBatch":
         """The same choices with a column for each product. This batch stays as it is."""
@@ -130,7 +173,7 @@ class ChoiceBatch:
     def without(self, option: Tensor) -> "ChoiceBatch":
         """Take ``option [N]`` out of each choice set. Minus one takes nothing out."""
         if self.sparse:
-            return self.with_shelves(self.shelves.without(option))
+            return self.with_shelves(self._sets.without(option))
         return self.but(available=self.available & (torch.arange(self.n_options) != option[:, None]))
 
     def offered_by_market(self, markets: int) -> Tensor:
@@ -139,7 +182,8 @@ class ChoiceBatch:
             counts = torch.zeros(markets, self.n_options, dtype=torch.int32)
             return counts.index_add_(0, self.market, self.available.int()) > 0
         offered = torch.zeros(markets, self.n_options, dtype=torch.bool)
-        offered[self.market[self.shelves.row], self.shelves.option] = True
+        rows = self.distinct().rows
+        offered[rows.market[rows.shelves.row], rows.shelves.option] = True
         return offered
 
     def separately(self) -> "ChoiceBatch":
@@ -173,7 +217,7 @@ class ChoiceBatch:
         """``[J]``: a variable's value for each product, if it is the same for all consumers."""
         size = self.n_options - self.outside_option
         if self.sparse:
-            return self.shelves.fixed_attribute(column, size)
+            return self._sets.fixed_attribute(column, size)
         return fixed_attribute(self.variables[:, :size, column], self.available[:, :size])
 
     def to(self, *args: Any, **kwargs: Any) -> "ChoiceBatch":
@@ -212,13 +256,30 @@ class ChoiceBatch:
     def _take(self, rows: Tensor | slice) -> "ChoiceBatch":
         return self._map(lambda tensor: tensor[rows], lambda shelves: shelves.take(rows))
 
-    def _map(self, function: Callable[[Tensor], Tensor], on_shelves: Callable[[Shelves], Shelves]) -> "ChoiceBatch":
+    def _map(self, function: Callable[[Tensor], Tensor], on_shelves: Callable[[Sets], Sets]) -> "ChoiceBatch":
         """Apply ``function`` to each tensor that has a row for each choice."""
         by_row = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
         changed: dict[str, Any] = {name: function(value) for name, value in by_row.items()}
         if self.sparse:
-            return self.with_shelves(on_shelves(self.shelves), **changed, counts=None)
+            return self.with_shelves(on_shelves(self._sets), **changed, counts=None)
         return replace(self, **changed, counts=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Distinct:
+    """``rows`` is a sparse batch with each kind of row once, and ``group [N]`` has each choice's row in it.
+
+    A shared set is whole there, whatever a ranking has removed from it. Unless people were kept apart, each such row is
+    a person of its own, with the weight of all its choices.
+    """
+
+    rows: ChoiceBatch
+    group: Tensor
+
+    @property
+    def counts(self) -> Tensor:
+        """The number of choices behind each of ``rows``."""
+        return self.group.bincount().double()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.long import Situations, read_long
-from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, join
+from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, PurchaseLog, match, whole_catalogue
 from torchproxy.data.choices.ranked import Ranked, read_ranking
+from torchproxy.data.choices.stored import stored_tables
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_sparse, option_positions
 from torchproxy.data.choices.wide import wide_to_long
 from torchproxy.data.ids import id_index, locate
@@ -38,6 +39,7 @@ class ChoiceData:
     _second: Ranked = field(default_factory=Ranked)
     column_names: Mapping[str, Any] = field(default_factory=dict)
     _unweighted: tuple[Hashable, ...] = ()
+    _log: PurchaseLog | None = None
 
     kind: ClassVar[str] = "choices"
 
@@ -76,20 +78,40 @@ class ChoiceData:
         """
         if choice is None and rank is None:
             raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
+        optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
+        return cls._read(table, id, product, choice, outside_option, market, rank, optional)._weighted()
+
+    @classmethod
+    def _read(
+        cls,
+        table: Source,
+        id: str,
+        product: str | None,
+        choice: str,
+        outside_option: bool,
+        market: str | Sequence[str] | None,
+        rank: str | None,
+        optional: dict[str, Any],
+    ) -> "ChoiceData":
         market = None if market is None else as_key(market)
-        optional: dict[str, Any] = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
         columns = [id, product, rank or choice, *key_columns(market), *optional.values()]
         read = read_table(table, "the table of choices", columns)
-        names = {"id": id, "product": product, "available": available, "market": market, "panel": panel}
+        names = {"id": id, "product": product, "market": market} | {
+            key: optional[key] for key in ("available", "panel")
+        }
         found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         later = Ranked()
         warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
         if rank:
             found, later = read_ranking(read, rank, found)
-        data = cls(read, found, later, names)
+        return cls(read, found, later, names)
+
+    def _weighted(self) -> "ChoiceData":
+        """Without the people whose weight is zero."""
+        found = self._situations
         if found.weight is None or found.weight.all():
-            return data
-        return replace(data._take(found.weight > 0, None), _unweighted=tuple(found.ids[found.weight == 0]))
+            return self
+        return replace(self._take(found.weight > 0, None), _unweighted=tuple(found.ids[found.weight == 0]))
 
     @classmethod
     def from_wide(
@@ -127,7 +149,7 @@ class ChoiceData:
     def from_purchases(
         cls,
         purchases: Source,
-        offers: Source,
+        offers: Source | None = None,
         product: str = "product_id",
         on: str | Sequence[str] = (),
         outside_option: bool = False,
@@ -139,11 +161,14 @@ class ChoiceData:
         cluster: str | None = None,
         weight: str | None = None,
     ) -> "ChoiceData":
-        """Read a table with a row for each purchase, and one of what was on offer. A model can use both's columns.
+        """Read a table with a row for each purchase, and perhaps one of what was on offer.
+
+        A model can use both's columns. Purchases from the same offers share them, in memory and in the work.
 
         Args:
             purchases: Each row is one choice. With an outside option, a blank product is a visit without a purchase.
-            offers: A row for each product on each shelf, with its price and other variables.
+            offers: A row for each product on each shelf, with its price and other variables. By default every
+                product that anyone bought was always on offer.
             product: The column of product ids, in both.
             on: The columns, in both, that name a shelf, such as ``["store", "week"]``.
             id: The column that identifies a purchase; by default its row, counted from one.
@@ -154,10 +179,18 @@ class ChoiceData:
         on = key_columns(as_key(on))
         own = [name for name in (id, panel, cluster, weight) if name is not None]
         bought = read_table(purchases, "the table of purchases", [product, *on], own)
-        long = join(bought, read_table(offers, "the table of offers", [product, *on]), product, on, outside_option)
+        if offers is not None:
+            offered = read_table(offers, "the table of offers", [product, *on])
+        elif on:
+            raise InputError("on= joins the purchases to a table of offers. Give offers=, or leave on= out.")
+        else:
+            offered = whole_catalogue(bought, product, outside_option)
+        log = match(bought, offered, product, on, outside_option, available)
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
-        data = cls.from_long(long, id or PURCHASE, product, CHOSEN, outside_option, market=market, **optional)
-        return replace(data, column_names={**data.column_names, "id": on or id or "choice_id"})
+        data = cls._read(log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional)
+        log = log.as_read(data._situations)
+        names = {**data.column_names, "id": [] if offers is None else on or id or "choice_id"}
+        return cls(*log.cover(data._situations), column_names=names, _log=log)._weighted()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -245,7 +278,7 @@ class ChoiceData:
         pairs = (
             (mine.chosen, theirs.chosen),
             (mine.scaled_weight(), theirs.scaled_weight()),
-            (mine.offered.sum(), theirs.offered.sum()),
+            (mine.set_sizes().sum(), theirs.set_sizes().sum()),
         )
         return same and all(np.array_equal(*pair) for pair in pairs)
 
@@ -297,32 +330,24 @@ class ChoiceData:
     def _take(self, keep: NDArray[np.bool_], counts: NDArray[np.float64] | None) -> "ChoiceData":
         situations, rows = self._situations.subset(keep)
         second = None if self._second.chosen is None else self._second.chosen[keep]
-        return replace(self, _table=self._table.take(rows), _situations=situations, _second=Ranked(second, counts))
+        log = None if self._log is None else self._log.take(keep)
+        table, situations = (self._table.take(rows), situations) if log is None else log.cover(situations)
+        return replace(self, _table=table, _situations=situations, _second=Ranked(second, counts), _log=log)
+
+    def _covering(self, names: Iterable[str]) -> tuple[Table, Situations]:
+        """A table in which choices share a set only if these columns and terms have the same values for them."""
+        if self._log is None:
+            return self._table, self._situations
+        own = list(filter(self._log.is_own, self.product_columns.sources(names)))
+        return self._log.cover(self._situations, own) if own else (self._table, self._situations)
 
     def export(
         self, columns: Sequence[str], demographics: Sequence[str], effects: Sequence[str] = ()
     ) -> dict[str, Any]:
         """What ``restore`` needs to build the same data again, with only the given columns. Effects need none."""
-        found = self._situations
-        rows = found.row_situation
-        person = found.person[found.row_situation]
-        named = {
-            "id": (found.ids.names[-1], found.ids.get_level_values(-1)[rows]),
-            "product": ("(product)", pd.Index(found.products)[found.row_product]),
-            "choice": ("(choice)", found.chosen[rows] == found.row_product),
-            "available": ("(available)", found.offered),
-        }
-        named |= (
-            {} if found.people.name == found.ids.names[-1] else {"panel": (found.people.name, found.people[person])}
-        )
-        named |= {} if found.markets is None else {"market": ("(market)", id_index(found.markets)[found.market[rows]])}
-        named |= {} if found.clusters is None else {"cluster": ("(cluster)", found.clusters[found.cluster[rows]])}
-        named |= {} if found.weight is None else {"weight": ("(weight)", found.weight[rows])}
         values = self.product_columns.stored([*columns, *demographics])
-        return {
-            "table": pd.DataFrame(values | dict(named.values())),
-            "arguments": {key: name for key, (name, _) in named.items()} | {"outside_option": found.outside_option},
-            "products": found.products,
+        return stored_tables(self._situations, values, self._log) | {
+            "products": self.products,
             "column_names": dict(self.column_names),
             "second_choices": self._second.chosen,
             "second_choice_counts": self._second.counts,
@@ -333,16 +358,26 @@ class ChoiceData:
         second = (
             None if saved[key] is None else np.asarray(saved[key]) for key in ("second_choices", "second_choice_counts")
         )
-        data = cls.from_long(saved["table"], **saved["arguments"])
+        if saved["offers"] is None:
+            data = cls.from_long(saved["table"], **saved["arguments"])
+        else:
+            data = cls.from_purchases(saved["table"], saved["offers"], **saved["arguments"])
         # A subset of the choices keeps the whole catalogue, which its rows may not cover.
         situations = data._situations.among(saved["products"] or data.products)
-        return replace(data, _situations=situations, _second=Ranked(*second), column_names=saved["column_names"])
+        log = None if data._log is None else data._log.among(data.products, situations.products)
+        names = saved["column_names"]
+        return replace(data, _situations=situations, _second=Ranked(*second), column_names=names, _log=log)
 
     def is_sparse(self, model: Needs) -> bool:
-        """Whether so few of the model's products are on offer at a time that a batch lists only those."""
-        return is_sparse(self._situations, model)
+        """Whether a batch lists what is on offer, because that is few of the products or many choices share it."""
+        return is_sparse(self._covering(model.columns)[1], model)
+
+    @property
+    def n_offers(self) -> int:
+        """The number of products on offer, summed over choices."""
+        return int(self._situations.set_sizes().sum())
 
     def batch(self, model: Needs) -> ChoiceBatch:
         """All choices as tensors, with the columns that ``model`` uses and its order of products."""
-        first = choice_batch(self._table, self._situations, model)
+        first = choice_batch(*self._covering(model.columns), model)
         return self._second.extend(first, option_positions(self._situations, model))

@@ -22,7 +22,11 @@ _ROWS_NAMED = 6
 
 @dataclass(frozen=True, eq=False)
 class Situations:
-    """``row_situation``, ``row_product`` and ``offered`` have an entry per table row, the rest per situation."""
+    """``row_situation``, ``row_product`` and ``offered`` have an entry per table row, the rest per situation.
+
+    Attributes:
+        like: If situations share choice sets, the one whose rows list each one's set. The others have a single row.
+    """
 
     ids: pd.Index
     people: pd.Index
@@ -38,6 +42,15 @@ class Situations:
     markets: tuple[Hashable, ...] | None = None
     clusters: pd.Index | None = None
     weight: NDArray[np.float64] | None = None
+    like: Codes | None = None
+
+    def shared(self, values: NDArray[Any]) -> NDArray[Any]:
+        """For each situation, the value of the one that lists its choice set."""
+        return values if self.like is None else values[self.like]
+
+    def set_sizes(self) -> Codes:
+        """The number of products on offer in each situation."""
+        return self.shared(np.bincount(self.on_offer(self.row_situation), minlength=len(self.ids)))
 
     def name_rows(self, rows: Codes) -> str:
         shown = [
@@ -84,7 +97,7 @@ class Situations:
         return replace(self, products=products, row_product=place[self.row_product], chosen=place[self.chosen])
 
     def subset(self, keep: NDArray[np.bool_]) -> tuple["Situations", Codes]:
-        """The kept situations, and the table rows that belong to them."""
+        """The kept situations, and the table rows that belong to them. Shared sets must then be listed again."""
         rows = np.flatnonzero(keep[self.row_situation])
         clusters, cluster = np.unique(self.cluster[keep], return_inverse=True)
         people, person = np.unique(self.person[keep], return_inverse=True)

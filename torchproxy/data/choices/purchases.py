@@ -1,15 +1,21 @@
-"""Join purchases to what was on offer. Each purchase gets a row for each product on its own shelf, and for no other."""
+"""Purchases and what was on offer, kept as two tables.
 
-from collections.abc import Hashable, Mapping
+A model reads a long table that *covers* them: the first choice from each set has a row for each product, and every
+other choice has one row, for the columns of its own. So its size is that of the two tables, not of their join.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchproxy.data.choices.long import Situations
 from torchproxy.data.ids import OUTSIDE, positions
 from torchproxy.data.io.table import Table, header_key
-from torchproxy.data.keys import Codes
+from torchproxy.data.keys import Codes, first_alike
 from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
@@ -72,8 +78,105 @@ class Joined(Table):
         return self._origins[self.columns[self.position(column)]]
 
 
-def join(purchases: Table, offers: Table, product: str, on: list[str], outside_option: bool) -> Joined:
-    """The long table. Where both have a column, the offers' keeps its name and the other ends in ``_purchase``."""
+@dataclass(frozen=True, eq=False)
+class PurchaseLog:
+    """The last four arrays have an entry for each choice.
+
+    Attributes:
+        own: The purchases' columns, by the names that they have beside the offers'.
+        available: The column that marks what is on offer.
+        order, sizes: The rows of the offers, sorted by set and product, and the number in each set.
+        product: Each offer's position among the data's products, once those are known.
+        purchase: The choice's row of the purchases.
+        offer: The offer that was bought or, if nothing was, another from the same set.
+    """
+
+    purchases: Table
+    offers: Table
+    own: Mapping[Hashable, Hashable]
+    available: str | None
+    order: Codes
+    sizes: Codes
+    product: Codes
+    purchase: Codes
+    choice_set: Codes
+    offer: Codes
+    bought: NDArray[np.bool_]
+
+    def table(self) -> Joined:
+        """The covering table, from which the choices are read."""
+        return self._joined(*self._rows(self._like(())))
+
+    def as_read(self, found: Situations) -> "PurchaseLog":
+        """In the order of the choices and products that were read from ``table``."""
+        choice, offer = self._rows(self._like(()))
+        if len(found.ids) < len(self.purchase):
+            raise InputError(f"Some rows of {self.purchases.name} have the same id. Give each its own, or no id=.")
+        place = np.empty_like(self.purchase)
+        place[found.row_situation] = choice
+        product = np.zeros_like(self.product)
+        product[offer] = found.row_product
+        return replace(self.take(place), product=product)
+
+    def take(self, choices: Codes | NDArray[np.bool_]) -> "PurchaseLog":
+        names = ("purchase", "choice_set", "offer", "bought")
+        return replace(self, **{name: getattr(self, name)[choices] for name in names})
+
+    def among(self, before: Iterable[Hashable], products: Iterable[Hashable]) -> "PurchaseLog":
+        """Within a list of products that has at least those from ``before``."""
+        return replace(self, product=np.array(positions(list(before), list(products)))[self.product])
+
+    def cover(self, found: Situations, columns: Iterable[str] = ()) -> tuple[Joined, Situations]:
+        """A covering table of these choices. Two share a set only if they agree in any of their own ``columns``."""
+        like = self._like(columns)
+        choice, offer = self._rows(like)
+        table = self._joined(choice, offer)
+        offered = np.ones(len(offer), dtype=bool) if self.available is None else table.flags(self.available) == 1
+        return table, replace(found, row_situation=choice, row_product=self.product[offer], offered=offered, like=like)
+
+    def is_own(self, column: Hashable) -> bool:
+        """Whether it is a column of the purchases."""
+        return header_key(column) in map(header_key, self.own)
+
+    def _like(self, columns: Iterable[str]) -> Codes:
+        wanted = {header_key(name) for name in (*columns, self.available) if name is not None}
+        cells = (self.purchases.cells(own) for name, own in self.own.items() if header_key(name) in wanted)
+        return first_alike(self.choice_set, *(each.to_numpy()[self.purchase] for each in cells))
+
+    def _rows(self, like: Codes) -> tuple[Codes, Codes]:
+        """Each row's choice and offer."""
+        leads = like == np.arange(len(like))
+        counts = np.where(leads, self.sizes[self.choice_set], 1)
+        advice = "A term that has a column of the purchases needs them. Use interactions=, or a sample of the people."
+        check_limit("rows of purchases joined to offers", int(counts.sum()), advice)
+        choice = np.repeat(np.arange(len(like)), counts)
+        shift = (np.cumsum(self.sizes) - self.sizes)[self.choice_set] - (np.cumsum(counts) - counts)
+        return choice, np.where(leads[choice], self.order[np.arange(len(choice)) + shift[choice]], self.offer[choice])
+
+    def _joined(self, choice: Codes, offer: Codes) -> Joined:
+        purchase = self.purchase[choice]
+        numbers = Table(pd.DataFrame({PURCHASE: np.arange(len(self.purchases)) + 1}), self.purchases.name)
+        marks = Table(pd.DataFrame({CHOSEN: [False, True]}), "")
+        origins: dict[Hashable, Origin] = {name: (self.offers, offer, name) for name in self.offers.columns}
+        origins |= {name: (self.purchases, purchase, own) for name, own in self.own.items()}
+        origins[PURCHASE] = numbers, purchase, PURCHASE
+        origins[CHOSEN] = marks, ((offer == self.offer[choice]) & self.bought[choice]) * 1, CHOSEN
+        return Joined(origins, f"{self.purchases.name} and {self.offers.name}")
+
+
+def whole_catalogue(purchases: Table, product: str, outside_option: bool) -> Table:
+    """Offers of every product that anyone bought."""
+    filled = np.flatnonzero(~purchases.blank(product))
+    if not len(filled):
+        raise InputError(f"Column {product!r} of {purchases.name} is blank in every row.")
+    products = purchases.take(filled).ids(product)[1]
+    return Table(pd.DataFrame({product: products[products != OUTSIDE] if outside_option else products}), "its products")
+
+
+def match(
+    purchases: Table, offers: Table, product: str, on: list[str], outside_option: bool, available: str | None
+) -> PurchaseLog:
+    """Where both have a column, the offers' keeps its name and the other ends in ``_purchase``."""
     shelf = _shelves(offers, on)
     offered, products = offers.ids(product)
     cells = shelf[0] * len(products) + offered
@@ -101,25 +204,27 @@ def join(purchases: Table, offers: Table, product: str, on: list[str], outside_o
             f"The purchases in data rows {listing(rows + 1)} of {purchases.name} have no matching offer. The first is "
             f"of {listing([named[rows[0]]])}{place}. Add those offers to {offers.name}, or remove the purchases."
         )
+    order = np.argsort(cells)
+    is_bought = bought < len(products)
+    absent = offers.flags(available) != 1 if available is not None and available in offers else np.zeros(len(offers))
     sizes = np.bincount(shelf[0])
-    counts = sizes[own_shelf]
-    check_limit("rows of purchases joined to offers", int(counts.sum()), "Use a sample of the people.")
-    purchase = np.repeat(np.arange(len(purchases)), counts)
-    shift = (np.cumsum(sizes) - sizes)[own_shelf] - (np.cumsum(counts) - counts)
-    offer = np.argsort(cells)[np.arange(len(purchase)) + shift[purchase]]
-
-    origins: dict[Hashable, Origin] = {name: (offers, offer, name) for name in offers.columns}
+    any_offer = np.lexsort((absent, shelf[0]))[np.cumsum(sizes) - sizes]
+    place = np.searchsorted(cells[order], own_shelf * len(products) + bought * is_bought)
     keys = {header_key(name) for name in (product, *on)}
-    for name in purchases.columns:
-        if header_key(name) not in keys:
-            origins[f"{name}_purchase" if name in offers else name] = purchases, purchase, name
-    origins[PURCHASE] = (
-        Table(pd.DataFrame({PURCHASE: np.arange(len(purchases)) + 1}), purchases.name),
-        purchase,
-        PURCHASE,
+    own = [name for name in purchases.columns if header_key(name) not in keys]
+    return PurchaseLog(
+        purchases,
+        offers,
+        {f"{name}_purchase" if name in offers else name: name for name in own},
+        available,
+        order,
+        sizes,
+        product=offered,
+        purchase=np.arange(len(purchases)),
+        choice_set=own_shelf,
+        offer=np.where(is_bought, order[place], any_offer[own_shelf]),
+        bought=is_bought,
     )
-    origins[CHOSEN] = Table(pd.DataFrame({CHOSEN: [False, True]}), ""), (offered[offer] == bought[purchase]) * 1, CHOSEN
-    return Joined(origins, f"{purchases.name} and {offers.name}")
 
 
 def _shelves(table: Table, on: list[str]) -> tuple[Codes, pd.Index]:

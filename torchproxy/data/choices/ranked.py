@@ -64,8 +64,9 @@ class Ranked:
                 raise InputError(
                     f"Column 'first' disagrees with the data for choice {listing(found.ids[rows[differs]])}."
                 )
-        offered = chosen == len(found.products)
-        offered[found.row_situation[found.offered & (found.row_product == chosen[found.row_situation])]] = True
+        cells = found.on_offer(found.row_situation * len(found.products) + found.row_product)
+        wanted = found.shared(np.arange(len(chosen))) * len(found.products) + chosen
+        offered = (chosen == len(found.products)) | np.isin(wanted, cells)
         impossible = (chosen >= 0) & (~offered | (chosen == found.chosen))
         if impossible.any():
             raise InputError(

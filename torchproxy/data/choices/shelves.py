@@ -43,6 +43,11 @@ class Shelves:
         """``[E]``: each entry's situation."""
         return torch.repeat_interleave(self.sizes, output_size=len(self))
 
+    @cached_property
+    def cells(self) -> Tensor:
+        """``[E]``: each entry's position in a flattened grid of situations by options. They are sorted."""
+        return self.row * self.n_options + self.option
+
     def grids(self) -> tuple[Tensor, Tensor]:
         """``[N, O, K]`` variables and ``[N, O]`` availability."""
         shape = (len(self.sizes), self.n_options)
@@ -73,6 +78,10 @@ class Shelves:
         """``[N]``: the entry of each situation's ``option``, which must be on offer."""
         return (self.option == option[self.row]).nonzero()[:, 0]
 
+    def only(self, option: Tensor) -> "Shelves":
+        """One entry for each situation: its ``option [N]``, which must be on offer."""
+        return Shelves(option, self.variables[self.entry_of(option)], torch.ones_like(option), self.n_options)
+
     def sum(self, values: Tensor) -> Tensor:
         """``[E, ...]`` to ``[N, ...]``."""
         return values.new_zeros(len(self.sizes), *values.shape[1:]).index_add_(0, self.row, values)
@@ -81,10 +90,10 @@ class Shelves:
         """``[E, ...]`` to ``[N, ...]``, without gradients."""
         return torch.segment_reduce(values.detach(), "max", lengths=self.sizes, unsafe=True)
 
-    def ranges(self) -> tuple[float, ...]:
-        """The root mean square of each variable's range within a choice set."""
+    def ranges(self, rows: Tensor | slice = slice(None)) -> tuple[float, ...]:
+        """The root mean square of each variable's range within the choice sets of these situations."""
         spans = (self.largest(column) + self.largest(-column) for column in self.variables.unbind(1))
-        return tuple(float(span.square().mean().sqrt()) for span in spans)
+        return tuple(float(span[rows].square().mean().sqrt()) for span in spans)
 
     def fixed_attribute(self, column: int, products: int) -> Tensor | None:
         """``[J]``: a variable's value for each product, if it is the same on all shelves."""

@@ -1,4 +1,4 @@
-"""Lay out a checked table of choices as tensors: densely if most products are on offer, and otherwise as shelves."""
+"""Lay out a checked table of choices as tensors: as shared sets, as shelves, or densely if most is on offer."""
 
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.long import Situations
+from torchproxy.data.choices.shared import SharedSets
 from torchproxy.data.choices.shelves import Shelves, check_cells
 from torchproxy.data.grids import variable_ranges
 from torchproxy.data.ids import id_index, locate
@@ -22,6 +23,9 @@ from torchproxy.errors import InputError, listing
 DENSE_SHARE = 0.25
 """With this share of the products on offer or more, matrix products over all of them are the faster route."""
 
+LEAST_SHARING = 4
+"""Choice sets are stored once each if that takes this many times fewer entries."""
+
 _NOT_THE_CONSUMERS = (
     " To interact it with another column, or with each product, put a term such as 'price:brand' in variables."
 )
@@ -33,7 +37,15 @@ def option_positions(found: Situations, model: Needs) -> Codes:
 
 
 def is_sparse(found: Situations, model: Needs) -> bool:
-    return bool(np.count_nonzero(found.offered) < DENSE_SHARE * len(found.ids) * len(model.products))
+    """Whether a batch lists what is on offer, for each choice or for each shared set."""
+    return _is_shared(found) or bool(found.set_sizes().sum() < DENSE_SHARE * len(found.ids) * len(model.products))
+
+
+def _is_shared(found: Situations) -> bool:
+    if found.like is None:
+        return False
+    sizes = found.set_sizes()
+    return bool(sizes.sum() >= LEAST_SHARING * sizes[np.unique(found.like)].sum())
 
 
 def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
@@ -55,6 +67,11 @@ def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
         "outside_option": found.outside_option,
         "choices_per_person": len(found.ids) / len(found.people),
     }
+    if found.like is not None:
+        leads, index = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
+        sets = _shelves(table, found, model, situation, product).take(leads)
+        batch = ChoiceBatch.from_shelves(SharedSets.of(sets, index), ranges=sets.ranges(index), **others)
+        return batch if _is_shared(found) else batch.listed() if is_sparse(found, model) else batch.dense()
     if is_sparse(found, model):
         shelves = _shelves(table, found, model, situation, product)
         return ChoiceBatch.from_shelves(shelves, ranges=shelves.ranges(), **others)

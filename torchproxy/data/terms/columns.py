@@ -1,7 +1,7 @@
 """A table as a model reads it: numeric columns, categories, and terms that are computed from them."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -127,6 +127,13 @@ class Columns:
         """The same for all spellings of one input."""
         column = self.table.position(given.column) if given.column in self.table else given.column
         return column, None if given.level is None else id_key(given.level)
+
+    def sources(self, names: Iterable[str]) -> Iterator[str]:
+        """The columns from which these names might be read."""
+        for name in names:
+            term = self.term(name)
+            for each in [Input(name)] if term is None else term.inputs:
+                yield from (each.column, each.name)
 
     def stored(self, names: Iterable[str], categories: Iterable[str] = ()) -> dict[str, Any]:
         """The columns of a table that gives the same values for these names, and the same ``categories``."""

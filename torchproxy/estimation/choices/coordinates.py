@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch, Distinct
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import involved
 from torchproxy.estimation.choices.ridge import entry_cells, product_means
@@ -42,14 +42,14 @@ class Coordinates:
         """Refuses collinear variables, and those that separate the choices."""
         spec = model.specification
         names = [*spec.variables, *map(":".join, spec.interactions)]
-        listed = batch.with_shelves(batch.shelves)
+        distinct = batch.distinct()
         free = [index for index, name in enumerate(names) if name not in spec.held]
-        features = _features(model, listed)[:, free]
+        features = _features(model, distinct.rows)[:, free]
         estimated = [names[index] for index in free]
-        _refuse_separation(listed, features, estimated)
+        _refuse_separation(distinct, features, _features(model, batch.only(batch.chosen))[:, free], estimated)
         variances = features.new_ones(len(names))
         offsets = features.new_zeros(model.effects.numel(), len(names))
-        variances[free], offsets[:, free] = _within_variances(model, listed, features, estimated)
+        variances[free], offsets[:, free] = _within_variances(model, distinct, features, estimated)
         total = batch.weight.sum()
         units = {name: unit / total.sqrt() for name, unit in proxy_units(model, batch, proxies).items()}
         linear = torch.tensor([name not in spec.signs for name in names], dtype=torch.bool)
@@ -98,9 +98,10 @@ def share_effects(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
     """``[markets, J]`` rough effects: the log of each product's choosers over what chance would give it."""
     if not model.has_product_effects:
         return torch.zeros_like(model.effects)
-    listed = batch.with_shelves(batch.shelves)
-    chances = (batch.weight / listed.shelves.sizes)[listed.shelves.row]
-    means, counts = product_means(model, listed, chances[:, None])
+    distinct = batch.distinct()
+    shelves = distinct.rows.shelves
+    chances = (distinct.rows.weight / distinct.counts / shelves.sizes)[shelves.row]
+    means, counts = product_means(model, distinct, chances[:, None])
     return ((_choosers(model, batch) + _FEWEST_CHOOSERS) / (means[..., 0] * counts + _FEWEST_CHOOSERS)).log()
 
 
@@ -119,11 +120,10 @@ def _features(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
     return torch.cat([shelves.variables[:, : len(spec.variables)], interacted], 1)
 
 
-def _refuse_separation(batch: ChoiceBatch, features: Tensor, names: list[str]) -> None:
-    shelves = batch.shelves
-    chosen = shelves.entry_of(batch.chosen)
-    for name, column in zip(names, features.unbind(1), strict=True):
-        best = [torch.equal(shelves.largest(sign * column), sign * column[chosen]) for sign in (1, -1)]
+def _refuse_separation(distinct: Distinct, features: Tensor, chosen: Tensor, names: list[str]) -> None:
+    shelves = distinct.rows.shelves
+    for name, column, own in zip(names, features.unbind(1), chosen.unbind(1), strict=True):
+        best = [torch.equal(shelves.largest(sign * column)[distinct.group], sign * own) for sign in (1, -1)]
         if sum(best) == 1:
             raise IdentificationError(
                 f"{name!r} separates the choices: the chosen option always has its {('lowest', 'highest')[best[0]]} "
@@ -132,9 +132,10 @@ def _refuse_separation(batch: ChoiceBatch, features: Tensor, names: list[str]) -
 
 
 def _within_variances(
-    model: MixedLogit, batch: ChoiceBatch, features: Tensor, names: list[str]
+    model: MixedLogit, distinct: Distinct, features: Tensor, names: list[str]
 ) -> tuple[Tensor, Tensor]:
     """The features' variances once the means of products and of choice sets are out, and the products' part."""
+    batch = distinct.rows
     shelves = batch.shelves
     cell = entry_cells(model, batch)
     absorbed = features.new_zeros(*model.effects.shape, len(names))
@@ -149,7 +150,7 @@ def _within_variances(
     residual = features
     least = np.inf
     for _ in range(_SWEEPS):
-        means = product_means(model, batch, residual)[0] * model.has_product_effects
+        means = product_means(model, distinct, residual)[0] * model.has_product_effects
         absorbed += means
         residual = centred(residual - pad(means, (0, 0, 0, int(batch.outside_option))).flatten(0, 1)[cell])
         values, vectors = np.linalg.eigh((residual.T @ residual / lengths / lengths[:, None]).numpy())

@@ -41,12 +41,20 @@ _BOUNDARY = 1e-3
 """Added to the curvature of a collapsed covariance, whose Cholesky factor can turn freely."""
 
 
+def covariance_sizes(fit: Estimates) -> dict[str, int]:
+    """What a covariance needs, by the names of the limits. Many parameters need each person's scores in them."""
+    size = len(fit.parameters)
+    offers = fit.data.n_offers if isinstance(fit.data, ChoiceData) and size > _MANY_PARAMETERS else 0
+    return {"parameters in a covariance matrix": size, "rows of purchases joined to offers": offers}
+
+
 def deferred_covariance(fit: Estimates) -> Vector:
     """NaN for what was held fixed or has collapsed, and for all if the fit failed."""
     model = fit.model
     size = len(fit.parameters)
     assert isinstance(model, MixedLogit) and isinstance(fit.data, ChoiceData) and fit.descent is not None
-    check_limit("parameters in a covariance matrix", size, "The estimates themselves are in fit.parameters.")
+    for limit, count in covariance_sizes(fit).items():
+        check_limit(limit, count, "That is too many for standard errors. The estimates are in fit.parameters.")
     found = None if fit.status == "failed" else _Curvature(fit, model, fit.data)
     inverse = None if found is None else found.covariance()
     covariance = np.full((size, size), np.nan)
@@ -90,7 +98,7 @@ class _Curvature:
         batch = self.batch
         plain = batch.counts is None and not self.model.own_methods()
         samples = math.ceil(_PEOPLE_PER_PARAMETER * size / batch.n_people)
-        costly = size * len(batch.shelves) * len(self.nodes) > _HESSIAN_WORK
+        costly = size * int(batch.set_sizes.sum()) * len(self.nodes) > _HESSIAN_WORK
         if plain and size > _MANY_PARAMETERS and (samples == 1 or costly):
             return self._from_scores(samples)
         check_limit("cells of people by parameters", batch.n_people * size, "The estimates are in fit.parameters.")
@@ -145,7 +153,7 @@ class _Curvature:
     def _scores(self, choices: ChoiceBatch) -> sparse.csr_array:
         """``[P, F]``. A person's score in a product's parameters is zero unless they saw it."""
         model = self.model
-        batch = choices.with_shelves(choices.shelves)
+        batch = choices.listed()
         set_values(model, self.values)
         with model.using(self.nodes), torch.enable_grad():
             by_entry = []

@@ -9,6 +9,7 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.estimation.choices.ridge import EffectRidge
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Nodes
+from torchproxy.models.kernels.shared import rows_at_once
 from torchproxy.models.kernels.sparse import chunk_rows
 
 
@@ -54,7 +55,8 @@ class PenalisedLoss:
         batch = self.batch
         values = []
         total = 0.0
-        for part in batch.chunks(chunk_rows(model.system(batch, self.proxies))):
+        system = model.system(batch, self.proxies)
+        for part in batch.chunks(chunk_rows(system) if batch.shared is None else rows_at_once(system)):
             own = model.log_likelihood(part, self.proxies)
             total -= _backward(-part.person_weight @ own)
             values.append(own.detach())

@@ -7,29 +7,25 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.choices.long import read_long
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, option_positions
-from torchproxy.data.io.reader import Source
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import key_columns
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.checks import require_same_attributes
+from torchproxy.estimation.choices.individuals import given_history
+from torchproxy.estimation.choices.known import checked_batch, predicting_model, require_known
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.estimates import Estimates
-from torchproxy.estimation.layout import offered_products
 from torchproxy.models.binding import require_known_levels
-from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration.rules import USUAL_LEVEL
 from torchproxy.models.kernels.sparse import SparseShares, sparse_chunks
 
+_ONE_SET = "(set)"
 
-def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], agents: Source | None) -> pd.Series:
+
+def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], history: ChoiceData | None) -> pd.Series:
     """A probability for each row of the table, and zero for a row that is marked as not available."""
-    if agents is not None:
-        raise InputError("agents= applies only to market shares.")
     require_standard(fit, "predict")
     model = predicting_model(fit)
     present = {role: name if all(own in table for own in key_columns(name)) else None for role, name in names.items()}
@@ -37,9 +33,16 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], agen
         raise InputError(
             f"Each market has its own product effects. Name the market column of {table.name} with market=."
         )
+    if history is not None:
+        past = checked_batch(fit, model, history, "history")
+        present["panel"] = _person_column(table, history)
+    key = names["id"]
+    if key == []:  # The fit had no table of offers, so these rows are one choice set, or one for each person.
+        key = present["panel"] or _ONE_SET
+        table = table.with_frame(table.frame.assign(**{_ONE_SET: 0}))
     found = read_long(
         table,
-        names["id"],
+        key,
         names["product"],
         None,
         fit.data.outside_option,
@@ -53,43 +56,23 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], agen
     if empty.any() and not found.outside_option:
         raise InputError(f"Nothing is available in choice {listing(found.ids[empty])}.")
     require_known_levels(model.specification, fit.data.product_columns, choice_columns(table, found))
-    batch = choice_batch(table, found, model).separately()
+    batch = choice_batch(table, found, model).listed()
     require_known(fit, model, batch)
     shelves = batch.shelves
-    system = model.system(batch.with_shelves(shelves), proxy_tensor(fit.proxies))
-    by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)]).numpy()
-    cells = (shelves.row * shelves.n_options + shelves.option).numpy()
+    system = model.system(batch.separately(), proxy_tensor(fit.proxies))
+    by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)])
+    if history is not None and (model.rank or model.specification.random):
+        by_entry = given_history(system.facing(batch), found.people, past, history.people, by_entry)
     wanted = found.row_situation * shelves.n_options + option_positions(found, model)[found.row_product]
     values = np.zeros(len(table))
-    values[found.offered] = by_entry[np.searchsorted(cells, wanted[found.offered])]
+    values[found.offered] = by_entry.numpy()[np.searchsorted(shelves.cells.numpy(), wanted[found.offered])]
     return pd.Series(values, name="probability")
 
 
-def predicting_model(fit: Estimates) -> MixedLogit:
-    """The fit's model, with no coarser a rule than the usual one."""
-    model = fit.model
-    assert isinstance(model, MixedLogit)
-    model.level = max(model.level, USUAL_LEVEL)
-    return model
-
-
-def require_known(fit: Estimates, model: MixedLogit, batch: ChoiceBatch) -> None:
-    """Refuse new rows whose utility the fit did not estimate."""
-    if model.markets is None and not model.specification.attributes:
-        return
-    assert isinstance(fit.data, ChoiceData)
-    fitted = fit.data.batch(model)
-    offered = offered_products(model, fitted)
-    shelves = batch.shelves
-    known = offered.any(1, keepdim=True) if fit.effect_penalty else offered
-    if (
-        model.has_product_effects
-        and model.markets is not None
-        and (cells := (offered_products(model, batch) & ~known).nonzero().tolist())
-    ):
-        pairs = ((model.markets[market], model.products[product]) for market, product in cells)
-        raise InputError(
-            f"(market, product) {listing(pairs)} was never on offer in the fit's data, so it has no effect."
-        )
-    seen = torch.nn.functional.pad(offered.any(0), (0, 1))[shelves.option]
-    require_same_attributes(model, fitted, shelves.option[seen], shelves.variables[seen])
+def _person_column(table: Table, history: ChoiceData) -> str:
+    column: str | None = history.column_names.get("panel")
+    if column is None:
+        raise InputError("history must say who made each choice. Read it with panel=.")
+    if column not in table:
+        raise InputError(f"With history, {table.name} needs the column {column!r}, to say whose each row is.")
+    return column

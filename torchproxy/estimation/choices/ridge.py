@@ -6,7 +6,7 @@ import torch
 from scipy.linalg import orth
 from torch import Tensor
 
-from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.batch import ChoiceBatch, Distinct
 from torchproxy.models.base import DemandModel
 from torchproxy.tolerances import DEPENDENT, TINY
 
@@ -32,10 +32,8 @@ class EffectRidge:
     def of(cls, strength: float, model: DemandModel, batch: ChoiceBatch) -> "EffectRidge":
         if not strength or not model.specification.variables:
             return cls(strength, torch.zeros(model.effects.numel(), 0, dtype=torch.float64))
-        means, counts = product_means(model, batch, batch.shelves.variables[:, : len(model.specification.variables)])
-        offered = (counts > 0).double()[..., None]
-        centred = (means - means.sum(1, keepdim=True) / offered.sum(1, keepdim=True).clamp(min=1)) * offered
-        in_ranges = centred.flatten(0, 1) / means.new_tensor(batch.ranges[: means.shape[2]]).clamp(min=TINY)
+        centred = mean_variables(model, batch)
+        in_ranges = centred.flatten(0, 1) / centred.new_tensor(batch.ranges[: centred.shape[2]]).clamp(min=TINY)
         varying = in_ranges[:, in_ranges.abs().amax(0) > DEPENDENT]
         return cls(strength, torch.from_numpy(orth(varying.numpy(), DEPENDENT)) if varying.numel() else varying)
 
@@ -62,13 +60,24 @@ def entry_cells(model: DemandModel, batch: ChoiceBatch) -> Tensor:
     return shelves.option if len(model.effects) == 1 else batch.market[shelves.row] * batch.n_options + shelves.option
 
 
-def product_means(model: DemandModel, batch: ChoiceBatch, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The ``[markets, J, C]`` means of ``[E, C]`` values, and the ``[markets, J]`` numbers of entries behind them."""
+def mean_variables(model: DemandModel, batch: ChoiceBatch) -> Tensor:
+    """``[markets, J, variables]``: each product's means, less its market's. Zero where it is never on offer."""
+    distinct = batch.distinct()
+    variables = distinct.rows.shelves.variables[:, : len(model.specification.variables)]
+    means, counts = product_means(model, distinct, variables)
+    offered = (counts > 0).double()[..., None]
+    return (means - means.sum(1, keepdim=True) / offered.sum(1, keepdim=True).clamp(min=1)) * offered
+
+
+def product_means(model: DemandModel, distinct: Distinct, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``[markets, J, C]`` means of ``[E, C]`` values, and the ``[markets, J]`` numbers of offers behind them."""
+    batch = distinct.rows
     cell = entry_cells(model, batch)
     grid = (len(model.effects), batch.n_options)
-    counts = cell.bincount(minlength=grid[0] * grid[1])
+    repeats = distinct.counts[batch.shelves.row]
+    counts = cell.bincount(repeats, grid[0] * grid[1])
     sums = values.new_zeros(len(counts), values.shape[1])
     for total, column in zip(sums.unbind(1), values.unbind(1), strict=True):
-        total.copy_(cell.bincount(column, len(counts)))
+        total.copy_(cell.bincount(column * repeats, len(counts)))
     products = len(model.products)
     return (sums / counts.clamp(min=1)[:, None]).unflatten(0, grid)[:, :products], counts.view(grid)[:, :products]

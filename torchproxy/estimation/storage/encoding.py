@@ -62,7 +62,10 @@ def _column(values: pd.Series | pd.Index) -> dict[str, Any]:
 def _from_column(column: dict[str, Any]) -> Any:
     if "values" in column:
         return column["values"].numpy()
-    return pd.Index(column["labels"], tupleize_cols=False)[column["codes"].numpy()]
+    codes = column["codes"].numpy()
+    if (codes < 0).any():  # Minus one is a blank.
+        return pd.Index([*column["labels"], None], dtype=object, tupleize_cols=False)[codes]
+    return pd.Index(column["labels"], tupleize_cols=False)[codes]
 
 
 def decode(value: Any, tensors: dict[str, Tensor]) -> Any:

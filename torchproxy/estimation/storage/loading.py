@@ -17,6 +17,7 @@ from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Integration
 from torchproxy.models.markets.model import BLP
 from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.proxies.placement import Placement
 
 
 def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_code: bool = False) -> Fit:
@@ -58,6 +59,7 @@ def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_co
 def _tuned(saved: dict[str, Any], folder: Path, own: Own, trust_remote_code: bool) -> Tuned:
     encoder = restore(saved["encoder"], folder / ENCODER, own, trust_remote_code)
     start = saved["starting_proxies"]
-    network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"])
+    placement = None if saved["placement"] is None else Placement(**saved["placement"])
+    network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"], placement)
     sampled = None if saved["sampled"] is None else Sampled(**saved["sampled"])
     return Tuned(network, saved["history"], start, **saved["summary"], sampled=sampled)

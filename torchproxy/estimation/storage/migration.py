@@ -7,7 +7,15 @@ def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
     """What format 3 added has defaults, so format 2 needs no step of its own."""
     if saved_format == 1:
         content = _from_first(content)
-    return _from_third(content) if saved_format <= 3 else content
+    if saved_format <= 3:
+        content = _from_third(content)
+    return _from_fourth(content) if saved_format <= 4 else content
+
+
+def _from_fourth(content: dict[str, Any]) -> dict[str, Any]:
+    """Before format 5 purchases were saved as one long table, and the head alone placed new products."""
+    tuning = content["tuning"] and content["tuning"] | {"placement": None}
+    return content | {"data": content["data"] | {"offers": None}, "tuning": tuning}
 
 
 def _from_third(content: dict[str, Any]) -> dict[str, Any]:

@@ -66,6 +66,7 @@ def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
         "history": tuned.history,
         "starting_proxies": tuned.starting_proxies,
         "residual": network.residual,
+        "placement": None if network.placement is None else asdict(network.placement),
         "sampled": None if tuned.sampled is None else asdict(tuned.sampled),
         "summary": {
             name: getattr(tuned, name) for name in ("epochs", "penalty", "held_out_gain", "gain_over_logit", "by_rule")

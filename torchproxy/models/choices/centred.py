@@ -12,6 +12,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
@@ -128,44 +129,57 @@ def _centred(system: ChoiceSystem, spreads: Spreads, wide: Tensor, level: int) -
     narrow = axes[:, ~wide]
 
     def place(centre: Tensor, covariance: Tensor, level: int) -> CentredSystem:
-        pairs = _COARSEST * 2**level // 2
         seed = spreads.integration.seed
-        sobol = torch.quasirandom.SobolEngine(frame.shape[1], scramble=True, seed=seed).draw(pairs, dtype=torch.float64)
         generator = torch.Generator().manual_seed(seed * FINEST_LEVEL + level)
-        unplaced = frame.new_zeros(2 * pairs * 2 ** narrow.shape[1], 0)
-        return CentredSystem(
-            system.specification,
-            system.composite,
-            Nodes(unplaced, unplaced, frame.new_ones(len(unplaced)), crossed=False, simulated=True),
-            system.batch,
-            frame,
-            narrow,
-            digits=(sobol.T * 2**_BITS).long(),
-            centre=centre,
-            root=torch.linalg.cholesky(_WIDENING * covariance),
-            shifts=torch.randint(2**_BITS, (*centre.shape, 1), generator=generator),
-        )
+        shifts = torch.randint(2**_BITS, (*centre.shape, 1), generator=generator)
+        placed = centred_on(system, frame, narrow, centre, covariance, _COARSEST * 2**level // 2, seed)
+        return replace(placed, shifts=shifts)
 
     rows = max(_LAPLACE_ENTRIES // system.batch.n_options, 1)
-    mode, curvature = map(torch.cat, zip(*(_laplace(part, frame) for part in system.split(rows)), strict=True))
-    laplace = torch.linalg.inv(curvature)
+    mode, curvature = map(torch.cat, zip(*(laplace(part, frame) for part in system.split(rows)), strict=True))
+    at_mode = torch.linalg.inv(curvature)
     if not level:
-        return place(mode, laplace, level)
-    mean, covariance = _moments(place(mode, laplace, 0), frame)
-    return place(mean, (covariance + laplace) / 2, level)
+        return place(mode, at_mode, level)
+    mean, covariance = _moments(place(mode, at_mode, 0), frame)
+    return place(mean, (covariance + at_mode) / 2, level)
 
 
-def _laplace(system: ChoiceSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
-    """Each person's most likely tastes along ``frame``, and the curvature there, by damped Gauss-Newton steps."""
+def centred_on(
+    system: ChoiceSystem, frame: Tensor, narrow: Tensor, centre: Tensor, covariance: Tensor, pairs: int, seed: int = 0
+) -> CentredSystem:
+    """With this many pairs of Sobol points, which are the same for all people."""
+    sobol = torch.quasirandom.SobolEngine(frame.shape[1], scramble=True, seed=seed).draw(pairs, dtype=torch.float64)
+    unplaced = frame.new_zeros(2 * pairs * 2 ** narrow.shape[1], 0)
+    return CentredSystem(
+        system.specification,
+        system.composite,
+        Nodes(unplaced, unplaced, frame.new_ones(len(unplaced)), crossed=False, simulated=True),
+        system.batch,
+        frame,
+        narrow,
+        digits=(sobol.T * 2**_BITS).long(),
+        centre=centre,
+        root=torch.linalg.cholesky(_WIDENING * covariance),
+        shifts=torch.zeros(*centre.shape, 1, dtype=torch.long),
+    )
+
+
+def laplace(system: ChoiceSystem, frame: Tensor, taken: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each person's most likely tastes along ``frame``, and the curvature there, by damped Gauss-Newton steps.
+
+    ``taken [N, O]`` counts the choices of each option, if a row stands for several.
+    """
     batch = system.batch
     features = system.features
     size = frame.shape[1]
-    chosen = batch.chosen[:, None]
+    counts = one_hot(batch.chosen, batch.n_options).to(frame) if taken is None else taken
 
     def measure(position: Tensor) -> tuple[Tensor, Tensor]:
-        utility = (features * system.tastes(position @ frame.T)[batch.person, None]).sum(2)
+        utility = (features @ system.tastes(position @ frame.T)[batch.person, :, None])[..., 0]
         logs = utility.masked_fill(~system.available, -torch.inf).log_softmax(1)
-        return batch.sum_by_person(logs.gather(1, chosen)[:, 0]) - position.square().sum(1) / 2, logs.exp()
+        return batch.sum_by_person((logs.nan_to_num(neginf=0) * counts).sum(1)) - position.square().sum(
+            1
+        ) / 2, logs.exp()
 
     position = frame.new_zeros(batch.n_people, size)
     length = frame.new_ones(batch.n_people, 1)
@@ -173,8 +187,9 @@ def _laplace(system: ChoiceSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(_NEWTON_STEPS):
         slopes = features @ _taste_slopes(system, position, frame)[batch.person]
         slopes = slopes - shares[:, None] @ slopes
-        gradient = batch.sum_by_person(slopes[torch.arange(len(batch)), batch.chosen]) - position
-        curvature = batch.sum_by_person((slopes * shares[..., None]).mT @ slopes) + torch.eye(size).to(frame)
+        gradient = batch.sum_by_person((counts[:, None] @ slopes)[:, 0]) - position
+        expected = shares * counts.sum(1, keepdim=True)
+        curvature = batch.sum_by_person((slopes * expected[..., None]).mT @ slopes) + torch.eye(size).to(frame)
         step = torch.linalg.solve(curvature, gradient)
         if (step * gradient * length).sum(1).max() < _SETTLED:
             break

@@ -23,6 +23,7 @@ from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import LOW_RANK, Integration, Nodes
 from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.kernels.shared import shared_log_likelihood
 from torchproxy.models.kernels.sparse import sparse_log_likelihood
 from torchproxy.models.specification import Specification, names
 
@@ -154,6 +155,8 @@ class MixedLogit(DemandModel):
     def log_likelihood(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """``[P]``: the log-probability of all of each person's choices, before sampling weights."""
         system = self.system(batch, proxies)
+        if batch.shared is not None:
+            return shared_log_likelihood(system)
         if batch.sparse:
             return sparse_log_likelihood(system)
         return torch.cat([Likelihood(part).values for part in chunks(system)])

@@ -21,7 +21,7 @@ _PART_ENTRIES = 2**17
 def compact_parts(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
     """Consecutive parts with compact batches. One long shelf then widens only its own part."""
     batch = system.batch
-    longest = int(batch.shelves.sizes.max()) if batch.sparse else batch.n_options
+    longest = int(batch.set_sizes.max()) if batch.sparse else batch.n_options
     for part in system.split(max(_PART_ENTRIES // longest, 1)):
         yield replace(part, batch=part.batch.compact())
 

@@ -94,6 +94,11 @@ class Nodes:
         """Sobol points in float32, whose rounding their own error dwarfs. A product rule stays as it is."""
         return replace(self, precision=torch.float32) if self.simulated else self
 
+    def some(self, nodes: slice) -> "Nodes":
+        """A part of the rule, for a sum that is taken in parts."""
+        outer, inner = self.points[nodes].tensor_split([self.outer.shape[1]], 1)
+        return Nodes(outer, inner, self.weights[nodes], False, self.simulated, precision=self.precision)
+
     def same_as(self, other: "Nodes") -> bool:
         return torch.equal(self.points, other.points) and torch.equal(self.weights, other.weights)
 

@@ -1,12 +1,13 @@
 """The mixed logit on shelves, in plain torch. Its cost is entries times nodes, and autograd gives its derivatives.
 
 With ``exp(u[e, q]) = a[e] B[option[e], q]``, a situation's denominators are a weighted sum of a few rows of ``B``,
-which is what ``embedding_bag`` computes. No tensor then has a row for each entry and a column for each node.
+which is what ``embedding_bag`` computes, or a matrix product where sets hold most of the products. No tensor then has a
+row for each entry and a column for each node.
 """
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
@@ -21,11 +22,34 @@ _CHUNK_MULTIPLE = 12
 
 _ENTRIES_PER_OPTION = 4
 
+_FULL = 0.5
+"""With this share of the options in each set, a matrix product is faster than a lookup."""
+
 _CHUNKS_IN_GRAPH = 16
-"""With more chunks than this, the backward pass computes each again, where it would otherwise keep them all."""
 
 _SAFE_RANGE = 0.45
 """The part of the precision's exponent range that ``B`` may reach on either side, so that its ratios stay finite."""
+
+
+def mean_utility(system: ChoiceSystem) -> Tensor:
+    """``[E]``: the utility that is the same at all nodes."""
+    batch = system.batch
+    shelves = batch.shelves
+    composite = system.composite
+    outside = (0, int(batch.outside_option))
+    cell = shelves.option
+    if len(composite.effects) > 1:
+        cell = cell + batch.market[shelves.row] * shelves.n_options
+    utility = pad(composite.effects, outside).flatten().index_select(0, cell)
+    coefficients = system.fixed_coefficients()
+    if len(coefficients) == 1:
+        utility = utility + shelves.variables @ coefficients[0]
+    else:
+        utility = utility + (shelves.variables * coefficients.index_select(0, shelves.row)).sum(1)
+    if len(composite.slopes):
+        slopes = pad(composite.slopes, outside).T.index_select(0, shelves.option)
+        utility = utility + (batch.demographics[shelves.row, : slopes.shape[1]] * slopes).sum(1)
+    return utility
 
 
 class SparseKernel:
@@ -40,7 +64,7 @@ class SparseKernel:
         self._batch = system.batch
         self._shelves = system.batch.shelves
         self._weights = system.nodes.weights.to(system.nodes.precision)
-        utility = self._mean_utility() if shift is None else self._mean_utility() + shift
+        utility = mean_utility(system) if shift is None else mean_utility(system) + shift
         # Only differences matter, and measuring from the best entry keeps exp from overflowing.
         self._best = self._shelves.largest(utility)
         self._utility = (utility - self._best.index_select(0, self._shelves.row)).to(self._weights.dtype)
@@ -49,7 +73,7 @@ class SparseKernel:
         """``[P]``: the log-probability of all of each person's choices."""
         batch = self._batch
         chosen = self._shelves.entry_of(self._batch.chosen)
-        if self._factor is None:
+        if self._denominators is None:
             utility, log_sum = self._by_entry
             joint = batch.sum_by_person(utility.index_select(0, chosen) - log_sum)
             constant = 0.0
@@ -62,28 +86,8 @@ class SparseKernel:
 
     def log_sum(self) -> Tensor:
         """``[N, Q]``: the log of the denominator."""
-        relative = self._by_entry[1] if self._factor is None else self._denominators.log()
+        relative = self._by_entry[1] if self._denominators is None else self._denominators.log()
         return relative + self._best[:, None] + self._uncentred.detach().mean(0) @ self._tastes.double()
-
-    def _mean_utility(self) -> Tensor:
-        """``[E]``: the utility that is the same at all nodes."""
-        batch = self._batch
-        shelves = self._shelves
-        composite = self._system.composite
-        outside = (0, int(batch.outside_option))
-        cell = shelves.option
-        if len(composite.effects) > 1:
-            cell = cell + batch.market[shelves.row] * shelves.n_options
-        utility = pad(composite.effects, outside).flatten().index_select(0, cell)
-        coefficients = self._system.fixed_coefficients()
-        if len(coefficients) == 1:
-            utility = utility + shelves.variables @ coefficients[0]
-        else:
-            utility = utility + (shelves.variables * coefficients.index_select(0, shelves.row)).sum(1)
-        if len(composite.slopes):
-            slopes = pad(composite.slopes, outside).T.index_select(0, shelves.option)
-            utility = utility + (batch.demographics[shelves.row, : slopes.shape[1]] * slopes).sum(1)
-        return utility
 
     @cached_property
     def _present(self) -> tuple[Tensor | slice, Tensor]:
@@ -104,28 +108,37 @@ class SparseKernel:
         """Less their mean, which moves no probability and keeps ``B`` near one."""
         return (self._uncentred - self._uncentred.detach().mean(0)).to(self._weights.dtype)
 
-    @property
+    @cached_property
     def _tastes(self) -> Tensor:
         """``[r, Q]``."""
         return self._system.nodes.points[:, len(self._system.specification.random) :].T.to(self._weights.dtype)
 
-    @cached_property
-    def _factor(self) -> Tensor | None:
-        """``B``, or None if utility does not factor, or ``B`` would overflow."""
-        if self._system.specification.random:
-            return None
-        by_node = self._loadings @ self._tastes
+    def _factor(self, loadings: Tensor) -> Tensor:
+        """Rows of ``B``. They are NaN if they could overflow."""
+        by_node = loadings @ self._tastes
         safe = -_SAFE_RANGE * math.log(torch.finfo(by_node.dtype).tiny)
-        bound = self._loadings.detach().norm(dim=1).max() * self._tastes.norm(dim=0).max()  # It spares a pass over B.
-        return by_node.exp_() if bound < safe or by_node.detach().abs().max() < safe else None
+        bound = loadings.detach().norm(dim=1).max() * self._tastes.norm(dim=0).max()  # It spares a pass over B.
+        fits = bound < safe or max(map(abs, torch.aminmax(by_node.detach()))) < safe
+        return by_node.exp_() if fits else by_node * torch.nan
 
     @cached_property
-    def _denominators(self) -> Tensor:
-        """``[N, Q]``."""
-        assert self._factor is not None
-        return embedding_bag(
-            self._option, self._factor, self._shelves.starts, mode="sum", per_sample_weights=self._utility.exp()
-        )
+    def _denominators(self) -> Tensor | None:
+        """``[N, Q]``, or None if utility does not factor, or ``B`` would overflow."""
+        if self._system.specification.random:
+            return None
+        shelves = self._shelves
+        loadings = self._loadings
+        weights = self._utility.exp()
+        if len(shelves) < _FULL * len(shelves.sizes) * len(loadings):
+            factor = self._factor(loadings)
+            sums = embedding_bag(self._option, factor, shelves.starts, mode="sum", per_sample_weights=weights)
+        else:
+            grid = weights.new_zeros(len(loadings), len(shelves.sizes)).index_put((self._option, shelves.row), weights)
+            size = max(chunk_budget(grid.device) // len(self._weights), 1)
+            blocks = list(zip(grid.split(size), loadings.split(size), strict=True))
+            block_sum = bounded(lambda own, rows: own.T @ self._factor(rows), len(blocks))
+            sums = reduce(torch.add, (block_sum(*block) for block in blocks))
+        return None if sums[0, 0].isnan() else sums
 
     @cached_property
     def _by_entry(self) -> tuple[Tensor, Tensor]:
@@ -163,7 +176,7 @@ class SparseShares:
 def chunk_rows(system: ChoiceSystem) -> int:
     """How many situations to take at a time."""
     batch = system.batch
-    shelf = len(batch.shelves) / len(batch) if batch.sparse else batch.n_options
+    shelf = int(batch.set_sizes.sum()) / len(batch) if batch.sparse else batch.n_options
     budget = _CHUNK_MULTIPLE * chunk_budget(batch.chosen.device)
     if system.specification.random:
         return max(int(budget / (len(system.nodes) * shelf)), 1)
@@ -176,12 +189,18 @@ def sparse_chunks(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
     return iter([system]) if size >= len(system.batch) else system.split(size)
 
 
+def bounded(function: Callable[..., Tensor], calls: int) -> Callable[..., Tensor]:
+    """For so many calls. If they are many, the backward pass makes each again, and so keeps none of their graphs."""
+    many = torch.is_grad_enabled() and calls > _CHUNKS_IN_GRAPH
+    return partial(checkpoint, function, use_reentrant=False) if many else function
+
+
+def by_chunk(system: ChoiceSystem, compute: Callable[[SparseKernel], Tensor]) -> Tensor:
+    """The results for all chunks, in bounded memory."""
+    on_part = bounded(lambda part: compute(SparseKernel(part)), math.ceil(len(system.batch) / chunk_rows(system)))
+    return torch.cat([on_part(part) for part in sparse_chunks(system)])
+
+
 def sparse_log_likelihood(system: ChoiceSystem) -> Tensor:
-    """``[P]``, in bounded memory."""
-
-    def compute(part: ChoiceSystem) -> Tensor:
-        return SparseKernel(part).log_likelihood()
-
-    if torch.is_grad_enabled() and len(system.batch) > _CHUNKS_IN_GRAPH * chunk_rows(system):
-        return torch.cat([checkpoint(compute, part, use_reentrant=False) for part in sparse_chunks(system)])
-    return torch.cat([compute(part) for part in sparse_chunks(system)])
+    """``[P]``."""
+    return by_chunk(system, SparseKernel.log_likelihood)

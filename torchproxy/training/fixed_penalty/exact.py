@@ -54,12 +54,7 @@ class ExactJob:
         self.over_logit: float | None = None
         self.starts: tuple[float, ...] = ()
         if runner.folder is not None:
-            fingerprint = {
-                "data": repr(frozen.data),
-                "starting fit": f"{frozen.objective:.6g}",
-                "model": list(frozen.parameters.index),
-            }
-            claim(runner.folder, asdict(tuning) | fingerprint)
+            claim(runner.folder, asdict(tuning) | fingerprint(frozen))
 
     @quiet_numpy()
     def run(self) -> Fit:
@@ -141,6 +136,15 @@ class ExactJob:
         module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
         data = ChoiceDataModule(start.data, model, held_out, self.batch_size, tuning.seed)
         return model, self.runner.train(module, data, epochs, history, name, fold, monitors)
+
+
+def fingerprint(frozen: Fit) -> dict[str, Any]:
+    """What tells a job's checkpoints from another's."""
+    return {
+        "data": repr(frozen.data),
+        "starting fit": f"{frozen.objective:.6g}",
+        "model": list(frozen.parameters.index),
+    }
 
 
 def starting_model(start: Fit, network: ProxyNetwork) -> DemandModel:

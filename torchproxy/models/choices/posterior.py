@@ -1,0 +1,85 @@
+"""Each person's tastes given their choices, by importance sampling around the mode of their posterior.
+
+``posterior(z) = normal(z) * prod_t p[t, y_t](z) / constant``. A person's choices from one set share its denominator.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchproxy.models.choices.centred import centred_on, laplace
+from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.models.kernels.chunks import chunk_budget
+from torchproxy.progress import advance
+
+_NODES = (512, 8192)
+_CELLS = 2**20
+"""A choice set has about this many options times nodes, within the bounds above."""
+
+_CHUNK_MULTIPLE = 8
+_PART_ENTRIES = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """For some consecutive people: ``points [P, Q, R + r]`` standard normal tastes, and ``weights [P, Q]``."""
+
+    people: slice
+    points: Tensor
+    weights: Tensor
+
+
+@torch.no_grad()
+def posteriors(system: ChoiceSystem) -> Iterator[Posterior]:
+    """Everyone has the same Sobol points, so nobody's posterior depends on who else is in the batch."""
+    dimensions = len(system.specification.random) + system.specification.rank
+    frame = torch.eye(dimensions, dtype=torch.float64)
+    widest = int(system.batch.set_sizes.max())
+    nodes = min(max(2 ** (_CELLS // widest).bit_length(), _NODES[0]), _NODES[1])
+    start = 0
+    for part, taken in _parts(system, widest):
+        mode, curvature = laplace(part, frame, taken)
+        centred = centred_on(part, frame, frame[:, :0], mode, torch.linalg.inv(curvature), nodes // 2)
+        rows = 0
+        for chunk in centred.split(max(_CHUNK_MULTIPLE * chunk_budget(frame.device) // (widest * nodes), 1)):
+            advance()
+            own = taken[rows : rows + len(chunk.batch)]
+            points, log_weights = chunk.placed
+            chosen = chunk.batch.sum_by_person((own[:, None] @ chunk.features)[:, 0])
+            log_sums = log_sums_at(chunk, points.mT) * own.sum(1, keepdim=True)
+            log_likelihood = (chunk.tastes(points.mT) @ chosen[..., None])[..., 0] - chunk.batch.sum_by_person(log_sums)
+            yield Posterior(slice(start, start + len(points)), points.mT, (log_likelihood + log_weights).softmax(1))
+            rows += len(own)
+            start += len(points)
+
+
+def utilities_at(system: ChoiceSystem, points: Tensor) -> Tensor:
+    """``[N, O, Q]`` at each person's own ``[P, Q, R + r]`` points. Minus infinity for what is not on offer."""
+    features = system.features
+    utility = features @ system.tastes(points).mT[system.batch.person]
+    return utility if system.available.all() else utility.masked_fill_(~system.available[..., None], -torch.inf)
+
+
+def log_sums_at(system: ChoiceSystem, points: Tensor) -> Tensor:
+    """``[N, Q]``."""
+    utility = utilities_at(system, points)
+    peak = utility.amax(1, keepdim=True)
+    return utility.sub_(peak).exp_().sum(1).log() + peak[:, 0]
+
+
+def _parts(system: ChoiceSystem, widest: int) -> Iterator[tuple[ChoiceSystem, Tensor]]:
+    """Compact parts with one row for each of a person's sets, and how often each ``[N, S]`` slot was chosen."""
+    batch = system.batch
+    merges = batch.shared is not None and bool(batch.first.all())
+    # Where rows merge, it is people that a part must have few of.
+    rows = max(_PART_ENTRIES // widest, 1) * (len(batch) // batch.n_people if merges else 1)
+    for part in batch.chunks(rows):
+        distinct = (part if merges else part.listed()).distinct(by_person=True)
+        compact = distinct.rows.compact()
+        shelves = distinct.rows.shelves
+        slot = torch.searchsorted(shelves.cells, distinct.group * shelves.n_options + part.chosen)
+        cells = distinct.group, slot - shelves.starts[distinct.group]
+        taken = torch.zeros(compact.available.shape, dtype=torch.float64)
+        yield system.facing(compact), taken.index_put_(cells, torch.ones_like(part.weight), accumulate=True)
