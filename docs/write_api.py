@@ -40,8 +40,8 @@ MEMBERS = {
     tp.TextEncoder: "embed tokenize forward save",
     tp.ImageEncoder: "embed save",
     tp.ProxyNetwork: "to_frame embed export",
-    tp.Fit: "converged log_likelihood parameters covariance proxies model mean_utilities predict to_frame "
-    "to_latex save",
+    tp.Fit: "converged log_likelihood parameters covariance proxies model mean_utilities predict "
+    "individual_coefficients to_frame to_latex save",
     tp.Demand: "products options available index in_market variable with_variable demographic with_demographic "
     "original without shares derivatives coefficient parameter surplus willingness_to_pay",
     tp.Result: "to_frame to_latex covariance influence transform difference ratio simultaneous closest_substitutes",

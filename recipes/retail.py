@@ -37,7 +37,7 @@ def embeddings() -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Split:
-    """Each model gives a table of P(second | first), with a row for every product and a column for each that was sold."""
+    """Each model gives P(second | first), with a row for every product and a column for each that was sold."""
 
     seed: int
 
@@ -70,7 +70,8 @@ class Split:
 
     def co_purchases(self, prior: pd.DataFrame) -> pd.DataFrame:
         bought = pd.crosstab(self.drawn.purchases["customer"], self.drawn.purchases["product_id"]).astype(float)
-        together = (bought.T @ bought).reindex_like(prior).fillna(0)
+        others = (bought.sum(axis=1) - 1).clip(lower=1)  # A purchase's pairs count for one in all.
+        together = (bought.T @ bought.div(others, axis=0)).reindex_like(prior).fillna(0)
         return self.normalised((together + PSEUDO_COUNTS * prior).to_numpy())
 
     def of_fit(self, fit: tp.Fit, proxies: pd.DataFrame | None) -> pd.DataFrame:
@@ -101,7 +102,7 @@ class Split:
         return self.of_fit(tp.finetune(self.model, self.drawn.data, None, noise, trainer=QUIET), None)
 
     def frozen(self) -> pd.DataFrame:
-        """Fitted to random pairs of each person's purchases, which serves the components better than whole histories."""
+        """Fitted to random pairs of each person's purchases, since shared nodes cannot serve whole histories."""
         purchases = self.drawn.purchases.sample(frac=1, random_state=self.seed)
         pair = purchases.groupby([purchases["customer"], purchases.groupby("customer").cumcount() // 2]).ngroup()
         data = tp.ChoiceData.from_purchases(purchases.assign(customer=pair), panel="customer")

@@ -34,7 +34,10 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
         tell("Warning", caution)
     observed = job.observed
     fit = job.fit(job.config.proxies)
-    return deliver(fit, job.config.counterfactuals, observed, job.config.text, out, overwrite, job.descriptions())
+    asked = job.config
+    return deliver(
+        fit, asked.counterfactuals, observed, asked.text, out, overwrite, job.descriptions(), asked.substitutes
+    )
 
 
 def check(config: Path) -> int:

@@ -15,7 +15,7 @@ from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, WillingnessToPay
 from torchproxy.data.io.reader import File, Source
 from torchproxy.datasets.tables import named_table
-from torchproxy.errors import InputError, require_one_of
+from torchproxy.errors import InputError, require_count, require_one_of
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.integration.rules import Integration
 from torchproxy.proxies.locate import DEFAULT_ENCODER, DEFAULT_IMAGE_ENCODER
@@ -212,7 +212,8 @@ class _Sections:
     data: dict[str, Any]
     proxies: Proxies | None = None
     model: dict[str, Any] = field(default_factory=dict)
-    counterfactuals: list[Any] = field(default_factory=lambda: ["second_choice"])
+    counterfactuals: list[Any] | None = None
+    substitutes: int | None = None
     observed: SecondChoices | None = None
     compare: Comparison | None = None
 
@@ -227,6 +228,7 @@ class Config:
     proxies: Proxies | None
     model: ChoiceModel | MarketModel
     counterfactuals: dict[str, Counterfactual]
+    substitutes: int | None
     observed: SecondChoices | None
     compare: Comparison | None
 
@@ -240,7 +242,11 @@ def read_config(path: Path) -> Config:
         {"shares", "share", "instruments", "agents"} & set(sections.data)
     )
     kind: Any = Purchases if {"purchases", "offers"} & set(sections.data) else Shares if by_market else Choices
-    counterfactuals = read_counterfactuals(sections.counterfactuals)
+    entries = sections.counterfactuals
+    if sections.substitutes is not None:
+        require_count("substitutes", sections.substitutes)
+    elif entries is None:
+        entries = ["second_choice"]
     return Config(
         folder=path.parent,
         text=text,
@@ -249,7 +255,8 @@ def read_config(path: Path) -> Config:
         model=validate(MarketModel, sections.model, "model")
         if by_market
         else validate(ChoiceModel, sections.model, "model"),
-        counterfactuals=counterfactuals,
+        counterfactuals={} if entries is None else read_counterfactuals(entries),
+        substitutes=sections.substitutes,
         observed=sections.observed,
         compare=sections.compare,
     )

@@ -162,7 +162,9 @@ class Job:
                         function = each.prepare(lambda: iter([(demand, torch.ones(len(demand), dtype=torch.float64))]))
                         sizes[name] = len(as_labelled(function(demand), len(demand)).labels)
             except InputError as error:
-                raise InputError(f"In the counterfactual {name}: {error}") from error
+                instead = " For each product's closest substitutes, give 'substitutes: 10' in its place."
+                too_many = name == "second_choice" and "the limit is" in str(error)
+                raise InputError(f"In the counterfactual {name}: {error}{instead * too_many}") from error
         return sizes
 
     def _placeholder(self, model: MixedLogit | BLP) -> torch.Tensor:

@@ -18,14 +18,16 @@ from torchproxy.evaluation.assessment import Assessment, assess
 from torchproxy.evaluation.findings import Finding
 from torchproxy.evaluation.plots import headline_rows
 from torchproxy.evaluation.reporting import render, versions
+from torchproxy.evaluation.substitutes import substitutes
 from torchproxy.folders import check_destination, clear_leftovers, replacing
 from torchproxy.formats import cell, write_csv
 from torchproxy.inference.correction import correct
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 from torchproxy.progress import showing
 
-OUTPUTS = ("estimates.csv", "parameters.csv", "summary.json", "report.html", "fit")
+OUTPUTS = ("estimates.csv", "parameters.csv", "substitutes.csv", "summary.json", "report.html", "fit")
 _VALUES = [*VALUE_COLUMNS, "counterfactual"]
+_SHOWN_SUBSTITUTES = 10
 
 
 def check_results_folder(out: Path, overwrite: bool) -> None:
@@ -42,8 +44,12 @@ def deliver(
     out: Path,
     overwrite: bool,
     descriptions: Mapping[Hashable, str] | None = None,
+    listed: int | None = None,
 ) -> int:
-    """Returns the exit code. If one counterfactual fails, the fit and the others are still written."""
+    """Returns the exit code. If one counterfactual fails, the fit and the others are still written.
+
+    ``listed`` is how many substitutes to write for each product.
+    """
     results = {}
     failures = {}
     code = 0 if fit.status != "failed" else 3
@@ -55,6 +61,7 @@ def deliver(
             failures[name] = for_the_command_line(str(error))
             code = 2 if isinstance(error, InputError) else 3
             tell("Error", f"{name}: {error}")
+    closest = None if listed is None else _named(substitutes(fit, listed), descriptions)
     with showing("Diagnostics"):
         assessment = _for_configs(assess(fit, results, observed, failures))
     page = render(fit, results, assessment, observed, config, descriptions)
@@ -62,16 +69,27 @@ def deliver(
         fit.save(draft / "fit")
         write_csv(_estimates(results), draft / "estimates.csv")
         write_csv(fit.to_frame().reset_index(), draft / "parameters.csv")
+        if closest is not None:
+            write_csv(closest, draft / "substitutes.csv")
         (draft / "summary.json").write_text(json.dumps(_summary(fit, assessment, failures), indent=2), encoding="utf-8")
         (draft / "report.html").write_text(page, encoding="utf-8")
     print(fit)
     for name, result in results.items():
         rows, caption = headline_rows(result.to_frame(), 30)
         print(f"\n{name}. {result.description} {caption}\n{rows.to_string(index=False, float_format=cell)}")
+    if closest is not None:
+        shown = closest[closest["rank"] == 1].drop(columns="rank").head(_SHOWN_SUBSTITUTES)
+        print(f"\nSome closest substitutes:\n{shown.to_string(index=False, float_format=cell, max_colwidth=40)}")
     if assessment.hits is not None:
         print(f"\nAgainst observed second choices:\n{assessment.hits}")
     print(f"\n{assessment}\n\nWrote {out}. Open {out / 'report.html'} in a browser.")
     return code
+
+
+def _named(found: pd.DataFrame, descriptions: Mapping[Hashable, str] | None) -> pd.DataFrame:
+    if descriptions is None:
+        return found
+    return found.assign(**{f"{side}_text": found[f"{side}_product"].map(descriptions) for side in ("from", "to")})
 
 
 def _for_configs(assessment: Assessment) -> Assessment:

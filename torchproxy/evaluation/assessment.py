@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from torchproxy.data.io.reader import Source
 from torchproxy.estimation.result import Fit
-from torchproxy.evaluation.evidence import gather
-from torchproxy.evaluation.findings import CHECKS, Finding
+from torchproxy.evaluation.evidence import Evidence, gather
+from torchproxy.evaluation.findings import CHECKS, Finding, uncorrected_findings
 from torchproxy.evaluation.hit_rate import HitRate
 from torchproxy.inference.lm1 import LM1
 from torchproxy.inference.lm2 import LM2
@@ -19,6 +19,8 @@ HEADLINES = {
     "problem": "Do not rely on these estimates yet.",
 }
 """From the mildest kind to the gravest."""
+
+_UNCORRECTED = "These are the model's plain predictions."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Assessment:
     lm1: LM1 | None
     lm2: LM2 | None
     hits: HitRate | None
+    corrects: bool = True
 
     @property
     def kind(self) -> str:
@@ -41,7 +44,7 @@ class Assessment:
 
     @property
     def headline(self) -> str:
-        return HEADLINES[self.kind]
+        return HEADLINES[self.kind] if self.corrects or self.kind == "problem" else _UNCORRECTED
 
     def __str__(self) -> str:
         return "\n".join([self.headline, *map(str, self.findings), self.limits])
@@ -51,6 +54,8 @@ def assess(
     fit: Fit, results: Mapping[str, Result], observed: Source | None = None, failures: Mapping[str, str] | None = None
 ) -> Assessment:
     """Run every check. ``failures`` says, by name, why a counterfactual has no result."""
+    if not results and not failures and observed is None:
+        return Assessment(uncorrected_findings(Evidence(fit, {}, {})), None, None, None, corrects=False)
     evidence = gather(fit, results, observed, failures or {})
     findings = [finding for check in CHECKS for finding in check(evidence)]
     findings.sort(key=_gravity, reverse=True)

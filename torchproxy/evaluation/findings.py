@@ -306,6 +306,12 @@ def _large_tuned_panel(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("caution", text, "Take them as the least uncertainty there is, and see docs/evidence.md.")
 
 
+def uncorrected_findings(evidence: Evidence) -> list[Finding]:
+    """Where nothing was corrected, the diagnostics of the correction do not apply."""
+    text = "No counterfactual was corrected, so there are no intervals, and the proxies are taken for the truth."
+    return [*_convergence(evidence), Finding("caution", text, "For intervals, ask for a counterfactual.")]
+
+
 CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
     _convergence,
     _failed_counterfactuals,

@@ -58,7 +58,7 @@ def individual_coefficients(fit: Estimates, data: ChoiceData | None) -> pd.DataF
 def given_history(
     system: ChoiceSystem, people: pd.Index, history: ChoiceBatch, known: pd.Index, usual: Tensor
 ) -> Tensor:
-    """``[E]`` probabilities of the system's ``people``. Those who are not among the ``known`` keep their ``usual`` ones."""
+    """``[E]`` probabilities for the system's ``people``. Any who are not ``known`` keep their ``usual`` ones."""
     place = torch.tensor(positions(people.tolist(), known.tolist()))
     if (place < 0).all():
         raise InputError(
