@@ -62,30 +62,40 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
-def test_two_processes_give_the_result_of_one_with_the_sampled_method(tmp_path):
+@pytest.mark.parametrize("learned", [False, True])
+def test_two_processes_give_the_result_of_one_by_gradient_steps(learned, tmp_path):
     subprocess.run(
-        [sys.executable, HERE / "sampled_run.py", "ddp", tmp_path / "fit"], env=LOOPBACK, check=True, timeout=300
+        [sys.executable, HERE / "sampled_run.py", "ddp", tmp_path / "fit", str(learned)],
+        env=LOOPBACK,
+        check=True,
+        timeout=300,
     )
-    one, two = sampled_run.run(), tp.load(tmp_path / "fit")
-    assert one.tuning.epochs == two.tuning.epochs > 0 and one.tuning.penalties == two.tuning.penalties
+    one, two = sampled_run.run(None, learned), tp.load(tmp_path / "fit")
+    assert one.tuning.epochs == two.tuning.epochs > 0 and one.tuning.penalties == pytest.approx(
+        two.tuning.penalties, rel=1e-4
+    )
+    assert (one.tuning.sampled.block_size is not None) == learned
     assert_frame_equal(two.tuning.history, one.tuning.history, rtol=1e-5)
     assert_frame_equal(two.proxies, one.proxies, atol=1e-4)
     assert_allclose(two.parameters, one.parameters, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
-def test_a_killed_run_of_the_sampled_method_resumes_to_the_same_result(tmp_path):
+@pytest.mark.parametrize("learned", [False, True])
+def test_a_killed_run_of_gradient_steps_resumes_to_the_same_result(learned, tmp_path):
     killed = subprocess.run(
-        [sys.executable, HERE / "sampled_run.py", "kill", tmp_path, "4"], env=ONE_THREAD, timeout=300
+        [sys.executable, HERE / "sampled_run.py", "kill", tmp_path, "4", str(learned)], env=ONE_THREAD, timeout=300
     )
     assert killed.returncode == -signal.SIGKILL
     counters = killed_run.Kill(100), killed_run.Kill(100)
-    resumed, whole = sampled_run.run(tmp_path, callbacks=counters[0]), sampled_run.run(callbacks=counters[1])
+    resumed, whole = (
+        sampled_run.run(own, learned, callbacks=each) for own, each in zip((tmp_path, None), counters, strict=True)
+    )
     assert counters[0].left - counters[1].left == 4 and whole.tuning.epochs > 0
     assert_frame_equal(resumed.tuning.history, whole.tuning.history, rtol=1e-6)
     assert_frame_equal(resumed.proxies, whole.proxies, atol=1e-5)
     assert_frame_equal(
-        sampled_run.run(tmp_path, callbacks=killed_run.Kill(0)).proxies, resumed.proxies, check_exact=True
+        sampled_run.run(tmp_path, learned, callbacks=killed_run.Kill(0)).proxies, resumed.proxies, check_exact=True
     )
 
 

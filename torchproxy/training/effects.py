@@ -13,7 +13,7 @@ from torchproxy.tolerances import TINY
 
 _LEAST_SCALE = 0.1
 _FIRST_OFFSET = -0.8
-_MATCHING_STEPS = 3
+_MATCHING_STEPS = 2
 _MATCHING_NODES = 1024
 
 

@@ -24,7 +24,6 @@ from torchproxy.proxies.placement import fit_placement
 from torchproxy.training.callbacks import Losses
 from torchproxy.training.claims import claim, claimed
 from torchproxy.training.compat import FIRST_RUNG, is_earlier
-from torchproxy.training.effects import Effects
 from torchproxy.training.plan import Plan, Run, Sample, Setting
 from torchproxy.training.run import EVERYONE, Runner, Snapshot, stopped_short
 from torchproxy.training.settings import PENALTIES, Tuning
@@ -74,7 +73,7 @@ class GradientJob:
         if any(planned and stopped_short(losses, planned, chosen=folds > 0) for losses, planned in parts):
             choice = Choice(setting, len(run.losses), len(run.encoder_losses))
         learned = run.loadings.precisions()
-        fit = self._finish(run, everyone, tuned=choice.epochs > 0)
+        fit = self._finish(run, tuned=choice.epochs > 0)
         sampled = Sampled(
             *_filled(setting.penalties, learned),
             encoder_epochs=choice.encoder_epochs if self.deep else None,
@@ -124,7 +123,7 @@ class GradientJob:
         return weight
 
     @torch.no_grad()
-    def _finish(self, run: Run, everyone: Sample, tuned: bool) -> Fit:
+    def _finish(self, run: Run, tuned: bool) -> Fit:
         """Split the loadings into proxies of the starting ones' size and the model's scale."""
         plan = self.plan
         model = run.model.cpu()
@@ -135,8 +134,6 @@ class GradientJob:
             model.proxy_scale.copy_(mixing if loadings.full else mixing.diagonal())
             model.proxy_slopes.copy_(model.proxy_slopes @ mixing.T)
             return TunedLikelihood(model, self.data, plan.network.to_frame(), plan.effect_penalty).finish()
-        if isinstance(run.effects, Effects):
-            run.effects.cpu().match_shares(model, loadings.exactly(), everyone.batch)
         loadings.absorb_prior()
         if not self.data.outside_option:
             loadings.centre()

@@ -27,6 +27,7 @@ from torchproxy.training.run import Runner
 from torchproxy.training.settings import LARGE_BATCH, Tuning
 from torchproxy.training.variances import Penalties
 
+_UNTUNED_STEPS = 60
 _TRIAL_STEPS = 100
 _FINAL_STEPS = 300
 _STEPS_IN_AN_EPOCH = 6
@@ -43,6 +44,9 @@ _FEWEST_IN_A_STEP = 16
 _NODES = 256
 _TASTES_FOR_NODES = {True: 16, False: 8}
 """With more random tastes than this, a step takes twice the nodes. A learned prior has two draws in each."""
+
+_CHEAP_STEP = 40_000_000
+"""Entries times nodes. Within it, the last run of a learned prior with many tastes doubles its nodes again."""
 
 _MANY_CHOICES = 250_000
 """With more, trials take half the nodes, and with given penalties the last run is no longer than they are."""
@@ -119,11 +123,12 @@ class Plan:
             )
         return 1 if self.whole_batches else max(min(math.ceil(wanted), self.people // _FEWEST_IN_A_STEP), 1)
 
-    def epochs(self, final: bool) -> int:
-        """Of the run that counts, or of one that only compares settings."""
+    def epochs(self, final: bool, tunes: bool = True) -> int:
+        """Of the run that counts, or of one that only compares settings. The starting proxies need few steps."""
         most = self.tuning.max_epochs
         if self.learns:
-            usual = max(math.ceil((_FINAL_STEPS if final else _TRIAL_STEPS) / self.steps_per_epoch), 1 + final)
+            steps = _FINAL_STEPS if final else _TRIAL_STEPS if tunes else _UNTUNED_STEPS
+            usual = max(math.ceil(steps / self.steps_per_epoch), 1 + final)
             return min(usual, most or usual)
         usual = max(math.ceil(_GIVEN_STEPS / self.steps_per_epoch), _GIVEN_EPOCHS[0])
         return most or usual * (2 if final and not self.stops_early and self.choices <= _MANY_CHOICES else 1)
@@ -197,9 +202,14 @@ class Sample:
         nodes = tuning.nodes or _NODES * (1 + (tastes > _TASTES_FOR_NODES[plan.learns]))
         entries = work_per_node(held_out) if isinstance(held_out, ChoiceBatch) else 0
         times = next((times for times in (4, 2) if times * nodes * entries <= _HELD_OUT_WORK), 1)
+        if plan.learns and held_out is None and tuning.nodes is None and nodes > _NODES:
+            nodes *= 1 + (2 * nodes * self._step_entries() <= _CHEAP_STEP)
         halved = held_out is not None and tuning.nodes is None and plan.choices > _MANY_CHOICES
         rates = tuning.learning_rate, tuning.encoder_learning_rate
         return Steps(nodes // 2 if halved else nodes, times * nodes, *rates, annealed=True, seed=tuning.seed)
+
+    def _step_entries(self) -> int:
+        return work_per_node(self.batch.thinned(max(len(self.batch) // self.plan.steps_per_epoch, 1)))
 
     def _train(
         self, run: Run, setting: Setting, steps: Steps, epochs: int, usual_batch: int, name: str, every_epoch: bool
@@ -216,7 +226,10 @@ class Sample:
         steps = replace(steps, pair_share=pair_share(self.batch, setting.block_size))
         module = ElboModule(run.model, run.loadings, run.effects, setting.penalties, steps)
         losses = plan.runner.train(module, data, epochs, history, name, self.fold)
-        module.write_effects()
+        module.cpu().write_effects()
+        # A trial of the encoder is scored while it runs, so what it is compared with must do without this too.
+        if isinstance(run.effects, Effects) and (self.held_out is None or plan.network.depth == "head"):
+            run.effects.match_shares(run.model, run.loadings().detach(), self.batch)
         if self._owner is None or not steps.annealed:
             return replace(run, losses=losses)
         by_person, total = self._held_out_losses(module)
@@ -225,7 +238,7 @@ class Sample:
     @torch.no_grad()
     def _held_out_losses(self, module: ElboModule) -> tuple[Tensor, float]:
         """By person, and in all."""
-        model = module.cpu().model
+        model = module.model
         pairs = self._data.held_out_batch
         assert isinstance(pairs, ChoiceBatch) and self._owner is not None
         with model.using(module.nodes(module.steps.held_out_nodes, 0)):

@@ -17,6 +17,8 @@ from torchproxy.training.settings import PENALTIES
 from torchproxy.training.variances import UNTUNED, Penalties
 
 _BLOCK_SIZES = (4, 2)
+_BLOCK_MARGIN = 2.0
+"""In standard errors. A short trial flatters short blocks, which learn faster."""
 
 
 @dataclass(frozen=True)
@@ -80,13 +82,13 @@ class Trials:
         longest = int(history_lengths(self.folds[0].batch).max())
         for size in (size for size in _BLOCK_SIZES if size < longest):
             shorter = replace(best, block_size=size)
-            if not self._is_clearly_better(shorter, best):
+            if not self._is_clearly_better(shorter, best, _BLOCK_MARGIN):
                 break
             best = shorter
         return best
 
-    def _is_clearly_better(self, setting: Setting, than: Setting) -> bool:
-        return self._loss(than) - self._loss(setting) > self._noise(setting, than)
+    def _is_clearly_better(self, setting: Setting, than: Setting, margin: float = 1.0) -> bool:
+        return self._loss(than) - self._loss(setting) > margin * self._noise(setting, than)
 
     def _noise(self, first: Setting, second: Setting) -> float:
         """The standard error of the difference between two held-out losses."""
@@ -106,7 +108,7 @@ class Trials:
         """The losses summed over folds, at each epoch where training may stop. Each trial is run once."""
         tunes = setting.penalties != UNTUNED
         if setting not in self._runs:
-            epochs = self.plan.epochs(final=False)
+            epochs = self.plan.epochs(final=False, tunes=tunes)
             label = str(setting) if tunes else "untuned"
             self._runs[setting] = [fold.head(setting, epochs, f"{self._name(fold)}, {label}") for fold in self.folds]
         totals = _totals(self._runs[setting])

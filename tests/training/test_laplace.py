@@ -1,18 +1,18 @@
-"""The default penalty against its definition, and several starts."""
-
-import json
+"""The penalty that Newton's method learns, against the evidence written out, and several starts."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
 from numpy.testing import assert_allclose
-from scipy.stats import chi2
+from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import norm
 
 import torchproxy as tp
 from tests.economies import PROXIES, simulate
-from torchproxy.errors import held_warnings
 from torchproxy.estimation.optimize.starts import behind
+from torchproxy.training.laplace import _least_variance
 
 QUIET = {"enable_progress_bar": False}
 POOR = PROXIES[["p"]] + np.array([[0.9], [-0.8], [0.7], [0.9], [-1.0], [-0.6], [0.3]])
@@ -33,15 +33,26 @@ def tuned(model, data):
     return tp.finetune(model, data, None, POOR)
 
 
-def test_the_penalty_is_the_strongest_that_a_likelihood_ratio_test_allows(model, data, tuned):
-    def loss(penalty):
-        fit = tp.finetune(model, data, None, POOR, tp.Tuning(optimizer="newton", folds=0, penalty=penalty))
-        return fit.tuning.history["train_loss"].item()
+@pytest.mark.parametrize("size", [12, 3000])
+def test_the_variance_is_the_least_that_the_exact_evidence_of_a_normal_model_allows(size):
+    random = np.random.default_rng(0)
+    curvature = random.uniform(50, 400, size)
+    estimate = random.normal(0, np.sqrt(1 / 10 + 1 / curvature))
 
-    critical = chi2.isf(0.01, 5)  # Seven loadings, less their shift and the scale that the model has already.
-    assert tuned.tuning.by_rule and tuned.tuning.penalty > 2
-    assert 2 * (loss(tuned.tuning.penalty) - loss(1)) == pytest.approx(critical, rel=0.15)
-    assert 2 * (loss(2 * tuned.tuning.penalty) - loss(1)) > 1.2 * critical
+    def evidence(penalty):
+        return norm.logpdf(estimate, 0, np.sqrt(1 / penalty + 1 / curvature)).sum()
+
+    best = minimize_scalar(lambda penalty: -evidence(penalty), bounds=(1, 1000)).x
+    least = brentq(lambda penalty: 2 * (evidence(best) - evidence(penalty)) - norm.isf(0.01) ** 2, best, 1e6)
+    change = estimate * curvature / (curvature + 1)
+    found = _least_variance(curvature, change, (curvature + 1) @ change**2 / 2)
+    assert found == pytest.approx(least, rel=0.01) and (size < 100 or found == pytest.approx(10, rel=0.12))
+
+
+def test_the_learned_penalty_gives_the_fit_that_giving_it_does(model, data, tuned):
+    given = tp.finetune(model, data, None, POOR, tp.Tuning(optimizer="newton", folds=0, penalty=tuned.tuning.penalty))
+    assert tuned.tuning.by_rule and tuned.tuning.penalty > 1
+    assert_allclose(given.proxies, tuned.proxies, atol=0.05)
 
 
 def test_the_estimated_gain_is_near_the_gain_on_other_people(model, data, tuned):
@@ -69,19 +80,19 @@ def test_with_market_shares_poor_proxies_are_tuned_and_true_ones_leave_the_fit_a
     assert fit.proxies["mushy"].corr(true) > noisy.proxies["mushy"].corr(true) + 0.05
 
 
-def test_keeping_lightning_quiet_changes_nothing_and_a_logger_still_gets_its_run(model, data, tuned, tmp_path):
-    assert tp.finetune(model, data, None, POOR, trainer=QUIET).proxies.equals(tuned.proxies)
-    options = {"trainer": QUIET | {"logger": CSVLogger(tmp_path)}, "checkpoints": tmp_path / "job"}
-    with held_warnings():
-        fit = tp.finetune(model, data, None, POOR, **options)
-    assert not fit.tuning.by_rule and fit.tuning.penalty == pytest.approx(tuned.tuning.penalty, rel=0.06)
-    assert "val_loss" in pd.read_csv(next(tmp_path.rglob("metrics.csv")))
-    assert json.loads((tmp_path / "job" / "job.json").read_text())["penalty"] == fit.tuning.penalty
+def test_a_logger_checkpoints_and_harmless_settings_change_nothing(model, data, tuned, tmp_path):
+    trainer = QUIET | {"logger": CSVLogger(tmp_path), "callbacks": [EarlyStopping("val_loss"), tp.LM1Monitor()]}
+    tuning = tp.Tuning(max_epochs=100, patience=16, nodes=256, learning_rate=0.2)
+    for _ in range(2):
+        fit = tp.finetune(model, data, None, POOR, tuning, trainer=trainer, checkpoints=tmp_path / "job")
+        assert fit.proxies.equals(tuned.proxies) and fit.parameters.equals(tuned.parameters)
+    logged = pd.read_csv(next(tmp_path.rglob("metrics.csv"))).ffill().iloc[-1]
+    assert logged["train_loss"] == pytest.approx(-fit.log_likelihood, abs=0.01) and logged["val_loss"] > 0
+    assert logged["lm1"] == pytest.approx(tp.lm1(fit).statistic, abs=0.01)
+    assert (tmp_path / "job" / "everyone" / "last.ckpt").is_file()
 
 
-@pytest.mark.parametrize(
-    "given", [{"penalty": 3}, {"folds": 0}, {"folds": 2}, {"max_epochs": 7}, {"min_gain": 0}, {"head": "mlp"}]
-)
+@pytest.mark.parametrize("given", [{"penalty": 3}, {"folds": 0}, {"folds": 2}, {"min_gain": 0}, {"head": "mlp"}])
 def test_a_setting_that_restrains_tuning_keeps_its_meaning(given):
     tuning = tp.Tuning(**given)
     assert not tuning.leaves_penalty_open

@@ -1,4 +1,4 @@
-"""The sampled method, against a known truth and against the exact method."""
+"""Tuning by gradient steps, against a known truth and against the exact method."""
 
 import shutil
 from dataclasses import replace
@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.loggers import CSVLogger
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy.special import softmax
 
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
-from tests.training import saved_job
-from torchproxy.training.method import is_sampled
-from torchproxy.training.sampled_module import Penalties
-from torchproxy.training.search import Search
+from tests.training import saved_job, saved_tuned_jobs
+from torchproxy.training.solver import solver
 
 QUIET = {"enable_progress_bar": False}
 SAVED = Path(__file__).parents[1] / "saved"
@@ -53,27 +53,72 @@ def test_the_defaults_get_most_of_the_true_models_gain(catalogue, tuned):
     frozen = tp.fit(model, catalogue.data, tuned.tuning.starting_proxies, effect_penalty=1)
     gains = [tp.score(fit, catalogue.held_out).loc["second", "gain"] for fit in (frozen, tuned, true)]
     assert gains[0] < 0.3 * gains[2] and gains[1] > 0.8 * gains[2]
+    assert tuned.parameters["price"] == pytest.approx(-1, abs=2 * tuned.to_frame().loc["price", "se"])
     assert tuned.converged and tuned.tuning.gain_over_logit > tuned.tuning.held_out_gain > 0
-    assert "sampled nodes" in repr(tuned) and "over plain logit" in repr(tuned)
+    assert "a learned prior" in repr(tuned) and "over plain logit" in repr(tuned)
 
 
-def test_the_penalties_follow_the_held_out_loss(tuned):
-    history = tuned.tuning.history.query("fold == 0")
-    last = history.groupby(["residual_penalty", "head_penalty"])["held_out_loss"].last()
-    chosen = tuned.tuning.sampled.residual_penalty, tuned.tuning.sampled.head_penalty
-    assert len(last) >= 5 and last[chosen] < last[32, 32] and chosen[1] < 32  # The head has all to learn here.
-    assert len(tp.plot_training(tuned).axes[1].lines) == 2
-
-
-def test_text_gets_its_weight_by_how_well_it_places_unseen_products(catalogue, tuned):
-    useless = tune(
-        catalogue, pd.DataFrame(np.random.default_rng(1).normal(size=(150, 200))), head_penalty=4, residual_penalty=8
-    )
-    assert useless.tuning.text_weight < 0.2 and tuned.tuning.text_weight > 0.8
-    new = tp.embed(useless, pd.DataFrame(np.random.default_rng(2).normal(size=(1, 200)), ["new"]))
-    weight, mean = useless.tuning.text_weight, useless.proxies.mean()
+def test_the_learned_variances_follow_how_much_the_text_explains(catalogue, tuned):
+    useless = tune(catalogue, pd.DataFrame(np.random.default_rng(1).normal(size=(150, 40))))
+    heads, residuals = zip(*([*fit.tuning.penalties.values()][1:] for fit in (tuned, useless)), strict=True)
+    assert heads[0] < residuals[0] / 5 and residuals[1] < heads[1] / 3
+    assert residuals[1] == pytest.approx(1 / 0.4, rel=0.35)  # The true loadings have a variance of 0.4.
+    assert tuned.tuning.sampled.block_size is None and len(tp.plot_training(tuned).axes[0].lines) == 3
+    new = tp.embed(useless, pd.DataFrame(np.random.default_rng(2).normal(size=(50, 40)), range(200, 250)))
+    assert new.std().max() < 0.25 * useless.proxies.std().min() and tuned.tuning.text_weight > 0.8
+    new, weight, mean = new.head(1), useless.tuning.text_weight, useless.proxies.mean()
     by_hand = tp.predict_entry(useless, mean + weight * (new - mean), share=0.1, text_weight=1)
     assert_frame_equal(tp.predict_entry(useless, new, share=0.1), by_hand, rtol=1e-6)
+
+
+def test_too_high_a_rank_does_no_harm(catalogue, tuned, useful):
+    wide = useful.join(pd.DataFrame(np.random.default_rng(3).normal(size=(150, 20))).add_prefix("more"))
+    model = tp.MixedLogit(catalogue.products, ["price"], rank=20)
+    spare = tp.finetune(model, catalogue.data, torch.nn.Identity(), wide, trainer=QUIET)
+    gains = [tp.score(fit, catalogue.held_out).loc["second", "gain"] for fit in (spare, tuned)]
+    assert gains[0] > 0.9 * gains[1]
+    asked = tp.Diversion(catalogue.products[:20], catalogue.products[20:60], aggregate=True)
+    assert_allclose(*(tp.naive(fit, asked).to_frame()["naive"] for fit in (spare, tuned)), atol=0.005)
+
+
+def test_long_histories_from_a_whole_catalogue_are_taken_in_blocks():
+    random = np.random.default_rng(0)
+    loadings = random.normal(0, 0.45, (200, 10))
+    shares = softmax(random.normal(size=(400, 10)) @ loadings.T + random.normal(0, 0.5, 200), 1)
+    bought = [random.choice(200, 150, p=own) for own in shares]
+    log = pd.DataFrame({"person": np.arange(400).repeat(150), "product_id": np.ravel(bought)})
+    data, start = tp.ChoiceData.from_purchases(log, panel="person"), pd.DataFrame(random.normal(size=(200, 10)))
+    fit = tp.finetune(tp.MixedLogit(data.products, rank=10), data, None, start, trainer=QUIET)
+    assert fit.tuning.sampled.block_size in (2, 4) and "in blocks of" in repr(fit)
+    truth = (loadings - loadings.mean(0)) @ (loadings - loadings.mean(0)).T
+    assert np.linalg.norm(covariance(fit) - truth) < 0.4 * np.linalg.norm(truth)
+    expected = len(data) * fit.predict(pd.DataFrame({"product_id": range(200)})).to_numpy()
+    assert np.sqrt(((data.times_chosen() - expected) ** 2 / expected).mean()) < 1  # Within the counts' own noise.
+
+
+def test_dear_products_with_high_effects_leave_the_price_coefficient_right():
+    random = np.random.default_rng(0)
+    quality, attribute = random.normal(size=(2, 300))
+    offers = pd.DataFrame({"week": np.arange(20).repeat(300), "product_id": np.tile(range(300), 20)})
+    price = 5 + quality + random.normal(0, 0.3, (20, 300))
+    person, week = np.arange(1500).repeat(6), random.integers(20, size=9000)
+    utility = 1.2 * quality - price[week] + np.outer(random.normal(size=1500)[person], attribute)
+    log = pd.DataFrame({"person": person, "week": week})
+    log["product_id"] = (utility + random.gumbel(size=utility.shape)).argmax(1)
+    data = tp.ChoiceData.from_purchases(log, offers.assign(price=price.ravel()), on="week", panel="person")
+    start = pd.DataFrame(random.normal(size=(300, 2)))
+    fit = tp.finetune(tp.MixedLogit(data.products, ["price"], rank=2), data, None, start, trainer=QUIET)
+    assert fit.parameters["price"] == pytest.approx(-1, abs=0.08)  # Its standard error is about 0.035.
+
+
+def test_a_logger_checkpoints_and_harmless_settings_change_no_estimate(catalogue, tuned, useful, tmp_path):
+    model, logger = tp.MixedLogit(catalogue.products, ["price"], rank=5), CSVLogger(tmp_path)
+    options = {"trainer": QUIET | {"logger": logger}, "checkpoints": tmp_path / "job"}
+    tuning = tp.Tuning(max_epochs=100, patience=1)
+    watched = tp.finetune(model, catalogue.data, torch.nn.Identity(), useful, tuning, **options)
+    assert_frame_equal(watched.proxies, tuned.proxies, atol=1e-6)
+    assert_allclose(watched.parameters, tuned.parameters, atol=1e-6)
+    assert pd.read_csv(f"{logger.log_dir}/metrics.csv")["val_loss"].notna().any()
 
 
 def test_entry_is_the_same_on_both_kernels(monkeypatch):
@@ -92,6 +137,7 @@ def test_the_fit_is_saved_whole_and_embeds_its_own_products(tuned, useful, tmp_p
     assert_frame_equal(loaded.tuning.history, tuned.tuning.history)
     assert_allclose(tp.embed(loaded, useful), tuned.proxies, atol=1e-10)
     as_new = tp.embed(loaded, useful.set_axis(useful.index + 1000)).to_numpy()
+    assert_frame_equal(*(tp.embed(fit, useful.set_axis(useful.index + 1000)) for fit in (loaded, tuned)))
     assert 0 < np.abs(as_new - tuned.proxies.to_numpy()).mean() < 0.2
 
 
@@ -119,15 +165,21 @@ def test_a_given_penalty_means_what_it_does_to_the_exact_method(shop, encoder):
     "name", ["outside option, full covariance", "lognormal", "demographics, markets, weights", "panel"]
 )
 @pytest.mark.parametrize("head", ["linear", "mlp"])
-def test_with_every_kind_of_term_the_fit_is_the_model_that_was_trained(name, head):
+@pytest.mark.parametrize(
+    "given", [{"head_penalty": 1, "residual_penalty": 2}, {"max_epochs": 20}], ids=["given", "learned"]
+)
+def test_with_every_kind_of_term_the_fit_is_the_model_that_was_trained(name, head, given):
     table, data, model, _ = build(name, 500)
     data, wide = data.with_second_choices(second_choices(table)), PROXIES.assign(other=np.arange(7.0) ** 2 / 20)
-    settings = tp.Tuning(head=head, folds=0, nodes=64, head_penalty=1, residual_penalty=2)
+    settings = tp.Tuning(head=head, folds=0, nodes=64, **given)
     state = torch.get_rng_state()
     fit = tp.finetune(model, data, torch.nn.Identity(), wide, settings, trainer=QUIET)
     assert fit.converged and torch.equal(state, torch.get_rng_state())
-    assert -fit.log_likelihood == pytest.approx(fit.tuning.history["train_loss"].iloc[-1], rel=0.01)
-    assert fit.log_likelihood > tp.fit(model, data, fit.tuning.starting_proxies, method="autograd").log_likelihood - 2
+    frozen, last = tp.fit(model, data, fit.tuning.starting_proxies, method="autograd"), fit.tuning.history.iloc[-1]
+    # Under a learned prior the training loss is at draws from the posterior, and the effects are shrunk too.
+    noise = len(frozen.parameters) / 2 * fit.tuning.sampled.learned
+    assert -fit.log_likelihood == pytest.approx(last["train_loss"], abs=0.01 * last["train_loss"] + noise)
+    assert fit.log_likelihood > frozen.log_likelihood - 2 - noise
     assert_allclose(tp.embed(fit, wide), fit.proxies, atol=1e-10)
     assert np.abs(tp.embed(fit, wide.rename(str.upper)).to_numpy() - fit.proxies.to_numpy()).max() < 1.5
 
@@ -172,9 +224,12 @@ def test_a_small_catalogue_with_a_product_that_nobody_chose_is_tuned_and_saved(t
     assert torch.equal(*(each.data.batch(fit.model).chosen for each in (fit, tp.load(tmp_path / "fit"))))
 
 
-def test_proxies_that_are_already_right_are_kept(catalogue):
+@pytest.mark.parametrize("penalty", [None, 8])
+def test_proxies_that_are_already_right_are_kept(catalogue, penalty):
     model = tp.MixedLogit(catalogue.products, ["price"], rank=5)
-    fit = tp.finetune(model, catalogue.data, None, catalogue.attributes, tp.Tuning(residual_penalty=8), trainer=QUIET)
+    fit = tp.finetune(
+        model, catalogue.data, None, catalogue.attributes, tp.Tuning(residual_penalty=penalty), trainer=QUIET
+    )
     assert fit.tuning.epochs == 0 and "starting proxies were kept" in repr(fit)
     assert_allclose(fit.proxies, catalogue.attributes)
     assert_allclose(fit.parameters.filter(like="sd."), 0.4**0.5, atol=0.06)
@@ -208,17 +263,24 @@ def test_a_subclasss_loss_counts_once_in_training(table):
     assert fit.parameters["price"] == pytest.approx(tp.fit(model, data, PROXIES[["p"]]).parameters["price"], abs=0.02)
 
 
-def test_the_search_climbs_to_the_best_rungs_and_tries_all_given_values():
-    def loss(each):
-        tried.add(each)
-        return np.log(each.residual_penalty / 400) ** 2 + np.log(each.head_penalty / 3) ** 2
+def test_given_values_are_all_tried_and_what_is_not_given_is_learned(catalogue, useful):
+    fit = tune(catalogue, useful, head_penalty=[1, 3000], residual_penalty=np.inf)
+    last = fit.tuning.history.query("fold == 0").groupby("head_penalty")["held_out_loss"].last()
+    assert fit.tuning.sampled.head_penalty == last.idxmin() == 1 and not fit.tuning.sampled.learned
+    mixed = tune(catalogue, useful, residual_penalty=np.inf, effect_penalty=3, folds=0, max_epochs=10).tuning
+    assert mixed.sampled.learned and mixed.sampled.residual_penalty == np.inf > mixed.sampled.head_penalty
 
-    tried = set()
-    assert Search.of(tp.Tuning(), True).best(loss, lambda *_: 0) == Penalties(0, 512, 4) and len(tried) == 6
-    assert Search.of(tp.Tuning(), True).best(loss, lambda *_: 2) == Penalties(0, 128, 4)
-    assert Search.of(tp.Tuning(head_penalty=[1, 2, 50], residual_penalty=7), True).best(
-        loss, lambda *_: 99
-    ) == Penalties(0, 7, 2)
+
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+@pytest.mark.parametrize("job", ["small", "large", "given"])
+def test_a_job_of_the_second_release_resumes_to_its_result(job, tmp_path):
+    folder = shutil.copytree(SAVED / "format-4" / job / "checkpoints", tmp_path / "job")
+    fit = getattr(saved_tuned_jobs, job)(folder, *[saved_job.NoTraining()] * (job != "given"))
+    assert_allclose(fit.proxies, pd.read_csv(SAVED / "format-4" / job / "proxies.csv", index_col=0), atol=1e-5)
+    if job == "large":  # The small job's saved fit is from a run without checkpoints.
+        saved = tp.load(SAVED / "format-4" / job / "fit")
+        assert fit.tuning.penalties == saved.tuning.penalties and fit.tuning.epochs == saved.tuning.epochs
+        assert_allclose(fit.parameters, saved.parameters, atol=1e-4)
 
 
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*/job")), ids=lambda path: path.parent.name)
@@ -231,9 +293,11 @@ def test_a_job_that_an_earlier_release_checkpointed_resumes(folder, tmp_path):
     ("products", "choices", "rank", "sampled"),
     [(20, 3, 2, False), (40, 3, 2, True), (40, 1, 2, False), (40, 1, 5, True), (110, 1, 4, True)],
 )
-def test_the_method_suits_the_problem(products, choices, rank, sampled):
+def test_the_solver_suits_the_problem(products, choices, rank, sampled):
     drawn = tp.datasets.simulate_catalogue(products, 6000, choices, shelf=3, held_out=2)
-    assert is_sampled(tp.MixedLogit(drawn.products, rank=rank), drawn.data, tp.Tuning(), None) == sampled
+    for tuning in (tp.Tuning(), tp.Tuning(max_epochs=100, patience=16, nodes=256, batch_size=50, learning_rate=0.1)):
+        found = solver(tp.MixedLogit(drawn.products, rank=rank), drawn.data, tuning, None, has_text=False)
+        assert found == ("gradient" if sampled else "newton")
 
 
 def test_settings_that_do_not_go_together_are_named(shop):
