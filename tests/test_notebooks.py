@@ -9,6 +9,7 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+REAL_FILES = {"tastes": "tastes/food-world-cup-data.csv", "retail": "retail/onlineretail.rda"}
 
 CONCLUSIONS = {
     "books": """
@@ -24,6 +25,10 @@ assert rises.loc[merging, "naive"].min() > 0 and rises.loc[merging, "corrected"]
     "finetuning": """
 assert (errors["fine-tuned"] < 0.7 * errors["frozen"]).all()
 assert tp.lm1(tuned).statistic < tp.lm1(frozen).statistic / 2
+""",
+    "retail": """
+assert fit.tuning.gain_over_logit > 0 and len(closest) == 15
+assert entry["from_product"].map(names).str.contains("lunch bag").sum() >= 3
 """,
     "tastes": """
 assert scores.loc["gain", "tuned"] > 5 * scores.loc["se", "tuned"]
@@ -46,8 +51,8 @@ def has_a_picture(notebook):
 def test_it_reaches_its_conclusions_at_a_small_size(path, tmp_path, request):
     if path.stem == "books":
         request.getfixturevalue("books")
-    if path.stem == "tastes":
-        request.getfixturevalue("real_file")("tastes/food-world-cup-data.csv")
+    if path.stem in REAL_FILES:
+        request.getfixturevalue("real_file")(REAL_FILES[path.stem])
     notebook = nbformat.read(path, 4)
     first = next(cell for cell in notebook.cells if cell.cell_type == "code")
     first.source, changes = re.subn("^SMALL = False", "SMALL = True", first.source, flags=re.MULTILINE)

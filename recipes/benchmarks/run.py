@@ -1,7 +1,7 @@
 """Time and memory beside xlogit, jaxlogit and PyBLP, the kernel's speed, and growth with size.
 
 pip install ".[benchmark]"
-python recipes/benchmarks/run.py [books electricity markets kernel scale catalogues correction]
+python recipes/benchmarks/run.py [books electricity markets kernel scale catalogues logs correction]
 """
 
 import importlib
@@ -9,9 +9,11 @@ import sys
 
 from measure import hardware
 
+SECTIONS = ("books", "electricity", "markets", "kernel", "scale", "catalogues", "logs", "correction")
+
 if __name__ == "__main__":
     print(hardware())
-    for section in sys.argv[1:] or ("books", "electricity", "markets", "kernel", "scale", "catalogues", "correction"):
+    for section in sys.argv[1:] or SECTIONS:
         if section in ("books", "electricity"):
             importlib.import_module("choices").report(section)
         else:

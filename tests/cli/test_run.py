@@ -159,3 +159,24 @@ def test_a_term_in_a_config_cannot_run_code(folder, capsys):
     marker = folder / "marker"
     (folder / "job.yaml").write_text(CONFIG.replace("[price, promo]", json.dumps([f"I(open({str(marker)!r}, 'w'))"])))
     assert run(folder) == 2 and "is not allowed" in capsys.readouterr().err and not marker.exists()
+
+
+def test_a_log_with_no_offers_gives_named_substitutes(tmp_path, capsys):
+    drawn = tp.datasets.simulate_catalogue(30, 400, shelf=30, rank=2, held_out=1)
+    drawn.choices.query("choice")[["person", "product_id"]].to_csv(tmp_path / "log.csv", index=False)
+    texts = drawn.attributes.round().map("level{:.0f}".format).add(["a", "b"]).agg(" ".join, axis=1)
+    texts.rename("text").to_csv(tmp_path / "products.csv")
+    (tmp_path / "job.yaml").write_text(
+        "data: {purchases: log.csv, panel: person}\n"
+        "proxies: {texts: products.csv, bag_of_words: count, rank: 3, tuning: {max_epochs: 10}}\n"
+        "substitutes: 4\n"
+    )
+    assert main(["check", str(tmp_path / "job.yaml")]) == 0 and run(tmp_path) == 0
+    found, expected = (
+        pd.read_csv(tmp_path / "out" / "substitutes.csv"),
+        tp.substitutes(tp.load(tmp_path / "out/fit"), 4),
+    )
+    assert_frame_equal(found[expected.columns], expected, atol=1e-6)
+    assert found["to_text"].tolist() == texts[found["to_product"]].tolist()
+    assert "plain predictions" in capsys.readouterr().out
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["lm1"] is None

@@ -1,4 +1,4 @@
-"""The jobs whose fits and checkpoints, as the release at 4ff0b88 wrote them, are under tests/saved/format-4."""
+"""The jobs whose fits and checkpoints are under tests/saved: ``learned`` in format-5, and the others in format-4."""
 
 import numpy as np
 import torch
@@ -23,6 +23,14 @@ def large(folder, *callbacks, tuning=None):
 
 def given(folder, *callbacks):
     return large(folder, *callbacks, tuning=tp.Tuning(head_penalty=2, residual_penalty=4, folds=0, max_epochs=12))
+
+
+def learned(folder, *callbacks):
+    """A learned prior on a log with no offers. Its checkpoints stop half way through the last run."""
+    drawn = tp.datasets.simulate_catalogue(14, 200, choices=8, shelf=14, rank=2, held_out=2)
+    data = tp.ChoiceData.from_purchases(drawn.choices.query("choice"), panel="person")
+    model, tuning = tp.MixedLogit(data.products, rank=2), tp.Tuning(method="sampled", max_epochs=20)
+    return _tune(model, data, torch.nn.Identity(), drawn.embeddings.iloc[:, :5], tuning, folder, callbacks)
 
 
 def _tune(model, data, encoder, inputs, tuning, folder, callbacks):

@@ -283,6 +283,13 @@ def test_a_job_of_the_second_release_resumes_to_its_result(job, tmp_path):
         assert_allclose(fit.parameters, saved.parameters, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+def test_a_saved_job_with_a_learned_prior_resumes_to_its_result(tmp_path):
+    kept = SAVED / "format-5" / "log"
+    fit = saved_tuned_jobs.learned(shutil.copytree(kept / "checkpoints", tmp_path / "job"))
+    assert_allclose(fit.proxies, pd.read_csv(kept / "proxies.csv", index_col=0), atol=1e-3)
+
+
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*/job")), ids=lambda path: path.parent.name)
 def test_a_job_that_an_earlier_release_checkpointed_resumes(folder, tmp_path):
     fit = saved_job.run(shutil.copytree(folder, tmp_path / "job"), saved_job.NoTraining())

@@ -15,7 +15,7 @@ import pandas as pd
 from torchproxy.cli import guess
 from torchproxy.cli.guess import Sheet
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, join
+from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, match
 from torchproxy.data.io.reader import File
 from torchproxy.data.io.table import Table, header_key
 from torchproxy.data.keys import Codes
@@ -128,7 +128,8 @@ class Draft:
         if product is None or on is None:
             self._variables(offered.table, [product, *shared], None, None)
         else:
-            self._people(join(bought.table, offered.table, product, on, True), PURCHASE, product, CHOSEN, None, on)
+            log = match(bought.table, offered.table, product, on, outside_option=True, available=None)
+            self._people(log.table(), PURCHASE, product, CHOSEN, None, on)
 
     def _people(
         self,

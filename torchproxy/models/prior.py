@@ -12,6 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+_STREAMS = 4
+"""The effects and the loadings each have a head and residuals."""
+
 _FIRST_LOG_DEVIATION = -1.5
 _SHORTEST_AXIS = 1e-3
 """Beside the longest. Shorter axes of the embeddings are mostly rounding."""
@@ -25,7 +28,7 @@ class Draw:
     sign: float
 
     def noise(self, like: Tensor, stream: int) -> Tensor:
-        generator = torch.Generator().manual_seed(hash((self.seed, stream)) % 2**32)
+        generator = torch.Generator().manual_seed(_STREAMS * self.seed + stream)
         return torch.randn(like.shape, generator=generator).to(like).mul_(self.sign)
 
 
@@ -48,10 +51,6 @@ class Normal(nn.Module):
     def divergence(self) -> Tensor:
         return ((self.mean.square() + (2 * self.log_deviation).exp() - 1) / 2 - self.log_deviation).sum().double()
 
-    def variances(self) -> Tensor:
-        """``[rows, C]``, in the posterior."""
-        return (2 * (self.log_deviation + self.log_scale)).exp()
-
     @property
     def precision(self) -> float:
         """One over the prior variance, averaged over columns."""
@@ -59,15 +58,14 @@ class Normal(nn.Module):
 
 
 class Prior(nn.Module):
-    """``[J, C]`` values. The head works in the embeddings' principal axes, whose prior scales are a learned power of
-    their lengths.
+    """``[J, C]`` values. The head's prior scale along a principal axis is a learned power of the axis's length.
 
     Args:
         axes: From ``text_axes``, or None for no head.
         residual: Whether each product has a part of its own.
         scale: The first prior scale of each part.
         level: Whether each column has a free mean.
-        stream: Sets these draws apart from another prior's.
+        stream: Zero or one. It sets these draws apart from another prior's.
     """
 
     axes: Tensor | None

@@ -125,13 +125,13 @@ class Loadings(nn.Module):
             return
         self.prior = None
         if prior.residual is not None:
-            self.residual += prior.residual(None)
+            self.residual.add_(prior.residual(None))
         if self.head is None:
-            self.residual += prior.level
+            self.residual.add_(prior.level)
             return
-        self.head.bias += prior.level
+        self.head.bias.add_(prior.level)
         if prior.head is not None:
-            self.head.weight += prior.coefficients() / self.head.gain
+            self.head.weight.add_(prior.coefficients() / self.head.gain)
 
     def untuned(self) -> Tensor:
         """``[J, r]``: the stretched starting proxies."""

@@ -80,4 +80,4 @@ class Effects(nn.Module):
             with model.using(None if model.integration.fixed else nodes):
                 shares = torch.cat([SparseShares(part).mean() for part in sparse_chunks(model.system(rows, loadings))])
             expected = cells.bincount(shares * rows.weight[rows.shelves.row], grid[0] * grid[1]).view(grid)[:, products]
-            model.effects += (chosen - expected - precision * (model.effects - centre)) / (expected + precision)
+            model.effects.add_((chosen - expected - precision * (model.effects - centre)) / (expected + precision))

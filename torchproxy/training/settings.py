@@ -27,33 +27,34 @@ class Tuning:
         layers: For ``"top"``.
         lora_rank: For ``"lora"``.
         penalty: The pull toward the starting proxies: one over the prior variance of a change in a product's
-            loading. Give several, and the best on held-out data is taken. By default the exact method takes the
-            strongest that the data does not reject, or 1 if you tune more than a linear head or say how to stop. For
-            the sampled method, giving it takes the place of the default ``head_penalty`` and ``residual_penalty``.
-        folds: The number of held-out folds, split by person. One holds out a fifth of the people once. Zero
-            holds out nobody and trains for ``max_epochs``. By default 5 for the exact method on the head alone, else 1,
-            and 0 where Newton's method chooses the penalty.
+            loading. Give several, and the best on held-out data is taken. By default the prior is learned, but in a
+            small model the penalty is 1 if you give ``depth``, ``head``, ``folds``, ``criterion`` or ``min_gain``.
+            Giving it takes the place of a learned ``head_penalty`` and ``residual_penalty``.
+        folds: The number of held-out folds, split by person. One holds out a fifth of the people once, and zero
+            nobody. By default 5 for the exact method on the head alone, 0 for Newton's method, and otherwise 1.
         criterion: What is measured on held-out data: ``"loss"`` or ``"lm1"``.
         min_gain: Keep the starting proxies unless the held-out gain is this many times its standard error.
-        max_epochs: The most passes over the data in a run. By default 100, and for the sampled method 3 to 10.
-        patience: A fold stops after this many epochs without improvement.
+        max_epochs: The most passes over the data in a run. By default 100 for the exact method, and for gradient steps
+            what gives a few hundred of them.
+        patience: A fold whose length is being chosen stops after this many epochs without improvement.
         learning_rate: For the head and the demand parameters, in units of utility.
         encoder_learning_rate: By default 1e-4 for ``"top"``, 1e-3 for ``"lora"`` and 3e-5 for ``"full"``.
-        batch_size: People in a step. By default 32,768, and for the sampled method what gives 160 steps in a run.
+        batch_size: People in a step. By default 32,768 for the exact method, and a sixth or fewer for gradient steps.
         bfloat16: Whether the encoder trains in bfloat16; by default where the hardware has it.
         seed: For the folds, the batches and any new weights.
         optimizer: ``"adam"`` trains with Lightning. ``"newton"`` solves for a linear head or free proxies directly,
             which is faster for small catalogues. Only the penalty then guards against overfitting. The whole solve
-            counts as one epoch, and ``max_epochs`` limits its steps. ``"auto"`` takes it for choosing the
-            penalty, unless a setting or the model needs Lightning.
+            counts as one epoch, and ``max_epochs`` limits its steps. ``"auto"`` takes it to learn the prior of a
+            small model.
         method: ``"exact"`` integrates accurately in every step and fits by Newton's method before and after.
-            ``"sampled"``, for individual choices, draws a few new nodes in each step and forms no Hessian. ``"auto"``
-            takes that for large catalogues, ranks above 4 and data with products that nobody chose.
-        head_penalty, residual_penalty: For the sampled method, one over the prior variance of the head's weights and
-            of a product's own departure from its text, in utility. One value or several; by default a search on
-            held-out people. Infinity leaves that part out.
-        effect_penalty: For the sampled method, as in ``fit``; by default 1.
-        nodes: For the sampled method, the nodes in a step; by default 256, and 512 above eight random tastes.
+            ``"sampled"``, for individual choices, takes gradient steps on a few new nodes each, and forms no Hessian.
+            ``"auto"`` takes that for large catalogues, ranks above 4 and data with products that nobody chose.
+        head_penalty, residual_penalty: For gradient steps, one over the prior variance of the head's weights and of a
+            product's own departure from its text, in utility. One value or several; by default they are learned.
+            Infinity leaves that part out.
+        effect_penalty: For gradient steps, as in ``fit``. By default the effects' prior is learned, or the penalty
+            is 1 if both of those above are fixed.
+        nodes: The nodes in a gradient step; by default 256, and 512 or 1,024 with many random tastes.
         starts: For Newton's method, how many starts to try, all but the first from random loadings. By default 8 for
             a small problem, and otherwise 1.
     """

@@ -32,6 +32,15 @@ class Choice:
     logit_gain: float | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """``run`` is kept only for the encoder to go on from, since it is as large as the catalogue."""
+
+    losses: Losses
+    by_person: torch.Tensor | None
+    run: Run | None
+
+
 class Trials:
     """``records`` has the setting, fold, first epoch and losses of each run."""
 
@@ -41,7 +50,7 @@ class Trials:
         self.folds = [Sample(plan, kept, held_out, fold) for fold, (kept, held_out) in enumerate(parts)]
         self.records: list[tuple[Setting, int, int, Losses]] = []
         self._encoder_weights = encoder_weights
-        self._runs: dict[Setting, list[Run]] = {}
+        self._runs: dict[Setting, list[_Trial]] = {}
 
     def choose(self, first: Penalties, given: dict[str, tuple[float, ...]]) -> Choice:
         plan = self.plan
@@ -74,7 +83,7 @@ class Trials:
                 tried = (replace(best, **{name: value}) for value in given[name])
                 best = min(tried, key=lambda each: self._loss(Setting(each)))
             elif not self.plan.learns:
-                best = climb(best, name, lambda *pair: self._is_clearly_better(*map(Setting, pair)))
+                best = climb(best, name, lambda one, other: self._is_clearly_better(Setting(one), Setting(other)))
         return best
 
     def _best_blocks(self, best: Setting) -> Setting:
@@ -110,7 +119,9 @@ class Trials:
         if setting not in self._runs:
             epochs = self.plan.epochs(final=False, tunes=tunes)
             label = str(setting) if tunes else "untuned"
-            self._runs[setting] = [fold.head(setting, epochs, f"{self._name(fold)}, {label}") for fold in self.folds]
+            runs = (fold.head(setting, epochs, f"{self._name(fold)}, {label}") for fold in self.folds)
+            deep = self.plan.network.depth != "head"
+            self._runs[setting] = [_Trial(run.losses, run.by_person, run if deep else None) for run in runs]
         totals = _totals(self._runs[setting])
         return totals if self.plan.stops_early and tunes else totals.tail(1)
 
@@ -118,9 +129,9 @@ class Trials:
         """The best length with the encoder too, which may be zero, and the losses there."""
         runs = []
         for fold, trial in zip(self.folds, self._runs[setting], strict=True):
-            start = (
-                trial if epochs >= len(trial.losses) else fold.head(setting, epochs, f"{self._name(fold)}, shortened")
-            )
+            start = trial.run
+            if start is None or epochs < len(trial.losses):
+                start = fold.head(setting, epochs, f"{self._name(fold)}, shortened")
             self._encoder_weights.restore()
             runs.append(fold.encoder(start, setting, self.plan.encoder_epochs, self._name(fold)))
             self.records.append((setting, fold.fold, len(trial.losses) + 1, runs[-1].losses))
@@ -136,7 +147,7 @@ class Trials:
         return f"fold {fold.fold + 1} of {len(self.folds)}"
 
 
-def _totals(runs: list[Run]) -> pd.DataFrame:
+def _totals(runs: list[Run] | list[_Trial]) -> pd.DataFrame:
     """The losses summed over runs, by epoch from one. A run that stopped keeps its last values."""
     epochs = range(1, max(len(run.losses) for run in runs) + 1)
     frames = (pd.DataFrame(run.losses, epochs[: len(run.losses)], ["training", "held_out"]) for run in runs)

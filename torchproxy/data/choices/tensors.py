@@ -33,6 +33,8 @@ _NOT_THE_CONSUMERS = (
 
 def option_positions(found: Situations, model: Needs) -> Codes:
     """The position among the model's options of each of the data's products, and then of the outside option."""
+    if found.products == model.products:
+        return np.arange(len(model.products) + 1)
     return np.array([*locate(found.products, model.products, "product", "the model"), len(model.products)])
 
 
@@ -68,9 +70,9 @@ def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
         "choices_per_person": len(found.ids) / len(found.people),
     }
     if found.like is not None:
-        leads, index = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
+        leads, own = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
         sets = _shelves(table, found, model, situation, product).take(leads)
-        batch = ChoiceBatch.from_shelves(SharedSets.of(sets, index), ranges=sets.ranges(index), **others)
+        batch = ChoiceBatch.from_shelves(SharedSets.of(sets, own), ranges=sets.ranges(own), **others)
         return batch if _is_shared(found) else batch.listed() if is_sparse(found, model) else batch.dense()
     if is_sparse(found, model):
         shelves = _shelves(table, found, model, situation, product)

@@ -39,27 +39,33 @@ def work_per_node(batch: ChoiceBatch) -> int:
 
 
 def _log_likelihood(system: ChoiceSystem) -> Tensor:
-    distinct = system.batch.distinct()
+    batch = system.batch
+    assert batch.shared is not None
+    distinct = batch.distinct()
     log_sums = by_chunk(system.facing(distinct.rows), SparseKernel.log_sum)
     level = log_sums.detach().mean(1)  # Taking it out leaves numbers that single precision can hold.
     relative = (log_sums - level[:, None]).to(system.nodes.precision)
     tastes = system.tastes(system.nodes.points)[:, 1:].T
+    mean, features = _utility(system, batch.chosen)
+    cells, counts = (batch.person * len(level) + distinct.group).unique(return_counts=True)
+    later = (batch.shared.removed >= 0).any(1).nonzero()[:, 0]
 
-    def compute(part: ChoiceSystem, group: Tensor) -> Tensor:
-        batch = part.batch
-        mean, features = _utility(part, batch.chosen)
-        joint = batch.sum_by_person(features).to(relative) @ tastes.to(relative) - _by_person(relative, batch, group)
-        assert batch.shared is not None
-        if len(later := (batch.shared.removed >= 0).any(1).nonzero()[:, 0]):
-            kept = _log_kept(part.rows(later), log_sums[group[later]], tastes)
-            joint = joint.index_add(0, batch.person[later], kept.to(joint), alpha=-1)
-        constant = batch.sum_by_person(mean - level[group])
-        return (joint + system.log_weights.to(joint)).logsumexp(1).double() + constant
+    def integrate(first: int, own: Tensor) -> Tensor:
+        """For the people from ``first`` on, whose sums of features these are."""
+        people = torch.arange(first, first + len(own) + 1, device=own.device)
+        starts = torch.searchsorted(cells, people * len(level))
+        sets = slice(int(starts[0]), int(starts[-1]))
+        sums = _row_sums(relative, cells[sets] % len(level), starts[:-1] - starts[0], counts[sets].to(relative))
+        joint = torch.addmm(sums, own, tastes.to(own), beta=-1)
+        if len(rows := later[slice(*torch.searchsorted(batch.person[later], people[[0, -1]]).tolist())]):
+            kept = _log_kept(system.rows(rows), log_sums[distinct.group[rows]], tastes)
+            joint = joint.index_add(0, batch.person[rows] - first, kept.to(joint), alpha=-1)
+        return joint.add_(system.log_weights.to(joint)).logsumexp(1)
 
-    size = max(int(chunk_budget(level.device) / len(system.nodes) * len(system.batch) / system.batch.n_people), 1)
-    parts = list(system.split(size))
-    groups = distinct.group.split([len(part.batch) for part in parts])
-    return torch.cat(list(map(bounded(compute, len(parts)), parts, groups)))
+    size = max(chunk_budget(level.device) // len(system.nodes), 1)
+    parts = batch.sum_by_person(features).to(relative).split(size)
+    values = map(bounded(integrate, len(parts)), range(0, batch.n_people, size), parts)
+    return torch.cat(list(values)).double() + batch.sum_by_person(mean - level[distinct.group])
 
 
 def _utility(system: ChoiceSystem, option: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,11 +77,11 @@ def _utility(system: ChoiceSystem, option: Tensor) -> tuple[Tensor, Tensor]:
     return mean_utility(alone), torch.cat([varying, loadings.index_select(0, option)], 1)
 
 
-def _by_person(values: Tensor, batch: ChoiceBatch, group: Tensor) -> Tensor:
-    """``[P, Q]`` sums of the ``group``'s rows of ``values``. A row that a person has several times is read once."""
-    cells, counts = (batch.person * len(values) + group).unique(return_counts=True)
-    starts = torch.searchsorted(cells, torch.arange(batch.n_people, device=cells.device) * len(values))
-    return embedding_bag(cells % len(values), values, starts, mode="sum", per_sample_weights=counts.to(values))
+def _row_sums(values: Tensor, rows: Tensor, starts: Tensor, counts: Tensor) -> Tensor:
+    """For each run of ``rows`` from one of ``starts``, the sum of those rows of ``values``, each ``counts`` times."""
+    if len(values) == 1:
+        return counts[:, None] @ values
+    return embedding_bag(rows, values, starts, mode="sum", per_sample_weights=counts)
 
 
 def _log_kept(system: ChoiceSystem, log_sums: Tensor, tastes: Tensor) -> Tensor:
