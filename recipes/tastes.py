@@ -48,15 +48,26 @@ class Split:
         second = tp.score(fit, self.held_out).loc["second"]
         return {"gain": 1000 * second["gain"], "logit": second["logit"]}
 
-    def tuned(self, rank: int, tuning: tp.Tuning | None = None) -> Row:
+    def tuned(self, rank: int) -> Row:
         model = tp.MixedLogit(self.tastes.products, rank=rank)
-        return self.scored(tp.finetune(model, self.training, ENCODER, self.tastes.texts, tuning, trainer=QUIET))
+        return self.scored(tp.finetune(model, self.training, ENCODER, self.tastes.texts, trainer=QUIET))
 
     def without_text(self, rank: int) -> Row:
         """Free loadings, from random ones."""
         noise = np.random.default_rng(self.seed).standard_normal((len(self.tastes.products), rank))
         model, proxies = tp.MixedLogit(self.tastes.products, rank=rank), pd.DataFrame(noise, self.tastes.texts.index)
         return self.scored(tp.finetune(model, self.training, None, proxies, trainer=QUIET))
+
+    def shrunk_logit(self) -> Row:
+        """With the penalty on the effects that does best on a fifth of the training people."""
+        model, (kept, held_out) = tp.MixedLogit(self.tastes.products), next(self.training.folds(5, self.seed))
+
+        def log_probability(data: tp.ChoiceData, penalty: float, others: tp.ChoiceData, row: str) -> float:
+            return tp.score(tp.fit(model, data, effect_penalty=penalty), others).loc[row, "model"]
+
+        best = max((1, 3, 10, 30, 100), key=lambda penalty: log_probability(kept, penalty, held_out, "first"))
+        shrunk, plain = (log_probability(self.training, penalty, self.held_out, "second") for penalty in (best, 1))
+        return {"gain": 1000 * (shrunk - plain), "logit": plain}
 
     def frozen(self, rank: int) -> Row:
         return self.scored(self.fit_to(tp.pca(tp.TextEncoder(ENCODER).embed(self.tastes.texts), rank)))
@@ -66,7 +77,7 @@ class Split:
         return tp.fit(model, self.training, proxies, effect_penalty=1)
 
     def new_products(self) -> Row:
-        """Tune without a fifth of the products, give those loadings in three ways, and score where their buyers go.
+        """Tune without a fifth of the products, give those loadings in two ways, and score where their buyers go.
 
         The product effects and the tastes' variances are then fitted on shelves that have all products.
         """
@@ -78,18 +89,17 @@ class Split:
         batch = self.held_out.batch(tp.MixedLogit(self.tastes.products))
         buyers = self.held_out.subset(self.held_out.ids[texts.index[batch.chosen[batch.first].numpy()].isin(new)])
         row = {"Weight of the text": fit.tuning.text_weight}
-        for name, weight in {"Average loadings": 0, "Text": 1, "Text, shrunk": fit.tuning.text_weight}.items():
+        for name, weight in {"Average loadings": 0, "Text": fit.tuning.text_weight}.items():
             extended = self.fit_to(pd.concat([fit.proxies, mean + weight * (guessed - mean)]))
             row[name] = 1000 * tp.score(extended, buyers).loc["second", "gain"]
         return row
 
 
 ROWS: dict[str, Callable[[Split], Row]] = {
-    "Tuned, rank 8 (the defaults)": lambda split: split.tuned(8),
-    "Tuned, rank 2": lambda split: split.tuned(2),
-    "Tuned, rank 16": lambda split: split.tuned(16),
-    "Top two layers tuned, rank 8": lambda split: split.tuned(8, tp.Tuning("top")),
-    "No text, rank 8": lambda split: split.without_text(8),
+    "Tuned, rank 16 (the defaults)": lambda split: split.tuned(16),
+    "Tuned, rank 8": lambda split: split.tuned(8),
+    "No text, rank 16": lambda split: split.without_text(16),
+    "Plain logit, effects shrunk": Split.shrunk_logit,
     "Frozen, rank 8": lambda split: split.frozen(8),
     "New products": Split.new_products,
 }

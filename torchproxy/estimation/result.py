@@ -86,7 +86,7 @@ class Fit(Estimates):
         Args:
             id, product, market: The table's columns, if they are not named as in the fit's data. After
                 ``from_purchases``, the columns that name a shelf serve as the id, so a table of offers will do. If
-                that had no offers, all the rows are one choice set, or one for each person.
+                that had no offers, rows without a ``choice_id`` are one choice set, or one for each person.
             agents: With market shares, the agents of the table's markets; by default those of the fit's data.
             history: Earlier choices, read with ``panel=``, of the fit's people or of others. The table needs that
                 column too. Each person's probabilities are then given their choices. Anyone who has none gets the

@@ -30,7 +30,7 @@ class _Monitor(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, ChoiceModule)
-        if (trainer.current_epoch + 1) % self.every == 0:
+        if (trainer.current_epoch + 1) % self.every == 0 or trainer.max_epochs == 1:  # Newton's method has one.
             fit = fit_at(module.model, self.data(trainer.datamodule), module.network.to_frame())  # type: ignore[attr-defined]
             module.log_dict(
                 {name: torch.tensor(value, dtype=torch.float64) for name, value in self.measure(fit).items()},

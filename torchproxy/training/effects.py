@@ -27,7 +27,7 @@ class Effects(nn.Module):
 
     means: Tensor
 
-    def __init__(self, logit: MixedLogit, batch: ChoiceBatch, axes: Tensor | None) -> None:
+    def __init__(self, model: MixedLogit, logit: MixedLogit, batch: ChoiceBatch, axes: Tensor | None) -> None:
         super().__init__()
         self._outside_option = batch.outside_option
         means = mean_variables(logit, batch)
@@ -35,7 +35,7 @@ class Effects(nn.Module):
         self._sizes = (
             means.square().mean((0, 1)).sqrt().add(TINY + 1e-6 * means.new_tensor(batch.ranges[: means.shape[2]]))
         )
-        total = logit.effects + means @ logit.coefficients
+        total = logit.effects + means @ _linear(model).detach()
         level = total.mean(1, keepdim=True)
         features = (means / self._sizes).flatten(0, 1)
         slopes = torch.linalg.pinv(features, atol=1e-3) @ (total - level).flatten()
@@ -51,9 +51,8 @@ class Effects(nn.Module):
     def forward(self, model: MixedLogit, loadings: Tensor, embeddings: Tensor | None, draw: Draw | None) -> Tensor:
         """``[markets, J]``."""
         loadings = loadings if self._outside_option else loadings - loadings.mean(0)
-        linear = model.coefficients * model.coefficients.new_tensor(model.specification.is_linear)
         own = self.prior(embeddings, draw).T + self.offset * loadings.square().sum(1) / 2
-        return own + self.means @ (self.slopes / self._sizes.to(self.slopes) - linear)
+        return own + self.means @ (self.slopes / self._sizes.to(self.slopes) - _linear(model))
 
     @torch.no_grad()
     def match_shares(self, model: MixedLogit, loadings: Tensor, batch: ChoiceBatch) -> None:
@@ -81,3 +80,8 @@ class Effects(nn.Module):
                 shares = torch.cat([SparseShares(part).mean() for part in sparse_chunks(model.system(rows, loadings))])
             expected = cells.bincount(shares * rows.weight[rows.shelves.row], grid[0] * grid[1]).view(grid)[:, products]
             model.effects.add_((chosen - expected - precision * (model.effects - centre)) / (expected + precision))
+
+
+def _linear(model: MixedLogit) -> Tensor:
+    """The coefficients, with zero for one that is the mean of a log."""
+    return model.coefficients * model.coefficients.new_tensor(model.specification.is_linear)

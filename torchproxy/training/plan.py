@@ -180,7 +180,7 @@ class Sample:
             loadings.learn(penalties.head_penalty is None, penalties.residual_penalty is None, batch.outside_option)
         effects: Effects | EffectRidge
         if plan.learns and plan.tuning.effect_penalty is None and model.has_product_effects:
-            effects = Effects(self.logit, batch, loadings.axes)
+            effects = Effects(model, self.logit, batch, loadings.axes)
         else:
             effects = EffectRidge.of(plan.effect_penalty, model, batch)
         usual = math.ceil(batch.n_people / plan.steps_per_epoch)
@@ -229,7 +229,8 @@ class Sample:
         module.cpu().write_effects()
         # A trial of the encoder is scored while it runs, so what it is compared with must do without this too.
         if isinstance(run.effects, Effects) and (self.held_out is None or plan.network.depth == "head"):
-            run.effects.match_shares(run.model, run.loadings().detach(), self.batch)
+            with torch.no_grad():
+                run.effects.match_shares(run.model, run.loadings(), self.batch)
         if self._owner is None or not steps.annealed:
             return replace(run, losses=losses)
         by_person, total = self._held_out_losses(module)

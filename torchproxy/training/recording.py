@@ -24,8 +24,8 @@ class _Still(ChoiceModule):
 
 
 def tune_and_record(frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> Fit:
-    """Each solve counts as one epoch. Callbacks that watch held-out people get a solve without those, first."""
-    if runner.watches_held_out:
+    """Each solve counts as one epoch. Watchers may want a held-out loss, so a solve on some people comes first."""
+    if runner.options.is_watched:
         kept, held_out = next(split(frozen.data, 1, tuning.seed))
         with held_warnings():
             start = exact_fit(frozen.model, kept, frozen.proxies, start=frozen.parameters)

@@ -33,10 +33,6 @@ class Runner:
         self._runs = self._steps = 0
         self._has_held_out = False
 
-    @property
-    def watches_held_out(self) -> bool:
-        return any(map(_needs_held_out, self.options.callbacks))
-
     def train(
         self,
         module: ChoiceModule,

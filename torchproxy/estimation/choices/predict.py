@@ -37,8 +37,8 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
         past = checked_batch(fit, model, history, "history")
         present["panel"] = _person_column(table, history)
     key = names["id"]
-    if key == []:  # The fit had no table of offers, so these rows are one choice set, or one for each person.
-        key = present["panel"] or _ONE_SET
+    if key == []:  # The fit had no table of offers, so unless they have ids these rows are one set for each person.
+        key = "choice_id" if "choice_id" in table else present["panel"] or _ONE_SET
         table = table.with_frame(table.frame.assign(**{_ONE_SET: 0}))
     found = read_long(
         table,
