@@ -95,7 +95,7 @@ def test_a_large_panel_gets_a_higher_rank_and_a_question_that_can_be_answered_an
     config = drafted(here, "choices.csv", "--products", "products.csv")
     assert config.proxies.rank == 8 and len(config.counterfactuals["second_choice"].products) == 3
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("1,000 texts to embed", "sampled method", "second_choice: 2,997 values."))
+    assert all(text in printed for text in ("1,000 texts to embed", "gradient steps", "second_choice: 2,997 values."))
     (here / "config.yaml").write_text(re.sub(r"counterfactuals: .*", "", config.text))
     assert main(["check", "config.yaml"]) == 0 and "at most 5,554 can have standard errors" in capsys.readouterr().out
     assert main(["init", "choices.csv", "--out", "plain.yaml"]) == main(["check", "plain.yaml"]) == 0

@@ -119,7 +119,7 @@ def test_earlier_output_survives_unless_overwriting_finishes(folder, monkeypatch
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
 def test_each_shipped_config_is_valid_and_opens_with_its_command(path):
     assert f"configs/{path.name}" in path.read_text().splitlines()[0]
-    assert read_config(path).counterfactuals
+    assert read_config(path).counterfactuals or read_config(path).substitutes
 
 
 @pytest.mark.parametrize("tuned", [False, True])

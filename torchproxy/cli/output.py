@@ -14,7 +14,7 @@ from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import refuse_added_files
-from torchproxy.evaluation.assessment import Assessment, assess
+from torchproxy.evaluation.assessment import Assessment, assess, assess_uncorrected
 from torchproxy.evaluation.findings import Finding
 from torchproxy.evaluation.plots import headline_rows
 from torchproxy.evaluation.reporting import render, versions
@@ -63,7 +63,8 @@ def deliver(
             tell("Error", f"{name}: {error}")
     closest = None if listed is None else _named(substitutes(fit, listed), descriptions)
     with showing("Diagnostics"):
-        assessment = _for_configs(assess(fit, results, observed, failures))
+        corrects = bool(counterfactuals) or observed is not None
+        assessment = _for_configs(assess(fit, results, observed, failures) if corrects else assess_uncorrected(fit))
     page = render(fit, results, assessment, observed, config, descriptions)
     with replacing(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json") as draft:
         fit.save(draft / "fit")

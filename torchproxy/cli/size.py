@@ -13,10 +13,8 @@ def job_size(job: Job) -> str:
     section = job.config.proxies
     model = job.model(job.rank(job.config.proxies))
     size = model.n_product_parameters + len(model.specification.variables)
-    lines = [
-        repr(data),
-        f"{len(data.product_columns.table):,} rows, and about {size:,} parameters at rank {model.rank}.",
-    ]
+    rows = max(len(data.product_columns.table), data.n_offers if isinstance(data, ChoiceData) else 0)
+    lines = [repr(data), f"{rows:,} rows, and about {size:,} parameters at rank {model.rank}."]
     if section is not None and section.table is None:
         counts = job.sources(section).counts()
         lines += [f"{count:,} {kind} to embed." for kind, count in counts.items()]

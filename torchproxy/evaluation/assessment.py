@@ -54,12 +54,16 @@ def assess(
     fit: Fit, results: Mapping[str, Result], observed: Source | None = None, failures: Mapping[str, str] | None = None
 ) -> Assessment:
     """Run every check. ``failures`` says, by name, why a counterfactual has no result."""
-    if not results and not failures and observed is None:
-        return Assessment(uncorrected_findings(Evidence(fit, {}, {})), None, None, None, corrects=False)
     evidence = gather(fit, results, observed, failures or {})
     findings = [finding for check in CHECKS for finding in check(evidence)]
     findings.sort(key=_gravity, reverse=True)
     return Assessment(findings, evidence.lm1, evidence.lm2, evidence.hits)
+
+
+def assess_uncorrected(fit: Fit) -> Assessment:
+    """The checks of the fit itself."""
+    findings = sorted(uncorrected_findings(Evidence(fit, {}, {})), key=_gravity, reverse=True)
+    return Assessment(findings, None, None, None, corrects=False)
 
 
 def _gravity(finding: Finding) -> int:

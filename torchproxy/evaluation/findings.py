@@ -309,7 +309,9 @@ def _large_tuned_panel(evidence: Evidence) -> Iterator[Finding]:
 def uncorrected_findings(evidence: Evidence) -> list[Finding]:
     """Where nothing was corrected, the diagnostics of the correction do not apply."""
     text = "No counterfactual was corrected, so there are no intervals, and the proxies are taken for the truth."
-    return [*_convergence(evidence), Finding("caution", text, "For intervals, ask for a counterfactual.")]
+    checks = (_convergence, _no_tastes, _collapsed_tastes, _integration, _several_optima, _ready_made_columns)
+    found = [finding for check in checks for finding in check(evidence)]
+    return [*found, Finding("caution", text, "For intervals, ask for a counterfactual.")]
 
 
 CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
