@@ -22,7 +22,6 @@ import torchproxy as tp
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 QUIET = {"enable_progress_bar": False}
 RULE = tp.Integration(draws=1024)  # For the rows that are not tuned.
-NEW_SHARE = 0.2
 
 Row = dict[str, float]
 
@@ -76,32 +75,12 @@ class Split:
         model = tp.MixedLogit(self.tastes.products, rank=proxies.shape[1], integration=RULE)
         return tp.fit(model, self.training, proxies, effect_penalty=1)
 
-    def new_products(self) -> Row:
-        """Tune without a fifth of the products, give those loadings in two ways, and score where their buyers go.
-
-        The product effects and the tastes' variances are then fitted on shelves that have all products.
-        """
-        texts = self.tastes.texts
-        new = texts.sample(frac=NEW_SHARE, random_state=self.seed).index
-        model, data = tp.MixedLogit(texts.index.drop(new), rank=8), self.tastes.training(self.seed, without=new)
-        fit = tp.finetune(model, data, ENCODER, texts, trainer=QUIET)
-        mean, guessed = fit.proxies.mean(), tp.embed(fit, texts[new])
-        batch = self.held_out.batch(tp.MixedLogit(self.tastes.products))
-        buyers = self.held_out.subset(self.held_out.ids[texts.index[batch.chosen[batch.first].numpy()].isin(new)])
-        row = {"Weight of the text": fit.tuning.text_weight}
-        for name, weight in {"Average loadings": 0, "Text": fit.tuning.text_weight}.items():
-            extended = self.fit_to(pd.concat([fit.proxies, mean + weight * (guessed - mean)]))
-            row[name] = 1000 * tp.score(extended, buyers).loc["second", "gain"]
-        return row
-
 
 ROWS: dict[str, Callable[[Split], Row]] = {
     "Tuned, rank 16 (the defaults)": lambda split: split.tuned(16),
-    "Tuned, rank 8": lambda split: split.tuned(8),
     "No text, rank 16": lambda split: split.without_text(16),
     "Plain logit, effects shrunk": Split.shrunk_logit,
     "Frozen, rank 8": lambda split: split.frozen(8),
-    "New products": Split.new_products,
 }
 
 
@@ -138,13 +117,8 @@ def main() -> None:
             rows[key] = kept(options.out / f"{index}-{split.name}-{split.seed}.json", compute, split)
             print(*key, rows[key], flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")
-    new = table.xs("New products").dropna(axis=1).stack().reorder_levels([2, 0, 1])
     baseline = pd.concat({"Plain logit": table["logit"].xs(next(iter(ROWS)))})
-    tables = [
-        markdown("Mean log-probability", baseline, 3),
-        markdown("Gain over plain logit", table["gain"].dropna()),
-        markdown("Gain for new products", new, 2),
-    ]
+    tables = [markdown("Mean log-probability", baseline, 3), markdown("Gain over plain logit", table["gain"].dropna())]
     (options.out / "tables.md").write_text("\n\n".join(tables) + "\n")
     print("", *tables, sep="\n\n")
 

@@ -252,6 +252,28 @@ def test_the_encoder_trains_after_the_head_and_only_in_its_top_layers(encoder):
     assert_allclose(tp.embed(fit, shop.texts), fit.proxies, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
+def test_a_learned_prior_goes_with_an_encoder_folds_rankings_and_a_frozen_parameter_of_a_subclass():
+    class Shifted(tp.MixedLogit):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            self.spare = torch.nn.Parameter(torch.ones((), dtype=torch.float64), requires_grad=False)
+
+    drawn = tp.datasets.simulate_catalogue(30, 500, choices=8, shelf=30, rank=2, held_out=2)
+    log = drawn.choices.query("choice")
+    data = tp.ChoiceData.from_purchases(log, id="choice_id", panel="person")
+    data = data.with_second_choices((log.set_index("choice_id")["product_id"].iloc[::40] + 1) % 30)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        encoder = torch.nn.Linear(384, 9, dtype=torch.float64)
+    tuning = tp.Tuning("full", folds=2, max_epochs=8, nodes=32)
+    fit = tp.finetune(Shifted(data.products, rank=3), data, encoder, drawn.embeddings, tuning, trainer=QUIET)
+    truth, pairs = drawn.attributes.to_numpy(), np.triu_indices(30, 1)
+    assert np.corrcoef(covariance(fit)[pairs], (truth @ truth.T)[pairs])[0, 1] > 0.85
+    assert fit.tuning.sampled.encoder_epochs is not None and "spare" in fit.descent.held
+    assert_allclose(tp.embed(fit, drawn.embeddings), fit.proxies, atol=1e-8)
+
+
 def test_a_subclasss_loss_counts_once_in_training(table):
     class Ridge(tp.MixedLogit):
         def loss(self, batch, proxies=None):

@@ -14,7 +14,9 @@ from torchproxy.tolerances import TINY
 _LEAST_SCALE = 0.1
 _FIRST_OFFSET = -0.8
 _MATCHING_STEPS = 2
-_MATCHING_NODES = 1024
+_MATCHING_NODES = 256
+_FEW_ENTRIES = 2**15
+"""With no more, or with one choice set, matching the shares takes four times the nodes."""
 
 
 class Effects(nn.Module):
@@ -74,7 +76,8 @@ class Effects(nn.Module):
         )
         rows = first.separately().distinct().rows
         cells = entry_cells(model, rows)
-        nodes = turned_nodes(len(model.specification.random), model.rank, _MATCHING_NODES, 0, loadings.device)
+        count = _MATCHING_NODES * (4 if len(cells) <= _FEW_ENTRIES or len(rows) == 1 else 1)
+        nodes = turned_nodes(len(model.specification.random), model.rank, count, 0, loadings.device)
         for _ in range(_MATCHING_STEPS):
             with model.using(None if model.integration.fixed else nodes):
                 shares = torch.cat([SparseShares(part).mean() for part in sparse_chunks(model.system(rows, loadings))])

@@ -48,7 +48,9 @@ class GradientJob:
         self.given = given_penalties(tuning, has_head)
         values: dict[str, Any] = dict.fromkeys(PENALTIES, FIRST_RUNG if is_earlier(claimed(runner.folder)) else None)
         self.first = Penalties(**values | {name: sorted(own)[len(own) // 2] for name, own in self.given.items()})
-        self.plan = Plan(model, network, tuning, runner, len(data), data.n_people, self.first.learned)
+        self.plan = Plan(
+            model, network, tuning, runner, len(data), data.n_people, self.first.learned, data.shares_sets(model)
+        )
         self.deep = network.depth != "head"
         self.encoder_weights = Snapshot(network)
 

@@ -30,9 +30,10 @@ from torchproxy.training.variances import Penalties
 _UNTUNED_STEPS = 60
 _TRIAL_STEPS = 100
 _FINAL_STEPS = 300
-_STEPS_IN_AN_EPOCH = 6
+_STEPS_IN_AN_EPOCH = {True: 6, False: 12}
 _CHOICES_IN_A_STEP = 2**15
-"""For the learned prior. A step has a sixth of the choices up to this many, or two for each product if that is more."""
+"""For the learned prior. A step has a twelfth of the choices, or a sixth where they share their sets and so cost less.
+But it has at most this many, or two for each product if that is more."""
 
 _GIVEN_STEPS = 160
 _GIVEN_EPOCHS = (3, 10)
@@ -96,6 +97,7 @@ class Plan:
     choices: int
     people: int
     learns: bool
+    shares_sets: bool
 
     @property
     def effect_penalty(self) -> float:
@@ -116,7 +118,10 @@ class Plan:
         if self.tuning.batch_size is not None:
             return math.ceil(self.people / self.tuning.batch_size)
         if self.learns:
-            wanted = max(self.choices / max(_CHOICES_IN_A_STEP, 2 * len(self.model.products)), _STEPS_IN_AN_EPOCH)
+            wanted = max(
+                self.choices / max(_CHOICES_IN_A_STEP, 2 * len(self.model.products)),
+                _STEPS_IN_AN_EPOCH[self.shares_sets],
+            )
         else:
             wanted = _GIVEN_STEPS / min(
                 max(round(_CHOICES_IN_A_RUN / self.choices), _GIVEN_EPOCHS[0]), _GIVEN_EPOCHS[1]
@@ -227,6 +232,7 @@ class Sample:
         module = ElboModule(run.model, run.loadings, run.effects, setting.penalties, steps)
         losses = plan.runner.train(module, data, epochs, history, name, self.fold)
         module.cpu().write_effects()
+        run.model.effects.requires_grad_(True)  # Frozen effects mark a fit's copy, whose added parameters are all free.
         # A trial of the encoder is scored while it runs, so what it is compared with must do without this too.
         if isinstance(run.effects, Effects) and (self.held_out is None or plan.network.depth == "head"):
             with torch.no_grad():

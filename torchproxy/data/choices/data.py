@@ -15,7 +15,7 @@ from torchproxy.data.choices.long import Situations, read_long
 from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, PurchaseLog, match, whole_catalogue
 from torchproxy.data.choices.ranked import Ranked, read_ranking
 from torchproxy.data.choices.stored import stored_tables
-from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_sparse, option_positions
+from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_shared, is_sparse, option_positions
 from torchproxy.data.choices.wide import wide_to_long
 from torchproxy.data.ids import id_index, locate
 from torchproxy.data.io.reader import Source, read_table
@@ -371,6 +371,10 @@ class ChoiceData:
     def is_sparse(self, model: Needs) -> bool:
         """Whether a batch lists what is on offer, because that is few of the products or many choices share it."""
         return is_sparse(self._covering(model.columns)[1], model)
+
+    def shares_sets(self, model: Needs) -> bool:
+        """Whether a batch stores each choice set once."""
+        return is_shared(self._covering(model.columns)[1])
 
     @property
     def n_offers(self) -> int:

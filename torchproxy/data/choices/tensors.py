@@ -40,10 +40,10 @@ def option_positions(found: Situations, model: Needs) -> Codes:
 
 def is_sparse(found: Situations, model: Needs) -> bool:
     """Whether a batch lists what is on offer, for each choice or for each shared set."""
-    return _is_shared(found) or bool(found.set_sizes().sum() < DENSE_SHARE * len(found.ids) * len(model.products))
+    return is_shared(found) or bool(found.set_sizes().sum() < DENSE_SHARE * len(found.ids) * len(model.products))
 
 
-def _is_shared(found: Situations) -> bool:
+def is_shared(found: Situations) -> bool:
     if found.like is None:
         return False
     sizes = found.set_sizes()
@@ -73,7 +73,7 @@ def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
         leads, own = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
         sets = _shelves(table, found, model, situation, product).take(leads)
         batch = ChoiceBatch.from_shelves(SharedSets.of(sets, own), ranges=sets.ranges(own), **others)
-        return batch if _is_shared(found) else batch.listed() if is_sparse(found, model) else batch.dense()
+        return batch if is_shared(found) else batch.listed() if is_sparse(found, model) else batch.dense()
     if is_sparse(found, model):
         shelves = _shelves(table, found, model, situation, product)
         return ChoiceBatch.from_shelves(shelves, ranges=shelves.ranges(), **others)
