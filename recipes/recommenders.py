@@ -65,7 +65,7 @@ def als(bought: np.ndarray, factors: int, regularization: float, alpha: float) -
 
 
 GRIDS = {
-    "ALS, from implicit": (als, list(product((32, 128), (10, 30, 100), (3, 10, 30)))),
+    "ALS, from implicit": (als, list(product((64, 192), (100, 300, 1000), (10, 30, 100)))),
     "EASE": (ease, list(product((10, 30, 100, 300, 1000)))),
 }
 

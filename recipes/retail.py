@@ -132,7 +132,7 @@ MODELS: dict[str, Callable[[Split], pd.DataFrame]] = {
 def show_named_substitutes(fit: tp.Fit) -> None:
     names = load_retail().texts
     found = tp.substitutes(fit, k=3, products=fit.data.times_chosen().nlargest(5).index)
-    print(found.assign(from_product=found["from_product"].map(names), to_product=found["to_product"].map(names)))
+    print(found.assign(**{side: found[side].map(names) for side in ("from_product", "to_product")}).to_string())
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Default fine-tuning at rank 8, on real tastes and in large simulated catalogues, beside xlogit's fit of the books."""
+"""Default fine-tuning on real tastes and in a large simulated catalogue, beside xlogit's fit of the books."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ def tastes_task(name: str) -> Callable[[], None]:
     data = tastes.training()
 
     def run() -> None:
-        finetune(tp.MixedLogit(tastes.products, rank=8), data, ENCODER, tastes.texts, trainer=QUIET)
+        finetune(tp.MixedLogit(tastes.products, rank=16), data, ENCODER, tastes.texts, trainer=QUIET)
 
     return run
 

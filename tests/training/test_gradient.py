@@ -260,7 +260,7 @@ def test_a_learned_prior_goes_with_an_encoder_folds_rankings_and_a_frozen_parame
             self.spare = torch.nn.Parameter(torch.ones((), dtype=torch.float64), requires_grad=False)
 
     drawn = tp.datasets.simulate_catalogue(30, 500, choices=8, shelf=30, rank=2, held_out=2)
-    log = drawn.choices.query("choice")
+    log = drawn.choices.query("choice").astype({"product_id": int})
     data = tp.ChoiceData.from_purchases(log, id="choice_id", panel="person")
     data = data.with_second_choices((log.set_index("choice_id")["product_id"].iloc[::40] + 1) % 30)
     with torch.random.fork_rng():

@@ -70,7 +70,7 @@ def test_two_processes_give_the_result_of_one_by_gradient_steps(learned, tmp_pat
         check=True,
         timeout=300,
     )
-    one, two = sampled_run.run(None, learned), tp.load(tmp_path / "fit")
+    one, two = sampled_run.run(None, learned, devices=1), tp.load(tmp_path / "fit")
     assert one.tuning.epochs == two.tuning.epochs > 0 and one.tuning.penalties == pytest.approx(
         two.tuning.penalties, rel=1e-4
     )
