@@ -35,6 +35,9 @@ _CHOICES_IN_A_STEP = 2**15
 """For the learned prior. A step has a twelfth of the choices, or a sixth where they share their sets and so cost less.
 But it has at most this many, or two for each product if that is more."""
 
+_SPARE_RANK = 8
+"""Noisy steps can shut a real taste's column. Below this rank none is likely to be spare, so steps have a sixth."""
+
 _GIVEN_STEPS = 160
 _GIVEN_EPOCHS = (3, 10)
 _CHOICES_IN_A_RUN = 3_000_000
@@ -118,9 +121,9 @@ class Plan:
         if self.tuning.batch_size is not None:
             return math.ceil(self.people / self.tuning.batch_size)
         if self.learns:
+            large_steps = self.shares_sets or self.model.rank < _SPARE_RANK
             wanted = max(
-                self.choices / max(_CHOICES_IN_A_STEP, 2 * len(self.model.products)),
-                _STEPS_IN_AN_EPOCH[self.shares_sets],
+                self.choices / max(_CHOICES_IN_A_STEP, 2 * len(self.model.products)), _STEPS_IN_AN_EPOCH[large_steps]
             )
         else:
             wanted = _GIVEN_STEPS / min(
