@@ -74,6 +74,7 @@ def test_compare(here):
     assert table.loc["p", "log_likelihood"] > table.loc["q", "log_likelihood"]
 
 
+@pytest.mark.filterwarnings("ignore:Some products' implied marginal costs")
 def test_market_shares_with_microdata(here):
     drawn = tp.datasets.simulate_markets(80)
     for name in ("products", "agents", "micro"):

@@ -140,8 +140,10 @@ def test_what_needs_every_purchases_offers_says_so_past_the_limit(monkeypatch):
     fit = tp.fit(tp.MixedLogit(range(250)), tp.ChoiceData.from_purchases(log))
     with pytest.warns(tp.TorchproxyWarning, match="no standard errors: there are 750,000 rows"):
         assert fit.to_frame()["se"].isna().all()
-    with pytest.raises(tp.InputError, match=r"Use tp\.substitutes or tp\.naive"):
-        tp.correct(fit, tp.SecondChoice([0]))
+    with pytest.raises(tp.InputError, match=r"750,000 rows.*Use method='regularised'"):
+        tp.correct(fit, tp.SecondChoice([0]), method="exact")
+    found = tp.correct(fit, tp.Diversion([0], [1]))
+    assert found.method == "regularised" and found.to_frame()["corrected"].item() == pytest.approx(1 / 249, rel=1e-3)
 
 
 def test_mistakes_in_a_log_are_named():

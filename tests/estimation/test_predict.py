@@ -96,6 +96,7 @@ def drawn():
 
 
 @pytest.mark.parametrize("effects", [[], ["product"], ["market"], ["product", "market"]])
+@pytest.mark.filterwarnings("ignore:The model has an outside option but no constant")
 def test_logit_shares_follow_prices_assortments_and_new_markets(drawn, effects):
     table = drawn.products.sample(frac=1, random_state=0)
     fit = tp.fit(tp.BLP(drawn.data.products, effects=effects), tp.MarketData.from_long(table))

@@ -99,9 +99,9 @@ def test_the_verdict_names_what_is_wrong(fitted):
         fitted.model.with_rank(1), tp.ChoiceData.from_long(simulate(9000, deviations=(0.9, 1.1))), PROXIES[["p"]]
     )
     found = str(assess(narrow, {}))
-    assert "misses a dimension" in found and "too few choices" not in found
+    assert "misses a dimension" in found
     regularised = Evidence(narrow, {}, {}, lm2=tp.lm2(narrow, draws=200, method="regularised"))
-    assert "too few choices for each product" in next(_missing_taste(regularised)).text
+    assert "misses a dimension" in next(_missing_taste(regularised)).text
 
 
 def test_labels_on_a_crowded_product_map_do_not_overlap():

@@ -59,7 +59,8 @@ def test_the_score_is_the_derivative_of_whatever_likelihood_the_fit_used(form):
     fit = tp.fit(narrow, data, PROXIES[["p"]])
     for _ in range(12):
         expansion = expand(fit)
-        loadings = expansion.system.composite.like(expansion.vector + 0.7 * expansion.basis @ expansion.score).loadings
+        step = expansion.move(torch.nn.functional.pad(expansion.score, (0, len(expansion.flats))))
+        loadings = expansion.system.composite.like(expansion.vector + 0.7 * step).loadings
         fit = tp.fit(narrow, data, pd.DataFrame(loadings.numpy(), PRODUCTS, ["p"]), start={"sd.p": 1.0})
     low, high = (
         tp.fit_at(wider, data, fit.proxies.join(eta), {**fit.parameters, "sd.q": sd}).log_likelihood
@@ -75,7 +76,7 @@ def test_in_a_panel_the_conditional_terms_add_up_to_each_persons_score():
     likelihood, attributes, batch = Likelihood(system), torch.tensor(PROXIES.to_numpy()), system.batch
     rows, terms = torch.arange(len(batch)), choice_variance._conditional_curvature(likelihood, attributes)
     each = terms[rows, batch.chosen] / system.kernel.mean(likelihood.prior)[rows, batch.chosen, None]
-    assert_allclose(batch.sum_by_person(each), choice_variance.person_scores(system, attributes), atol=1e-12)
+    assert_allclose(batch.sum_by_person(each), choice_variance._person_scores(system, attributes), atol=1e-12)
     assert_allclose(terms.sum(1), 0, atol=1e-12)
 
 
@@ -129,4 +130,4 @@ def test_lm2_refuses_data_that_cannot_show_a_missing_taste():
         tp.lm2(tp.fit(tp.MixedLogit(PRODUCTS), data))
     rows = tp.MarketData.from_long(tp.datasets.simulate_markets(40).products, product=None)
     with pytest.raises(tp.IdentificationError, match="needs product ids"):
-        tp.lm2(tp.fit(tp.BLP(rows.products, effects=[]), rows))
+        tp.lm2(tp.fit(tp.BLP(rows.products, ["1", "prices"], effects=[]), rows))

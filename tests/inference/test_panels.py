@@ -29,8 +29,10 @@ def test_the_yogurt_fit_is_rejected(real_file):
 def test_lm1_can_exceed_the_number_of_people():
     data = tp.ChoiceData.from_long(simulate(15, tasks=80), panel="person")
     values = {"price": -0.3, "sd.p": 0.9} | {f"effect.{product}": 0.0 for product in data.products}
-    found = tp.lm1(tp.fit_at(tp.MixedLogit(data.products, ["price"], rank=1), data, PROXIES[["p"]], values))
-    assert found.statistic > 10 * data.n_people and not found.passed
+    fit = tp.fit_at(tp.MixedLogit(data.products, ["price"], rank=1), data, PROXIES[["p"]], values)
+    exact, pairs = (tp.lm1(fit, method=method) for method in ("exact", "pairs"))
+    assert exact.statistic > 10 * data.n_people and not exact.passed
+    assert pairs.statistic > data.n_people and not pairs.passed
 
 
 @pytest.mark.parametrize("method", ["exact", "regularised"])

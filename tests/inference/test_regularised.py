@@ -11,15 +11,14 @@ from scipy import sparse
 import torchproxy as tp
 from tests.economies import PROXIES, VARIANTS, build, second_choices, simulate
 from torchproxy import limits
-from torchproxy.estimation.choices.objective import evaluate
-from torchproxy.inference import ridge
 from torchproxy.inference.averaging import Averager
-from torchproxy.inference.choices import regularised
+from torchproxy.inference.choices import pairwise, substitution
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.regularised import RegularisedExpansion
-from torchproxy.inference.choices.scores import likelihood_parts, sparse_scores
+from torchproxy.inference.choices.pairwise import PairExpansion
 from torchproxy.inference.choices.substitution import ShelfAverager
 from torchproxy.inference.expand import expand
+from torchproxy.inference.rows import StoredRows
+from torchproxy.inference.solvers import Ridged
 from torchproxy.models.choices import slots
 
 ASKED = [
@@ -42,10 +41,12 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(slots, "_PART_ENTRIES", 200)
 
 
+@pytest.mark.parametrize("long_shelf", [0, 10**9], ids=["by cell", "by row"])
 @pytest.mark.parametrize("name", VARIANTS)
-def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, small_parts):
+def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, long_shelf, small_parts, monkeypatch):
+    monkeypatch.setattr(substitution, "_LONG_SHELF", long_shelf)
     demands = ChoiceDemands(variant(name, ranked=name == "proxies"))
-    expansion = RegularisedExpansion(demands)
+    expansion = PairExpansion(demands, regularised=True)
     for asked in ASKED + [tp.SecondChoice(["b"], market="west")] * ("markets" in name):
         ours, plain = (
             each.average(expansion)
@@ -53,32 +54,61 @@ def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, small_part
         )
         assert ours.labels.equals(plain.labels)
         assert_allclose(ours.mean, plain.mean, atol=1e-12)
-        free = expansion._ridge.isfinite()
-        assert_allclose(ours.gradient[:, free], plain.gradient[:, free], atol=1e-11)
+        assert_allclose(ours.gradient, plain.gradient, atol=1e-11)
         assert_allclose(*(torch.cat(list(each.deviations())) for each in (ours, plain)), atol=1e-12)
 
 
-@pytest.mark.parametrize("name", VARIANTS)
-def test_sparse_scores_equal_the_dense_ones(name, small_parts):
-    demands = ChoiceDemands(variant(name, ranked=name == "panel"))
-    free = RegularisedExpansion(demands)._ridge.isfinite()
-    dense = evaluate(demands.system, torch.eye(len(free), dtype=torch.float64)[:, free], scores=True).scores
-    assert_allclose(sparse_scores(likelihood_parts(demands, demands.level)).toarray()[:, free], dense, atol=2e-5)
-
-
-@pytest.mark.parametrize("cost", [0, 10**9], ids=["conjugate gradients", "factor"])
-def test_both_solvers_match_a_dense_solve(cost, monkeypatch):
-    monkeypatch.setattr(ridge, "_SPARSE_COST", cost)
+@pytest.mark.parametrize("direct", [False, True])
+def test_both_solvers_match_a_dense_solve(direct, monkeypatch):
+    monkeypatch.setattr(Ridged, "_should_factorise", lambda *_: direct)
     rows = sparse.random_array((90, 40), density=0.2, rng=0, format="csr", dtype=np.float32)
-    penalty, right = torch.linspace(0.5, 2, 40).double(), torch.arange(120.0).double().cos().view(40, 3)
+    penalty, right = torch.linspace(0.5, 2, 40).double(), torch.arange(160.0).double().cos().view(40, 4)
+    right[:, 1] = 0
     expected = np.linalg.solve((rows.T @ rows).toarray() + np.diag(penalty.numpy()), right.numpy())
-    assert_allclose(ridge.RidgeSystem(rows, penalty).solve(right), expected, atol=0.01 * np.abs(expected).max())
+    errors = np.abs(Ridged(StoredRows([rows]), penalty).solve(right, rough=1).numpy() - expected).max(0)
+    assert (errors <= np.array([0.005, 0, 0.005, 0.1]) * np.abs(expected).max()).all()
 
 
-@pytest.mark.parametrize("tasks, reading", [(1, {"weight": "weight"}), (3, {"panel": "person"})])
+SETTINGS = {
+    "fixed": ({}, {"fixed": {"promo": 0.8}}),
+    "no constants": ({}, {"effects": []}),
+    "weights": ({"weight": "weight"}, {}),
+    "clusters": ({"cluster": "town"}, {}),
+    "all of them": ({"weight": "weight", "cluster": "town"}, {"fixed": {"promo": 0.8}, "effects": []}),
+}
+
+
+@pytest.mark.parametrize("tasks", [1, 5])
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_solvers_agree_with_each_other_and_hold_what_is_held(setting, tasks, monkeypatch):
+    monkeypatch.setattr(pairwise, "RIDGE", 1e-2)
+    reading, terms = SETTINGS[setting]
+    data = tp.ChoiceData.from_long(simulate(3000 // tasks, tasks), panel="person", **reading)
+    fit = tp.fit(tp.MixedLogit(data.products, ["price", "promo"], rank=1, **terms), data, PROXIES[["p"]], starts=1)
+    asked = tp.Elasticities(own=True)
+    found = {"no ridge": tp.correct(fit, asked, method="pairs").to_frame()}
+    for direct in (False, True):
+        monkeypatch.setattr(Ridged, "_should_factorise", lambda *_, direct=direct: direct)
+        again = dataclasses.replace(fit)
+        found[direct] = tp.correct(again, asked, method="regularised").to_frame()
+        alone = tp.correct(again, asked, method="regularised", se=False).to_frame()
+        assert ((alone["corrected"] - found[direct]["corrected"]).abs() < 0.02 * found[direct]["se"]).all()
+    for other, within in ((False, 0.02), ("no ridge", 0.2)):
+        assert ((found[other]["corrected"] - found[True]["corrected"]).abs() < within * found[True]["se"]).all()
+        assert_allclose(found[other]["se"], found[True]["se"], rtol=within)
+
+
+def test_a_fixed_coefficient_leaves_a_plain_logit_nothing_to_correct():
+    data = tp.ChoiceData.from_long(simulate(2000))
+    fit = tp.fit(tp.MixedLogit(data.products, ["price", "promo"], fixed={"promo": -1.0}), data)
+    found = tp.correct(fit, tp.Elasticities(own=True), method="regularised").to_frame()
+    assert_allclose(found["corrected"], found["naive"], atol=1e-4)
+
+
+@pytest.mark.parametrize("tasks, reading", [(1, {"weight": "weight"}), (2, {"panel": "person"})])
 def test_with_a_weak_ridge_and_many_draws_it_is_the_papers_correction(tasks, reading, monkeypatch):
-    monkeypatch.setattr(regularised, "RIDGE", 1e-2)
-    monkeypatch.setattr(regularised, "_PEOPLE_PER_ENTRY", 10**4)
+    monkeypatch.setattr(pairwise, "RIDGE", 1e-2)
+    monkeypatch.setattr(pairwise, "_FEWEST_PAIRS", 200_000)
     data = tp.ChoiceData.from_long(simulate(3000 // tasks, tasks), **reading)
     fit = tp.fit(
         tp.MixedLogit(data.products, ["price", "promo"], rank=1),
@@ -128,7 +158,7 @@ def test_a_large_catalogue_is_regularised_and_moves_toward_the_truth(catalogue):
 def test_values_without_standard_errors_are_the_same_values(fitted, method):
     for asked in (tp.SecondChoice(), tp.Elasticities(own=True)):
         alone, whole = (tp.correct(fitted, asked, method=method, se=se) for se in (False, True))
-        assert (alone.to_frame()["corrected"] - whole.to_frame()["corrected"]).abs().max() < 2e-4
+        assert (alone.to_frame()["corrected"] - whole.to_frame()["corrected"]).abs().max() < 1e-5
         assert alone.to_frame()["se"].isna().all()
     with pytest.raises(tp.InputError, match="se=False"):
         alone.covariance()
@@ -141,7 +171,7 @@ def test_too_many_standard_errors_are_refused_before_any_score_is_computed(catal
         tp.correct(fit, tp.SecondChoice())
     with pytest.raises(tp.InputError, match="no product"):
         tp.correct(fit, tp.Diversion(["tea"], [1]))
-    assert "_scores" not in vars(expand(fit))
+    assert "scores" not in vars(expand(fit))
 
 
 def test_the_level_of_utility_is_refused_by_every_route(fitted):
@@ -161,9 +191,9 @@ def test_naive_is_the_naive_column(fitted):
 
 
 def test_naive_needs_fewer_markets_than_the_correction():
-    drawn = tp.datasets.simulate_markets(8)
+    drawn = tp.datasets.simulate_markets(3)
     fit = tp.fit_at(drawn.model, drawn.data, drawn.attributes[["e1"]], drawn.parameters)
-    with pytest.raises(tp.IdentificationError, match="markets"):
+    with pytest.raises(tp.IdentificationError, match=r"lower rank|Lower the rank"):
         tp.correct(fit, tp.Shares())
     observed = drawn.data.batch(drawn.model).shares.mean(0)
     assert_allclose(tp.naive(fit, tp.Shares()).to_frame()["naive"][:5], observed[:5], atol=1e-9)

@@ -178,8 +178,8 @@ def test_too_few_markets_or_instruments_for_the_correction(drawn):
     with pytest.raises(tp.IdentificationError, match=r"11 directions, and there are 5 instruments.*'optimal'"):
         tp.lm1(fitted(drawn, correction_instruments="original"))
     few = tp.fit_at(drawn.model, drawn.data.subset(range(10)), drawn.attributes[["e1"]], drawn.parameters)
-    with pytest.raises(tp.IdentificationError, match=r"there are 10 markets\. Lower the rank"):
-        tp.lm1(few)
+    with pytest.warns(tp.TorchproxyWarning, match="10 markets are too few to cluster by"):
+        assert tp.lm1(few).dim == 11
 
 
 def test_fine_tuning_through_the_gmm_objective_recovers_the_attribute():

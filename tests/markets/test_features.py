@@ -161,6 +161,7 @@ def test_price_over_income_is_an_interaction_that_follows_income(drawn):
         tp.fit(tp.BLP(data.products, ["log(9 * income - prices)"]), data)
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_a_term_of_an_endogenous_column_is_endogenous(drawn):
     data = read(drawn[0])
     fit = tp.fit(
@@ -219,12 +220,12 @@ def test_one_market_is_computed_alone_and_gives_what_its_row_does(clustered):
     assert set(rows) == {1}
 
 
-def test_few_markets_give_naive_values_where_proxies_allow_no_correction():
-    drawn = tp.datasets.simulate_markets(4)
+def test_with_proxies_too_a_few_markets_are_corrected_by_row_with_a_warning():
+    drawn = tp.datasets.simulate_markets(3)
     data = tp.MarketData.from_long(drawn.products)
     fit = tp.fit_at(tp.BLP(data.products, rank=1), data, drawn.attributes[["e1"]], {"sd.e1": 0.8})
-    with pytest.raises(tp.IdentificationError, match=r"4 markets.*tp\.naive"):
-        tp.correct(fit, tp.SecondChoice())
+    with pytest.warns(tp.TorchproxyWarning, match="3 markets are too few to cluster by"):
+        assert tp.correct(fit, tp.SecondChoice()).to_frame()["se"].gt(0).all()
     assert naive(fit, tp.SecondChoice(["a"])).sum() == pytest.approx(1)
 
 

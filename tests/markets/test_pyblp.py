@@ -67,6 +67,7 @@ def test_mean_utilities_their_jacobian_and_the_objective(case):
 
 
 @pytest.mark.filterwarnings("ignore:The agents' nodes for the proxies")
+@pytest.mark.filterwarnings("ignore:Some products' implied marginal costs")
 def test_elasticities_diversion_surplus_markups_and_merger_prices(case):
     products, results, fit = case
     market = products["market_ids"].iloc[0]

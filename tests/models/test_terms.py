@@ -222,6 +222,7 @@ READY_MADE = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Demand rises with")
 @pytest.mark.parametrize("term", READY_MADE)
 def test_a_ready_made_function_of_the_price_gets_a_warning_and_a_finding(logged, term):
     from torchproxy.evaluation.assessment import assess

@@ -71,6 +71,7 @@ class Choices(FileOptions):
     cluster: str | None = None
     weight: str | None = None
     rank: str | None = None
+    frequency: str | None = None
     products: list[str] | None = None
     pattern: str = "{variable}_{product}"
     second_choices: SecondChoices | None = None
@@ -99,6 +100,7 @@ class Microdata(FileOptions):
     moments: list[tuple[str, str]]
     market: str | list[str] = "market_ids"
     choice: str = "product_ids"
+    covers: str = "everyone"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +121,7 @@ class Shares(FileOptions):
     agents: str | None = None
     agents_sheet: str | None = None
     cluster: str | None = None
+    size: str | None = None
     micro: Microdata | None = None
     differentiation_instruments: Differentiation | None = None
 

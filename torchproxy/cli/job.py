@@ -197,9 +197,10 @@ class Job:
         shared = ("choices", "second_choices")
         if section.products is None:
             return ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
-        if section.rank is not None:
-            raise InputError("data.rank needs a long table, with a row for each product in each choice.")
-        return ChoiceData.from_wide(source, **arguments(section, *shared, "product", "rank"))
+        for key in ("rank", "frequency"):
+            if getattr(section, key) is not None:
+                raise InputError(f"data.{key} needs a long table, with a row for each product in each choice.")
+        return ChoiceData.from_wide(source, **arguments(section, *shared, "product", "rank", "frequency"))
 
     def _choices(self, section: Choices | Purchases) -> ChoiceData:
         data = self._first_choices(section)

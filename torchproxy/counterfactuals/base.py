@@ -54,6 +54,10 @@ class Counterfactual:
         """The function to average, for a counterfactual that must first see the whole sample."""
         return self
 
+    def _known_labels(self, demand: Demand) -> pd.Index | None:
+        """If they cost much less than the values."""
+        return None
+
     def describe(self) -> str:
         """What the values are, with the arguments that are not at their defaults."""
         given = _arguments(self)
@@ -162,11 +166,14 @@ def selected(demand: Demand, products: Sequence[Hashable] | None) -> list[int]:
 
 def per_product(demand: Demand, amounts: Any, default: float) -> Tensor:
     """``[J]``, from one number or from a dict by product id that may leave products at ``default``."""
-    given = dict(amounts.items()) if hasattr(amounts, "items") else dict.fromkeys(demand.products, amounts)
-    if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given.values()):
+    given = dict(amounts.items()) if hasattr(amounts, "items") else None
+    if not all(
+        isinstance(own, numbers.Real) and math.isfinite(own) for own in ([amounts] if given is None else given.values())
+    ):
         raise InputError(f"An amount must be a finite number, or a dict of them by product id, unlike {amounts!r}.")
-    values = demand.system.variables.new_full((len(demand.products),), default)
-    values[locate(given, demand.products, "product", "the model")] = values.new_tensor(list(given.values()))
+    values = demand.system.variables.new_full((len(demand.products),), amounts if given is None else default)
+    if given:
+        values[locate(given, demand.products, "product", "the model")] = values.new_tensor(list(given.values()))
     return values
 
 

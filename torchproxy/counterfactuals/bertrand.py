@@ -8,31 +8,35 @@ them. The conditions are then means over consumers, and each consumer's Newton s
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.scenario import Scenario, applied
-from torchproxy.errors import IdentificationError, InputError, NumericalError
+from torchproxy.data.grids import offered_first
+from torchproxy.errors import IdentificationError, InputError, NumericalError, warn
 
 Mean = Callable[[Callable[[Demand], Iterable[Tensor]]], list[Tensor]]
 """Applies a function to demand, and averages each of its ``[N, ...]`` tensors to ``[groups, ...]``."""
 
 _ITERATIONS = 3000
-_SINGULAR = 1e12
-"""A condition number."""
+_SINGULAR = 1e-11
+"""A pivot, as a part of the diagonal entry that it came from."""
 
 _PRICE_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """Ownership is ``[N or 1, J, J]``. Without ``after``, only costs are solved for.
+    """``before`` and ``after`` are each product's firm, ``[N or 1, J]``. Without ``after``, only costs are solved for.
 
     The unknowns of a group are ``[groups, 2 or 3, J]``: present prices, costs, and new prices. Costs come from the
-    demand before any change, and new prices from the demand after ``scenario``.
+    demand before any change, and new prices from the demand after ``scenario``. Only the products that the ``[J]``
+    mask ``repriced`` marks get new prices.
     """
 
     price: str
@@ -41,6 +45,7 @@ class Game:
     cost_factor: Tensor
     cost_shift: Tensor
     scenario: Scenario | None = None
+    repriced: Tensor | None = None
 
     def conditions(self, demand: Demand, unknowns: Tensor) -> list[Tensor]:
         """Two or three ``[N, J]`` blocks, with mean zero over a group at the solution."""
@@ -48,34 +53,52 @@ class Game:
         costs = unknowns[:, 1]
         blocks = [
             (demand.original.variable(self.price) - prices) * demand.original.available,
-            self._profit_slope(demand.original, prices, costs, self.before),
+            self._profit_slope(demand.original, prices, costs, self.before)[0],
         ]
         if self.after is not None:
-            blocks.append(self._profit_slope(self.changed(demand), unknowns[:, 2], self.new_costs(costs), self.after))
+            after = self.changed(demand)
+            slope = self._profit_slope(after, unknowns[:, 2], self.new_costs(costs), self.after)[0]
+            held = (prices - unknowns[:, 2]) * after.available
+            blocks.append(slope if self.repriced is None else torch.where(self.repriced, slope, held))
         return blocks
 
-    def solve(self, mean: Mean) -> "Solution":
+    def solve(self, mean: Mean, by_market: bool) -> "Solution":
         with torch.no_grad():
             total, count, remaining = mean(self._offers)
             offered = count > 0
             remains = remaining > 0
             prices = total / torch.where(offered, count, 1.0)
-            shares, slopes, _ = self._at(mean, prices, changed=False)
-            if (slopes.diagonal(0, 1, 2)[offered] >= 0).any():
-                raise IdentificationError(
-                    f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
-                )
-            matrix = (~offered).double().diag_embed() - self.before * slopes.mT
-            if (torch.linalg.cond(matrix / matrix.diagonal(0, 1, 2)[..., None], 1) > _SINGULAR).any():
-                raise IdentificationError(
-                    "Markups are infinite: one firm owns every product and there is no outside option."
-                )
-            costs = prices - torch.linalg.solve(matrix, shares)
+            costs = prices - self._margins(mean, prices, offered)
             found = [prices, costs] + ([] if self.after is None else [self._new_prices(mean, prices, costs, remains)])
-        unknowns = torch.stack(found, 1)
-        (jacobian,) = mean(lambda demand: [slopes_in_unknowns(self.conditions, demand, unknowns)])
-        absent = (~torch.cat([offered, offered, remains][: len(found)], 1)).double().diag_embed()
-        return Solution(self, unknowns, torch.linalg.inv(jacobian + absent), remains)
+        # A stray market with a negative cost does no harm to a mean, unless that cost is to be scaled.
+        if ((costs * offered).sum(0) < 0).any() or ((costs < 0) & offered & (self.cost_factor != 1)).any():
+            warn(
+                "Some products' implied marginal costs are negative: demand is too inelastic for their prices to be "
+                "optimal. Their markups exceed their prices, and a cost_factor below one raises their costs."
+            )
+        return Solution(self, torch.stack(found, 1), mean, offered, remains, by_market)
+
+    def _margins(self, mean: Mean, prices: Tensor, offered: Tensor) -> Tensor:
+        def pieces(demand: Demand) -> tuple[Tensor, Tensor]:
+            there = demand.original.with_variable(self.price, prices)
+            return there.shares(), there.derivatives(self.price)
+
+        shares, slopes = mean(pieces)
+        if (slopes.diagonal(0, 1, 2)[offered] >= 0).any():
+            raise IdentificationError(
+                f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
+            )
+        own = offered_first(offered)
+        firms = self.before.expand_as(offered).gather(1, own)
+        matrix = (~offered).gather(1, own).double().diag_embed() - _ownership(firms) * _among(slopes, own).mT
+        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        kept = factors.diagonal(0, 1, 2).abs() / matrix.diagonal(0, 1, 2)
+        if (kept < _SINGULAR).any():
+            raise IdentificationError(
+                "Markups are infinite: one firm owns every product and there is no outside option."
+            )
+        margins = torch.linalg.lu_solve(factors, pivots, shares.gather(1, own)[..., None])[..., 0]
+        return torch.zeros_like(prices).scatter_(1, own, margins)
 
     def changed(self, demand: Demand) -> Demand:
         after = applied(self.scenario, demand)
@@ -90,30 +113,24 @@ class Game:
     def new_costs(self, costs: Tensor) -> Tensor:
         return costs * self.cost_factor + self.cost_shift
 
-    def _profit_slope(self, demand: Demand, prices: Tensor, costs: Tensor, ownership: Tensor) -> Tensor:
-        there = demand.with_variable(self.price, prices)
-        return there.shares() + (ownership * there.derivatives(self.price).mT * (prices - costs)[:, None]).sum(2)
+    def _profit_slope(self, demand: Demand, prices: Tensor, costs: Tensor, firms: Tensor) -> tuple[Tensor, Tensor]:
+        return demand.with_variable(self.price, prices).profit_slopes(self.price, prices - costs, firms)
 
-    def _at(self, mean: Mean, prices: Tensor, changed: bool) -> list[Tensor]:
-        def pieces(demand: Demand) -> tuple[Tensor, ...]:
-            there = (self.changed(demand) if changed else demand.original).with_variable(self.price, prices)
-            return there.shares(), there.derivatives(self.price), there.own_terms(self.price)
-
-        return mean(pieces)
+    def _new_slope(self, demand: Demand, prices: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.after is not None
+        return self._profit_slope(self.changed(demand), prices, costs, self.after)
 
     def _new_prices(self, mean: Mean, prices: Tensor, costs: Tensor, offered: Tensor) -> Tensor:
         """The markup iteration of Morrow and Skerlos, started at the present prices."""
-        assert self.after is not None
         size = (prices - costs).abs().amax(1, keepdim=True)
         costs = self.new_costs(costs)
+        moving = offered if self.repriced is None else offered & self.repriced
         for _ in range(_ITERATIONS):
             try:
-                shares, slopes, own = self._at(mean, prices, changed=True)
+                slope, own = mean(partial(self._new_slope, prices=prices, costs=costs))
             except InputError:  # The prices have left the range where a term such as their log is finite.
                 break
-            step = (shares + (self.after * slopes.mT * (prices - costs)[:, None]).sum(2)) / torch.where(
-                offered, own, 1.0
-            )
+            step = torch.where(moving, slope / own, 0.0)
             prices = prices - step
             if (step.abs() <= _PRICE_TOLERANCE * size).all():
                 return prices
@@ -125,27 +142,80 @@ class Game:
         )
 
 
+def _ownership(firms: Tensor) -> Tensor:
+    return (firms[:, :, None] == firms[:, None]).double()
+
+
+def _among(matrix: Tensor, own: Tensor) -> Tensor:
+    return matrix.take_along_dim(own[:, :, None], 1).take_along_dim(own[:, None], 2)
+
+
 @torch.enable_grad()
-def slopes_in_unknowns(function: Callable[[Demand, Tensor], list[Tensor]], demand: Demand, unknowns: Tensor) -> Tensor:
+def slopes_in_unknowns(function: Callable[[Demand, Tensor], Tensor], demand: Demand, unknowns: Tensor) -> Tensor:
     """``[N, values, unknowns]``. A row's values depend on its own copy of the unknowns, so one pass serves all rows."""
     copies = unknowns.expand(len(demand), -1, -1).clone().requires_grad_()
-    sums = [each for block in function(demand, copies) for each in block.sum(0)]
+    sums = function(demand, copies).sum(0)
     return torch.stack([torch.autograd.grad(each, copies, retain_graph=True)[0].flatten(1) for each in sums], 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``offered`` marks the products that are on offer after any change."""
+    """``present`` and ``offered`` mark the products that are on offer before and after any change."""
 
     game: Game
     unknowns: Tensor
-    inverse_jacobian: Tensor
+    mean: Mean
+    present: Tensor
     offered: Tensor
+    by_market: bool
 
     def step(self, demand: Demand) -> Tensor:
         """``[N, 2 or 3, J]``: each row's Newton step from the solution, differentiable in the demand system."""
-        conditions = torch.stack(self.game.conditions(demand, self.unknowns), 1)
-        flat = conditions.flatten(1)
-        if len(self.inverse_jacobian) == 1:
-            return -(flat @ self.inverse_jacobian[0].T).view_as(conditions)
-        return -(self.inverse_jacobian @ flat[..., None]).view_as(conditions)
+        if self.by_market and not demand.system.composite.vector().requires_grad:
+            return torch.zeros_like(self.unknowns)
+        steps: list[Tensor] = []
+        for condition, (own, inverse, earlier) in zip(
+            self.game.conditions(demand, self.unknowns), self._blocks, strict=True
+        ):
+            own = own.expand(len(demand), -1)
+            right = condition.gather(1, own)
+            if steps:
+                right = right + _times(earlier, torch.cat(steps, 1))
+            steps.append(torch.zeros_like(condition).scatter(1, own, -_times(inverse, right)))
+        return torch.stack(steps, 1)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Each block of conditions depends on its own unknowns and earlier ones, for the products on offer alone.
+
+        This has their columns, the inverse of the conditions' slopes in those, and the slopes in earlier unknowns.
+        """
+        count = self.unknowns.shape[2]
+        blocks = []
+        for index, offered in enumerate([self.present, self.present, self.offered][: self.unknowns.shape[1]]):
+            own = offered_first(offered)
+            if index:
+                (slopes,) = self.mean(partial(self._slopes, index=index, own=own))
+                square = slopes[..., index * count : (index + 1) * count].take_along_dim(own[:, None], 2)
+            else:
+                (share,) = self.mean(lambda demand: [demand.original.available.double()])
+                slopes = square = -share.gather(1, own).diag_embed()
+            inverse = torch.linalg.inv(square + (~offered).gather(1, own).double().diag_embed())
+            blocks.append((own, inverse, slopes[..., : index * count]))
+        return blocks
+
+    def _slopes(self, demand: Demand, index: int, own: Tensor) -> list[Tensor]:
+        game = self.game if index == 2 else replace(self.game, after=None)
+        if self.by_market and index == 1:  # The present prices take no step, and costs enter linearly.
+            by_cost = -_ownership(game.before) * demand.original.derivatives(game.price).mT
+            return [pad(by_cost.take_along_dim(own[..., None], 1), (by_cost.shape[2], 0))]
+
+        def block(demand: Demand, unknowns: Tensor) -> Tensor:
+            return game.conditions(demand, unknowns)[index].gather(1, own.expand(len(demand), -1))
+
+        return [slopes_in_unknowns(block, demand, self.unknowns)]
+
+
+def _times(matrix: Tensor, rows: Tensor) -> Tensor:
+    """``[groups or 1, A, B]`` times each of the ``[N, B]`` rows."""
+    return rows @ matrix[0].T if len(matrix) == 1 else (matrix @ rows[..., None])[..., 0]

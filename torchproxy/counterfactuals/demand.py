@@ -12,7 +12,7 @@ from torchproxy.counterfactuals.marginal import Marginal, over_people, over_purc
 from torchproxy.counterfactuals.names import Names
 from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.io.table import header_key
-from torchproxy.data.terms.columns import is_price
+from torchproxy.data.terms.columns import PRODUCT, is_price
 from torchproxy.data.terms.term import looks_like_a_term
 from torchproxy.errors import IdentificationError, InputError, listing, suggestion
 from torchproxy.models.kernels.dense import Kernel
@@ -96,6 +96,38 @@ class Demand:
         inside = self._system.specification.terms.replaced(old[:, :size], self.available, column, values)
         return self._changed(self._system.changed(torch.cat([inside, old[:, size:]], 1), self._system.available))
 
+    def is_category(self, name: str) -> bool:
+        """Whether the model has a coefficient for the levels of a column, and no use for it as a number."""
+        spec = self._system.specification
+        found = [own for terms in (spec.terms, spec.consumer_terms) if (own := terms.category(name))]
+        return bool(found) and all(own.numeric is None for own in found)
+
+    def with_level(self, name: str, level: Hashable, products: Iterable[Hashable] | None = None) -> "Demand":
+        """Demand with a category at ``level``: a consumer's, or that of the given products, by default all."""
+        system = self._system
+        spec = system.specification
+        of_products, of_consumers = (terms.category(name) for terms in (spec.terms, spec.consumer_terms))
+        if name == PRODUCT or not (of_products or of_consumers):
+            known = spec.terms.categories + spec.consumer_terms.categories
+            raise InputError(f"The model has no category {name!r} that can change. {suggestion(name, known)}")
+        if of_consumers and not (of_products and system.rows_are_markets):
+            products = None
+            place = torch.tensor(locate([level], of_consumers.levels, "level", f"column {name!r}")[0])
+            old = system.batch.demographics
+            system = system.with_demographics(
+                spec.consumer_terms.with_levels(old, system.has_consumer, of_consumers, place)
+            )
+        if of_products:
+            for column in of_products.indicators:
+                if column is not None:
+                    self._marginal(system.columns[column])  # It refuses what the effects absorb.
+            size = len(self.products)
+            place = torch.tensor(locate([level], of_products.levels, "level", f"column {name!r}")[0])
+            places = place if products is None else torch.where(self.mask(products)[:size], place, -1)
+            inside = spec.terms.with_levels(system.variables[:, :size], self.available, of_products, places)
+            system = system.changed(torch.cat([inside, system.variables[:, size:]], 1), system.available)
+        return self._changed(system)
+
     def is_consumers(self, name: str) -> bool:
         """Whether ``name`` is a demographic. With market shares, a product's column of that name comes first."""
         system = self._system
@@ -166,11 +198,20 @@ class Demand:
 
     def derivatives(self, name: str, outside: bool = False) -> Tensor:
         """``[N, J, J]``: entry ``[n, j, k]`` is the derivative of product j's share in product k's variable."""
-        return self._changeable(name).derivatives()[:, : len(self.options if outside else self.products)]
+        return self._sloping(name).derivatives()[:, : len(self.options if outside else self.products)]
 
     def own_terms(self, name: str) -> Tensor:
         """``[N, J]``: the mean of marginal utility times probability, the first term of ``derivatives``."""
         return self._changeable(name).own_terms()
+
+    def profit_slopes(self, price: str, margins: Tensor, firms: Tensor) -> tuple[Tensor, Tensor]:
+        """``[N, J]``: the derivative of each product's firm's profit in its price, and ``own_terms``.
+
+        Args:
+            margins: Prices less marginal costs, ``[N or 1, J]``.
+            firms: Whole numbers that are equal for the products of one firm, ``[N or 1, J]``.
+        """
+        return self._sloping(price).profit_slopes(margins, firms)
 
     def coefficient(self, name: str) -> Tensor:
         """``[N]``: the mean marginal utility of a variable, over people and the products that each would buy."""
@@ -202,6 +243,11 @@ class Demand:
 
     def willingness_to_pay(self, name: str, price: str, *, mean_coefficient: bool = False) -> Tensor:
         """``[N]``: the mean value of one more unit of a variable, in units of ``price``."""
+        if steps := self._system.specification.terms.steps(self._column(name)):
+            raise InputError(
+                f"Utility jumps with {name!r}, through {listing(steps)}, so one more unit has no one value. "
+                "Ask for the SurplusChange of a Scenario."
+            )
         value = self._marginal(name).utility * self._changeable(price).money_per_utility(mean_coefficient)
         return over_people(self._system, over_purchases(self._system, value))
 
@@ -252,6 +298,8 @@ class Demand:
                 f"{name!r} is a proxy. Proxies have no natural units, so a counterfactual that reads or "
                 "changes one has no meaning, and the correction does not cover it."
             )
+        if self.is_category(name):
+            raise InputError(f"{name!r} is a category. Give it a level, as in Scenario(set={{{name!r}: level}}).")
         if self.is_consumers(name):
             raise InputError(f"{name!r} describes the consumer. Use a Scenario, or demographic and with_demographic.")
         known = self._system.columns + self._system.specification.consumer_columns
@@ -272,6 +320,13 @@ class Demand:
             raise IdentificationError(
                 f"The effect of changing {name!r} is not identified: the product effects absorb {which}."
             )
+        return marginal
+
+    def _sloping(self, name: str) -> Marginal:
+        marginal = self._changeable(name)
+        steps = self._system.specification.terms.steps(marginal.column)
+        if steps and all(self._system.columns[column] in steps for column in marginal.columns):
+            raise InputError(f"{name!r} acts only through {listing(steps)}, which has no slope. Use a Scenario.")
         return marginal
 
     def _changeable(self, name: str) -> Marginal:

@@ -29,7 +29,7 @@ class Elasticities(Counterfactual):
         variable: The variable ``x``; by default price.
         products: By default all.
         own: Only own elasticities, labelled by ``product``.
-        aggregate: Weight each row by ``P_j``, which gives the elasticity of the aggregate share.
+        aggregate: Weight every row by ``P_j``, which gives the elasticity of the aggregate share.
         market: Only this market.
     """
 
@@ -52,7 +52,10 @@ class Elasticities(Counterfactual):
             * demand.variable(demand.price_name(self.variable))[:, None, columns]
             / torch.where(available[..., None], shares, 1.0)
         )
-        weights = shares * available[:, None] if self.aggregate else available[..., None] & available[:, None]
+        weights = available[..., None] & available[:, None]
+        if self.aggregate:  # Buyers of j who were not offered k count too, and do not respond.
+            one_row = self.market is not None and demand.system.rows_are_markets
+            weights = shares * weights if one_row else shares.expand_as(weights)
         if self.own:
             output = Labelled(values.diagonal(0, 1, 2), product_labels(names), weights.diagonal(0, 1, 2))
         else:

@@ -1,6 +1,6 @@
 """Whom a new product draws its demand from."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.kernels.sparse import SparseShares, sparse_chunks
+from torchproxy.models.specification import Specification
+from torchproxy.models.terms import Computed
 
 PerProduct = float | Mapping[Hashable, float]
 
@@ -46,7 +48,7 @@ def predict_entry(
     *,
     share: PerProduct | None = None,
     utility: PerProduct | None = None,
-    variables: Mapping[str, PerProduct] | None = None,
+    variables: Mapping[str, Any] | None = None,
     market: Hashable | None = None,
     text_weight: float | None = None,
 ) -> pd.DataFrame:
@@ -59,8 +61,8 @@ def predict_entry(
         proxies: The new products' proxies by id, for instance from ``embed``.
         share: The share that it wins: one number, or a dict by new product.
         utility: Or else its product effect, on the scale of the fit's.
-        variables: Its value of each variable and attribute. With ``share``, those with the same coefficient
-            for everyone can be left out.
+        variables: Its value of each variable and attribute, and its level of each category. With ``share``, those
+            with the same coefficient for everyone can be left out. Consumers keep their own columns.
         market: Where it enters, if markets have their own product effects.
         text_weight: The proxies are pulled toward the catalogue's mean, and keep this part of their departure from it.
             By default ``fit.tuning.text_weight``, which held-out products called for, or 1 if the fit has none.
@@ -75,22 +77,10 @@ def predict_entry(
         raise InputError("Give either the new product's share or its utility.")
     require_standard(fit, "predict_entry")
     spec = model.specification
-    variables = variables or {}
     if spec.product_specific:
         raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
     if market is None and len(spec.markets or ()) > 1:
         raise InputError("Each market has its own product effects. Name the one that it enters with market=.")
-    for name in variables:
-        if name not in spec.columns:
-            raise InputError(f"The model has no variable {name!r}. {suggestion(name, spec.columns)}")
-    wanted = (
-        spec.variables + spec.attributes if share is None else (*spec.random, *(name for _, name in spec.interactions))
-    )
-    computed = [each for each in spec.terms.computed if each.name in wanted and each.name not in variables]
-    needed = [name for name in wanted if name not in [each.name for each in computed]]
-    needed += [spec.columns[source] for each in computed for source in each.sources]
-    if missing := [name for name in dict.fromkeys(needed) if name not in variables]:
-        raise InputError(f"Give the new product's {listing(missing)} in variables.")
     new = align_proxies(proxies, list(proxies.index))
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     batch = fit.data.batch(model)
@@ -102,12 +92,10 @@ def predict_entry(
     def each(amount: PerProduct | None, what: str) -> Tensor:
         return own.new_tensor([_own(amount, product, what) for product in new.index])
 
-    values = {name: each(amount, name) for name, amount in variables.items()}
-    for term in computed:
-        values[term.name] = term.term.value([values[spec.columns[source]] for source in term.sources])
-        if not values[term.name].isfinite().all():
-            raise InputError(f"The term {term.name!r} is not finite for the new product.")
-    entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values)
+    values = _given_columns(spec, variables or {}, list(new.index))
+    varying = (*spec.random, *(name for _, name in spec.interactions))
+    terms = _needed_terms(system, values, varying if utility is None else spec.variables + spec.attributes)
+    entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values, terms)
     effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
     drawn = entrants.drawn(effects)
     options = [*spec.products, OUTSIDE][: batch.n_options]
@@ -115,6 +103,38 @@ def predict_entry(
     shares = drawn.sum(1, keepdim=True)
     columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]}
     return frame.assign(**{name: column.expand_as(drawn).flatten().numpy() for name, column in columns.items()})
+
+
+def _given_columns(spec: Specification, variables: Mapping[str, Any], products: list[Hashable]) -> dict[int, Tensor]:
+    """Each new product's value of the columns at these positions. A category gives all its indicators."""
+    values = {}
+    for name, amount in variables.items():
+        category = spec.terms.category(name)
+        if name in spec.columns:
+            numbers = [_own(amount, product, name) for product in products]
+            values[spec.columns.index(name)] = torch.tensor(numbers, dtype=torch.float64)
+        elif category is None:
+            raise InputError(f"The model has no variable {name!r}. {suggestion(name, spec.columns)}")
+        if category is None or all(spec.columns[own] in variables for own in category.indicators if own is not None):
+            continue
+        levels = [_entry_of(amount, product) for product in products]
+        places = torch.tensor(locate(levels, category.levels, "level", f"column {name!r}"))
+        values |= {own: places.eq(place).double() for place, own in enumerate(category.indicators) if own is not None}
+    return values
+
+
+def _needed_terms(system: ChoiceSystem, values: Mapping[int, Tensor], wanted: Sequence[str]) -> list[Computed]:
+    """Those that are left to compute. An input that is not given must describe the consumer, as income does."""
+    spec = system.specification
+    terms = [each for each in spec.terms.computed if each.name in wanted and each.column not in values]
+    inputs = {source for each in terms for source in each.sources}
+    shelves = system.batch.shelves
+    differs = shelves.variables != shelves.variables[shelves.starts[shelves.row]]
+    varies = differs[shelves.option < len(spec.products)].any(0)
+    needed = {spec.columns.index(name) for name in wanted} - {each.column for each in terms}
+    if missing := sorted((needed | {own for own in inputs if varies[own]}) - set(values)):
+        raise InputError(f"Give the new product's {listing(spec.columns[own] for own in missing)} in variables.")
+    return terms
 
 
 def _shrunk(fit: Fit, proxies: Tensor, weight: float | None) -> Tensor:
@@ -125,9 +145,14 @@ def _shrunk(fit: Fit, proxies: Tensor, weight: float | None) -> Tensor:
     return proxies if weight is None else proxy_tensor(fit.proxies).mean(0).lerp(proxies, float(weight))
 
 
-def _own(amount: Any, product: Hashable, what: str) -> float:
+def _entry_of(amount: Any, product: Hashable) -> Any:
     if hasattr(amount, "items"):
-        amount = {id_key(key): value for key, value in amount.items()}.get(id_key(product))
+        return {id_key(key): value for key, value in amount.items()}.get(id_key(product))
+    return amount
+
+
+def _own(amount: Any, product: Hashable, what: str) -> float:
+    amount = _entry_of(amount, product)
     if amount is None or not np.isfinite(amount):
         raise InputError(f"The {what} of the new product {product!r} is missing.")
     return float(amount)
@@ -161,7 +186,8 @@ class _Entrants:
     system: ChoiceSystem
     loadings: Tensor
     slopes: Tensor
-    variables: Mapping[str, Tensor]
+    variables: Mapping[int, Tensor]
+    terms: list[Computed]
 
     def drawn(self, effects: Tensor) -> Tensor:
         """``[new, O]``: the share that each option loses."""
@@ -210,8 +236,16 @@ class _Entrants:
         system = part.system
         tastes = self.loadings @ system.nodes.points[:, len(system.specification.random) :].T
         by_person = self.slopes @ system.batch.demographics[:, : self.slopes.shape[1]].T
+        shelves = system.batch.shelves
+        of_consumer = shelves.variables[shelves.starts]
         for row in range(len(tastes)):
             odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
-            for name, values in self.variables.items():
-                odds += values[row] * system.coefficient(name)
+            own = {column: values[row] for column, values in self.variables.items()}
+            for each in self.terms:
+                value = each.term.value([own.get(source, of_consumer[:, source, None]) for source in each.sources])
+                if not value.isfinite().all():
+                    raise InputError(f"The term {each.name!r} is not finite for the new product.")
+                own[each.column] = value
+            for column, value in own.items():
+                odds += value * system.coefficient(system.columns[column])
             yield odds

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchproxy.errors import IdentificationError
 from torchproxy.models.system import System
@@ -58,6 +59,29 @@ class Marginal:
         else:
             cross = kernel.table @ self._weighted.mT
         return torch.eye(*cross.shape[1:]).to(cross) * self.own_terms()[:, None] - cross
+
+    def profit_slopes(self, margins: Tensor, firms: Tensor) -> tuple[Tensor, Tensor]:
+        """``s_j + sum_k m_k ds_k / dp_j`` over the products of j's firm, without forming ``ds / dp``, and own terms."""
+        system, own = self.system.narrowed()
+        if own is not None:
+            found = Marginal(system, self.column).profit_slopes(
+                *(each.take_along_dim(own, 1) for each in (margins, firms))
+            )
+            slopes, terms = (each.new_zeros(len(own), margins.shape[1]).scatter(1, own, each) for each in found)
+            return slopes, terms
+        kernel = system.kernel
+        size = len(system.products)
+        members = (firms[:, None] == firms.unique()[:, None]).to(margins)
+        profits = pad(members * margins[:, None], (0, system.available.shape[1] - size)) @ kernel.table
+        if self.is_linear:  # One product with the table then serves, which spares most of a backward pass.
+            weights = kernel.weights.expand(len(profits), -1)[:, None]
+            factors = torch.cat([weights, weights * self.utility * pad(profits, (0, 0, 1, 0), value=1.0)], 1)
+            shares, terms, lost = (factors @ kernel.table.mT)[..., :size].tensor_split([1, 2], 1)
+        else:
+            shares = kernel.mean()[:, None, :size]
+            terms = self._weighted.sum(2)[:, None]
+            lost = profits @ self._weighted.mT
+        return shares[:, 0] + terms[:, 0] * margins - (lost * members).sum(1), terms[:, 0]
 
     def mean(self) -> Tensor:
         """``[N]``: over people, and over the products that each would buy."""

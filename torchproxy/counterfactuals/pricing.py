@@ -49,6 +49,9 @@ class _Pricing(Counterfactual):
             solve, demand, self.market, *self._layout(demand, self._game(demand).changed(demand).available)
         )
 
+    def _known_labels(self, demand: Demand) -> pd.Index | None:
+        return self._layout(demand, demand.available)[0] if type(self).__call__ is _Pricing.__call__ else None
+
     def prepare(self, sample: Sample) -> Callable[[Demand], Labelled]:
         first, _ = next(sample())
         if first.system.rows_are_markets:
@@ -69,7 +72,7 @@ class _Pricing(Counterfactual):
         return self._solved(first, mean)
 
     def _solved(self, first: Demand, mean: Mean) -> Callable[[Demand], Labelled]:
-        solution = self._game(first).solve(mean)
+        solution = self._game(first).solve(mean, first.system.rows_are_markets)
         linearised = self._linearise(solution, mean)
 
         def values(demand: Demand) -> Labelled:
@@ -88,7 +91,7 @@ class _Pricing(Counterfactual):
 
     def _game(self, demand: Demand) -> Game:
         zeros = per_product(demand, 0.0, 0.0)
-        return Game(demand.price_name(self.price), _ownership(self._firms(demand)[1]), None, zeros + 1, zeros)
+        return Game(demand.price_name(self.price), self._firms(demand)[1], None, zeros + 1, zeros)
 
     def _firms(self, demand: Demand) -> tuple[Sequence[Hashable], Tensor]:
         """The firms' ids, and ``[N or 1, J]`` positions among them."""
@@ -106,10 +109,6 @@ class _Pricing(Counterfactual):
         ]
         names = list(dict.fromkeys(keys))
         return names, torch.tensor([[names.index(key) for key in keys]])
-
-
-def _ownership(firms: Tensor) -> Tensor:
-    return (firms[:, :, None] == firms[:, None]).double()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +133,7 @@ class _Change(_Pricing):
     cost_factor: float | Mapping[Hashable, float] = 1.0
     cost_shift: float | Mapping[Hashable, float] = 0.0
     scenario: Scenario | None = None
+    repriced: Sequence[Hashable] | None = None
 
     def _game(self, demand: Demand) -> Game:
         names, firms = (self if self.new_owners is None else replace(self, owners=self.new_owners))._firms(demand)
@@ -142,10 +142,11 @@ class _Change(_Pricing):
             raise InputError("merge needs at least two firms.")
         return replace(
             super()._game(demand),
-            after=_ownership(firms.masked_fill(torch.isin(firms, merging), -1)),
+            after=firms.masked_fill(torch.isin(firms, merging), -1),
             cost_factor=per_product(demand, self.cost_factor, 1.0),
             cost_shift=per_product(demand, self.cost_shift, 0.0),
             scenario=self.scenario,
+            repriced=None if self.repriced is None else demand.mask(self.repriced)[: len(demand.products)],
         )
 
 
@@ -189,6 +190,7 @@ class EquilibriumPrices(_Change, _ByProduct):
         cost_factor: Multiplies marginal costs: one number, or a dict by product id.
         cost_shift: Is then added to them.
         scenario: What changes in demand: products that are removed, other variables than price, or demographics.
+        repriced: The products whose prices may change; by default all. The others keep theirs.
         change: Give the change from the present prices.
     """
 
@@ -209,7 +211,8 @@ class WelfareChange(_Change):
     firm owns at present.
 
     Attributes:
-        owners, price, market, merge, new_owners, cost_factor, cost_shift, scenario: As in ``EquilibriumPrices``.
+        owners, price, market, merge, new_owners, cost_factor, cost_shift, scenario, repriced: As in
+            ``EquilibriumPrices``.
         mean_coefficient: As in ``SurplusChange``.
     """
 
@@ -225,11 +228,9 @@ class WelfareChange(_Change):
         changes = partial(self._changes, solution.game)
         unknowns = solution.unknowns
         (slopes,) = mean(lambda demand: [slopes_in_unknowns(changes, demand, unknowns)])
-        return lambda demand: (
-            changes(demand, unknowns)[0] + (slopes @ solution.step(demand).flatten(1)[..., None])[..., 0]
-        )
+        return lambda demand: changes(demand, unknowns) + (slopes @ solution.step(demand).flatten(1)[..., None])[..., 0]
 
-    def _changes(self, game: Game, demand: Demand, unknowns: Tensor) -> list[Tensor]:
+    def _changes(self, game: Game, demand: Demand, unknowns: Tensor) -> Tensor:
         prices, costs, new_prices = unknowns.unbind(1)
         before = demand.original.with_variable(game.price, prices)
         after = game.changed(demand).with_variable(game.price, new_prices)
@@ -238,4 +239,4 @@ class WelfareChange(_Change):
         names, firms = self._firms(demand)
         by_firm = gains.new_zeros(len(gains), len(names)).scatter_add(1, firms.expand_as(gains), gains)
         profit = gains.sum(1)
-        return [torch.cat([torch.stack([surplus, profit, surplus + profit], 1), by_firm], 1)]
+        return torch.cat([torch.stack([surplus, profit, surplus + profit], 1), by_firm], 1)

@@ -22,14 +22,14 @@ class Scenario:
     demographic can change too, by one number. Terms follow the columns that they are computed from.
 
     Attributes:
-        set: New values, by variable.
+        set: New values, by variable. A category takes one of its levels.
         multiply: Factors, by variable.
         add: Increments, by variable.
         products: The products that a single number applies to; by default all.
         without: Products to remove.
     """
 
-    set: Mapping[str, float | Mapping[Hashable, float]] = field(default_factory=dict)
+    set: Mapping[str, Any] = field(default_factory=dict)
     multiply: Mapping[str, float | Mapping[Hashable, float]] = field(default_factory=dict)
     add: Mapping[str, float | Mapping[Hashable, float]] = field(default_factory=dict)
     products: Sequence[Hashable] | None = None
@@ -44,6 +44,11 @@ class Scenario:
         products = [demand.products[column] for column in selected(demand, self.products)]
         for changes, apply in ((self.set, lambda _, new: new), (self.multiply, torch.mul), (self.add, torch.add)):
             for name, amount in changes.items():
+                if changes is self.set and demand.is_category(name):
+                    levels = amount.items() if hasattr(amount, "items") else [(None, amount)]
+                    for product, level in levels:
+                        demand = demand.with_level(name, level, products if product is None else [product])
+                    continue
                 if demand.is_consumers(name):
                     demand = demand.with_demographic(name, apply(demand.demographic(name), self._number(name, amount)))
                     continue

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_NARROW = 0.8
+
 
 def fixed_attribute(values: Tensor, available: Tensor) -> Tensor | None:
     own = values.gather(0, available.int().argmax(0, keepdim=True))
@@ -18,3 +20,13 @@ def variable_ranges(variables: Tensor, available: Tensor) -> tuple[float, ...]:
         for column in variables.unbind(2)
     )
     return tuple(float(each.square().mean().sqrt()) for each in ranges)
+
+
+def offered_first(offered: Tensor) -> Tensor:
+    """``[N, S]`` columns: each row's products on offer, and then others up to the most that any row has."""
+    return (~offered).int().argsort(dim=1, stable=True)[:, : int(offered.sum(1).max())]
+
+
+def own_products(offered: Tensor) -> Tensor | None:
+    """The same, or None if some row has nearly the whole catalogue."""
+    return offered_first(offered) if offered.sum(1).max() < _NARROW * offered.shape[1] else None

@@ -28,6 +28,7 @@ from torchproxy.threads import quiet_numpy
 Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
 
 _USUAL_STARTS = 4
+_ITERATIONS = 200
 
 _SMALL_CATALOGUE = 100
 """The most effects and loadings of a catalogue that counts as small."""
@@ -36,15 +37,13 @@ _MANY_OFFERS = 50_000_000
 """The exact method has a cell for each choice and product, even where choices share their offers."""
 
 
-@quiet_numpy()
-@showing("Fitting")
 def fit(
     model: DemandModel,
     data: ChoiceData | MarketData,
     proxies: Proxies = None,
     *,
     start: Mapping[str, float] | None = None,
-    max_iterations: int = 200,
+    max_iterations: int = _ITERATIONS,
     gmm: GMM | None = None,
     method: str = "auto",
     effect_penalty: float = 0.0,
@@ -66,6 +65,30 @@ def fit(
         starts: How many starts to try, all but the first with random covariances. The best is kept. By default 4
             for a small problem without ``start``, and otherwise 1.
     """
+    return with_cautions(estimate(model, data, proxies, start, max_iterations, gmm, method, effect_penalty, starts))
+
+
+def with_cautions(found: Fit) -> Fit:
+    """Warn of them, for a fit that goes to the user."""
+    for caution in found.cautions:
+        warn(caution)
+    return found
+
+
+@quiet_numpy()
+@showing("Fitting")
+def estimate(
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    proxies: Proxies,
+    start: Mapping[str, float] | None = None,
+    max_iterations: int = _ITERATIONS,
+    gmm: GMM | None = None,
+    method: str = "auto",
+    effect_penalty: float = 0.0,
+    starts: int | None = None,
+) -> Fit:
+    """``fit``, for a step on the way to another."""
     require_count("max_iterations", max_iterations)
     require_count("starts", 1 if starts is None else starts)
 

@@ -12,14 +12,18 @@ from scipy.special import ndtr, ndtri
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.io.reader import Source
+from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, warn
+from torchproxy.estimation.cautions import cautions
 from torchproxy.estimation.choices.covariance import covariance_sizes, deferred_covariance
 from torchproxy.estimation.choices.individuals import individual_coefficients
 from torchproxy.estimation.estimates import Estimates
+from torchproxy.estimation.markets.strength import Overidentification, first_stage, overidentification
 from torchproxy.estimation.predict import predict
 from torchproxy.estimation.storage.saving import save
 from torchproxy.formats import SHOWN_ROWS, cell, latex_table, notebook_html
 from torchproxy.limits import LIMITS
+from torchproxy.models.markets.model import BLP
 
 
 def critical_value(level: float) -> float:
@@ -60,6 +64,35 @@ class Fit(Estimates):
     def known_covariance(self) -> pd.DataFrame | None:
         """The covariance if it is at hand, without working it out."""
         return vars(self).get("_worked_out", self._covariance)
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        """Signs that the fit rests on little, such as few choice sets, huge tastes or weak instruments."""
+        with torch.inference_mode(False):
+            return cautions(self, self.first_stage)
+
+    @property
+    def first_stage(self) -> dict[str, float]:
+        """With market shares, the effective F of the excluded instruments for each endogenous variable."""
+        return dict(self._first_stage)
+
+    @cached_property
+    def overidentification(self) -> Overidentification | None:
+        """With market shares, Hansen's test. None if no moment is spare, or if the proxies were tuned on them."""
+        tuned = self.tuning is not None and self.tuning.epochs
+        if not isinstance(model := self.model, BLP) or tuned or self.status == "failed":
+            return None
+        assert not isinstance(self.data, ChoiceData)
+        with torch.inference_mode(False), torch.no_grad():
+            return overidentification(model, self.data.batch(model), self.proxies)
+
+    @cached_property
+    def _first_stage(self) -> dict[str, float]:
+        if not isinstance(self._model, BLP):
+            return {}
+        assert not isinstance(self.data, ChoiceData)
+        with torch.inference_mode(False), torch.no_grad():
+            return first_stage(self._model, self.data.batch(self._model), proxy_tensor(self.proxies))
 
     @cached_property
     def _worked_out(self) -> pd.DataFrame:
@@ -151,8 +184,13 @@ class Fit(Estimates):
         lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
         if fixed := self._model.specification.fixed:
             lines.append(f"Held fixed: {', '.join(f'{name} = {value:g}' for name, value in fixed)}")
+        if self.first_stage:
+            lines.append(f"First-stage F: {', '.join(f'{name} {own:,.1f}' for name, own in self.first_stage.items())}")
+        lines += [str(self.overidentification)] * (self.overidentification is not None)
         lines += [self.disagreement] * bool(self.disagreement)
-        return lines + [str(self.tuning)] * (self.tuning is not None)
+        if self.tuning is not None:
+            lines.append(str(self.tuning))
+        return [*lines, *self.cautions]
 
     def _shown(self) -> pd.DataFrame:
         return self._estimates.to_frame() if self.known_covariance is None else self.to_frame()

@@ -87,6 +87,11 @@ def _remedy(fit: Fit) -> str:
     return "Tune for longer or deeper, or raise the rank."
 
 
+def _thin_substitution(evidence: Evidence) -> Iterator[Finding]:
+    for caution in evidence.fit.cautions:
+        yield Finding("caution", caution)
+
+
 def _doubtful_errors(evidence: Evidence) -> Iterator[Finding]:
     if evidence.expansion is not None and evidence.expansion.caution is not None:
         yield Finding("problem", evidence.expansion.caution)
@@ -105,8 +110,6 @@ def _missing_taste(evidence: Evidence) -> Iterator[Finding]:
     if not found.passed:
         ends = f"product {found.direction.idxmax()} from {found.direction.idxmin()}"
         text = f"The model misses a dimension of taste, which most separates {ends}."
-        if found.method == "regularised":
-            text += " In a large catalogue, too few choices for each product can cause that too."
         yield Finding("problem", text, _OTHER_PROXIES, figures)
     elif evidence.detectable is None:
         text = "No missing dimension of taste was found, but whether the data could reveal one is not known."
@@ -185,13 +188,19 @@ def _ready_made_columns(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("caution", ready_made_caution(name, term))
 
 
-def _regularised(evidence: Evidence) -> Iterator[Finding]:
-    if evidence.expansion is not None and evidence.expansion.method == "regularised":
+def _extension(evidence: Evidence) -> Iterator[Finding]:
+    method = "exact" if evidence.expansion is None else evidence.expansion.method
+    tested = "It has been tested in simulations, and the paper's theory does not cover it."
+    if method == "regularised":
         text = (
-            "The catalogue is too large for the paper's correction, so a regularised one was used, for the checks "
-            "too. It has been tested in simulations, and the paper's theory does not cover it."
+            "The catalogue is too large for the paper's correction, so a regularised one was used, for the checks too."
         )
-        yield Finding("caution", text)
+        yield Finding("caution", f"{text} {tested}")
+    elif method == "pairs":
+        text = (
+            "The correction and its checks take each person's choices two at a time, which extends the paper's method."
+        )
+        yield Finding("good", f"{text} {tested}")
 
 
 def _invalid_probabilities(evidence: Evidence) -> Iterator[Finding]:
@@ -301,7 +310,7 @@ def _large_tuned_panel(evidence: Evidence) -> Iterator[Finding]:
     if panel and fit.tuning is not None and is_large(fit.model):
         text = (
             "This is a tuned model of a panel in a large catalogue. On real people's tastes, the intervals of such "
-            "models cover the truth far less often than 95%."
+            "models can cover the truth less often than 95%."
         )
         yield Finding("caution", text, "Take them as the least uncertainty there is, and see docs/evidence.md.")
 
@@ -309,7 +318,15 @@ def _large_tuned_panel(evidence: Evidence) -> Iterator[Finding]:
 def uncorrected_findings(evidence: Evidence) -> list[Finding]:
     """Where nothing was corrected, the diagnostics of the correction do not apply."""
     text = "No counterfactual was corrected, so there are no intervals, and the proxies are taken for the truth."
-    checks = (_convergence, _no_tastes, _collapsed_tastes, _integration, _several_optima, _ready_made_columns)
+    checks = (
+        _convergence,
+        _no_tastes,
+        _thin_substitution,
+        _collapsed_tastes,
+        _integration,
+        _several_optima,
+        _ready_made_columns,
+    )
     found = [finding for check in checks for finding in check(evidence)]
     return [*found, Finding("caution", text, "For intervals, ask for a counterfactual.")]
 
@@ -320,6 +337,7 @@ CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
     _observed_second_choices,
     _against_logit,
     _no_tastes,
+    _thin_substitution,
     _distance_from_truth,
     _doubtful_errors,
     _missing_taste,
@@ -328,7 +346,7 @@ CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
     _integration,
     _several_optima,
     _ready_made_columns,
-    _regularised,
+    _extension,
     _invalid_probabilities,
     _wide_intervals,
     _large_tuned_panel,

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.counterfactuals.base import Labelled, Output, as_labelled
+from torchproxy.counterfactuals.base import Counterfactual, Labelled, Output, as_labelled
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
 from torchproxy.inference.expansion import Blocks, Demands, Expansion, Part
-from torchproxy.progress import advance
+from torchproxy.progress import tracked
 from torchproxy.tolerances import ROUNDING
 
 Function = Callable[[Demand], Output]
@@ -57,7 +57,9 @@ def call(function: Function, part: Part, vector: Tensor) -> Labelled:
 
 def labels_of(function: Function, demands: Demands) -> pd.Index:
     """From a few rows, so that a counterfactual that cannot be had fails before any work."""
-    labels: pd.Index = call(function, next(demands.probe(finer=False, rows=_LABEL_ROWS)), demands.vector).labels
+    part = next(demands.probe(finer=False, rows=_LABEL_ROWS))
+    known = function._known_labels(part.demand(demands.vector)) if isinstance(function, Counterfactual) else None
+    labels: pd.Index = call(function, part, demands.vector).labels if known is None else known
     if labels.has_duplicates:
         raise InputError(f"The counterfactual has the label {listing(labels[labels.duplicated()])} more than once.")
     return labels
@@ -67,7 +69,6 @@ def totals(function: Function, parts: Iterable[Part], vector: Tensor) -> tuple[T
     """The ``[V]`` weighted sums of the values, and the sums of their weights."""
     total, mass = vector.new_zeros(2, 1)
     for part in parts:
-        advance()
         values, weights = weighted(call(function, part, vector), part)
         total = total + (values * weights).sum(0).detach()
         mass = mass + weights.sum(0).detach()
@@ -89,15 +90,21 @@ class Averager:
         self.labels = labels_of(function, demands)
 
     def totals(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        return totals(self.function, self.demands.parts(len(self.labels)), vector)
+        return totals(self.function, _all_parts(self.demands, len(self.labels), "values"), vector)
+
+    def probe_means(self, vector: Tensor, finer: bool = False) -> Tensor:
+        """``[V]``: the means over a few rows. A value that applies to none of them is zero."""
+        return ratio(*totals(self.function, self.demands.probe(finer, _PROBE_ROWS), vector))
+
+    def in_float64(self) -> "Averager":
+        """For finite differences."""
+        return self
 
     def integration_error(self) -> Tensor:
         """``[V]``: the change in the means of some rows under a finer rule."""
         if not self.demands.has_finer:
             return self.demands.vector.new_zeros(len(self.labels))
-        probes = (self.demands.probe(finer, _PROBE_ROWS) for finer in (False, True))
-        coarse, fine = (ratio(*totals(self.function, parts, self.demands.vector)) for parts in probes)
-        return fine - coarse
+        return self.probe_means(self.demands.vector, finer=True) - self.probe_means(self.demands.vector)
 
     def gradient_work(self) -> float:
         """About how many multiplications ``average`` takes."""
@@ -105,6 +112,10 @@ class Averager:
 
     def average(self, expansion: Expansion) -> Average:
         return _average(self.function, self.labels, self.demands, expansion, self.built_in)
+
+
+def _all_parts(demands: Demands, values: int, name: str) -> Iterator[Part]:
+    return tracked(name, demands.parts(values), demands.rows, lambda part: len(part.weights))
 
 
 def _average(function: Function, labels: pd.Index, demands: Demands, expansion: Expansion, built_in: bool) -> Average:
@@ -115,17 +126,15 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
     mass_gradient = 0.0
     directions = expansion.directions() if isinstance(function, SecondChoice) else None
     aggregate = directions is not None and isinstance(function, SecondChoice) and function.aggregate
-    centre = ratio(*totals(function, demands.parts(len(labels)), vector)) if aggregate else None
+    centre = ratio(*totals(function, _all_parts(demands, len(labels), "values"), vector)) if aggregate else None
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
     count = 0
-    by_entry = 0.0
-    for part in demands.parts(len(labels)):
-        advance()
+    for part in _all_parts(demands, len(labels), "gradients"):
         if directions is not None:
             assert isinstance(function, SecondChoice)
             output, gradient = function.with_gradient(part.demand(vector), directions, part.weights, centre)
             values, weights = weighted(output, part)
-            by_entry += gradient  # type: ignore[assignment]
+            total_gradient[:, : expansion.size] += gradient
         else:
             step = vector.new_zeros(moves, requires_grad=True)
             with torch.enable_grad():
@@ -146,8 +155,6 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
         kept = kept if count <= KEPT_VALUES else None
         if kept is not None:
             kept.append((values, weights, part))
-    if torch.is_tensor(by_entry):
-        total_gradient = expansion.along(by_entry)
     applies = applicable(mass, labels, explicit=not built_in)
     mass = torch.where(applies, mass, 1.0)
     mean = total / mass

@@ -5,29 +5,36 @@ from weakref import WeakKeyDictionary
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, InputError, require_one_of, warn
+from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.expansion import ChoiceExpansion
-from torchproxy.inference.choices.regularised import RegularisedExpansion
+from torchproxy.inference.choices.histories import HistoryExpansion, history_work
+from torchproxy.inference.choices.pairwise import PairExpansion
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.markets.expansion import MarketExpansion
 from torchproxy.limits import LIMITS, check_limit
+from torchproxy.progress import warn_if_long
 from torchproxy.threads import quiet_numpy
 
-METHODS = ("auto", "exact", "regularised")
+METHODS = ("auto", "exact", "pairs", "regularised")
+
+SHORT_HISTORY = 4
+"""Up to so many choices, a whole history needs about as few nodes as a pair."""
 
 _EXACT_WORK = 2e12
 """Multiplications that take a minute or two on a laptop."""
 
-_PANEL_COST = 4
-"""A panel's terms are mostly elementwise, and so slower."""
+_MOST_WITHOUT_RIDGE = 500
+"""With more effects and loadings, too few pairs can be drawn to determine them all."""
 
 _EXPANSIONS: WeakKeyDictionary[Fit, dict[str, Expansion]] = WeakKeyDictionary()
 
+Check = Callable[[ChoiceDemands], object] | None
+
 
 @quiet_numpy()
-def expand(fit: Fit, method: str = "auto", before: Callable[[ChoiceDemands], object] | None = None) -> Expansion:
+def expand(fit: Fit, method: str = "auto", before: Check = None) -> Expansion:
     """``before`` is called ahead of the costly work on individual choices, to refuse what would waste it."""
     require_fit(fit)
     require_one_of("method", method, METHODS)
@@ -35,13 +42,23 @@ def expand(fit: Fit, method: str = "auto", before: Callable[[ChoiceDemands], obj
         warn("The fit did not converge. The correction holds only near the truth, so check LM1 before relying on it.")
     known = _EXPANSIONS.setdefault(fit, {})
     if method not in known:
-        expansion = _first(fit, method, before)
-        while not expansion.holds() and (finer := expansion.refined()) is not None:
-            expansion = finer
+        if isinstance(fit.data, ChoiceData):
+            expansion = _for_choices(ChoiceDemands(fit), method, before, known)
+        elif method in ("auto", "exact"):
+            expansion = known.get("exact") or settled(MarketExpansion(fit))
+        else:
+            raise InputError(f"The {method} correction is for individual choices.")
         if expansion.caution is not None:
             warn(expansion.caution)
         known[method] = known[expansion.method] = expansion
     return known[method]
+
+
+def settled(expansion: Expansion) -> Expansion:
+    """Under a rule that is fine enough for the whole score, which the diagnostics need and one value may not."""
+    while not expansion.holds() and (finer := expansion.refined()) is not None:
+        expansion = finer
+    return expansion
 
 
 def require_fit(fit: Fit) -> None:
@@ -49,42 +66,54 @@ def require_fit(fit: Fit) -> None:
         raise InputError(f"Pass a Fit, from tp.fit, tp.finetune or tp.fit_at, not a {type(fit).__name__}.")
 
 
-def _first(fit: Fit, method: str, before: Callable[[ChoiceDemands], object] | None) -> Expansion:
-    if not isinstance(fit.data, ChoiceData):
-        if method == "regularised":
-            raise InputError("The regularised correction is for individual choices.")
-        return MarketExpansion(fit)
-    demands = ChoiceDemands(fit)
-    advice = "The correction and the diagnostics need them all. Use tp.substitutes or tp.naive, or fewer people."
-    if demands.system.batch.shared is not None:
-        check_limit("rows of purchases joined to offers", fit.data.n_offers, advice)
-    has_counts = demands.system.batch.counts is not None
-    if method == "regularised" and has_counts:
-        raise InputError("The regularised correction cannot use counted second choices. Give each person's instead.")
-    # A fit by Newton's method has shown that matrices over its products are within reach.
-    may_regularise = method == "auto" and not has_counts and fit.descent is not None and is_large(demands.model)
-    if method == "regularised" or (may_regularise and not _exact_is_affordable(demands)):
-        return RegularisedExpansion(demands.coarse())
-    demands.model.check_exact_size("The paper's correction, like its diagnostics,")
+def _for_choices(demands: ChoiceDemands, method: str, before: Check, known: dict[str, Expansion]) -> Expansion:
+    *preferred, last = _suitable(demands) if method == "auto" else [method]
+    for name in preferred:
+        try:
+            return known.get(name) or _build(demands, name, before)
+        except IdentificationError:
+            continue  # The next can do with less. The result names its method.
+    return known.get(last) or _build(demands, last, before)
+
+
+def _suitable(demands: ChoiceDemands) -> list[str]:
+    """The methods to try in turn. Pairs identify less than whole histories, and rare products need a ridge."""
+    model = demands.model
+    batch = demands.system.batch
+    if batch.counts is not None:
+        return ["exact"]
+    longest = demands.longest_history if model.rank or model.specification.random else 1
+    if is_large(model):
+        within_limits = (
+            len(demands.vector) <= LIMITS["parameters for the exact method"]
+            and len(batch) * batch.n_options <= LIMITS["cells of choices by products"]
+            and (batch.shared is None or batch.set_sizes.sum() <= LIMITS["rows of purchases joined to offers"])
+        )
+        affordable = longest == 1 and within_limits and history_work(demands) <= _EXACT_WORK
+        affordable = affordable and all_chosen(model, batch)
+        return ["exact", "regularised"] if affordable else ["regularised"]
+    if longest <= SHORT_HISTORY:
+        return ["exact"]
+    return ["pairs", "exact"] if model.n_product_parameters <= _MOST_WITHOUT_RIDGE else ["regularised"]
+
+
+def _build(demands: ChoiceDemands, method: str, before: Check) -> Expansion:
+    batch = demands.system.batch
+    if method == "pairs" and demands.longest_history == 1:
+        method = "exact"
+    if method != "exact" and batch.counts is not None:
+        raise InputError(f"The {method} correction cannot use counted second choices. Give each person's instead.")
+    if method == "regularised":
+        return PairExpansion(demands.for_pairs(), regularised=True)
+    demands.model.check_exact_size("A correction without a ridge, like its diagnostics,")
     if before is not None:
         before(demands)
-    try:
-        return ChoiceExpansion(demands)
-    except IdentificationError:
-        if not may_regularise:
-            raise
-        return RegularisedExpansion(demands.coarse())  # Rare products make H singular. The result names its method.
-
-
-def _exact_is_affordable(demands: ChoiceDemands) -> bool:
-    batch = demands.system.batch
-    size = len(demands.vector)
-    nodes = len(demands.system.nodes)
-    cells = len(batch) * batch.n_options
-    per_cell = (
-        batch.n_options * (demands.model.rank + 1) * nodes + size**2 + batch.repeated * _PANEL_COST * size * nodes
-    )
-    within_limits = (
-        size <= LIMITS["parameters for the exact method"] and cells <= LIMITS["cells of choices by products"]
-    )
-    return within_limits and cells * per_cell <= _EXACT_WORK
+    if method == "pairs":
+        expansion = PairExpansion(demands.for_pairs(), regularised=False)
+        _ = expansion.solver  # It refuses what the data cannot determine.
+        return expansion
+    advice = "Use method='regularised', or fewer people."
+    if batch.shared is not None:
+        check_limit("rows of purchases joined to offers", int(batch.set_sizes.sum()), advice)
+    warn_if_long("The paper's correction", history_work(demands), advice)
+    return HistoryExpansion(demands)

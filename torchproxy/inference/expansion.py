@@ -32,20 +32,18 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
+class BiasCorrection:
     """The correction of ``V`` values.
 
     Attributes:
         shift: What is added to the naive estimates.
         influence: A row for each person or market. The estimate's error is about the sum of the rows.
         root: A matrix ``F`` with ``F' F`` the estimates' covariance.
-        error: What a finer integration rule changes in ``shift``.
     """
 
     shift: Tensor
     influence: Blocks
     root: Blocks
-    error: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +72,11 @@ class Demands(ABC):
     vector: Tensor
     has_finer: bool = True
     work: float = 0.0
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """How many there are in ``parts``."""
 
     @abstractmethod
     def parts(self, values: int) -> Iterator[Part]:
@@ -109,7 +112,7 @@ class Expansion(ABC):
 
     Attributes:
         demands: What counterfactuals are averaged over.
-        method: ``"exact"`` for the paper's estimator, or ``"regularised"``.
+        method: As in ``Result``.
         dim: The number of identified directions of the composite parameter.
         flats: Directions that move no probability, each with what it means.
         score: The step that the correction takes, in the coordinates of ``move``.
@@ -158,7 +161,7 @@ class Expansion(ABC):
         """The expansion under the next finer rule, if one is allowed."""
 
     @abstractmethod
-    def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
+    def adjust(self, gradient: Tensor, deviations: Blocks) -> BiasCorrection:
         """``gradient [V, size]`` is the naive estimates'. ``deviations`` are the units' parts in their error."""
 
     @abstractmethod
@@ -169,12 +172,12 @@ class Expansion(ABC):
         """The score for a variance on a missing attribute in the span of the ``[J, d]`` ``attributes``."""
 
     def directions(self) -> Directions | None:
-        """Every entry of the composite parameter, for a hand-derived gradient, if the model supports one."""
+        """The coordinates, for a hand-derived gradient, if the model supports one."""
         return None
 
 
 class WhitenedExpansion(Expansion):
-    """The paper's estimator. The squared length of ``score`` is its LM1.
+    """In coordinates where the squared length of ``score`` is its LM1.
 
     Attributes:
         basis: The identified directions, scaled so that the information is the identity.

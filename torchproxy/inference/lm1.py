@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.special import chdtri
 
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.expand import expand
+from torchproxy.inference.expand import expand, settled
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
@@ -35,7 +35,7 @@ class LM1:
 
     def __str__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
-        about = f"dimension {self.dim}" + ", regularised" * (self.method == "regularised")
+        about = f"dimension {self.dim}" + f", {self.method}" * (self.method != "exact")
         return f"LM1 {self.statistic:.2f} against a threshold of {self.threshold:.1f} ({about}): {verdict}"
 
 
@@ -47,6 +47,6 @@ def lm1(fit: Fit, *, method: str = "auto") -> LM1:
     Args:
         method: As for ``correct``.
     """
-    expansion = expand(fit, method)
+    expansion = settled(expand(fit, method))
     dim = expansion.dim
     return LM1(expansion.lm1(), float(chdtri(dim, LEVEL)) * math.log(expansion.sample_size), dim, expansion.method)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.result import Fit, critical_value
-from torchproxy.inference.expand import expand
+from torchproxy.inference.expand import expand, settled
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.identified import complement
 from torchproxy.inference.joint import LEAST_DRAWS, normal_draws
@@ -54,7 +54,7 @@ class LM2:
         verdict = "passed" if self.passed else "FAILED"
         return (
             f"LM2 {self.statistic:.2f} against a threshold of {self.threshold:.2f} (p = {self.p_value:.3f}): "
-            f"{verdict}. Searched {self.searched}.{' Regularised.' * (self.method == 'regularised')}"
+            f"{verdict}. Searched {self.searched}.{f' Method: {self.method}.' * (self.method != 'exact')}"
         )
 
 
@@ -89,7 +89,7 @@ def lm2(
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
-        expansion = expand(fit, method)
+        expansion = settled(expand(fit, method))
         attributes, searched = _search_space(fit, directions, max_dim, expansion)
         found = expansion.neglected_variance(attributes)
         # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.

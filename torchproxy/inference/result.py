@@ -20,7 +20,10 @@ from torchproxy.inference.joint import could_be_largest, sup_t
 VALUE_COLUMNS = ["naive", "corrected", "se", "lower", "upper", "projected"]
 """The columns of a result's frame that are not labels."""
 
-REGULARISED = "Regularised correction: an extension of the paper's estimator to large catalogues"
+EXTENSIONS = {
+    "pairs": "From pairs of choices: an extension of the paper's estimator to panels",
+    "regularised": "Regularised correction: an extension of the paper's estimator to large catalogues",
+}
 
 
 def standard_errors(root: Blocks) -> Tensor:
@@ -40,7 +43,7 @@ class Result:
         fit: The fit that was corrected.
         integration_error: The largest change in a corrected value under a finer integration rule.
         description: What the values are, in a sentence.
-        method: ``"exact"`` for the paper's estimator, or ``"regularised"``.
+        method: ``"exact"`` for the paper's estimator, or our extensions ``"pairs"`` and ``"regularised"``.
         counterfactual: What was asked for. None after ``transform``.
     """
 
@@ -212,7 +215,7 @@ class Result:
         return frame.reset_index(drop=self._labels is SINGLE)
 
     def _notes(self) -> list[str]:
-        notes = [REGULARISED] * (self.method == "regularised")
+        notes = [EXTENSIONS[self.method]] if self.method in EXTENSIONS else []
         return notes + [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] * bool(self.fit.collapsed)
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.markets.batch import MarketBatch
-from torchproxy.estimation.layout import effect_names, products_with_effects
+from torchproxy.estimation.layout import effect_names, offered_products, products_with_effects
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import DemandModel
@@ -52,6 +52,43 @@ def identified_directions(
     entries = [torch.tensor(shared, dtype=torch.long), at.effects[effects], at.slopes[:, int(closed) :].flatten()]
     basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1)
     return basis[:, ~basis[fixed_entries(model, composite)].any(0)], flats
+
+
+def identified_count(model: DemandModel, batch: ChoiceBatch, composite: Composite) -> int:
+    """The number of ``identified_directions``, without building them."""
+    spec = model.specification
+    closed = not batch.outside_option
+    random = len(spec.random)
+    scales = random if spec.random_covariance == "diagonal" else random * (random + 1) // 2
+    effects = (int(offered_products(model, batch).sum()) - closed * len(model.effects)) * model.has_product_effects
+    by_product = (len(spec.products) - closed) * (spec.rank + len(composite.slopes)) - spec.rank * (spec.rank - 1) // 2
+    shared = flat_directions(model, batch, composite)[0]
+    return len(shared) + scales - len(fixed_entries(model, composite)) + effects + by_product
+
+
+def free_entries(model: DemandModel, batch: ChoiceBatch, composite: Composite) -> Tensor:
+    """The positions of the entries that the correction may move, in order."""
+    at = composite.positions()
+    free = torch.zeros(len(composite.vector()), dtype=torch.bool)
+    free[flat_directions(model, batch, composite)[0]] = True
+    free[at.effects] = products_with_effects(model, batch)
+    free[at.scales.diagonal() if model.specification.random_covariance == "diagonal" else at.scales] = True
+    free[at.slopes] = True
+    free[at.loadings] = True
+    free[fixed_entries(model, composite)] = False
+    return free.nonzero()[:, 0]
+
+
+def entry_units(model: DemandModel, batch: ChoiceBatch, composite: Composite) -> Tensor:
+    """For each entry, the change that moves utility by about one."""
+    units = torch.ones_like(composite.vector())
+    by_block = composite.like(units)
+    steps = model.step_units(batch)
+    by_block.coefficients.mul_(steps["coefficients"])
+    by_block.interactions.mul_(steps["interactions"])
+    by_block.slopes.div_(batch.demographics.square().mean(0).sqrt()[: len(composite.slopes), None])
+    by_block.scales.mul_(steps["random_scale"].view(len(composite.scales), 1))
+    return torch.where(units.isfinite(), units, 1.0)  # A column that never varies has no scale.
 
 
 def fixed_entries(model: DemandModel, composite: Composite) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,7 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.markets.data import MarketData
+from torchproxy.data.terms.columns import PRODUCT
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
 from torchproxy.models.composite import Composite
@@ -100,6 +102,20 @@ class DemandModel(nn.Module):
             model._allocate(len(self.effects))
             model.to(self.effects.device)
         return model
+
+    def with_places(self, count: int) -> Self:
+        """For unlabelled alternatives: the same model with room for ``count`` of them."""
+        spec = self.specification
+        if count <= len(spec.products):
+            return self
+        if spec.product_specific or PRODUCT in spec.terms.categories:
+            raise InputError(f"The model has coefficients for each of {len(spec.products)} places, not for {count}.")
+        model = copy.deepcopy(self)
+        model.specification = replace(spec, products=tuple(range(count)))
+        model._allocate(len(self.effects))
+        kept = {name: own for name, own in self.state_dict().items() if name not in ("effects", "product_slopes")}
+        model.load_state_dict(kept, strict=False)
+        return model.requires_grad_(False)
 
     def _bind(self, data: Any) -> None:
         """Replace the specification with one that is bound to the data."""

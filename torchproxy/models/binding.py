@@ -23,7 +23,7 @@ def bound(
         )
     by_product = written_out(spec.variables, table, constant or not outside_option)
     by_product |= written_out(spec.attributes, table, not outside_option)
-    by_consumer = {} if consumers is None else written_out(spec.consumer_columns, consumers, constant=True)
+    by_consumer = {} if consumers is None else written_out(spec.consumer_columns, replace(consumers, sets=None), True)
     pairs = [
         (each, own) for first, second in spec.interactions for each in by_consumer[first] for own in by_product[second]
     ]

@@ -75,6 +75,10 @@ class System(ABC):
         """Which rows of the batch's ``demographics`` are real, and not padding."""
         return torch.ones_like(self.available[:, 0])
 
+    def narrowed(self) -> tuple["System", Tensor | None]:
+        """If that saves work, a system over each row's own products, and their ``[N, S]`` columns in this one."""
+        return self, None
+
     def is_normal(self, name: str) -> bool:
         """Whether a coefficient has a normal density, and so is near zero for some people."""
         return name in self.specification.random and name not in self.specification.signs

@@ -1,14 +1,15 @@
 """Which of a model's columns are terms, and how they follow the columns that they are computed from."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from torchproxy.data.io.table import header_key
 from torchproxy.data.terms.columns import Columns
 from torchproxy.data.terms.term import Input, Term
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,33 @@ class Computed:
 
 
 @dataclass(frozen=True)
+class Category:
+    """A column of the table with all its ``levels``.
+
+    Attributes:
+        indicators: For each level, the position of its indicator, or None for a base level.
+        numeric: The position of the column itself, if the model also uses it as a number.
+    """
+
+    name: str
+    levels: tuple[Hashable, ...]
+    indicators: tuple[int | None, ...]
+    numeric: int | None
+
+
+@dataclass(frozen=True)
 class Terms:
     """For ``[..., K]`` values whose last columns are the ``inputs`` that have no coefficient of their own.
 
     Attributes:
         categories: The table's columns whose levels are among the inputs.
+        coded: How each of those is coded.
     """
 
     computed: tuple[Computed, ...] = ()
     inputs: tuple[str, ...] = ()
     categories: tuple[str, ...] = ()
+    coded: tuple[Category, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, names: Sequence[str], table: Columns) -> "Terms":
@@ -55,7 +73,29 @@ class Terms:
             sources = tuple(places[table.identity(each)] for each in term.inputs)
             computed.append(Computed(names[column], column, term, sources))
         categories = dict.fromkeys(each.column for each in known + inputs if each.level is not None)
-        return cls(tuple(computed), tuple(each.name for each in inputs), tuple(categories))
+        coded = []
+        for name in filter(table.has, categories):
+            levels = tuple(table.levels(name))
+            indicators = tuple(places.get(table.identity(Input(name, level))) for level in levels)
+            coded.append(Category(name, levels, indicators, places.get(table.identity(Input(name)))))
+        return cls(tuple(computed), tuple(each.name for each in inputs), tuple(categories), tuple(coded))
+
+    def category(self, name: str) -> Category | None:
+        return next((each for each in self.coded if header_key(each.name) == header_key(name)), None)
+
+    def steps(self, source: int) -> list[str]:
+        """The terms and categories that jump as the column at ``source`` changes."""
+        compared = (own for own in self.using(source) if own.term.steps_in(own.term.inputs[own.sources.index(source)]))
+        return [own.name for own in compared] + [f"C({own.name})" for own in self.coded if own.numeric == source]
+
+    def with_levels(self, values: Tensor, used: Tensor, category: Category, level: Tensor) -> Tensor:
+        """``values`` with a category at the given positions among its levels. Minus one changes nothing."""
+        news = {own: level.eq(place) for place, own in enumerate(category.indicators) if own is not None}
+        if category.numeric is not None:
+            news[category.numeric] = values.new_tensor(category.levels)[level]
+        return self._with(
+            values, used, {own: torch.where(level < 0, values[..., own], new) for own, new in news.items()}
+        )
 
     def using(self, source: int) -> list[Computed]:
         return [each for each in self.computed if source in each.sources]
@@ -65,9 +105,28 @@ class Terms:
 
     def replaced(self, values: Tensor, used: Tensor, column: int, new: Tensor) -> Tensor:
         """``values`` with another ``column``, and the terms that follow from it. They are zero where not ``used``."""
+        news = {column: new}
+        for category in self.coded:
+            pairs = zip(category.indicators, category.levels, strict=True)
+            own = {place: level for place, level in pairs if place is not None}
+            if column == category.numeric:
+                if (other := used & ~torch.isin(new.detach(), new.new_tensor(category.levels))).any():
+                    raise InputError(
+                        f"{category.name!r} is also a category, with the levels {listing(category.levels)}. It has no "
+                        f"coefficient for {float(new.detach().expand_as(other)[other][0]):g}."
+                    )
+                news |= {place: new.eq(new.new_tensor(level)) for place, level in own.items()}
+            elif column in own and category.numeric is not None:
+                raise InputError(f"A level of {category.name!r} cannot change by itself. Set {category.name!r}.")
+            elif column in own:  # A product has one level at a time.
+                news |= {place: values[..., place] * (new != 1) for place in own if place != column}
+        return self._with(values, used, news)
+
+    def _with(self, values: Tensor, used: Tensor, news: Mapping[int, Tensor]) -> Tensor:
         columns = list(values.unbind(-1))
-        columns[column] = torch.where(used, new, 0.0)
-        for each in self.using(column):
+        for column, new in news.items():
+            columns[column] = torch.where(used, new.to(values), 0.0)
+        for each in (each for each in self.computed if not news.keys().isdisjoint(each.sources)):
             # Only used cells are computed: elsewhere a log or a ratio would put NaN in the gradient.
             own = each.term.value([columns[source][used] for source in each.sources])
             if not own.isfinite().all():

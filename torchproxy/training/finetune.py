@@ -13,7 +13,7 @@ import pandas as pd
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.fit import bound_model
+from torchproxy.estimation.fit import bound_model, with_cautions
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import Sampled
@@ -86,17 +86,17 @@ def finetune(
     if way == "gradient":
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
         with quiet_numpy():
-            return GradientJob(model, data, network, tuning.resolved(), runner).run()
+            return with_cautions(GradientJob(model, data, network, tuning.resolved(), runner).run())
     tune = _by_newton if way == "newton" else _at_fixed_penalty
     frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if not isinstance(data, MarketData):
-        return tune(frozen, network, tuning, runner)
+        return with_cautions(tune(frozen, network, tuning, runner))
     data = data.with_instruments(optimal_instruments(frozen))
     instrumented = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
     fit = tune(instrumented, network, tuning, runner)
     assert fit.tuning is not None
     # The added instruments were for tuning, so without any the fit is the one that tp.fit gives.
-    return fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning)
+    return with_cautions(fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning))
 
 
 def _by_newton(frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> Fit:

@@ -19,10 +19,12 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
+from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Tuned
+from torchproxy.models.markets.model import BLP
 from torchproxy.progress import showing
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
@@ -137,5 +139,9 @@ def _gain_over_logit(frozen: Fit) -> float:
     model = frozen.model
     data = frozen.data
     loss = float(model.loss(data.batch(model), proxy_tensor(frozen.proxies)))
+    if isinstance(model, BLP) and isinstance(data, MarketData):  # Its loss concentrates out all that a plain logit has.
+        plain = model.plain().for_data(data).requires_grad_(False)
+        count = len(plain.specification.variables) - len(plain.specification.fixed)
+        return float(plain.loss(data.batch(plain))) - loss - (len(frozen.parameters) - count)
     logit = exact_fit(model.plain(), data, None)
     return float(logit.model.loss(data.batch(logit.model))) - loss - (len(frozen.parameters) - len(logit.parameters))

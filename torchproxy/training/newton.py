@@ -130,8 +130,7 @@ class FreeLoadings:
         return self._task.layout.template.like(self._basis @ torch.from_numpy(self._transform @ position)).loadings
 
     def _objective(self, position: Vector, level: int, exact: bool) -> Objective | GMMObjective:
-        objective = self._task.objective_in(self._basis, self._transform, position, level)
-        return replace(objective, exact=exact) if isinstance(objective, Objective) else objective
+        return replace(self._task.objective_in(self._basis, self._transform, position, level), exact=exact)
 
     def _search(self, penalty: float, position: Vector, level: int, tolerance: float, exact: bool) -> Solved:
         objective = self._objective(position, level, exact)

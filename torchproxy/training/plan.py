@@ -53,7 +53,7 @@ _CHEAP_STEP = 40_000_000
 """Entries times nodes. Within it, the last run of a learned prior with many tastes doubles its nodes again."""
 
 _MANY_CHOICES = 250_000
-"""With more, trials take half the nodes, and with given penalties the last run is no longer than they are."""
+"""With more, trials take half the nodes, and with given penalties the last run lasts at most as long as a trial."""
 
 _HELD_OUT_WORK = 500_000_000
 """Validation takes up to four times a step's nodes, while those times its entries stay below this."""

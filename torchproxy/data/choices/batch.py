@@ -139,14 +139,20 @@ class ChoiceBatch:
         """The same choices with an entry for each option on offer in each."""
         return self.with_shelves(self.shelves)
 
-    def distinct(self, by_person: bool = False) -> "Distinct":
-        """Rows that share a choice set, a market and demographics, and perhaps the person, taken once."""
+    def distinct(self, by_person: bool = False, whole: bool = True) -> "Distinct":
+        """Rows that share a choice set, a market and demographics, and perhaps the person, taken once.
+
+        If ``whole``, a shared set has all its options, whatever a ranking has removed from it.
+        """
         if self.shared is None:
             return Distinct(self.listed(), torch.arange(len(self), device=self.chosen.device))
         keys = [self.shared.index, self.market, *self.demographics.unbind(1), *[self.person] * by_person]
+        if not whole:
+            keys += self.shared.removed.unbind(1)
         found = np.unique(first_alike(*(key.cpu().numpy() for key in keys)), return_inverse=True)
         leads, group = (torch.from_numpy(each).to(self.chosen.device) for each in found)
-        rows = self._take(leads).with_shelves(self.shared.sets.take(self.shared.index[leads]))
+        rows = self._take(leads)
+        rows = rows.with_shelves(self.shared.sets.take(self.shared.index[leads])) if whole else rows.listed()
         if by_person:
             return Distinct(rows, group)
         weight = self.weight.new_zeros(len(leads)).index_add_(0, group, self.weight)
@@ -269,8 +275,7 @@ class ChoiceBatch:
 class Distinct:
     """``rows`` is a sparse batch with each kind of row once, and ``group [N]`` has each choice's row in it.
 
-    A shared set is whole there, whatever a ranking has removed from it. Unless people were kept apart, each such row is
-    a person of its own, with the weight of all its choices.
+    Unless people were kept apart, each such row is a person of its own, with the weight of all its choices.
     """
 
     rows: ChoiceBatch

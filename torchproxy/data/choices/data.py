@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.frequencies import repeated
 from torchproxy.data.choices.long import Situations, read_long
 from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, PurchaseLog, match, whole_catalogue
 from torchproxy.data.choices.ranked import Ranked, read_ranking
@@ -58,6 +59,7 @@ class ChoiceData:
         cluster: str | None = None,
         weight: str | None = None,
         rank: str | None = None,
+        frequency: str | None = None,
     ) -> "ChoiceData":
         """Read a table with one row for each product in each choice situation.
 
@@ -75,11 +77,13 @@ class ChoiceData:
             cluster: The column to cluster standard errors by. With a panel the default is the person.
             weight: A column of sampling weights, one for each person. A weight of zero takes the person out.
             rank: In place of ``choice``, a column of places that count from 1. Zero or blank is not ranked.
+            frequency: A column with the number of people who made this same choice. The data then has that many
+                copies of it, whose ids end in ``#2``, ``#3`` and so on.
         """
         if choice is None and rank is None:
             raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
-        return cls._read(table, id, product, choice, outside_option, market, rank, optional)._weighted()
+        return cls._read(table, id, product, choice, outside_option, market, rank, optional, frequency)._weighted()
 
     @classmethod
     def _read(
@@ -92,9 +96,10 @@ class ChoiceData:
         market: str | Sequence[str] | None,
         rank: str | None,
         optional: dict[str, Any],
+        frequency: str | None = None,
     ) -> "ChoiceData":
         market = None if market is None else as_key(market)
-        columns = [id, product, rank or choice, *key_columns(market), *optional.values()]
+        columns = [id, product, rank or choice, *key_columns(market), *optional.values(), frequency]
         read = read_table(table, "the table of choices", columns)
         names = {"id": id, "product": product, "market": market} | {
             key: optional[key] for key in ("available", "panel")
@@ -102,6 +107,9 @@ class ChoiceData:
         found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         later = Ranked()
         warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
+        if frequency is not None:
+            read = repeated(read, found, frequency, [own for own in dict.fromkeys([id, optional["panel"]]) if own])
+            found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         if rank:
             found, later = read_ranking(read, rank, found)
         return cls(read, found, later, names)

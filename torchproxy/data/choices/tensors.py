@@ -119,7 +119,9 @@ def choice_columns(table: Table, found: Situations) -> Columns:
         return f"(choice, product) {found.name_rows(np.flatnonzero(rows))}"
 
     advice = " Fill it in, or remove the row if the product was not on offer."
-    return Columns(table, found.offered, name_rows, (found.row_product, id_index(found.products)), advice=advice)
+    products = (found.row_product, id_index(found.products))
+    sets = None if found.outside_option else found.row_situation
+    return Columns(table, found.offered, name_rows, products, advice=advice, sets=sets)
 
 
 def _values(table: Columns, found: Situations, name: str) -> NDArray[np.float64]:

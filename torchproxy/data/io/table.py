@@ -87,11 +87,11 @@ class Table:
         return len(self.frame)
 
     def __contains__(self, column: Hashable) -> bool:
-        return header_key(column) in map(header_key, self.columns)
+        return column in self.columns or header_key(column) in map(header_key, self.columns)
 
     @property
     def columns(self) -> list[Hashable]:
-        return list(self.frame.columns)
+        return self.frame.columns.tolist()
 
     def take(self, rows: NDArray[np.int64]) -> "Table":
         return self.with_frame(self.frame.iloc[rows])

@@ -51,6 +51,7 @@ class MarketBatch:
         firms: ``[N, J]`` positions in ``firm_ids``, if the data names firms.
         groups: ``[N, J, G]``, each row's level of each of the model's ``effects``.
         clusters: ``[N, J]`` positions, if the data names clusters.
+        sizes: ``[N]``, which weight the markets in a counterfactual.
         row: ``[N]`` positions in ``markets``.
         guess: ``[N, J]`` mean utilities to start an inversion from. It is scratch space.
     """
@@ -65,6 +66,7 @@ class MarketBatch:
     firms: Tensor | None
     groups: Tensor
     clusters: Tensor | None
+    sizes: Tensor
     row: Tensor
     guess: Tensor
     markets: tuple[Hashable, ...]
@@ -86,6 +88,11 @@ class MarketBatch:
     def offered(self) -> Tensor:
         """``[N, J]``."""
         return self.available[:, :-1]
+
+    @property
+    def units(self) -> Tensor:
+        """``[N, J]``: each row's cluster, or else its market."""
+        return self.row[:, None].expand_as(self.shares) if self.clusters is None else self.clusters
 
     def offered_by_market(self, markets: int) -> Tensor:
         """No rows: with market shares, product effects are not parameters of the model."""

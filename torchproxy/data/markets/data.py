@@ -23,7 +23,7 @@ from torchproxy.data.roles import warn_of_unused
 from torchproxy.data.terms.columns import Columns
 from torchproxy.data.terms.formulas import written_out
 from torchproxy.data.terms.ready_made import is_share_within_nest
-from torchproxy.errors import InputError, listing, require_count
+from torchproxy.errors import InputError, listing, require_count, require_one_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +42,7 @@ class MarketData:
     _micro: Micro | None = None
     column_names: Mapping[str, Any] = field(default_factory=dict)
     _cluster: str | None = None
+    _size: str | None = None
 
     kind: ClassVar[str] = "markets"
 
@@ -57,6 +58,7 @@ class MarketData:
         instruments: Sequence[str] | None = None,
         agents: Source | None = None,
         cluster: str | None = None,
+        size: str | None = None,
     ) -> "MarketData":
         """Read a table with a row for each product on offer in each market. The defaults are PyBLP's names.
 
@@ -70,9 +72,10 @@ class MarketData:
                 ``nodes0``, ``nodes1`` and so on: for the model's ``random`` in order, then for the proxies.
             cluster: The column to cluster standard errors by; by default ``clustering_ids`` if it is there, and
                 otherwise the market.
+            size: The column with each market's number of potential buyers. Counterfactuals then weight markets by it.
         """
         market = as_key(market)
-        read = read_table(table, "the table of shares", [*key_columns(market), product, share, firm, cluster])
+        read = read_table(table, "the table of shares", [*key_columns(market), product, share, firm, cluster, size])
         warn_of_unsupported(read)
         panel = read_shares(read, market, product)
         check_shares(panel, share)
@@ -87,7 +90,20 @@ class MarketData:
         firm = "firm_ids" if firm is None and "firm_ids" in read else firm
         warn_of_unused(read, None, [*key_columns(market), product, firm, cluster])
         people = None if agents is None else read_agents(agents, market, panel.markets)
-        return cls(panel, people, share, firm, tuple(names), None, {"market": market, "product": product}, cluster)
+        data = cls(
+            panel, people, share, firm, tuple(names), None, {"market": market, "product": product}, cluster, size
+        )
+        data.sizes()
+        return data
+
+    def sizes(self) -> pd.Series:
+        """Each market's size, or one if none was given."""
+        if self._size is None:
+            return pd.Series(1.0, self.ids, name="size")
+        by_market = pd.Series(self._panel.reader.numbers(self._size)).groupby(self._panel.market)
+        if (bad := ((by_market.nunique() > 1) | (by_market.min() <= 0)).to_numpy()).any():
+            raise InputError(f"Column {self._size!r} is not one positive number in market {listing(self.ids[bad])}.")
+        return by_market.first().set_axis(self.ids).rename("size")
 
     def defining(self, definitions: Mapping[str, str]) -> "MarketData":
         """The same data, in which these names stand for terms. An import keeps another library's labels that way."""
@@ -188,15 +204,20 @@ class MarketData:
         if taken := [name for name in instruments.columns if name in panel.table]:
             raise InputError(f"The data already has the column {listing(taken)}.")
         rows = pd.MultiIndex([self.ids, self.products], [panel.market, panel.slot])
-        frame = panel.table.frame.assign(
-            **{str(name): own.to_numpy() for name, own in instruments.reindex(rows).items()}
-        )
+        added = instruments.reindex(rows).set_axis(panel.table.frame.index).rename(columns=str)
+        frame = pd.concat([panel.table.frame, added], axis=1)
         wider = replace(panel, table=panel.table.with_frame(frame))
         wider.columns(names := tuple(map(str, instruments.columns)))
         return replace(self, _panel=wider, instruments=self.instruments + names)
 
     def with_micro(
-        self, table: Source, moments: Moments, market: str | Sequence[str] = "market_ids", choice: str = "product_ids"
+        self,
+        table: Source,
+        moments: Moments,
+        market: str | Sequence[str] = "market_ids",
+        choice: str = "product_ids",
+        *,
+        covers: str = "everyone",
     ) -> "MarketData":
         """The same data with micro moments, from a random sample of consumers in some of the markets.
 
@@ -206,12 +227,15 @@ class MarketData:
                 the chosen option; ``"1"`` is a column of ones. Or a dict from names to functions
                 ``(consumers, options)``, which index both by column name and return ``[consumers, options]``.
             choice: The column with the chosen product's id, or ``"outside"``.
+            covers: Whom the sample is drawn from: ``"everyone"``, or ``"buyers"`` of any product.
         """
+        require_one_of("covers", covers, ("everyone", "buyers"))
         if self._agents is None:
             raise InputError("Micro moments need the distribution of demographics. Give agents= to from_long.")
         market = as_key(market)
         read = read_table(table, "the microdata", [*key_columns(market), choice])
-        return replace(self, _micro=micro_moments(read, market, choice, moments, self._panel, self._agents))
+        inside = self._panel.columns([str(self._share)]).sum((1, 2)) if covers == "everyone" else None
+        return replace(self, _micro=micro_moments(read, market, choice, moments, self._panel, self._agents, inside))
 
     def subset(self, markets: Iterable[Hashable]) -> "MarketData":
         """The given markets. The list of products stays the same."""
@@ -247,7 +271,7 @@ class MarketData:
         panel = self._panel
         agents = None
         parts = [part for effect in effects for part in panel.parts_of(effect) if part not in ("product", "market")]
-        table = panel.reader.stored([str(self._share), *self.instruments, *columns], parts)
+        table = panel.reader.stored([*filter(None, [self._share, self._size]), *self.instruments, *columns], parts)
         table |= {"(market)": self.ids[panel.market], "(product)": id_index(self.products)[panel.slot]}
         arguments: dict[str, Any] = {
             "market": "(market)",
@@ -255,6 +279,7 @@ class MarketData:
             "share": self._share,
             "instruments": self.instruments,
         }
+        arguments |= {} if self._size is None else {"size": self._size}
         for role, column in (("firm", self._firm), ("cluster", self._cluster)):
             arguments[role] = column and f"({role})"
             if column is not None:
@@ -327,6 +352,7 @@ class MarketData:
             firms=None if firms is None else torch.from_numpy(panel.grid(firms)),
             groups=torch.from_numpy(groups),
             clusters=None if clusters is None else torch.from_numpy(clusters),
+            sizes=torch.tensor(self.sizes().to_numpy()),
             row=torch.arange(len(self)),
             guess=torch.where(shares > 0, (shares / (1 - shares.sum(1, keepdim=True))).log(), 0.0),
             markets=self.markets,

@@ -13,11 +13,14 @@ from torchproxy.data.io.table import Table
 from torchproxy.data.keys import positions_within
 from torchproxy.data.markets.batch import Micro, Survey
 from torchproxy.data.markets.panel import Panel
-from torchproxy.errors import IdentificationError, InputError, listing
+from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.tolerances import DEPENDENT, TINY
 
 Moment: TypeAlias = Callable[[Any, Any], Any]
 Moments: TypeAlias = Sequence[Sequence[str]] | Mapping[str, Moment]
+
+_SURPRISE = 5
+"""In standard deviations of the number of buyers."""
 
 
 class _Columns:
@@ -45,9 +48,31 @@ def _functions(moments: Moments) -> dict[str, Moment]:
     return {":".join(pair): product(*pair) for pair in moments}
 
 
+def _check_coverage(
+    bought: NDArray[np.bool_], market: NDArray[np.int64], inside: NDArray[np.float64] | None, sample: Panel
+) -> None:
+    if inside is None:
+        if not bought.all():
+            raise InputError(f"The survey covers buyers, but {sample.name_rows(~bought)} chose the outside option.")
+        return
+    chance = inside[market].clip(max=1)
+    if abs(bought.sum() - chance.sum()) > _SURPRISE * np.sqrt(chance @ (1 - chance)) + 1:
+        warn(
+            f"In the survey {bought.mean():.0%} bought something, and in its markets {chance.mean():.0%} did, so it is "
+            "no random sample of everyone. If only buyers were asked, give covers='buyers'."
+        )
+
+
 def micro_moments(
-    table: Table, market: str | list[str], choice: str, moments: Moments, products: Panel, agents: Panel
+    table: Table,
+    market: str | list[str],
+    choice: str,
+    moments: Moments,
+    products: Panel,
+    agents: Panel,
+    inside: NDArray[np.float64] | None,
 ) -> Micro:
+    """``inside`` is each market's share of buyers, or None if the survey has only those."""
     functions = _functions(moments)
     codes, ids = table.ids(market)
     row_market = np.array(locate(ids, products.markets, "market", "the table of shares"))[codes]
@@ -60,6 +85,7 @@ def micro_moments(
         raise InputError(
             f"The choice of {sample.name_rows(~offered[row_market, chosen])} is not on offer in that market."
         )
+    _check_coverage(chosen < len(products.slots), row_market, inside, sample)
     readers = [cache(lambda name, panel=panel: panel.columns([name])[..., 0]) for panel in (sample, agents, products)]
 
     def values(who: int, own: int, filled: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -87,7 +113,9 @@ def micro_moments(
                 f"{len(observed)} consumers. Drop a moment, or that market's microdata."
             )
         model = torch.from_numpy(values(1, own, agents.filled[own]))[None]
-        surveys.append(Survey(torch.tensor([own]), torch.ones_like(model[..., 0]), model))
+        inclusion = torch.ones_like(model[..., 0])
+        inclusion[..., -1] = float(inside is not None)
+        surveys.append(Survey(torch.tensor([own]), inclusion, model))
         means.append(torch.from_numpy(observed.mean(0)))
         covariances.append(torch.from_numpy(centred.T @ centred / len(observed) ** 2))
         names += [f"{name} in {label}" for name in functions]

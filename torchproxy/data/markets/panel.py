@@ -50,8 +50,8 @@ class Panel:
     def columns(self, names: Sequence[str]) -> NDArray[np.float64]:
         """``[markets, slots, names]``. A missing value is an error."""
         grid = np.zeros((len(self.markets), len(self.slots), len(names)))
-        for index, name in enumerate(names):
-            grid[self.market, self.slot, index] = self.reader.numbers(name)
+        if len(names):
+            grid[self.market, self.slot] = np.stack([self.reader.numbers(name) for name in names]).T
         return grid
 
     def groups(self, effect: str) -> Codes:

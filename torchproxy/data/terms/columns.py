@@ -42,6 +42,7 @@ class Columns:
         products: The rows' products, if they have any.
         definitions: Formulas for names that are neither columns nor terms, such as another library's labels.
         advice: What to do about a missing value.
+        sets: Each row's choice set, if only the differences within one matter.
     """
 
     table: Table
@@ -50,6 +51,7 @@ class Columns:
     products: Labels | None = None
     definitions: Mapping[str, str] = field(default_factory=dict)
     advice: str = ""
+    sets: NDArray[np.int64] | None = None
 
     def is_plain(self, name: str) -> bool:
         """Whether the name is a column, and so not a term."""
@@ -112,8 +114,24 @@ class Columns:
         if pd.api.types.is_numeric_dtype(cells) or not all(map(_is_text, cells.iloc[:_SAMPLE].dropna())):
             return False
         values = cells[self.used].dropna().unique()
-        flags = all(str(value).strip().casefold() in {*FLAGS, *MISSING} for value in values)
+        flags = all(str(value).strip().casefold() in {*FLAGS, *MISSING} - {"none"} for value in values)
         return not flags and all(map(_is_text, values))
+
+    def moves_no_choice(self, factors: Iterable[str]) -> bool:
+        """Whether these factors are the same for all options of each choice, as a consumer's income is."""
+        if self.sets is None:
+            return False
+        sets = self.sets[self.used]
+        for factor in factors:
+            category = self.category(factor)
+            values = (self.labels(category[0])[0] if category else self.numbers(bare_column(factor) or factor))[
+                self.used
+            ]
+            one_each = np.zeros(sets.max() + 1, values.dtype)
+            one_each[sets] = values
+            if (one_each[sets] != values).any():
+                return False
+        return True
 
     def has_only_labelled_codes(self, name: str) -> bool:
         """Whether the numbers are codes for three or more labels, and so more likely a category."""

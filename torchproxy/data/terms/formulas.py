@@ -1,13 +1,21 @@
 """Write out the entries of a model's list: a name for each term, and for each level of a category."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from itertools import product
 
 import numpy as np
 
 from torchproxy.data.ids import locate, warn_of_case
 from torchproxy.data.terms.columns import CONSTANT, Columns
-from torchproxy.data.terms.term import Input, Term, explicit_category, looks_like_a_term, parse_formula, quoted
+from torchproxy.data.terms.term import (
+    Input,
+    Term,
+    explicit_category,
+    is_effects_coded,
+    looks_like_a_term,
+    parse_formula,
+    quoted,
+)
 from torchproxy.errors import IdentificationError, InputError
 from torchproxy.limits import check_limit
 
@@ -21,7 +29,7 @@ def written_out(entries: Iterable[str], columns: Columns, constant: bool) -> dic
     """The names that each entry stands for. One without a category or a second term keeps its own.
 
     A category leaves out its base level if the rest of its term is in the model too, since all its levels would add
-    up to that. ``constant`` says whether the model has a constant, or needs none.
+    up to that, or if the rest can move no choice. ``constant`` says whether the model has a constant, or needs none.
     """
     terms = {entry: _terms(entry, columns) for entry in entries}
     spanned = {_key(term.factors, columns) for own in terms.values() for term in own}
@@ -54,25 +62,42 @@ def _key(factors: Iterable[str], columns: Columns) -> _Key:
     return frozenset(map(identity, factors))
 
 
-def _by_level(term: Term, columns: Columns, spanned: set[_Key]) -> Iterator[str]:
-    options: list[list[str | Input]] = []
+def _by_level(term: Term, columns: Columns, spanned: set[_Key]) -> list[str]:
+    def is_spanned(factors: list[str]) -> bool:
+        return _key(factors, columns) in spanned or (bool(factors) and columns.moves_no_choice(factors))
+
+    options: list[list[str]] = []
+    whole = []
     for factor in term.factors:
         found = columns.category(factor)
         if found is None:
             options.append([factor])
             continue
-        rest = _key((other for other in term.factors if other != factor), columns)
-        options.append([Input(found[0], level) for level in _levels(factor, *found, columns, rest in spanned)])
-        spanned.add(rest)
+        column, base = found
+        rest = [other for other in term.factors if other != factor]
+        reduced = is_spanned(rest)
+        spanned.add(_key(rest, columns))
+        levels = [Input(column, level).name for level in _levels(factor, column, columns, reduced)]
+        left_out = -1 if is_effects_coded(factor) else 0
+        if base is not None:
+            left_out = locate([base], columns.levels(column), "level", f"column {column!r}")[0]
+        if reduced:
+            omitted = levels.pop(left_out)
+            options.append([f"contrast({own}, {omitted})" for own in levels] if is_effects_coded(factor) else levels)
+        else:
+            options.append(levels)
+        whole.append(None if reduced else levels[left_out])
     check_limit("coefficients from one term", int(np.prod(list(map(len, options)))), f"Simplify {term.name!r}.")
-    for parts in product(*options):
-        name = ":".join(part if isinstance(part, str) else part.name for part in parts)
-        crossed = sum(isinstance(part, Input) for part in parts) > 1
-        if not crossed or columns.numbers(name)[columns.used].any():  # A pair of levels may never occur.
-            yield name
+    names = [":".join(parts) for parts in product(*options)]
+    if len(whole) < 2:
+        return names
+    names = [name for name in names if columns.numbers(name)[columns.used].any()]  # A pair of levels may never occur.
+    if all(whole) and is_spanned([factor for factor in term.factors if columns.category(factor) is None]):
+        names.remove(next((name for name in names if all(str(level) in name for level in whole)), names[0]))
+    return names
 
 
-def _levels(factor: str, column: str, base: Hashable | None, columns: Columns, reduced: bool) -> list[Hashable]:
+def _levels(factor: str, column: str, columns: Columns, reduced: bool) -> list[Hashable]:
     levels = columns.levels(column)
     warn_of_case(levels, column)
     if len(levels) > _MOST_UNMARKED_LEVELS and explicit_category(factor) is None:
@@ -82,5 +107,4 @@ def _levels(factor: str, column: str, base: Hashable | None, columns: Columns, r
         )
     if reduced and len(levels) < 2:
         raise IdentificationError(f"Category {column!r} has one level, {levels[0]!r}, so it cannot affect demand.")
-    left_out = 0 if base is None else locate([base], levels, "level", f"column {column!r}")[0]
-    return [level for place, level in enumerate(levels) if not reduced or place != left_out]
+    return levels

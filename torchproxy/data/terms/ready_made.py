@@ -36,7 +36,7 @@ _SHAPES: dict[str, Callable[[Array], Array]] = {
 def ready_made(names: Iterable[str], columns: Columns) -> Iterator[tuple[str, str]]:
     """Each column that is plainly a function of the price, with the term that it could be."""
     rows = np.flatnonzero(columns.used)
-    sample = columns.table.take(rows[:: -(-len(rows) // _ROWS)])
+    sample = columns.table.take(np.sort(np.random.default_rng(0).choice(rows, min(len(rows), _ROWS), replace=False)))
     price = next((str(name) for name in sample.columns if is_price(name)), None)
     for name in names:
         if is_price(name) or name not in sample or not columns.is_plain(name):

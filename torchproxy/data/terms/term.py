@@ -22,6 +22,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     "I": (torch.clone, 1),
     **{name: (getattr(torch, name), 1) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")},
     **{name: (getattr(torch, name), 2) for name in ("minimum", "maximum")},
+    "contrast": (torch.sub, 2),
 }
 """Each with its number of arguments."""
 
@@ -84,6 +85,11 @@ class Term:
         given = dict(zip(self.inputs, inputs, strict=True))
         return reduce(torch.mul, (_evaluate(_tree(factor), given.__getitem__) for factor in self.factors))
 
+    def steps_in(self, given: Input) -> bool:
+        """Whether it compares this input with something, so that a derivative misses what a change does."""
+        nodes = (node for factor in self.factors for node in ast.walk(_tree(factor)) if isinstance(node, ast.Compare))
+        return any(given in _inputs((ast.unparse(node),)) for node in nodes)
+
     def split(self, belongs: Callable[[Input], bool]) -> tuple[str, str] | None:
         """Two terms whose product is this one: of the inputs that belong, and of the rest. None if there are none."""
         sides: dict[bool, list[tuple[ast.expr, bool]]] = {True: [], False: []}
@@ -143,13 +149,25 @@ def bare_column(factor: str) -> str | None:
 
 
 def explicit_category(factor: str) -> tuple[str, Hashable | None] | None:
-    """The column and the base level of ``C(column)`` or ``C(column, base=level)``."""
+    """The column and the base level of ``C(column)``, ``C(column, base=level)`` or ``C(column, Sum)``."""
     match _tree(factor):
-        case ast.Call(ast.Name("C"), [argument], keywords):
-            if (column := _column(argument)) is None or [each.arg for each in keywords] not in ([], ["base"]):
-                raise InputError("Write a category as C(column) or C(column, base='level').")
+        case ast.Call(ast.Name("C"), [argument, *others], keywords):
+            plain = not others or is_effects_coded(factor)
+            if (
+                (column := _column(argument)) is None
+                or not plain
+                or [each.arg for each in keywords] not in ([], ["base"])
+            ):
+                raise InputError("Write a category as C(column), C(column, base='level') or C(column, Sum).")
             return column, _level(keywords[0].value) if keywords else None
     return None
+
+
+def is_effects_coded(factor: str) -> bool:
+    match _tree(factor):
+        case ast.Call(ast.Name("C"), [_, ast.Name("Sum") | ast.Call(ast.Name("Sum"), [], [])]):
+            return True
+    return False
 
 
 def _factor(expression: str, kind: str) -> str:

@@ -34,7 +34,7 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
             f"Each market has its own product effects. Name the market column of {table.name} with market=."
         )
     if history is not None:
-        past = checked_batch(fit, model, history, "history")
+        checked_batch(fit, model, history, "history")
         present["panel"] = _person_column(table, history)
     key = names["id"]
     if key == []:  # The fit had no table of offers, so unless they have ids these rows are one set for each person.
@@ -56,12 +56,17 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
     if empty.any() and not found.outside_option:
         raise InputError(f"Nothing is available in choice {listing(found.ids[empty])}.")
     require_known_levels(model.specification, fit.data.product_columns, choice_columns(table, found))
+    proxies = proxy_tensor(fit.proxies)
+    if not fit.data.has_product_ids:
+        model = model.with_places(len(found.products))
+        proxies = proxies.new_zeros(len(model.products), 0)
     batch = choice_batch(table, found, model).listed()
     require_known(fit, model, batch)
     shelves = batch.shelves
-    system = model.system(batch.separately(), proxy_tensor(fit.proxies))
+    system = model.system(batch.separately(), proxies)
     by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)])
     if history is not None and (model.rank or model.specification.random):
+        past = history.batch(model)
         by_entry = given_history(system.facing(batch), found.people, past, history.people, by_entry)
     wanted = found.row_situation * shelves.n_options + option_positions(found, model)[found.row_product]
     values = np.zeros(len(table))

@@ -300,5 +300,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
             return (bread @ bread.T).numpy()
         aggregate, micro = bread.tensor_split([len(self.weighting)], 1)
         root = self._moment_root(found)
+        if self.settings.covariance == "clustered" and self._given_weighting is None:  # An import keeps its own.
+            root = root * self.linear.absorb.inflation(self.batch.units)
         influence = torch.cat([root @ (aggregate @ self.weighting).T, (micro @ micro_weighting).T])
         return (influence.T @ influence).numpy() if len(root) > 1 else np.full((len(bread), len(bread)), np.nan)

@@ -15,13 +15,14 @@ from torchproxy.models.specification import names
 from torchproxy.tolerances import DEPENDENT, TINY
 
 _MARKETS_PER_REGRESSOR = 10
+_PAIRS_AT_A_TIME = 2**21
 
 
-def _fitted(regressors: Tensor, target: Tensor, sizes: Tensor) -> Tensor:
-    """Batched least-squares fitted values. ``sizes`` are the regressors' lengths before any mean was removed."""
+def _residuals(regressors: Tensor, target: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Batched least-squares residuals and leverages. ``sizes`` are the regressors' lengths with their means."""
     left, values, _ = torch.linalg.svd(regressors / sizes.clamp(min=TINY), full_matrices=False)
     left = left * (values > DEPENDENT)[..., None, :]
-    return left @ (left.mT @ target)
+    return target - left @ (left.mT @ target), left.square().sum(-1, keepdim=True)
 
 
 def expected_values(
@@ -35,17 +36,20 @@ def expected_values(
             f"Some product is in {fewest} markets, too few to regress its price on {regressors.shape[2]} instruments. "
             "Use tp.GMM(expected_prices='pooled')."
         )
-    enough = "product" in effects and fewest >= _MARKETS_PER_REGRESSOR * (regressors.shape[2] + 1)
-    if method == "product" or (method == "auto" and enough):
-        absorb = Absorber.of(batch, {"product", *effects})
-        x = absorb(regressors).transpose(0, 1)
-        y = absorb(target).transpose(0, 1)
-        return target - (y - _fitted(x, y, regressors.norm(dim=0)[:, None])).transpose(0, 1)
     absorb = Absorber.of(batch, effects)
-    regressors = torch.cat([regressors, offered[..., None]], 2)
-    x = absorb(regressors).flatten(0, 1)
-    y = absorb(target).flatten(0, 1)
-    return target - (y - _fitted(x, y, regressors.flatten(0, 1).norm(dim=0))).view_as(target)
+    with_constant = torch.cat([regressors, offered[..., None]], 2)
+    x, y = (absorb(each).flatten(0, 1) for each in (with_constant, target))
+    pooled = _residuals(x, y, with_constant.flatten(0, 1).norm(dim=0))[0].view_as(target)
+    enough = "product" in effects and fewest >= _MARKETS_PER_REGRESSOR * (regressors.shape[2] + 1)
+    if method == "pooled" or (method == "auto" and not enough):
+        return target - pooled
+    absorb = Absorber.of(batch, {"product", *effects})
+    x, y = (absorb(each).transpose(0, 1) for each in (regressors, target))
+    residual, leverage = _residuals(x, y, regressors.norm(dim=0)[:, None])
+    # A row's own price would make its prediction endogenous, so its market is left out of the fit.
+    left_out = (residual / (1 - leverage).clamp(min=DEPENDENT)).transpose(0, 1)
+    better = left_out.square().sum((0, 1)) < pooled.square().sum((0, 1))
+    return target - (left_out if method == "product" else torch.where(better, left_out, pooled))
 
 
 def differentiation_instruments(
@@ -69,32 +73,51 @@ def differentiation_instruments(
             "version='price' needs excluded instruments to predict price from, and other columns than price."
         )
     batch = data.batch(BLP(data.products, columns + (price,) * (version == "price"), endogenous=()))
-    offered = batch.offered
-    found: dict[str, Tensor] = {}
-    others = offered[:, :, None] & offered[:, None] & ~torch.eye(offered.shape[1], dtype=torch.bool)
+    expected = None
     if version == "price":
         effects = ["product"] * data.has_product_ids
         expected = expected_values(batch.variables[:, :-1, -1:], batch.instruments, batch, effects, "auto")
-        gaps = expected - expected.mT
+    step = max(_PAIRS_AT_A_TIME // batch.offered.shape[1] ** 2, 1)
+    parts = [batch.rows(slice(start, start + step)) for start in range(0, len(batch), step)]
+    found: dict[str, Tensor] = {}
     for index, name in enumerate(columns):
-        values = batch.variables[:, :-1, index]
-        distance = (values[:, :, None] - values[:, None]).abs() * others
-        if version == "price":
-            count = others.sum(2, keepdim=True)
-            spread = (
-                ((distance - distance.sum(2, keepdim=True) / count.clamp(min=1)) * others).square().sum(2, keepdim=True)
-            )
-            near = others & (distance < (spread / (count - 1).clamp(min=1)).sqrt())
-            found |= {f"{name}_price_gap": (near * gaps).sum(2), f"{name}_price_gap_squared": (near * gaps**2).sum(2)}
-            continue
-        measure = (
-            distance.square()
-            if version == "quadratic"
-            else (distance < distance[others].square().mean().sqrt()).double()
-        )
-        groups = {"others": others}
-        if batch.firms is not None:
-            same = batch.firms[:, :, None] == batch.firms[:, None]
-            groups = {"own": others & same, "rival": others & ~same}
-        found |= {f"{name}_{version}_{group}": (measure * mask).sum(2) for group, mask in groups.items()}
-    return data.to_frame([]).assign(**{name: values[offered].numpy() for name, values in found.items()})
+        distances = (_distances(part, index) for part in parts)
+        squares, pairs = torch.tensor(
+            [[own.square().sum(), mask.sum()] for own, mask in distances], dtype=torch.float64
+        ).sum(0)
+        by_part = [
+            _price_gaps(part, index, expected[part.row])
+            if expected is not None
+            else _crowding(part, index, None if version == "quadratic" else (squares / pairs).sqrt())
+            for part in parts
+        ]
+        found |= {f"{name}_{version}_{kind}": torch.cat([each[kind] for each in by_part]) for kind in by_part[0]}
+    return pd.DataFrame({name: own[batch.offered].numpy() for name, own in found.items()}, data.to_frame([]).index)
+
+
+def _distances(batch: MarketBatch, column: int) -> tuple[Tensor, Tensor]:
+    """``[N, J, J]`` distances in a column, and which are between two products on offer."""
+    offered = batch.offered
+    others = offered[:, :, None] & offered[:, None] & ~torch.eye(offered.shape[1], dtype=torch.bool)
+    values = batch.variables[:, :-1, column]
+    return (values[:, :, None] - values[:, None]).abs() * others, others
+
+
+def _crowding(batch: MarketBatch, column: int, radius: Tensor | None) -> dict[str, Tensor]:
+    """The number of products within ``radius`` or, without one, the sum of squared distances."""
+    distance, others = _distances(batch, column)
+    measure = distance.square() if radius is None else (distance < radius).double()
+    groups = {"others": others}
+    if batch.firms is not None:
+        same = batch.firms[:, :, None] == batch.firms[:, None]
+        groups = {"own": others & same, "rival": others & ~same}
+    return {group: (measure * mask).sum(2) for group, mask in groups.items()}
+
+
+def _price_gaps(batch: MarketBatch, column: int, expected: Tensor) -> dict[str, Tensor]:
+    distance, others = _distances(batch, column)
+    count = others.sum(2, keepdim=True)
+    spread = ((distance - distance.sum(2, keepdim=True) / count.clamp(min=1)) * others).square().sum(2, keepdim=True)
+    near = others & (distance < (spread / (count - 1).clamp(min=1)).sqrt())
+    gaps = expected - expected.mT
+    return {"gap": (near * gaps).sum(2), "gap_squared": (near * gaps**2).sum(2)}

@@ -19,7 +19,7 @@ def centred_sums(by_row: Tensor, batch: MarketBatch, kind: str) -> Tensor:
     rows = rows - rows.mean(0)
     if kind == "robust":
         return rows
-    unit = batch.offered.nonzero()[:, 0] if batch.clusters is None else batch.clusters[batch.offered]
+    unit = batch.units[batch.offered]
     return rows.new_zeros(int(unit.max()) + 1, rows.shape[1]).index_add_(0, unit, rows)
 
 

@@ -18,6 +18,9 @@ from torchproxy.models.markets.micro import micro_derivative, micro_residual, mi
 from torchproxy.models.markets.share_jacobian import ShareJacobian
 from torchproxy.models.markets.system import MarketSystem
 
+_CHEAP_HESSIAN = 150
+"""Parameters."""
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -44,6 +47,7 @@ class GMMObjective:
         offset: The composite parameter's fixed part.
         given: The first linear coefficients, if they are not to be concentrated out.
         tolerance: For inverting shares.
+        exact: If False, with many parameters the curvature is Gauss-Newton's.
     """
 
     system: MarketSystem
@@ -54,6 +58,7 @@ class GMMObjective:
     weighting: Tensor
     given: Tensor | None = None
     tolerance: float = TOLERANCE
+    exact: bool = True
 
     def __post_init__(self) -> None:
         self._directions = MarketDirections(self.system, self.basis) if self.basis.shape[1] else None
@@ -78,7 +83,9 @@ class GMMObjective:
         if with_curvature:
             span = torch.linalg.qr(by_linear).Q
             concentrated = by_rest - span @ (span.T @ by_rest)
-            matrix = concentrated.T @ concentrated + self._second_order(found)
+            matrix = concentrated.T @ concentrated
+            if self.exact or len(matrix) <= _CHEAP_HESSIAN:
+                matrix += self._second_order(found)
             hessian = self.transform.T @ matrix.numpy() @ self.transform
         gradient = -(found.residual @ by_rest).numpy() @ self.transform
         return Point(position, -float(found.residual @ found.residual) / 2, gradient, hessian, detail=found)
@@ -116,7 +123,7 @@ class GMMObjective:
                 len(values),
                 lambda each: each.along(directions.changes(each.system), delta_slopes[each.system.batch.row]),
             )
-        by_moment = torch.cat([-linear.projected, linear.instruments.T @ delta_slopes.flatten(0, 1)], 1)
+        by_moment = torch.cat([-linear.projected, linear.moments(delta_slopes)], 1)
         residual = torch.cat([self.weighting @ (linear.instruments.T @ xi), micro])
         stacked = torch.cat([self.weighting @ by_moment, torch.nn.functional.pad(by_micro, (len(coefficients), 0))])
         found = Moments(system, coefficients, xi, delta_slopes, residual, stacked, jacobians)

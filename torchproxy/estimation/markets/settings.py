@@ -15,8 +15,9 @@ class GMM:
         correction_instruments: ``"optimal"`` for the composite parameter, or the data's ``"original"`` ones,
             of which there must then be as many as the composite parameter has directions.
         expected_prices: How optimal instruments predict each endogenous variable from the instruments:
-            ``"product"`` by product, ``"pooled"``, or ``"auto"``, which goes by product if every product has ten
-            markets for each regressor. Or a dict from the variable to your own column of predictions.
+            ``"product"`` by product, from the other markets; ``"pooled"``; or ``"auto"``, which goes by product if
+            every product has ten markets for each regressor and that predicts better. Or a dict from the variable to
+            your own column of predictions.
         covariance: Of the moments, for a second step and for the coefficient table: ``"clustered"`` by the data's
             clusters or else by market, ``"robust"`` for independent rows, or ``"unadjusted"`` for rows with one
             variance. The correction always clusters.

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.errors import IdentificationError
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.inference.choices.demands import ChoiceDemands
@@ -16,7 +15,7 @@ from torchproxy.inference.choices.demands import ChoiceDemands
 def by_cluster(blocks: Iterator[Tensor], clusters: Tensor) -> Iterator[Tensor]:
     """``cluster_sums`` of a tall matrix whose columns sum to zero, block by block if each row is a cluster."""
     count = int(clusters.max()) + 1
-    if count == len(clusters):
+    if count == len(clusters) > 1:
         yield from (block * math.sqrt(count / (count - 1)) for block in blocks)
         return
     sums = None
@@ -29,25 +28,21 @@ def by_cluster(blocks: Iterator[Tensor], clusters: Tensor) -> Iterator[Tensor]:
     yield cluster_sums(sums, torch.arange(count))
 
 
-def design_effect(demands: ChoiceDemands, scores: Tensor | sparse.csr_array) -> float:
-    """The mean variance of the score over what the model implies for independent people with weights of one.
+def weight_effect(batch: ChoiceBatch) -> float:
+    """The score's variance over its information, for independent people."""
+    return float(batch.weight.square().sum() / batch.weight.sum())
 
-    ``scores`` are the people's, weighted and on one scale. They give only the part that is due to people resembling
-    others in their cluster. Their own squares would grow with any error in the model, and so hide it.
+
+def cluster_effect(demands: ChoiceDemands, scores: Iterator[Tensor]) -> float:
+    """What people's resembling others in their cluster does to the mean variance of the score.
+
+    ``scores`` are the people's, in blocks, weighted and on one scale. Only this ratio is taken from them: their own
+    squares would grow with any error in the model, and so hide it.
     """
-    batch = demands.system.batch
     clusters = demands.clusters
-    by_weights = float(batch.weight.square().sum() / batch.weight.sum())
     if clusters is None or (count := int(clusters.max()) + 1) == len(clusters):
-        return by_weights
+        return 1.0
     if count < 2:
         raise IdentificationError("There is one cluster, and clustered standard errors need many.")
-    rows = scores.numpy() if torch.is_tensor(scores) else scores
-    sums = sparse.csr_array((np.ones(len(clusters)), (clusters.numpy(), np.arange(len(clusters))))) @ rows
-    total = float((rows.sum(0) ** 2).sum())
-
-    def variance(terms: np.ndarray | sparse.csr_array) -> float:
-        size = terms.shape[0]
-        return (float((terms * terms).sum()) - total / size) * size / (size - 1)
-
-    return by_weights * variance(sums) / variance(rows)
+    rows = torch.cat(list(scores))
+    return float(cluster_sums(rows, clusters).square().sum() / (rows.var(0).sum() * len(rows)))

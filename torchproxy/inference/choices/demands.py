@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.data.choices.data import ChoiceData
@@ -21,11 +22,17 @@ from torchproxy.inference.space import parameter_names
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration.rules import FINEST_LEVEL, LOW_RANK, NARROW
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.rules import FINEST_LEVEL, LOW_RANK, NARROW, USUAL_LEVEL, Nodes, finer_level
+from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
 
 _PRODUCTS_IN_A_PASS = 10
 _BLOCK_VALUES = 2**22
+
+_PAIR_DRAWS = 512
+_PAIR_PRODUCT_NODES = 1024
+"""Pairs begin with that many Sobol points, unless a product rule needs no more nodes than this."""
+
+_WEAK_TASTE = 0.1
 
 
 class ChoiceDemands(Demands):
@@ -52,6 +59,7 @@ class ChoiceDemands(Demands):
         self.vector = self._composite.vector()
         # Each spare proxy of a high rank would double a mirrored rule.
         self._mirrored = sum(spread < NARROW for spread in self.spreads.sharpened(self._composite)[1]) <= LOW_RANK
+        self._reflected = False
         absorbed = model.specification.attributes if model.has_product_effects or model.rank else ()
         self.names = parameter_names(fit, model, self._batch, self._composite, self.spreads, absorbed)
         self.clusters = data.person_clusters()
@@ -64,12 +72,61 @@ class ChoiceDemands(Demands):
     def refined(self) -> "ChoiceDemands | None":
         """The same under a finer rule, if one is allowed."""
         level = next(filter(self._affordable, range(self.finer_level, self.level, -1)), None)
-        return None if level is None or self.spreads.integration.fixed else self._at(level)
+        return None if level is None or self.model.integration.fixed else self._at(level)
 
-    def coarse(self) -> "ChoiceDemands":
-        """With few Sobol points to begin with. A fit needs many for each person's likelihood, and a mean does not."""
-        coarser = self.spreads.integration.by_estimates and self.system.nodes.simulated and self.level > 1
-        return self._at(1) if coarser else self
+    def for_pairs(self) -> "ChoiceDemands":
+        """Under the fewer nodes that serve pairs of choices. A rule or tolerance that the user gave stays."""
+        other = copy.copy(self)
+        other.spreads = replace(self.spreads, choices_per_person=min(self.spreads.choices_per_person, 2))
+        other._mirrored = False
+        other._reflected = True
+        integration = self.spreads.integration
+        if not integration.by_estimates:
+            return other._at(self.level)
+        for level in (USUAL_LEVEL, USUAL_LEVEL - 1):
+            nodes = other.nodes(level)
+            if not nodes.simulated and len(nodes) <= min(_PAIR_PRODUCT_NODES, integration.max_nodes):
+                return other._at(level)
+        other._level_weak_loadings()
+        draws = min(_PAIR_DRAWS, integration.max_nodes) >> len(other._weak_tastes)
+        draws = max(draws, 4 * nodes.points.shape[1])
+        other.spreads = replace(other.spreads, integration=replace(integration, draws=draws + draws % 2))
+        return other._at(USUAL_LEVEL)
+
+    def nodes(self, level: int) -> Nodes:
+        nodes = self.spreads.nodes(self._composite, level, self._mirrored)
+        for tastes in self._weak_tastes if self._reflected and nodes.simulated else ():
+            nodes = nodes.reflected(tastes)
+        return nodes
+
+    @property
+    def taste_sizes(self) -> tuple[Tensor, Tensor]:
+        """The typical change in utility from one standard deviation of each taste: for variables, and for proxies."""
+        composite = self._composite
+        return self.spreads.outer(composite) / RANGE_IN_SD, composite.loadings.square().mean(0).sqrt()
+
+    @cached_property
+    def longest_history(self) -> int:
+        """The most choices that anyone made. A ranking is one."""
+        return int(self._batch.person[self._batch.first].bincount().max())
+
+    @property
+    def rows(self) -> int:
+        return int(self.system.batch.first.sum())
+
+    @property
+    def _weak_tastes(self) -> list[Tensor]:
+        """Masks of those for variables and of those for proxies, if there are other tastes to reflect them against."""
+        by_variable, by_proxy = (sizes < _WEAK_TASTE for sizes in self.taste_sizes)
+        masks = (pad(by_variable, (0, len(by_proxy))), pad(by_proxy, (len(by_variable), 0)))
+        return [mask for mask in masks if mask.any() and not mask.all()]
+
+    def _level_weak_loadings(self) -> None:
+        """Give them all the size of the largest. Otherwise its integration error drowns the others' derivatives."""
+        sizes = self.taste_sizes[1]
+        factors = (torch.where(sizes < _WEAK_TASTE, sizes, 0.0).max() / sizes).clamp(min=1) if len(sizes) else sizes
+        self._composite = replace(self._composite, loadings=self._composite.loadings * factors)
+        self.vector = self._composite.vector()
 
     def merged(self) -> "ChoiceDemands":
         """The same means, from one row for all the first choices that share a set, a market and demographics."""
@@ -120,16 +177,16 @@ class ChoiceDemands(Demands):
         return other
 
     def _set_level(self, level: int) -> None:
-        nodes = self.spreads.nodes(self._composite, level, self._mirrored)
+        nodes = self.nodes(level)
         self.level = level
         self.system = ChoiceSystem(self.model.specification, self._composite, nodes, self._batch)
-        self.finer_level, finer = self.spreads.finer(self._composite, level, len(nodes), self._mirrored)
-        self.finer = replace(self.system, nodes=finer)
+        self.finer_level = finer_level(lambda own: len(self.nodes(own)), level, len(nodes))
+        self.finer = replace(self.system, nodes=self.nodes(self.finer_level))
         self.work = _PRODUCTS_IN_A_PASS * len(self._batch) * self._batch.n_options * len(nodes)
 
     def _affordable(self, level: int) -> bool:
         most = self.spreads.integration.max_nodes
-        return level <= FINEST_LEVEL and len(self.spreads.nodes(self._composite, level, self._mirrored)) <= most
+        return level <= FINEST_LEVEL and len(self.nodes(level)) <= most
 
     def _parts(self, system: ChoiceSystem, values: int) -> Iterator[Part]:
         for chunk in chunks(first_choices(system), 2, values):

@@ -1,140 +1,153 @@
-"""The correction for individual choices (the paper's Case 2).
+"""A fit to individual choices, expanded in the free entries of the composite parameter."""
 
-With sums over all options, ``H = sum_i sum_j dP_ij dP_ij' / P_ij`` and ``S = sum_i dP_iy / P_iy``. Then
-``corrected = naive + k' H^-1 S`` and its variance is ``var(k_i) / n + k' H^-1 k``, for the counterfactual's
-mean gradient ``k``. No per-consumer inverse is needed, and ``H`` and ``S`` serve every counterfactual.
-"""
-
-import math
-from collections.abc import Iterator
+import copy
+from abc import abstractmethod
 from functools import cached_property
+from typing import Self
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.estimation.choices.objective import evaluate
-from torchproxy.inference.choices.clusters import by_cluster, design_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.variance import choice_variance_score
-from torchproxy.inference.expansion import Adjustment, Blocks, VarianceScore, WhitenedExpansion
+from torchproxy.inference.debias import debias
+from torchproxy.inference.expansion import BiasCorrection, Blocks, Expansion
 from torchproxy.inference.identified import whiten
-from torchproxy.inference.space import entry_names, identified_directions
-from torchproxy.models.choices.centred import CentredSystem, likelihood_system
-from torchproxy.models.choices.counts import CountedTerm
-from torchproxy.models.choices.directions import Directions
-from torchproxy.models.choices.likelihood import Likelihood, chunks
-from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration.rules import USUAL_TOLERANCE
+from torchproxy.inference.rows import Rows
+from torchproxy.inference.solvers import Solver, Whitened
+from torchproxy.inference.space import entry_names, entry_units, flat_directions, free_entries, identified_directions
 
-_SCORE_ERROR = 0.02
-_ROUGH_SCORE_ERROR = 0.1
-"""What a finer rule may change in the score, in standard errors."""
-
-_BLOCK_ROWS = 4096
-"""Scores are whitened in place, this many at a time, so that no second copy of them is held."""
+_NOISE_DRAWS = 8
 
 
-class ChoiceExpansion(WhitenedExpansion):
-    """Also holds ``system`` at the estimates, and ``scores [P, basis]``, each person's weighted score."""
+class ChoiceExpansion(Expansion):
+    """Subclasses say which score to use. The information needs two digits, so a finer rule changes only the score.
+
+    Attributes:
+        free: The positions of the coordinates in the composite parameter. What is held has no coordinate.
+        coarsest: The same expansion under the first rule.
+    """
 
     demands: ChoiceDemands
 
-    @torch.no_grad()
     def __init__(self, demands: ChoiceDemands) -> None:
-        model = demands.model
-        spreads = demands.spreads
-        batch = demands.system.batch.dense()
+        system = demands.system
         self.demands = demands
-        self.system = demands.system.facing(batch)
         self.units = demands.units
         self.sample_size = demands.sample_size
-        self.raw_basis, self.flats = identified_directions(model, batch, self.system.composite, spreads)
-        information, self.scores = _information_and_scores(self.system, self.raw_basis)
-        counted = None if batch.counts is None else CountedTerm(self.system, Directions(self.system, self.raw_basis))
-        information = information if counted is None else information + counted.information()
-        self.whitening = whiten(self.raw_basis, information, entry_names(model))
-        own = likelihood_system(self.system, spreads, demands.level)
-        if isinstance(own, CentredSystem):  # The information needs two digits, and the score needs more.
-            scores = evaluate(own, self.raw_basis, scores=True).scores
-            assert scores is not None
-            self.scores = scores * batch.person_weight[:, None]
-        self.simulated = self.system.nodes.simulated or own.nodes.simulated
-        for block in self.scores.split(_BLOCK_ROWS):
-            block.copy_(block @ self.whitening)
-        self.basis = self.raw_basis @ self.whitening
-        self.score = self.scores.sum(0)
-        self._counted_scores = self.scores[:0]
-        if counted is not None:
-            self.score = self.score + counted.gradient @ self.whitening
-            self._counted_scores = counted.scores() @ self.whitening
-            names = [f"counted second choice {index + 1}" for index in range(len(self._counted_scores))]
-            self.units = self.units.append(pd.Index(names, name=self.units.name))
-        finer = likelihood_system(self.system, spreads, demands.finer_level)
-        self.score_error = evaluate(finer, self.raw_basis).gradient @ self.whitening - self.score
+        self.simulated = system.nodes.simulated
+        self.flats = flat_directions(demands.model, system.batch, system.composite)[1]
+        self.free = free_entries(demands.model, system.batch, system.composite)
+        self._flats = torch.stack([flat for _, flat in self.flats] or [self.vector], 1)[:, : len(self.flats)]
+        self._coarser: Self | None = None
+        self._totals: dict[int, Tensor] = {}
 
-    def holds(self) -> bool:
-        integration = self.demands.spreads.integration
-        allowed = max(_SCORE_ERROR, (integration.tolerance or USUAL_TOLERANCE) * math.sqrt(len(self.units)))
-        if self.simulated or integration.loose:
-            allowed = _ROUGH_SCORE_ERROR * math.sqrt(self.dim)
-        elif integration.by_estimates:
-            allowed = max(allowed, _SCORE_ERROR * math.sqrt(self.dim))
-        return float(self.score_error.norm()) <= allowed
+    @property
+    def coarsest(self) -> Self:
+        return self._coarser or self
 
-    def refined(self) -> "ChoiceExpansion | None":
-        demands = self.demands.refined()
-        return None if demands is None else ChoiceExpansion(demands)
+    @property
+    def size(self) -> int:
+        return len(self.free)
 
-    def directions(self) -> Directions:
-        return self._directions
+    def move(self, step: Tensor) -> Tensor:
+        return (self._flats @ step[self.size :]).index_add(0, self.free, step[: self.size])
 
-    def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
-        scores = self.scores
-        clusters = self.demands.clusters
-        mean = self.scores.mean(0)
-
-        def influence() -> Iterator[Tensor]:
-            start = 0
-            for block in deviations():
-                yield block + (scores[start : start + len(block)] - mean) @ gradient.T
-                start += len(block)
-            if len(self._counted_scores):
-                yield (self._counted_scores - self._counted_scores.mean(0)) @ gradient.T
-
-        def root() -> Iterator[Tensor]:
-            if clusters is None:
-                yield from deviations()
-                yield gradient.T
-            else:
-                yield from by_cluster(influence(), clusters)
-
-        return Adjustment(gradient @ self.score, influence, root, gradient @ self.score_error)
-
-    def neglected_variance(self, attributes: Tensor) -> VarianceScore:
-        return choice_variance_score(self.system, attributes, self.raw_basis, self.whitening, self.scores, self.demands)
-
-    def lm1(self) -> float:
-        return float(self.score @ self.score) / design_effect(self.demands, self.scores)
+    def along(self, gradient: Tensor) -> Tensor:
+        return torch.cat([gradient[:, self.free], gradient @ self._flats], 1)
 
     @cached_property
-    def _directions(self) -> Directions:
-        return Directions(self.system, self.moves.ne(0).any(1).double().diag())
+    def scores(self) -> Rows:
+        """Each person's weighted score."""
+        return self._scores()
 
+    @cached_property
+    def solver(self) -> Solver:
+        return self._solver() if self._coarser is None else self._coarser.solver
 
-def _information_and_scores(system: ChoiceSystem, basis: Tensor) -> tuple[Tensor, Tensor]:
-    directions = Directions(system, basis)
-    size = basis.shape[1]
-    information = basis.new_zeros(size, size)
-    scores = basis.new_zeros(system.batch.n_people, size)
-    start = 0
-    options = system.available.shape[1]
-    for part in chunks(system, size // 2 if system.batch.repeated else 2, options * size // 2):
-        likelihood = Likelihood(part, directions)
-        batch = part.batch
-        index = likelihood.index
-        rows = likelihood.weighted_derivatives().flatten(0, 1)
-        information[index[:, None], index] += rows.T @ rows
-        scores[start : start + batch.n_people, index] = likelihood.scores * batch.person_weight[:, None]
-        start += batch.n_people
-    return information, scores
+    @property
+    def total(self) -> Tensor:
+        """The paper's ``S``."""
+        return self._total_at(self.demands.level)
+
+    @property
+    def total_error(self) -> Tensor:
+        """What the finer rule adds to ``total``."""
+        return self._total_at(self.demands.finer_level) - self.total
+
+    @property
+    def score(self) -> Tensor:  # type: ignore[override]
+        return self._steps[:, 0]
+
+    @property
+    def score_error(self) -> Tensor:
+        return self._steps[:, 1]
+
+    @property
+    def noise(self) -> Tensor:
+        """``[size, draws]``: errors that ``score`` might have, from a multiplier bootstrap."""
+        return self.coarsest._steps[:, 2:]
+
+    @cached_property
+    def entry_units(self) -> Tensor:
+        """``[entries]``: the change in each entry of the composite parameter that moves utility by about one."""
+        return entry_units(self.demands.model, self.demands.system.batch, self.demands.system.composite)
+
+    def refined(self) -> Self | None:
+        return self._refined
+
+    def adjust(self, gradient: Tensor, deviations: Blocks) -> BiasCorrection:
+        return debias(gradient, deviations, self.total, self.coarsest.scores, self.solver, self._clusters())
+
+    @abstractmethod
+    def _scores(self) -> Rows: ...
+
+    @abstractmethod
+    def _summed_scores(self, level: int) -> Tensor: ...
+
+    @abstractmethod
+    def _solver(self) -> Solver: ...
+
+    def _clusters(self) -> Tensor | None:
+        """For the sandwich, or None for the paper's variance."""
+        return self.demands.clusters
+
+    def _without_ridge(self, information: Tensor) -> Whitened:
+        demands = self.demands
+        basis = identified_directions(demands.model, demands.system.batch, demands.system.composite, demands.spreads)[0]
+        inside = basis[self.free]
+        return Whitened(inside @ whiten(basis, inside.T @ information @ inside, entry_names(demands.model)))
+
+    def _total_at(self, level: int) -> Tensor:
+        if level not in self._totals:
+            is_first = level == self.coarsest.demands.level
+            self._totals[level] = self.coarsest.scores.total() if is_first else self._summed_scores(level)
+        return self._totals[level]
+
+    @cached_property
+    def _steps(self) -> Tensor:
+        """They are solved for together, because iterating on several columns costs little more than on one."""
+        right = torch.stack([self.total, self.total_error], 1)
+        if self._coarser is None:
+            right = torch.cat([right, self._score_noise], 1)
+        return self.solver.solve(right, rough=right.shape[1] - 1)
+
+    @cached_property
+    def _score_noise(self) -> Tensor:
+        """``[size, draws]``, with about the variance of ``total``."""
+        generator = torch.Generator().manual_seed(0)
+        multipliers = torch.randn(self.scores.height, _NOISE_DRAWS, dtype=torch.float64, generator=generator)
+        if (clusters := self.demands.clusters) is not None:
+            multipliers[: len(clusters)] = multipliers[clusters]
+        return self.scores.weighted_sums(multipliers - multipliers.mean(0))
+
+    @cached_property
+    def _refined(self) -> Self | None:
+        demands = self.demands.refined()
+        if demands is None:
+            return None
+        finer = copy.copy(self)
+        finer.demands = demands
+        finer._coarser = self.coarsest
+        for name in ("scores", "_steps"):
+            vars(finer).pop(name, None)
+        return finer

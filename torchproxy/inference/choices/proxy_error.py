@@ -11,8 +11,8 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.choices.expansion import ChoiceExpansion
-from torchproxy.inference.expand import expand
+from torchproxy.inference.choices.histories import HistoryExpansion
+from torchproxy.inference.expand import expand, settled
 from torchproxy.inference.identified import embed
 from torchproxy.inference.lm1 import LEVEL
 from torchproxy.models.choices.model import MixedLogit
@@ -49,9 +49,9 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     Changes to the proxies that the parameters can undo, such as rescaling, are zero singular values. They do
     not count as error, and are left out.
     """
-    expansion = expand(fit, "exact")
+    expansion = settled(expand(fit, "exact"))
     model = fit.model
-    if not isinstance(expansion, ChoiceExpansion) or not isinstance(model, MixedLogit) or not model.rank:
+    if not isinstance(expansion, HistoryExpansion) or not isinstance(model, MixedLogit) or not model.rank:
         raise InputError("The bound needs a fit to individual choices with at least one proxy.")
     if not fit.converged or not epsilon > 0:
         raise InputError(
@@ -64,7 +64,7 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     outer, inner = spreads.axes(composite)
     frame = torch.cat(
         [
-            expansion.basis,
+            embed(len(expansion.vector), expansion.free, expansion.solver.basis),
             *(flat[:, None] for _, flat in expansion.flats),
             *_gauge(expansion.system.composite, batch.outside_option),
         ],
@@ -79,7 +79,7 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
         solution = (
             torch.linalg.lstsq(frame / lengths, torch.stack(turned, 1), driver="gelsd").solution / lengths[:, None]
         )
-        return solution[: len(expansion.score)]
+        return solution[: expansion.dim]
 
     by_parameters = whitened(list(Layout.of(model, batch, proxies, list(map(str, fit.proxies))).basis.T))
     steps = torch.eye(proxies.numel(), dtype=torch.float64).unflatten(1, proxies.shape)

@@ -1,5 +1,6 @@
 """The means and gradients of ``SecondChoice`` and ``Diversion``, at a cost that follows the shelves' sizes."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -16,14 +17,14 @@ from torchproxy.models.choices.flows import Flows
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.slots import SlotDirections, compact_parts
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.progress import advance
+from torchproxy.progress import tracked
 
-_PROBE_ROWS = 10_000
+_PROBE_ROWS = 1000
 _BLOCK_VALUES = 2**22
-_GRADIENT_NODES = 256
-"""With the regularised correction, the Sobol points for the gradient. Like the information, it needs two digits."""
-
 _CELL_COST = 5
+_LONG_SHELF = 4
+"""If one row reaches more than one in this many of all derivatives, whole rows of them are added at once."""
+
 _SINGLE_PRECISION_FLATS = 1e-3
 _DOUBLE_PRECISION_FLATS = 1e-6
 
@@ -55,6 +56,18 @@ class _Cells:
             weighted[self.counts],
         )
 
+    def add_to(self, total: Tensor, slopes: Tensor, positions: Tensor) -> None:
+        """Add the cells' ``[N, A B, C]`` slopes at their ``[N, C]`` positions to ``[V, entries]``."""
+        values, size = total.shape
+        if _LONG_SHELF * slopes[0].numel() < total.numel():
+            row = self.counts.nonzero()[:, 0]
+            places = self.value[self.counts, None] * size + positions[row]
+            total.view(-1).scatter_add_(0, places.flatten(), slopes[self.counts.flatten(1)].flatten().double())
+            return
+        whole = slopes.new_zeros(*slopes.shape[:2], size).scatter_add_(2, positions[:, None].expand_as(slopes), slopes)
+        rows = self.value.masked_fill(~self.counts, values).flatten()
+        total += whole.new_zeros(values + 1, size).index_add_(0, rows, whole.flatten(0, 1))[:values]
+
 
 class ShelfAverager(Averager):
     """A value touches only the rows that have its products, so no tensor has a row for each choice and each value."""
@@ -76,22 +89,34 @@ class ShelfAverager(Averager):
             self._removed[selected(demand, function.products)] = True
         self._removals = 1 if isinstance(function, Diversion) else int(self._removed.sum())
         self._width = len(self.labels) // self._removals
+        batch = demands.system.batch
+        wanted = batch.first & (batch.shelves.sum(self._removed[batch.shelves.option].long()) > 0)
+        if self._market is not None:
+            wanted &= batch.market == self._market
+        if not wanted.any():
+            applicable(torch.zeros(len(self.labels)), self.labels, explicit=False)
+        rows = wanted.nonzero()[:, 0]
+        self._probe = batch.rows(rows[:: -(-len(rows) // _PROBE_ROWS)])
 
     def totals(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         system = self.demands.system
         return self._totals(replace(system, composite=system.composite.like(vector)))
 
-    def integration_error(self) -> Tensor:
-        rows = self.demands.system.batch.thinned(_PROBE_ROWS)
-        coarse, fine = (ratio(*self._totals(each.facing(rows))) for each in (self.demands.system, self.demands.finer))
-        return fine - coarse
+    def probe_means(self, vector: Tensor, finer: bool = False) -> Tensor:
+        system = self.demands.finer if finer else self.demands.system
+        return ratio(*self._totals(replace(system, composite=system.composite.like(vector), batch=self._probe)))
+
+    def in_float64(self) -> "ShelfAverager":
+        other = copy.copy(self)
+        other._quick = False
+        return other
 
     def gradient_work(self) -> float:
         system = self.demands.system
         shelves = system.batch.shelves
         removals = shelves.sum(self._removed[shelves.option].double())
         cells = removals * shelves.sizes if isinstance(self.function, SecondChoice) else removals.sign()
-        return float((cells * shelves.sizes).sum()) * (1 + system.points.shape[1]) * _GRADIENT_NODES * _CELL_COST
+        return float((cells * shelves.sizes).sum()) * (1 + system.points.shape[1]) * len(system.nodes) * _CELL_COST
 
     @torch.no_grad()
     def average(self, expansion: Expansion) -> Average:
@@ -104,8 +129,6 @@ class ShelfAverager(Averager):
             masses.append(
                 (cells.person.repeat_interleave(cells.weight.shape[1]), cells.removal.flatten(), cells.weight.flatten())
             )
-        if not flat:
-            applicable(torch.zeros(len(self.labels)), self.labels, explicit=False)
         by_value, by_removal = (tuple(map(torch.cat, zip(*each, strict=True))) for each in (flat, masses))
         mass = by_removal[1].bincount(by_removal[2], self._removals).repeat_interleave(width)
         applies = applicable(mass, self.labels, explicit=False)
@@ -134,10 +157,7 @@ class ShelfAverager(Averager):
         """``[V, entries]``."""
         system = self.demands.system
         size = len(self.demands.vector)
-        if self._quick and system.nodes.simulated:
-            few = replace(self.demands.spreads.integration, draws=_GRADIENT_NODES)
-            system = replace(system, nodes=replace(self.demands.spreads, integration=few).nodes(system.composite, 0))
-        total = mean.new_zeros(len(mean) * size)
+        total = mean.new_zeros(len(mean), size)
         mass = mean.new_zeros(self._removals)
         centred_later = self.function.aggregate and isinstance(self.function, SecondChoice)
         for cells in self._cells(system, for_gradient=True):
@@ -145,12 +165,7 @@ class ShelfAverager(Averager):
             centre = cells.flows.values
             if self.function.aggregate:
                 centre = torch.zeros_like(centre) if centred_later else mean.expand_as(centre)
-            row, removal, _ = cells.counts.nonzero(as_tuple=True)
-            slopes = (
-                cells.flows.gradient(directions, centre)[cells.counts.flatten(1)] * cells.weight[row, removal, None]
-            )
-            places = cells.value[cells.counts, None] * size + directions.positions[row]
-            total.scatter_add_(0, places.flatten(), slopes.flatten())
+            cells.add_to(total, cells.flows.gradient(directions, centre, cells.weight), directions.positions)
             mass.scatter_add_(0, cells.removal.flatten(), cells.weight.flatten())
         grid = total.view(self._removals, self._width, size)
         if centred_later:  # All the flows from a product sum to its share, which is the mean's denominator.
@@ -167,6 +182,13 @@ class ShelfAverager(Averager):
 
     def _cells(self, system: ChoiceSystem, for_gradient: bool = False) -> Iterator[_Cells]:
         system = first_choices(replace(system, nodes=system.nodes.quick()) if self._quick else system)
+        name = "gradients" if for_gradient else "values"
+        parts = self._wanted_chunks(system, for_gradient)
+        for chunk, person, _ in tracked(name, parts, len(system.batch), lambda part: part[2]):
+            yield self._in_chunk(chunk, person)
+
+    def _wanted_chunks(self, system: ChoiceSystem, for_gradient: bool) -> Iterator[tuple[ChoiceSystem, Tensor, float]]:
+        """The rows that have a removed product, with their people and how many rows of the data they stand for."""
         before = 0
         for part in compact_parts(system):
             batch = part.batch
@@ -181,8 +203,7 @@ class ShelfAverager(Averager):
             width = batch.n_options * (int(removed.sum(1).max()) if wide else 1)
             start = 0
             for chunk in chunks(part.facing(batch.rows(wanted).separately()), width // 2):
-                advance()
-                yield self._in_chunk(chunk, person[start : start + len(chunk.batch)])
+                yield chunk, person[start : start + len(chunk.batch)], len(chunk.batch) * len(batch) / len(person)
                 start += len(chunk.batch)
 
     def _in_chunk(self, system: ChoiceSystem, person: Tensor) -> _Cells:

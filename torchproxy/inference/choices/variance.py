@@ -15,11 +15,12 @@ from torchproxy.errors import IdentificationError
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.curvature import probability_curvature
 from torchproxy.inference.expansion import VarianceScore
+from torchproxy.inference.rows import Rows
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.progress import advance
+from torchproxy.progress import tracked
 from torchproxy.tolerances import TINY
 
 _EXPLAINED = 1e-8
@@ -46,12 +47,12 @@ def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor
     return curvature + (weighted @ by_node.mT + crossed) / 2
 
 
-def person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
+def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
     """``[P, pairs]``, weighted and differentiable: the paper's ``g_i``, and its extension to repeated choices."""
     likelihood = Likelihood(system)
     batch = system.batch
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
-    by_row = attributes.expand(len(batch), -1, -1) if batch.slots is None else attributes[batch.slots]
+    by_row = attributes.expand(len(batch), -1, -1)
     means = system.kernel.project(by_row.permute(2, 0, 1)).transpose(0, 1)
     own = by_row[torch.arange(len(batch)), batch.chosen]
     total = (means * likelihood.row_posterior[:, None]) @ means.mT
@@ -62,17 +63,14 @@ def person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
     if not batch.repeated:
         crossed = own[..., None] * (shares[:, None] @ by_row)
         total = 2 * total + own[..., None] * own[:, None] - crossed - crossed.mT
-    if batch.slots is None:
-        spread = batch.sum_by_person(shares) @ (attributes[:, first] * attributes[:, second])
-    else:
-        spread = batch.sum_by_person((by_row * shares[..., None]).mT @ by_row)[:, first, second]
+    spread = batch.sum_by_person(shares) @ (attributes[:, first] * attributes[:, second])
     return (total[:, first, second] - spread) * batch.person_weight[:, None] / 2
 
 
 def choice_variance_score(
-    system: ChoiceSystem, attributes: Tensor, basis: Tensor, whitening: Tensor, scores: Tensor, demands: ChoiceDemands
+    system: ChoiceSystem, attributes: Tensor, basis: Tensor, whitening: Tensor, scores: Rows, demands: ChoiceDemands
 ) -> VarianceScore:
-    """``scores`` are along ``basis @ whitening``, where the information is the identity.
+    """``scores`` are along ``basis``. Along ``basis @ whitening`` the information is the identity.
 
     The statistic is scaled by the variance that the model implies, and the bootstrap carries any clustering.
     Scaling by the scores' own squares would reject too often, since they are heavily skewed.
@@ -96,17 +94,15 @@ def choice_variance_score(
         slope -= (cell_scores.T * expected) @ cells
         cells += cell_scores @ slope
         variance = (cells.T * expected) @ cells  # type: ignore[assignment]
-    rows = own + scores @ slope
+    rows = own + scores.product(whitening @ slope)[: len(own)]
     if clusters is not None:
         rows = rows.new_zeros(int(clusters.max()) + 1, rows.shape[1]).index_add_(0, clusters, rows)
     if counted is not None:
         rows = torch.cat([rows, cells.repeat_interleave(counted.counts.flatten().long(), 0)])
     start = 0
-    for part in chunks(
-        system,
-        max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2),
-        len(attributes) * len(whitening) // 2,
-    ):
+    per_node = max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2)
+    parts = chunks(system, per_node, len(attributes) * len(whitening) // 2)
+    for part in tracked("variance", parts, len(system.batch), lambda part: len(part.batch)):
         likelihood = Likelihood(part, directions)
         probabilities, derivatives = likelihood.conditional_derivatives()
         curvature = (
@@ -119,12 +115,17 @@ def choice_variance_score(
             * torch.where(probabilities > TINY, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
         ).flatten(0, 1)
         variance += scaled.T @ scaled  # type: ignore[assignment]
-    if torch.as_tensor(variance).trace() < _EXPLAINED * own.square().sum():
+    require_unexplained(torch.as_tensor(variance), own)
+    return VarianceScore(rows.sum(0), torch.as_tensor(variance), rows.T @ rows)
+
+
+def require_unexplained(variance: Tensor, scores: Tensor) -> None:
+    """``variance`` is what is left of that of the ``scores`` once the model's own are taken out."""
+    if variance.trace() < _EXPLAINED * scores.square().sum():
         raise IdentificationError(
             "LM2 cannot tell a missing taste from the product effects. It needs prices or choice sets that vary "
             "between the consumers of a market."
         )
-    return VarianceScore(rows.sum(0), torch.as_tensor(variance), rows.T @ rows)
 
 
 @torch.enable_grad()
@@ -132,10 +133,10 @@ def _scores_and_slope(system: ChoiceSystem, attributes: Tensor, basis: Tensor) -
     """Each person's score, and the ``[basis, pairs]`` derivative of their sum."""
     rows = []
     slopes = []
-    for part in chunks(system, max(attributes.shape[1] // 3, 1)):
-        advance()
+    parts = chunks(system, max(attributes.shape[1] // 3, 1))
+    for part in tracked("scores", parts, len(system.batch), lambda part: len(part.batch)):
         vector = system.composite.vector().requires_grad_()
-        scores = person_scores(replace(part, composite=part.composite.like(vector)), attributes)
+        scores = _person_scores(replace(part, composite=part.composite.like(vector)), attributes)
         slopes.append(
             torch.stack([torch.autograd.grad(each, vector, retain_graph=True)[0] for each in scores.sum(0)], 1)
         )

@@ -55,6 +55,10 @@ class MarketDemands(Demands):
         absorbed = absorbed_attributes(system, Absorber.of(batch, model.absorbed))
         return cls(system, finer, parameter_names(fit, model, batch, composite, spreads, absorbed))
 
+    @property
+    def rows(self) -> int:
+        return len(self._system.batch)
+
     def within(self, market: Hashable) -> "MarketDemands":
         rows = torch.tensor(locate([market], self._system.batch.markets, "market", "the model"))
         return MarketDemands(self._system.rows(rows), self._finer.rows(rows), self._names, self._slopes)
@@ -77,7 +81,7 @@ class MarketDemands(Demands):
                     delta = delta + slopes[chunk.batch.row] @ (vector - self.vector)[entries]
                 return Demand(replace(chunk, composite=chunk.composite.like(vector), delta=delta), self._names)
 
-            yield Part(demand, torch.ones_like(chunk.delta[:, 0]), torch.arange(len(chunk.batch)))
+            yield Part(demand, chunk.batch.sizes, torch.arange(len(chunk.batch)))
 
 
 def absorbed_attributes(system: MarketSystem, absorb: Absorber) -> list[str]:

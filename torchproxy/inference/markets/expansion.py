@@ -6,6 +6,7 @@ whole mean utility, which moves with the composite parameter so as to keep the s
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -18,7 +19,7 @@ from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.markets.moments import moment_whitening
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.curvature import probability_curvature
-from torchproxy.inference.expansion import Adjustment, Blocks, VarianceScore, WhitenedExpansion
+from torchproxy.inference.expansion import BiasCorrection, Blocks, VarianceScore, WhitenedExpansion
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
@@ -26,14 +27,17 @@ from torchproxy.inference.markets.units import Units
 from torchproxy.inference.space import entry_names, parameter_names
 from torchproxy.models.integration.rules import FINEST_LEVEL
 from torchproxy.models.markets.inversion import solved
-from torchproxy.models.markets.linear import dependent_columns
+from torchproxy.models.markets.linear import independent_columns
 from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_residual
 from torchproxy.models.markets.system import MarketSystem
 
 _FEW_MARKETS = (
-    "{moments} moments cannot be clustered by these {markets} markets, so the correction takes each product in each "
+    "{markets} markets are too few to cluster by, so the correction takes each product in each "
     "market as independent. To cluster by something else, give cluster= to MarketData.from_long."
 )
+
+_MARKETS_PER_MOMENT = 1.5
+"""With fewer, the inverse of a covariance by market would more than treble LM1."""
 
 _ROUGH_SCORE_ERROR = 0.1
 _SCORE_ERROR = 0.01
@@ -67,14 +71,18 @@ class MarketExpansion(WhitenedExpansion):
         self._delta_slopes = point.delta_slopes(system)
         self._xi_slopes = point.xi_slopes(system, self._delta_slopes)
         instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
-        self._units, weighting = _weighting(instruments * point.xi[..., None], system)
+        self._inflation = point.absorb.inflation(system.batch.units)
+        self._units, weighting = _weighting(instruments * (self._inflation * point.xi[..., None]), system)
         self.sample_size = len(self._units)
-        if self._units.few and system.batch.clusters is None:
-            self.caution = _FEW_MARKETS.format(markets=len(system.batch), moments=len(weighting))
-        self._weighted = instruments.flatten(0, 1) @ weighting.T
-        self._by_market = self._by_row().sum(1)
-        self._residual = torch.cat([self._by_market.sum(0), micro_residual(system)])
-        slopes = torch.cat([self._weighted.T @ self._xi_slopes.flatten(0, 1), self._micro_slopes()])
+        if self._units.are_rows:
+            self.caution = _FEW_MARKETS.format(markets=len(system.batch))
+        offered = system.batch.offered
+        weighted = instruments[offered] @ weighting.T
+        self._weighted = instruments.index_put_((offered,), weighted).flatten(0, 1)
+        by_market = (point.xi[:, None] @ instruments)[:, 0]
+        self._by_market = self._inflation * by_market
+        self._residual = torch.cat([by_market.sum(0), micro_residual(system)])
+        slopes = torch.cat([weighted.T @ self._xi_slopes[offered], self._micro_slopes()])
         self._whitening = whiten(point.basis, slopes.T @ slopes, names)
         self._slopes = slopes @ self._whitening
         self.basis = point.basis @ self._whitening
@@ -118,7 +126,7 @@ class MarketExpansion(WhitenedExpansion):
         weights[:size] += covariance
         return weights
 
-    def adjust(self, gradient: Tensor, deviations: Blocks) -> Adjustment:
+    def adjust(self, gradient: Tensor, deviations: Blocks) -> BiasCorrection:
         units = self._units
         markets, size = self._by_market.shape
         own = torch.cat(list(deviations())).expand(markets, -1)  # One market alone has no deviation from its mean.
@@ -130,25 +138,24 @@ class MarketExpansion(WhitenedExpansion):
             root = torch.cat([own, torch.linalg.qr(units.root(self._by_row()), mode="r").R @ by_moment])
         else:
             root = rows if units.market_clusters is None else cluster_sums(rows, units.market_clusters)
-        return Adjustment(
+        return BiasCorrection(
             -self._residual @ weights,
             lambda: iter([torch.cat([rows, -by_micro])]),
             lambda: iter([torch.cat([root, -by_micro])]),
-            gradient @ self.score_error,
         )
 
     def lm1(self) -> float:
         """With clusters, it is divided by what they do to the score's mean variance."""
         statistic = float(self.score @ self.score)
         size = self._by_market.shape[1]
-        if self._units.batch.clusters is None:
+        if self._units.batch.clusters is None and (self._units.are_rows or not self._units.few):
             return statistic
         rows = torch.cat([self._units.root(self._by_row()) @ self._slopes[:size], self._slopes[size:]])
         return statistic / float(rows.square().sum() / self.size)
 
     def _by_row(self) -> Tensor:
-        """``[N, J, L]`` whitened moments."""
-        return self._weighted.unflatten(0, self._point.xi.shape) * self._point.xi[..., None]
+        """``[N, J, L]`` whitened moments, inflated for their variance."""
+        return self._weighted.unflatten(0, self._point.xi.shape) * (self._inflation * self._point.xi[..., None])
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
         """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md."""
@@ -163,13 +170,13 @@ class MarketExpansion(WhitenedExpansion):
         slope = (self._xi_slopes.flatten(0, 1) @ self._whitening).T @ instruments.flatten(0, 1) + self._slopes[
             size:
         ].T @ micro
-        by_row = instruments * point.xi[..., None] - self._by_row() @ (self._slopes[:size] @ slope)
+        by_row = instruments * (self._inflation * point.xi[..., None]) - self._by_row() @ (self._slopes[:size] @ slope)
         by_unit = self._units.for_weighting(by_row)
         independent = self._units.independent(by_row)
         by_moment = micro - self._slopes[size:] @ slope
         centred = by_unit - by_unit.mean(0)
         shared = by_moment.T @ by_moment
-        score = by_unit.sum(0) + self._residual[size:] @ by_moment
+        score = by_unit.sum(0) / self._inflation + self._residual[size:] @ by_moment
         return VarianceScore(-score, centred.T @ centred + shared, independent.T @ independent + shared)
 
     def micro_by_variance(self, attributes: Tensor) -> Tensor:
@@ -193,15 +200,14 @@ class MarketExpansion(WhitenedExpansion):
         """Linearly independent instruments. Whether they identify every direction is checked with ``H``."""
         point = self._point
         raw = point.optimal_instruments() if optimal else point.original
-        instruments = point.absorb(raw)
-        idle = dependent_columns(instruments.flatten(0, 1), raw.flatten(0, 1))
-        kept = [index for index in range(raw.shape[2]) if index not in idle]
-        if not optimal and len(kept) + n_micro < point.basis.shape[1]:
+        kept = independent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
+        if not optimal and kept.shape[1] + n_micro < point.basis.shape[1]:
             raise IdentificationError(
-                f"The composite parameter has {point.basis.shape[1]} directions, and there are {len(kept)} instruments "
-                f"({listing(point.system.batch.instrument_names)}). Use tp.GMM(correction_instruments='optimal')."
+                f"The composite parameter has {point.basis.shape[1]} directions, and there are {kept.shape[1]} "
+                f"instruments ({listing(point.system.batch.instrument_names)}). "
+                "Use tp.GMM(correction_instruments='optimal')."
             )
-        return torch.linalg.qr(instruments[..., kept].flatten(0, 1)).Q.unflatten(0, raw.shape[:2])
+        return kept.unflatten(0, raw.shape[:2])
 
     def _micro_slopes(self) -> Tensor:
         point = self._point
@@ -215,7 +221,7 @@ class MarketExpansion(WhitenedExpansion):
 
 
 def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
-    """By market if there are enough. Otherwise by row, but not with proxies, whose loadings need many markets."""
+    """By market if there are enough, and otherwise by row. With exact identification only LM1 depends on it."""
 
     def whitening(few: bool) -> tuple[Units, Tensor]:
         units = Units(system.batch, few)
@@ -226,12 +232,10 @@ def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
         advice = advice * bool(system.specification.rank) + "tp.naive gives the uncorrected values."
         return units, moment_whitening(sums - sums.mean(0), "The correction", "row" if few else "market", advice)
 
-    try:
-        return whitening(few=False)
-    except IdentificationError:
-        if system.specification.rank:
-            raise
-        return whitening(few=True)
+    with suppress(IdentificationError):
+        if len(system.batch) >= _MARKETS_PER_MOMENT * by_row.shape[2]:
+            return whitening(few=False)
+    return whitening(few=True)
 
 
 def _lopsided_nodes(system: MarketSystem) -> str | None:

@@ -11,6 +11,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.markets.instruments import expected_values
 from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.markets.strength import OPTIMAL
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import lift_collapsed
 from torchproxy.inference.markets.demands import absorbed_attributes
@@ -102,8 +103,10 @@ class MarketPoint:
 
     def xi_slopes(self, system: MarketSystem, delta_slopes: Tensor) -> Tensor:
         """``[N, J, basis]``. At ``expected`` these are the optimal instruments."""
-        by_variables = system.variables[:, :-1, : len(self.linear_basis)] @ self.linear_basis
-        return self.absorb(delta_slopes @ self.basis[self.entries] - by_variables)
+        offered = system.batch.offered
+        by_variables = system.variables[:, :-1, : len(self.linear_basis)][offered] @ self.linear_basis
+        rows = self.absorb.solve(by_variables.neg_().addmm_(delta_slopes[offered], self.basis[self.entries]))[0]
+        return rows.new_zeros(*offered.shape, rows.shape[1]).index_put_((offered,), rows)
 
     def optimal_instruments(self) -> Tensor:
         return self.xi_slopes(self.expected, self.delta_slopes(self.expected))
@@ -130,5 +133,5 @@ def optimal_instruments(fit: Fit) -> pd.DataFrame:
     idle = dependent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
     nonlinear = (~point.linear_basis.any(0)).nonzero()[:, 0] + known
     new = [index for index in nonlinear.tolist() if index not in idle]
-    columns = {f"(optimal instrument {index})": raw[..., index][point.system.batch.offered].numpy() for index in new}
-    return data.to_frame([]).assign(**columns)
+    names = [f"{OPTIMAL} {index})" for index in new]
+    return pd.DataFrame(raw[point.system.batch.offered][:, new].numpy(), data.to_frame([]).index, names)

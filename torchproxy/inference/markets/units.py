@@ -9,10 +9,12 @@ from torch import Tensor
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.covariance import cluster_sums
 
+_FEWEST_MARKETS = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Moments are weighted by market, or by row if markets are ``few``. Their variance follows any clusters."""
+    """Moments are weighted by market, or by row if markets are ``few``. Their variance follows clusters or markets."""
 
     batch: MarketBatch
     few: bool
@@ -28,14 +30,19 @@ class Units:
         return own[:, 0] if ((clusters == own) | ~offered).all() else None
 
     @property
+    def are_rows(self) -> bool:
+        """Whether there are too few markets even for the variance of one value."""
+        return self.few and self.batch.clusters is None and len(self.batch) < _FEWEST_MARKETS
+
+    @property
     def are_whole_markets(self) -> bool:
         """Whether a counterfactual's own variation between markets can be added to their moments."""
-        return self.market_clusters is not None or (self.batch.clusters is None and not self.few)
+        return self.market_clusters is not None or (self.batch.clusters is None and not self.are_rows)
 
     def __len__(self) -> int:
         if self.batch.clusters is not None:
             return int(self.batch.clusters.max()) + 1
-        return int(self.batch.offered.sum()) if self.few else len(self.batch)
+        return int(self.batch.offered.sum()) if self.are_rows else len(self.batch)
 
     def for_weighting(self, by_row: Tensor) -> Tensor:
         """``[N, J, L]`` to a row for each market, or each row."""
@@ -46,7 +53,7 @@ class Units:
         clusters = self.batch.clusters
         offered = self.batch.offered
         if clusters is None:
-            return self.for_weighting(by_row)
+            return by_row[offered] if self.are_rows else by_row.sum(1)
         return by_row.new_zeros(len(self), by_row.shape[2]).index_add_(0, clusters[offered], by_row[offered])
 
     def root(self, by_row: Tensor) -> Tensor:

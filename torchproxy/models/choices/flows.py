@@ -6,7 +6,6 @@ of destinations afterwards. The flow is ``k = sum omega q_B``, with ``omega`` th
 
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchproxy.models.choices.slots import SlotDirections
@@ -52,25 +51,34 @@ class Flows:
     def _per_rest(self) -> Tensor:
         return self._posterior / self._rest
 
-    def gradient(self, directions: SlotDirections, centre: Tensor) -> Tensor:
-        """``[N, A B, C]``: ``(d(share k) - centre d share) / share``. With ``values`` as the centre, that is ``dk``.
+    def gradient(self, directions: SlotDirections, centre: Tensor, weight: Tensor) -> Tensor:
+        """``[N, A B, C]``: ``(d(share k) - centre d share) / share``, times the ``[N, A]`` weight.
 
-        In the utility of slot ``m`` it is the mean under ``omega`` of ``p_m`` times ``(q_B - centre) rest / p_A`` if
-        ``m`` is removed, and otherwise times ``(1(m in B) - q_B) / rest - (q_B - centre)``.
+        With ``values`` as the centre, that is ``dk``. In the utility of slot ``m`` it is the mean under ``omega`` of
+        ``p_m`` times ``(q_B - centre) rest / p_A`` if ``m`` is removed, and otherwise times
+        ``(1(m in B) - q_B) / rest - (q_B - centre)``.
         """
         factors = directions.factors.to(self._table)
-        removed = self._removed[:, :, None, None]
-        after = self._destinations[:, None] / self._rest[:, :, None]
-        excess = (after - centre.to(after)[..., None]).mul_(self._posterior[:, :, None])
-        staying = self._moments(after.mul_(self._per_rest[:, :, None]).add_(excess), factors).neg_()
-        to = torch.eye(self._table.shape[1])[None] if self._to is None else self._to
-        staying += self._moments(self._per_rest[:, :, None], factors) * to[:, None, :, None]
-        staying *= ~removed
-        if (self._removed.sum(2) <= 1).all():  # Only differences in utility matter, so the derivatives sum to zero.
-            leaving = -staying.sum(4, keepdim=True)
+        removed = self._removed[:, :, None, None].to(factors)
+        posterior = self._posterior * weight[..., None].to(factors)
+        per_rest = posterior / self._rest
+
+        def moments(of_destination: Tensor, of_centre: Tensor) -> Tensor:
+            weights = self._destinations[:, None] * of_destination[:, :, None]
+            return self._moments(weights.addcmul_(centre.to(weights)[..., None], of_centre[:, :, None]), factors)
+
+        slopes = moments(-(per_rest + posterior) / self._rest, posterior)
+        own = self._moments(per_rest[:, :, None], factors)
+        if self._to is None:
+            slopes.diagonal(dim1=2, dim2=4).add_(own[:, :, 0])
         else:
-            leaving = self._moments(excess.mul_((self._rest / self._leaving)[:, :, None]), factors)
-        return directions.chain(torch.where(removed, leaving, staying).flatten(1, 2))
+            slopes += own * self._to[:, None, :, None]
+        slopes.masked_fill_(self._removed[:, :, None, None], 0.0)
+        if (self._removed.sum(2) <= 1).all():  # Only differences in utility matter, so the derivatives sum to zero.
+            leaving = -slopes.sum(4, keepdim=True)
+        else:
+            leaving = moments(posterior / self._leaving, -posterior * self._rest / self._leaving)
+        return directions.chain(slopes.addcmul_(removed, leaving).flatten(1, 2))
 
     def _moments(self, weights: Tensor, factors: Tensor) -> Tensor:
         """``[N, A, B, G, S]``: ``sum_q weights[n, a, b, q] factors[g, q] p[n, s, q]``. The shorter side expands."""

@@ -72,10 +72,13 @@ class SlotDirections:
 
     def chain(self, by_utility: Tensor) -> Tensor:
         """``[N, V, C]`` derivatives at ``positions``, from ``[N, V, G, S]`` derivatives in utility."""
-        dtype = by_utility.dtype
-        by_mean = by_utility[:, :, :1] * self._multipliers[:, None, :, None].to(dtype)
-        own = torch.cat([by_mean, by_utility[:, :, self._groups :]], 2).mul_(self._inside[:, None, None]).flatten(2)
-        if not self._terms:
-            return own
-        shared = chain(by_utility[:, :, : self._groups].transpose(1, 2).double(), self._terms)
-        return torch.cat([own, shared.to(dtype)], 2)
+        slopes = by_utility.new_empty(*by_utility.shape[:2], self.positions.shape[1])
+        means = self._multipliers.shape[1]
+        count = (means + len(self.factors) - self._groups) * by_utility.shape[3]
+        own = slopes[..., :count].unflatten(2, (-1, by_utility.shape[3]))
+        inside = self._inside[:, None, None].to(slopes)
+        torch.mul(by_utility[:, :, :1], inside * self._multipliers[:, None, :, None].to(slopes), out=own[:, :, :means])
+        torch.mul(by_utility[:, :, self._groups :], inside, out=own[:, :, means:])
+        if self._terms:
+            slopes[..., count:] = chain(by_utility[:, :, : self._groups].transpose(1, 2).double(), self._terms)
+        return slopes

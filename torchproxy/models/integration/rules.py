@@ -99,6 +99,14 @@ class Nodes:
         outer, inner = self.points[nodes].tensor_split([self.outer.shape[1]], 1)
         return Nodes(outer, inner, self.weights[nodes], False, self.simulated, precision=self.precision)
 
+    def reflected(self, tastes: Tensor) -> "Nodes":
+        """With each node again, but opposite in the marked ``tastes``. The others' error then cannot drown theirs."""
+        points = torch.cat([self.points, torch.where(tastes, -self.points, self.points)])
+        outer, inner = points.tensor_split([self.outer.shape[1]], 1)
+        crossed = not outer.shape[1]
+        weights = self.weights.repeat(2) / 2
+        return Nodes(outer[:1] if crossed else outer, inner, weights, crossed, self.simulated, precision=self.precision)
+
     def same_as(self, other: "Nodes") -> bool:
         return torch.equal(self.points, other.points) and torch.equal(self.weights, other.weights)
 

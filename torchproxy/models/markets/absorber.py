@@ -13,6 +13,8 @@ _TOLERANCE = 1e-14
 """On the length of the effects that are left in a column, relative to the column's own."""
 
 _MOST_STEPS = 20_000
+_NOTICEABLE = 0.05
+"""Effects that use less of the rows than this leave the paper's and PyBLP's variances as they are."""
 
 
 class Absorber:
@@ -41,7 +43,27 @@ class Absorber:
 
     def __call__(self, values: Tensor) -> Tensor:
         residual = _Projection.apply(values[self._offered], self)
-        return torch.zeros_like(values).index_put((self._offered,), residual)
+        return torch.zeros_like(values).index_put_((self._offered,), residual)
+
+    def inflation(self, clusters: Tensor) -> float:
+        """What undoes the effects' shrinking of residuals, in a variance by these ``[N, J]`` clusters.
+
+        It is the root of ``rows / (rows - levels)``, or one if that hardly differs. An effect within clusters costs
+        nothing, and a level with one row is left out with its row.
+        """
+
+        def is_within(finer: Tensor, coarser: Tensor) -> bool:
+            one_each = finer.new_zeros(int(finer.max()) + 1).scatter_(0, finer, coarser)
+            return torch.equal(one_each[finer], coarser)
+
+        rows = int(self._offered.sum())
+        counted: list[Tensor] = []
+        for codes in (self._codes[index] for index in self._order):
+            if not is_within(codes, clusters[self._offered]) and not any(is_within(own, codes) for own in counted):
+                counted.append(codes)
+        alone = max((int((codes.bincount() == 1).sum()) for codes in counted), default=0)
+        lost = (sum(len(codes.unique()) for codes in counted) - alone) / max(rows - alone, 1)
+        return (1 - lost) ** -0.5 if _NOTICEABLE < lost < 1 else 1.0
 
     def solve(self, values: Tensor) -> tuple[Tensor, list[Tensor]]:
         """For ``[rows, C]`` values, the residuals and one solution for each effect's ``[levels, C]`` values."""

@@ -1,6 +1,7 @@
 """The linear part of a model of shares: fixed effects, instruments, and the coefficients that are concentrated out."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,18 +18,40 @@ _DEPENDENT = 1e-9
 
 def dependent_columns(values: Tensor, before: Tensor | None = None) -> list[int]:
     """The columns of a matrix that earlier ones span. ``before`` is the matrix before effects were removed."""
-    lengths = (values if before is None else before).norm(dim=0).clamp(min=TINY)
-    reduced = torch.linalg.qr(values / lengths, mode="r").R
-    basis = reduced[:, :0]
-    dependent = []
+    return _dependent(torch.linalg.qr(values[values.any(1)] / _lengths(values, before), mode="r").R)[0]
+
+
+def independent_columns(values: Tensor, before: Tensor | None = None) -> Tensor:
+    """Orthonormal columns, one for each that is not among the ``dependent_columns``, in order."""
+    return _independent(values, before)[0]
+
+
+def _independent(values: Tensor, before: Tensor | None) -> tuple[Tensor, list[int]]:
+    """With the dependent columns' positions. Rows of zeros, as for what is not on offer, cost nothing."""
+    used = values.any(1)
+    factors = torch.linalg.qr(values[used] / _lengths(values, before))
+    dependent, basis = _dependent(factors.R)
+    rows = factors.Q @ basis if dependent else factors.Q
+    return rows.new_zeros(len(values), rows.shape[1]).index_put_((used,), rows), dependent
+
+
+def _lengths(values: Tensor, before: Tensor | None) -> Tensor:
+    return (values if before is None else before).norm(dim=0).clamp(min=TINY)
+
+
+def _dependent(reduced: Tensor) -> tuple[list[int], Tensor]:
+    """From a triangular factor, and with a basis of the other columns."""
+    basis = reduced.new_zeros(len(reduced), len(reduced))
+    dependent: list[int] = []
     for index, column in enumerate(reduced.T):
+        known = basis[: index - len(dependent)]
         for _ in range(2):
-            column = column - basis @ (basis.T @ column)
-        if column.norm() < _DEPENDENT:
+            column = column - known @ column @ known
+        if column.norm() < _DEPENDENT or len(known) == len(basis):
             dependent.append(index)
         else:
-            basis = torch.cat([basis, (column / column.norm())[:, None]], 1)
-    return dependent
+            basis[len(known)] = column / column.norm()
+    return dependent, basis[: reduced.shape[1] - len(dependent)].T
 
 
 class LinearPart:
@@ -58,6 +81,7 @@ class LinearPart:
             raw = torch.cat([raw, proxies * batch.offered[..., None]], 2)
             names += [f"proxy {index + 1}" for index in range(proxies.shape[1])]
         within = self.absorb(raw).flatten(0, 1)
+        sizes = _lengths(raw.detach().flatten(0, 1), None)
         self.columns = [index for index, name in enumerate(spec.variables) if name not in spec.signs | spec.held]
         estimated = [*self.columns, *range(len(spec.variables), len(names))]
         known = [spec.held.get(name, 0.0) * (name not in spec.signs) for name in spec.variables]
@@ -70,12 +94,9 @@ class LinearPart:
             )
         exogenous = [index for index, name in enumerate(names) if name not in endogenous]
         raw = torch.cat([raw[..., exogenous].detach(), batch.instruments], 2)
-        instruments = self.absorb(raw).flatten(0, 1)
-        idle = dependent_columns(instruments, raw.flatten(0, 1))
+        self.instruments, idle = _independent(self.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
         self.redundant = [batch.instrument_names[index - len(exogenous)] for index in idle if index >= len(exogenous)]
-        self.instruments = torch.linalg.qr(
-            instruments[:, [index for index in range(raw.shape[2]) if index not in idle]]
-        ).Q
+        self._offered = batch.offered
         self.projected = self.instruments.T @ self.regressors
         if dependent_columns(self.projected.detach(), self.regressors.detach()):
             raise IdentificationError(
@@ -87,7 +108,7 @@ class LinearPart:
         lognormal = [spec.variables.index(name) for name in spec.signs]
         regressors = within.detach()[:, estimated + lognormal]
         target = self.absorb(logit[..., None]).flatten() - self._offset.detach()
-        lengths = raw.detach().flatten(0, 1)[:, estimated + lognormal].norm(dim=0)
+        lengths = sizes[estimated + lognormal]
         # The effects may absorb a lognormal coefficient's column, which then gets no weight.
         solver = torch.linalg.pinv(self.instruments.T @ regressors / lengths, atol=_DEPENDENT)
         coefficients = solver @ (self.instruments.T @ target) / lengths
@@ -107,6 +128,14 @@ class LinearPart:
         factors = torch.linalg.qr(left)
         rest = torch.linalg.solve_triangular(factors.R, (factors.Q.T @ right)[:, None], upper=True)[:, 0]
         return torch.cat([known, rest]), target - self.regressors[:, len(known) :] @ rest
+
+    def moments(self, values: Tensor) -> Tensor:
+        """``[L, F]``: the instruments times ``[N, J, F]`` values."""
+        return self._offered_instruments.T @ values[self._offered]
+
+    @cached_property
+    def _offered_instruments(self) -> Tensor:
+        return self.instruments[self._offered.flatten()]
 
     def by_row(self, xi: Tensor) -> Tensor:
         """``[N, J, L]``: each row's moments."""

@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchproxy.data.grids import own_products
 from torchproxy.models.kernels.dense import Kernel
 
 
 class ShareJacobian:
     """The ``[N, J, J]`` derivatives of log shares in mean utility; the identity for what is not offered.
+
+    In an unbalanced panel they are factorised over each market's own products.
 
     Attributes:
         shares: ``[N, J]``, one for what is not offered.
@@ -15,15 +18,27 @@ class ShareJacobian:
 
     @torch.no_grad()
     def __init__(self, kernel: Kernel) -> None:
-        self.shares = torch.where(kernel.available[:, :-1], kernel.mean()[:, :-1], 1.0)
-        second = kernel.second(kernel.weights, torch.ones_like(kernel.weights[:1]))[:, 0, :-1, :-1]
-        matrix = second / -self.shares[:, None]  # The transpose, which is LAPACK's layout.
+        offered = kernel.available[:, :-1]
+        self.shares = shares = torch.where(offered, kernel.mean()[:, :-1], 1.0)
+        self._own = own = own_products(offered)
+        if own is None:
+            second = kernel.second(kernel.weights, torch.ones_like(kernel.weights[:1]))[:, 0, :-1, :-1]
+        else:
+            table = kernel.table.take_along_dim(own[..., None], 1)
+            second = (table * kernel.weights[:, None]) @ table.mT
+            shares = shares.gather(1, own)
+        matrix = second / -shares[:, None]  # The transpose, which is LAPACK's layout.
         matrix.diagonal(dim1=1, dim2=2).add_(1)
         self._factors = torch.linalg.lu_factor_ex(matrix.mT)[:2]
 
     def solve(self, changes: Tensor, transposed: bool = False) -> Tensor:
         """The ``[N, J, F]`` changes in mean utility that give these changes in log shares."""
-        return torch.linalg.lu_solve(*self._factors, changes, adjoint=transposed)
+        if self._own is None:
+            return torch.linalg.lu_solve(*self._factors, changes, adjoint=transposed)
+        own = self._own[..., None].expand(-1, -1, changes.shape[2])
+        return changes.scatter(
+            1, own, torch.linalg.lu_solve(*self._factors, changes.gather(1, own), adjoint=transposed)
+        )
 
     def offsetting(self, by_share: Tensor) -> Tensor:
         """``[N, J, F]`` changes in mean utility that undo ``[N, O, F]`` changes in shares."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchproxy.data.grids import own_products
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
@@ -25,7 +26,8 @@ from torchproxy.models.system import System
 class MarketSystem(System):
     """``delta [N, J]`` is the whole mean utility. ``rule`` is None if the batch has the user's own nodes.
 
-    Otherwise each of a market's agents is paired with every node of the rule, whose index runs fastest.
+    Otherwise each of a market's agents is paired with every node of the rule, whose index runs fastest. After
+    ``narrowed``, ``slots [N, O]`` says which option each column has.
     """
 
     specification: Specification
@@ -33,6 +35,7 @@ class MarketSystem(System):
     rule: Nodes | None
     batch: MarketBatch
     delta: Tensor
+    slots: Tensor | None = None
 
     rows_are_markets: ClassVar[bool] = True
 
@@ -90,6 +93,17 @@ class MarketSystem(System):
 
     def rows(self, rows: Tensor | slice) -> Self:
         return replace(self, batch=self.batch.rows(rows), delta=self.delta[rows])
+
+    def narrowed(self) -> tuple[System, Tensor | None]:
+        batch = self.batch
+        own = own_products(batch.offered)
+        if own is None:
+            return self, None
+        slots = pad(own, (0, 1), value=len(self.products))
+        variables = batch.variables.take_along_dim(slots[..., None], 1)
+        batch = replace(batch, variables=variables, available=batch.available.gather(1, slots))
+        spec = replace(self.specification, products=tuple(range(own.shape[1])))
+        return MarketSystem(spec, self.composite, self.rule, batch, self.delta.gather(1, own), slots), own
 
     def chunks(self, width: int = 1) -> Iterator[Self]:
         """Consecutive markets, sized for work on ``width`` numbers per market and node or option."""
@@ -160,8 +174,8 @@ class MarketSystem(System):
         rule = self.rule
         columns = self.lognormal_columns
         linear = self.taste_map.index_fill(0, self.batch.row.new_tensor(columns), 0.0)
-        slopes = self.variables @ linear + self.product_map
-        if rule is not None and rule.factorable and len(rule.inner) > 1:
+        slopes = self.variables @ linear + (self.product_map if self.slots is None else self.product_map[self.slots])
+        if self.slots is None and rule is not None and rule.factorable and len(rule.inner) > 1:
             shared = pad(rule.shared, (0, slopes.shape[2] - rule.shared.shape[1]))
             offering = self.available.int().argmax(0)
             node = shared @ slopes[offering, torch.arange(len(offering), device=offering.device)].T

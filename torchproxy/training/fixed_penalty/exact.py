@@ -15,7 +15,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import held_warnings, warn
-from torchproxy.estimation.fit import fit, fit_at
+from torchproxy.estimation.fit import estimate, fit_at
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.starts import is_cheap
 from torchproxy.estimation.result import Fit
@@ -167,7 +167,7 @@ def number_of_starts(tuning: Tuning, start: Fit) -> int:
 
 def exact_fit(model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame | None, **options: Any) -> Fit:
     """By Newton's method, unless the model is a subclass that its derivatives do not cover."""
-    return fit(model, data, proxies, method="auto" if model.own_methods() else "exact", starts=1, **options)
+    return estimate(model, data, proxies, method="auto" if model.own_methods() else "exact", starts=1, **options)
 
 
 @torch.no_grad()
