@@ -1,13 +1,8 @@
-import os
-
 import pytest
-
-os.environ.setdefault("HF_HUB_OFFLINE", "1")
 
 import torchproxy as tp
 from tests.economies import PROXIES, simulate
 from torchproxy.datasets.files import DataUnavailableError, fetch
-from torchproxy.proxies.locate import PACKAGED_ENCODER
 
 
 @pytest.fixture(scope="session")
@@ -29,7 +24,7 @@ def books(real_file):
 
 @pytest.fixture(scope="session")
 def encoder():
-    return tp.TextEncoder(PACKAGED_ENCODER)
+    return tp.TextEncoder()
 
 
 @pytest.fixture(scope="session")

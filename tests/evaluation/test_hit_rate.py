@@ -1,12 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
 from tests.economies import PROXIES, second_choices, simulate
 from torchproxy.evaluation import baseline
 from torchproxy.evaluation.hit_rate import second_choice_scores
+from torchproxy.evaluation.ranking import Scorer
+from torchproxy.limits import LIMITS
 
 
 @pytest.fixture(scope="module")
@@ -119,3 +122,40 @@ def test_a_logit_that_cannot_be_fitted_is_named_and_the_rest_is_scored(fitted, m
     with pytest.warns(tp.TorchproxyWarning, match=r"plain logit\. Nobody chose"):
         scores = tp.hit_rate(result, OBSERVED)
     assert np.isnan(scores.logit) and scores.to_frame().index.tolist() == ["naive", "corrected", "projected"]
+
+
+@pytest.fixture
+def people(table):
+    first = table[table["choice"] == 1].set_index("choice_id")["product_id"].to_frame("first")
+    return first.assign(second=second_choices(table))
+
+
+def test_individual_scores_are_those_of_ranking_each_persons_options(result, people):
+    scores = tp.hit_rate(result, people, k=2).individual
+    for estimator in ("naive", "corrected"):
+        frame = result.to_frame().set_index(["from_product", "to_product"])[estimator]
+        pairs = pd.MultiIndex.from_frame(people)
+        rank = frame.groupby(level=0).rank(ascending=False)[pairs]
+        expected = [(rank <= 2).mean(), (1 / rank).mean(), np.log(frame[pairs]).mean()]
+        assert_allclose(scores.loc[estimator, ["hit_rate_at_k", "mrr", "log_score"]], expected)
+
+
+def test_ties_count_as_a_random_order_and_what_was_ruled_out_is_said():
+    scorer = Scorer(pd.DataFrame({"first": ["a", "a", "a"], "second": ["c", "c", "e"]}), list("abcde"), False, 2)
+    scorer.add("naive", np.array([0]), np.array([[0, 0.6, 0.2, 0.2, 0]]))
+    expected = [2 / 3 * 0.5, 2 / 3 * (1 / 2 + 1 / 3) / 2 + 1 / 3 / 4, -np.inf, 1 / 3]
+    assert_allclose(scorer.result().individual.loc["naive"], expected)
+
+
+def test_a_fit_is_scored_in_blocks_as_a_whole_result_is(fitted, people, monkeypatch):
+    asked = tp.SecondChoice(aggregate=True)
+    expected, naive = (tp.hit_rate(each(fitted, asked), people, 3) for each in (tp.correct, tp.naive))
+    monkeypatch.setitem(LIMITS, "values in a counterfactual", 15)
+    monkeypatch.setattr("torchproxy.evaluation.substitutes._BLOCK_VALUES", 15)
+    for whole, corrected in ((expected, True), (naive, False)):
+        found = tp.hit_rate(fitted, people, 3, corrected=corrected)
+        assert_frame_equal(found.to_frame(), whole.to_frame(), atol=1e-4)
+        assert_frame_equal(found.individual, whole.individual, atol=1e-3)
+        assert_frame_equal(found.closest, whole.closest)
+    with pytest.raises(tp.InputError, match="not corrected"):
+        _ = naive.corrected

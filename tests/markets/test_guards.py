@@ -171,3 +171,15 @@ def test_effects_with_two_rows_each_do_not_halve_the_variance():
         fit = tp.fit(tp.BLP(data.products, ["prices"], effects=["product:fortnight"]), data)
         found.append([fit.to_frame().loc["prices", "se"], tp.correct(fit, tp.Parameter("prices")).to_frame()["se"][0]])
     assert_allclose(*found, rtol=0.03)
+
+
+def test_an_encoder_is_trained_on_what_market_shares_reveal(scanner):
+    data, attribute, noise = scanner
+    inputs = pd.DataFrame(np.c_[3 * (attribute + noise), noise, np.random.default_rng(1).normal(size=44)])
+    encoder = torch.nn.Linear(3, 3, dtype=torch.float64)
+    encoder.load_state_dict({"weight": torch.eye(3), "bias": torch.zeros(3)})
+    tuning = tp.Tuning("full", encoder_learning_rate=0.02, product_batch_size=8)
+    fit = tp.finetune(tp.BLP(data.products, ["prices"], rank=1), data, encoder, inputs, tuning)
+    assert fit.tuning.by_rule
+    assert len(fit.tuning.encoder.held_out) == 10
+    assert np.allclose(tp.embed(fit, inputs), fit.proxies)

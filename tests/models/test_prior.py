@@ -53,7 +53,8 @@ def test_new_products_are_placed_by_a_pattern_that_no_linear_head_has():
     text = embeddings(700, 3)
     proxies = torch.stack([(2 * text[:, 0]).cos(), text[:, 0] * text[:, 1]], 1)
     noisy = proxies + 0.2 * torch.randn(700, 2, generator=torch.Generator().manual_seed(2))
-    placement, weight = fit_placement(text[:600], noisy[:600], torch.ones(2), torch.full((600,), 30))
+    found = fit_placement(text[:600], noisy[:600], torch.ones(2), torch.full((600,), 30))
+    placement, weight = found.placement, found.reliability
     assert (placement(text[600:]) - proxies[600:]).square().mean() < 0.1 * proxies.var(0).mean() and weight > 0.9
 
 
@@ -78,3 +79,17 @@ def test_blocks_hold_each_choice_once_with_its_person_and_its_second_choice():
     model = tp.MixedLogit(data.products).requires_grad_(False)
     model.effects += torch.arange(9) / 5
     assert model.loss(in_pairs(batch, 3)[0]) == pytest.approx(model.loss(batch))
+
+
+def test_what_is_left_out_is_what_a_regression_without_it_gives():
+    random = torch.Generator().manual_seed(0)
+    text = torch.randn(40, 3, generator=random).double() / 3**0.5
+    proxies = text[:, :2].sin() + torch.randn(40, 2, generator=random) / 10
+    found = fit_placement(text, proxies, torch.ones(2), torch.ones(40))
+    placement = found.placement
+    kernel = _kernel(text, text, placement.sharpness)
+    ridge = ((proxies - placement(text)) / placement.weights).median()
+    weights = torch.linalg.solve(kernel[1:, 1:] + ridge * torch.eye(39), proxies[1:] - placement.centre)
+    assert torch.allclose(
+        found.left_out(torch.tensor([7, 0]))[1], placement.centre + kernel[0, 1:] @ weights, atol=1e-4
+    )

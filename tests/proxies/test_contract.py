@@ -2,12 +2,14 @@
 
 import copy
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import peft
 import pytest
 import torch
 import transformers as hf
+from lightning import Callback
 from numpy.testing import assert_allclose
 from sentence_transformers import SentenceTransformer
 from sentence_transformers.sentence_transformer import modules
@@ -15,6 +17,7 @@ from sentence_transformers.sentence_transformer import modules
 import torchproxy as tp
 from tests.proxies import tiny
 from tests.proxies.tiny import TEXT, VISION, WIDTH
+from torchproxy.training.products import ProductModule
 
 SHOP = tp.datasets.simulate_shop(n_products=6, n_consumers=400, shelf=4)
 MODEL = tp.MixedLogit(SHOP.data.products, ["price"], rank=1)
@@ -99,7 +102,10 @@ def test_the_contract(kind, tmp_path):
     (build, depths), inputs = KINDS[kind], IMAGES if kind.startswith("image") else TEXTS
     folder = build(tmp_path / "given")
     encoder = (tp.ImageEncoder if inputs is IMAGES else tp.TextEncoder)(folder)
-    expected = SentenceTransformer(folder, device="cpu").encode(list(inputs.values()), batch_size=1)
+    library = SentenceTransformer(folder, device="cpu")
+    if kind == "GPT-2":  # The library goes by a model's name, and misses that this one is causal.
+        library[1].pooling_mode = "lasttoken"
+    expected = library.encode(list(inputs.values()), batch_size=1)
     assert_allclose(encoder.embed(inputs), expected, atol=1e-5)
     shutil.rmtree(tmp_path / "given")
     before, counts = encoder.state_dict(), {}
@@ -111,7 +117,8 @@ def test_the_contract(kind, tmp_path):
         assert set(after) == set(before) and (np.abs(fit.tuning.embeddings - expected).max(axis=None) > 1e-4) == (
             depth != "head"
         )
-        network.export(out / "plain")
+        with pytest.warns(tp.TorchproxyWarning, match="was not trained") if depth == "head" else nullcontext():
+            network.export(out / "plain")
         network.export(out / "headed", head=True)
         fit.save(out / "fit")
         for name, own in (("plain", fit.tuning.embeddings), ("headed", fit.proxies)):
@@ -122,6 +129,65 @@ def test_the_contract(kind, tmp_path):
     for depth in set(ALL) - set(depths):
         with pytest.raises(tp.InputError, match="no plain stack of layers"):
             tuned(encoder, inputs, depth)
+
+
+class Interrupted(Exception):
+    pass
+
+
+class Interrupt(Callback):
+    def on_train_epoch_start(self, trainer, module):
+        if isinstance(module, ProductModule) and trainer.current_epoch == 1:
+            raise Interrupted
+
+
+LARGER = tp.datasets.simulate_shop(n_products=15, n_consumers=60, shelf=4, choices=5)
+SETTINGS = [
+    *((kind, depths[at % len(depths)], {}) for at, (kind, (_, depths)) in enumerate(KINDS.items(), 1)),
+    *(("BERT, with a prompt and cut short", depth, {}) for depth in ("head", "lora", "full")),
+    *((kind, "head", {}) for kind in ("static", "image: ViT")),
+    ("static", "full", {}),
+    ("RoBERTa", "top", {"prompt": "about : "}),
+    ("MPNet", "head", {"prompt": "about : "}),
+]
+
+
+@pytest.mark.filterwarnings("ignore:The export's similarity")
+@pytest.mark.parametrize(("kind", "depth", "options"), SETTINGS)
+def test_what_is_saved_resumed_or_exported_is_the_same_model(kind, depth, options, tmp_path):
+    """By gradient steps, so that the encoder trains on batches of products, or a kernel places new ones."""
+    images = kind.startswith("image")
+    encoder = (tp.ImageEncoder if images else tp.TextEncoder)(KINDS[kind][0](tmp_path / "given"), **options)
+    products = [*LARGER.data.products, "new", "newer"]
+    inputs = tiny.images(products) if images else tiny.texts(products)
+    new = {name: inputs[name] for name in products[-2:]}
+    model = tp.MixedLogit(LARGER.data.products, ["price"], rank=2)
+    tuning = tp.Tuning(depth, layers=1, folds=0, max_epochs=2, bfloat16=False, method="sampled", product_batch_size=6)
+
+    def tune(inputs, folder, *callbacks):
+        trainer = {"enable_progress_bar": False, "callbacks": list(callbacks)}
+        return tp.finetune(model, LARGER.data, encoder, inputs, tuning, trainer=trainer, checkpoints=folder)
+
+    fit = tune(inputs, None)
+    expected = tp.embed(fit, new)
+    assert fit.tuning.network.encoder_has_moved == (depth != "head")
+    assert_allclose(tp.embed(fit, inputs)[:-2], fit.proxies, atol=1e-4)
+
+    with nullcontext() if depth == "head" else pytest.raises(Interrupted):
+        tune(inputs, tmp_path / "job", Interrupt())
+    assert_allclose(tp.embed(tune(inputs, tmp_path / "job"), new), expected, atol=1e-5)
+    with pytest.raises(tp.InputError, match="from a run that differs"):
+        tune(dict(zip(products, reversed(inputs.values()), strict=True)), tmp_path / "job")
+
+    fit.save(tmp_path / "fit")
+    loaded = tp.load(tmp_path / "fit")
+    assert_allclose(tp.embed(loaded, new), expected, atol=1e-5)
+    assert str(loaded.tuning) == str(fit.tuning)
+
+    tp.export(loaded, tmp_path / "export")
+    exported = SentenceTransformer(str(tmp_path / "export"), device="cpu")
+    for encode in (exported.encode, exported.encode_document):
+        assert_allclose(encode(list(new.values()), batch_size=1), expected, atol=2e-4)
 
 
 @pytest.mark.parametrize("kind", ["T5", "Qwen3, with a chat template", "pooling over layers", "image: ResNet"])
@@ -197,7 +263,7 @@ def test_prompts_can_be_chosen_and_all_are_exported(tmp_path):
 def test_a_tokenizer_without_padding_gives_what_single_texts_do(tmp_path):
     folder = tiny.plain(tmp_path, hf.GPT2Config(**TEXT), tiny.tokenizer(pad_token=None))
     model, tokenizer = hf.AutoModel.from_pretrained(folder), tiny.tokenizer()
-    expected = [model(tokenizer(text, return_tensors="pt").input_ids)[0].mean(1) for text in TEXTS.values()]
+    expected = [model(tokenizer(text, return_tensors="pt").input_ids)[0][:, -1] for text in TEXTS.values()]
     assert_allclose(tp.TextEncoder(folder).embed(TEXTS), torch.cat(expected).detach(), atol=1e-5)
 
 

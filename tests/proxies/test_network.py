@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from sentence_transformers import SentenceTransformer
 
 import torchproxy as tp
+from tests.proxies import tiny
 from torchproxy.proxies import base, catalogue
 
 
@@ -71,3 +72,27 @@ def test_any_module_gets_its_inputs_joined_by_id(shop):
     assert torch.equal(forward(), backward())
     with pytest.raises(tp.InputError, match="needs a TextEncoder"):
         tp.ProxyNetwork(Lengths(), shop.texts, shop.data.products, 2, depth="lora")
+
+
+def test_lower_layers_that_change_or_are_unfrozen_are_run_again(tmp_path):
+    texts = tiny.texts("abcde")
+    module = tp.ProxyNetwork(tiny.sentence_model(tmp_path), texts, list(texts), 2, depth="top", layers=1)
+    lowest = module.encoder.transformer.encoder.layer[0].output.dense.weight
+    lowest.data.mul_(2)
+    assert_allclose(module.to_frame(), module.embed(texts), atol=1e-5)
+    assert (module.to_frame() - module.start.numpy()).abs().max(axis=None) > 0.01
+    headed = tp.ProxyNetwork(tiny.sentence_model(tmp_path), texts, list(texts), 2)
+    for each in (module, headed):
+        each.encoder.requires_grad_(True)
+        each().pow(3).sum().backward()
+        assert each.encoder.transformer.encoder.layer[0].output.dense.weight.grad.abs().max() > 0
+
+
+def test_an_export_that_would_cut_long_texts_says_so_even_after_saving(shop, tmp_path):
+    encoder = tp.TextEncoder(tiny.sentence_model(tmp_path / "raw"), max_length=8)
+    fit = tp.finetune(
+        tp.MixedLogit(shop.data.products, ["price"], rank=1), shop.data, encoder, tiny.texts(shop.texts.index)
+    )
+    fit.save(tmp_path / "fit")
+    with pytest.warns(tp.TorchproxyWarning, match="cuts them at 8 tokens"):
+        tp.load(tmp_path / "fit").tuning.network.export(tmp_path / "export", head=True)

@@ -248,7 +248,7 @@ def test_the_encoder_trains_after_the_head_and_only_in_its_top_layers(encoder):
         for name, value in encoder.state_dict().items()
         if not torch.equal(value, after[name])
     }
-    assert moved == {"5"} and fit.tuning.sampled.encoder_epochs == 2 and len(fit.tuning.history) == 4
+    assert moved == {"5"} and fit.tuning.sampled.encoder_epochs == 2 and len(fit.tuning.history) == 2
     assert_allclose(tp.embed(fit, shop.texts), fit.proxies, atol=1e-4)
 
 
@@ -294,7 +294,7 @@ def test_given_values_are_all_tried_and_what_is_not_given_is_learned(catalogue, 
 
 
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")
-@pytest.mark.parametrize("job", ["small", "large", "given"])
+@pytest.mark.parametrize("job", ["small", "large", "given", "deep"])
 def test_a_job_of_the_second_release_resumes_to_its_result(job, tmp_path):
     folder = shutil.copytree(SAVED / "format-4" / job / "checkpoints", tmp_path / "job")
     fit = getattr(saved_tuned_jobs, job)(folder, *[saved_job.NoTraining()] * (job != "given"))

@@ -1,3 +1,4 @@
+import copy
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
 from tests.training import killed_run, sampled_run
+from torchproxy.errors import held_warnings
 
 HERE, ROOT = Path(__file__).parent, Path(__file__).parents[2]
 QUIET = {"enable_progress_bar": False}
@@ -78,6 +80,9 @@ def test_two_processes_give_the_result_of_one_by_gradient_steps(learned, tmp_pat
     assert_frame_equal(two.tuning.history, one.tuning.history, rtol=1e-5)
     assert_frame_equal(two.proxies, one.proxies, atol=1e-4)
     assert_allclose(two.parameters, one.parameters, atol=1e-3)
+    if not learned:
+        assert_allclose(two.tuning.encoder.held_out_errors, one.tuning.encoder.held_out_errors, rtol=1e-4)
+        assert_allclose(two.tuning.embeddings, one.tuning.embeddings, atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
@@ -165,3 +170,101 @@ def test_the_lightning_cli_recipe_trains_and_corrects(tmp_path):
         [*command, "--trainer.max_epochs=2"], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     assert "LM1" in printed.stdout and list(tmp_path.rglob("*.ckpt")) and list(tmp_path.rglob("metrics.csv"))
+
+
+BARE = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False, **QUIET}
+
+
+def test_a_loader_on_its_own_has_a_new_order_in_each_pass_or_the_one_it_is_told(shop, model):
+    loader = tp.ChoiceDataModule(shop.data, model, batch_size=1000).train_dataloader()
+    first, second = (next(iter(loader)).chosen for _ in range(2))
+    assert not torch.equal(first, second)
+    loader.sampler.set_epoch(0)
+    assert torch.equal(next(iter(loader)).chosen, first)
+    assert torch.equal(next(iter(loader)).chosen, first)
+
+
+def test_a_loader_made_before_the_processes_gives_each_its_own_people(shop, model, monkeypatch):
+    loader = tp.ChoiceDataModule(shop.data, model, batch_size=1000).train_dataloader()
+    loader.sampler.set_epoch(0)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
+    people = []
+    for rank in range(2):
+        monkeypatch.setattr(torch.distributed, "get_rank", lambda rank=rank: rank)
+        people += torch.cat(list(loader.sampler)).tolist()
+    assert sorted(people) == list(range(5000))
+
+
+def test_the_module_trains_alike_from_a_loader_and_can_be_tested(shop, model, noisy):
+    kept, held_out = next(shop.data.folds(5, seed=0))
+    found = []
+    for alone in (False, True):
+        module = tp.ChoiceModule(copy.deepcopy(model), tp.ProxyNetwork(None, noisy, model.products, 2))
+        data = tp.ChoiceDataModule(kept, module.model, held_out, batch_size=1500)
+        trainer = lightning.Trainer(max_epochs=2, **BARE)
+        trainer.fit(module, data.train_dataloader() if alone else data)
+        found.append(module.network.to_frame())
+    assert_frame_equal(*found)
+    expected = module.model.loss(held_out.batch(module.model), module.network()).item()
+    assert trainer.test(module, data, verbose=False)[0]["test_loss"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_your_own_module_may_ask_for_double_precision(shop, model, noisy):
+    class Own(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model = copy.deepcopy(model)
+
+        def training_step(self, batch):
+            return self.model.loss(batch, torch.tensor(noisy.to_numpy()))
+
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters(), 0.1)
+
+    modules = {"32-true": Own(), "64-true": Own()}
+    for precision, module in modules.items():
+        trainer = lightning.Trainer(max_epochs=3, precision=precision, **BARE)
+        trainer.fit(module, datamodule=tp.ChoiceDataModule(shop.data, module.model))
+    assert_allclose(*(module.model.coefficients.detach() for module in modules.values()))
+    assert modules["64-true"].model.coefficients.item() < -0.2
+
+
+def test_a_callback_that_would_carry_its_state_into_the_next_fold_gets_a_warning(shop, model, noisy):
+    class Patient(lightning.Callback):
+        waited = 0
+
+        def on_train_epoch_end(self, trainer, module):
+            self.waited += 1
+
+    with pytest.warns(tp.TorchproxyWarning, match="Patient carries 'waited'"), pytest.warns(match="still improving"):
+        tp.finetune(model, shop.data, None, noisy, tp.Tuning(folds=2, max_epochs=1), trainer={"callbacks": Patient()})
+
+
+@pytest.mark.parametrize(
+    "tuning", [tp.Tuning(), tp.Tuning(folds=0, max_epochs=1), tp.Tuning(method="sampled", max_epochs=1)]
+)
+def test_checkpoints_of_other_embeddings_with_the_same_components_are_refused(tuning, shop, model, noisy, tmp_path):
+    spare = np.linalg.qr(np.c_[np.ones(8), noisy, np.random.default_rng(1).normal(size=(8, 2))])[0][:, 3:] / 10
+    tp.finetune(model, shop.data, torch.nn.Identity(), noisy.assign(c=spare[:, 0]), tuning, checkpoints=tmp_path)
+    with pytest.raises(tp.InputError, match="differs in 'embeddings'"):
+        tp.finetune(model, shop.data, torch.nn.Identity(), noisy.assign(c=spare[:, 1]), tuning, checkpoints=tmp_path)
+
+
+def test_the_monitors_work_where_a_product_was_never_chosen():
+    drawn = tp.datasets.simulate_catalogue(n_products=30, n_people=8, rank=2, held_out=2)
+    assert not drawn.data.times_chosen().all()
+    second = pd.DataFrame({"first": [0, 1, 2], "second": [3, 4, 5]})
+    logged = {}
+
+    class Read(lightning.Callback):
+        def on_train_end(self, trainer, module):
+            logged.update(trainer.callback_metrics)
+
+    trainer = QUIET | {"callbacks": [tp.HitRateMonitor(second, 1, corrected=False), tp.LM1Monitor(), Read()]}
+    model, tuning = tp.MixedLogit(drawn.products, ["price"], rank=2), tp.Tuning(folds=0, max_epochs=2)
+    with held_warnings():
+        tp.finetune(model, drawn.data, torch.nn.Identity(), drawn.embeddings, tuning, trainer=trainer)
+    assert logged["lm1"] > 0
+    assert 0 <= logged["mrr_naive"] <= 1
+    assert "mrr_corrected" not in logged

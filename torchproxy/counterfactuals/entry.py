@@ -1,7 +1,7 @@
 """Whom a new product draws its demand from."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,27 +10,30 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import pair_labels
+from torchproxy.counterfactuals.entrants import Entrants
+from torchproxy.counterfactuals.popularity import Popularity
+from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
-from torchproxy.errors import InputError, NumericalError, listing, suggestion
+from torchproxy.errors import InputError, listing, suggestion
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
 from torchproxy.models.base import root
-from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.kernels.sparse import SparseShares, sparse_chunks
+from torchproxy.models.integration.rules import turned_nodes
 from torchproxy.models.specification import Specification
 from torchproxy.models.terms import Computed
 
 PerProduct = float | Mapping[Hashable, float]
 
-_ITERATIONS = 200
-_TOLERANCE = 1e-9
-"""On the log odds of the share."""
+_ENDS = ("share_lower", "share_upper")
 
-_LONGEST_STEP = 10
+_QUICK_ROWS = 4096
+_QUICK_NODES = 256
+_FAR_BELOW = 20.0
+"""In utility, below the least popular product."""
 
 
 def embed(fit: Fit, texts: Any) -> pd.DataFrame:
@@ -51,58 +54,101 @@ def predict_entry(
     variables: Mapping[str, Any] | None = None,
     market: Hashable | None = None,
     text_weight: float | None = None,
+    level: float = 0.9,
 ) -> pd.DataFrame:
     """Offer each new product, alone, to everyone in a fit to individual choices.
 
     These are plain predictions. The paper's correction and standard errors do not cover them, because no
     choices involve the new product and nothing can reveal an error in its proxies.
 
+    With neither ``share`` nor ``utility``, the proxies predict the share too, from those of the catalogue's products.
+    Its range holds ``level`` of the shares of products that were left out. **That is outside the paper's theory**, and
+    takes the new product to be like one drawn from the catalogue.
+
     Args:
         proxies: The new products' proxies by id, for instance from ``embed``.
         share: The share that it wins: one number, or a dict by new product.
         utility: Or else its product effect, on the scale of the fit's.
         variables: Its value of each variable and attribute, and its level of each category. With ``share``, those
-            with the same coefficient for everyone can be left out. Consumers keep their own columns.
+            with the same coefficient for everyone can be left out. With a predicted share, any can. Consumers keep
+            their own columns.
         market: Where it enters, if markets have their own product effects.
         text_weight: The proxies are pulled toward the catalogue's mean, and keep this part of their departure from it.
             By default ``fit.tuning.text_weight``, which held-out products called for, or 1 if the fit has none.
+        level: The coverage of a predicted share's range.
 
     Returns:
-        Columns new_product, from_product, fraction (of its buyers who come from there), share and utility.
+        Columns new_product, from_product, fraction (of its buyers who come from there), share and utility. A
+        predicted share has share_lower and share_upper too.
     """
-    model = fit.model
-    if not isinstance(model, MixedLogit) or not isinstance(fit.data, ChoiceData):
-        raise InputError("predict_entry needs a fit to individual choices.")
-    if (share is None) == (utility is None):
-        raise InputError("Give either the new product's share or its utility.")
-    require_standard(fit, "predict_entry")
+    if share is not None and utility is not None:
+        raise InputError("Give either the new product's share or its utility, or neither.")
+    model, system, batch, there = _consumers(fit, market)
     spec = model.specification
-    if spec.product_specific:
-        raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
-    if market is None and len(spec.markets or ()) > 1:
-        raise InputError("Each market has its own product effects. Name the one that it enters with market=.")
     new = align_proxies(proxies, list(proxies.index))
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
-    batch = fit.data.batch(model)
-    there = 0 if market is None else locate([market], spec.markets or (), "market", "the model")[0]
-    batch = batch.rows(batch.first & (batch.market == there))
-    system = model.system(batch if batch.shared is None else batch.distinct().rows, proxy_tensor(fit.proxies))
-    own = _shrunk(fit, torch.tensor(new.to_numpy().copy()), text_weight)
+    placed = torch.tensor(new.to_numpy().copy())
+    own = _shrunk(fit, placed, text_weight)
 
     def each(amount: PerProduct | None, what: str) -> Tensor:
         return own.new_tensor([_own(amount, product, what) for product in new.index])
 
     values = _given_columns(spec, variables or {}, list(new.index))
     varying = (*spec.random, *(name for _, name in spec.interactions))
-    terms = _needed_terms(system, values, varying if utility is None else spec.variables + spec.attributes)
-    entrants = _Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values, terms)
-    effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
+    popularity = None
+    if share is None and utility is None:
+        popularity = Popularity(fit, model, system, batch, there, set(values))
+        values = {column: value.expand(len(own)) for column, value in popularity.not_given.items()} | values
+    terms = _needed_terms(system, values, varying if share is not None else spec.variables + spec.attributes)
+    entrants = Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values, terms)
+    ends = {}
+    if popularity is not None:
+        effects, bounds = popularity.effects(entrants, placed, level)
+        ends = {name: entrants.shares(bound)[:, None] for name, bound in zip(_ENDS, bounds, strict=True)}
+    else:
+        effects = entrants.effects_for(each(share, "share")) if utility is None else each(utility, "utility")
     drawn = entrants.drawn(effects)
     options = [*spec.products, OUTSIDE][: batch.n_options]
     frame = pair_labels(list(new.index), options, ["new_product", "from_product"]).to_frame(index=False)
     shares = drawn.sum(1, keepdim=True)
-    columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]}
+    columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]} | ends
     return frame.assign(**{name: column.expand_as(drawn).flatten().numpy() for name, column in columns.items()})
+
+
+@torch.no_grad()
+def rare_entry(fit: Fit, proxies: Tensor, market: Hashable | None) -> Tensor:
+    """``[new, O]``: where the buyers come from, for new products with tiny shares and the mean of each variable.
+
+    It is for use during training, so many consumers are thinned, and get a coarser rule.
+    """
+    model, system, *_ = _consumers(fit, market)
+    if len(system.batch) * len(system.nodes) > _QUICK_ROWS * _QUICK_NODES:
+        nodes = turned_nodes(len(model.specification.random), model.rank, _QUICK_NODES, 0, proxies.device)
+        system = replace(system.facing(system.batch.thinned(_QUICK_ROWS)), nodes=nodes)
+    offers = system.batch.shelves
+    means = offers.variables[offers.option < len(model.products)].mean(0)
+    values = {column: mean.expand(len(proxies)) for column, mean in enumerate(means)}
+    entrants = Entrants(system, proxies @ root(model.proxy_scale), proxies @ model.proxy_slopes.T, values, [])
+    drawn = entrants.drawn(proxies.new_full((len(proxies),), float(model.effects.min()) - _FAR_BELOW))
+    return drawn / drawn.sum(1, keepdim=True)
+
+
+def _consumers(fit: Fit, market: Hashable | None) -> tuple[MixedLogit, ChoiceSystem, ChoiceBatch, int]:
+    """The model, the system of one market's consumers, their first choices, and that market's position."""
+    model = fit.model
+    if not isinstance(model, MixedLogit) or not isinstance(fit.data, ChoiceData):
+        raise InputError("predict_entry needs a fit to individual choices.")
+    require_standard(fit, "predict_entry")
+    spec = model.specification
+    if spec.product_specific:
+        raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
+    if market is None and len(spec.markets or ()) > 1:
+        raise InputError("Each market has its own product effects. Name the one that it enters with market=.")
+    batch = fit.data.batch(model)
+    there = 0 if market is None else locate([market], spec.markets or (), "market", "the model")[0]
+    batch = batch.rows(batch.first & (batch.market == there))
+    system = model.system(batch if batch.shared is None else batch.distinct().rows, proxy_tensor(fit.proxies))
+    return model, system, batch, there
 
 
 def _given_columns(spec: Specification, variables: Mapping[str, Any], products: list[Hashable]) -> dict[int, Tensor]:
@@ -156,96 +202,3 @@ def _own(amount: Any, product: Hashable, what: str) -> float:
     if amount is None or not np.isfinite(amount):
         raise InputError(f"The {what} of the new product {product!r} is missing.")
     return float(amount)
-
-
-class _Part:
-    """A chunk of consumers, on whichever kernel suits its batch."""
-
-    def __init__(self, system: ChoiceSystem) -> None:
-        self.system = system
-        self.kernel = SparseShares(system) if system.batch.sparse else system.kernel
-
-    def mean(self, values: Tensor) -> Tensor:
-        """``[N, Q]`` values, integrated over nodes and summed over consumers."""
-        return self.system.batch.weight @ values @ self.system.nodes.weights
-
-    def drawn(self, chance: Tensor) -> Tensor:
-        """``[O]``: the consumers that each option loses to a product with these ``[N, Q]`` probabilities."""
-        batch = self.system.batch
-        lost = self.kernel.mean(batch.weight[:, None] * self.system.nodes.weights * chance)
-        return batch.shelves.option.bincount(lost, batch.n_options) if batch.sparse else lost.sum(0)
-
-
-@dataclass(frozen=True, eq=False)
-class _Entrants:
-    """At a node, a new product with probability ``p`` takes the fraction ``p`` of every other option's.
-
-    The tensors have a row for each new product.
-    """
-
-    system: ChoiceSystem
-    loadings: Tensor
-    slopes: Tensor
-    variables: Mapping[int, Tensor]
-    terms: list[Computed]
-
-    def drawn(self, effects: Tensor) -> Tensor:
-        """``[new, O]``: the share that each option loses."""
-        total = effects.new_zeros(len(effects), self.system.batch.n_options)
-        for part in self._parts():
-            for row, chance in enumerate(self._chances(part, effects)):
-                total[row] += part.drawn(chance)
-        return total / self.system.batch.weight.sum()
-
-    def effects_for(self, shares: Tensor) -> Tensor:
-        """Newton's method on the log-odds of the share, kept within the bracket found so far."""
-        if not ((shares > 0) & (shares < 1)).all():
-            raise InputError(
-                f"A share must lie between 0 and 1, unlike {listing(shares[(shares <= 0) | (shares >= 1)])}."
-            )
-        first = next(self._parts())
-        effects = shares.logit() - torch.stack([odds.mean() for odds in self._log_odds(first)])
-        low = torch.full_like(shares, -torch.inf)
-        high = torch.full_like(shares, torch.inf)
-        for _ in range(_ITERATIONS):
-            sums = shares.new_zeros(len(shares), 2)
-            for part in self._parts():
-                for row, chance in enumerate(self._chances(part, effects)):
-                    level, squared = (part.mean(each) for each in (chance, chance**2))
-                    sums[row] += torch.stack([level, level - squared])
-            found, slope = (sums / self.system.batch.weight.sum()).T
-            gap = found.logit() - shares.logit()
-            if gap.abs().max() < _TOLERANCE:
-                return effects
-            low = torch.where(gap < 0, effects, low)
-            high = torch.where(gap > 0, effects, high)
-            trial = effects - (gap * found * (1 - found) / slope).nan_to_num().clamp(-_LONGEST_STEP, _LONGEST_STEP)
-            # A Newton step that leaves the bracket gives way to bisection.
-            effects = torch.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
-        raise NumericalError("No mean utility was found that gives the new product its share. Check its variables.")
-
-    def _parts(self) -> Iterator[_Part]:
-        return map(_Part, sparse_chunks(self.system) if self.system.batch.sparse else chunks(self.system))
-
-    def _chances(self, part: _Part, effects: Tensor) -> Iterator[Tensor]:
-        return (odds.add_(effect).sigmoid_() for odds, effect in zip(self._log_odds(part), effects, strict=True))
-
-    def _log_odds(self, part: _Part) -> Iterator[Tensor]:
-        """Each new product's ``[N, Q]`` log-odds against all other options, at a product effect of zero."""
-        log_sum = part.kernel.log_sum()
-        system = part.system
-        tastes = self.loadings @ system.nodes.points[:, len(system.specification.random) :].T
-        by_person = self.slopes @ system.batch.demographics[:, : self.slopes.shape[1]].T
-        shelves = system.batch.shelves
-        of_consumer = shelves.variables[shelves.starts]
-        for row in range(len(tastes)):
-            odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
-            own = {column: values[row] for column, values in self.variables.items()}
-            for each in self.terms:
-                value = each.term.value([own.get(source, of_consumer[:, source, None]) for source in each.sources])
-                if not value.isfinite().all():
-                    raise InputError(f"The term {each.name!r} is not finite for the new product.")
-                own[each.column] = value
-            for column, value in own.items():
-                odds += value * system.coefficient(system.columns[column])
-            yield odds

@@ -4,6 +4,7 @@ Two ids are the same when they are written the same: ``7``, ``7.0`` and ``"7"`` 
 Dates match however they are written.
 """
 
+import hashlib
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -31,6 +32,11 @@ def id_key(value: Hashable) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return unicodedata.normalize("NFC", str(value).strip().replace("\xa0", " "))
+
+
+def id_label(value: Hashable) -> int:
+    """A number that stands for an id in a tensor, and is the same in any catalogue and process."""
+    return int.from_bytes(hashlib.blake2b(id_key(value).encode(), digest_size=7).digest())
 
 
 def unique_ids(values: Iterable[Hashable], what: str) -> tuple[Hashable, ...]:

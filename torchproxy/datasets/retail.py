@@ -28,12 +28,14 @@ class RetailSplit:
         new: The products that were kept from training: a fifth of them.
         pairs: Columns customer, first and second: 100 drawn from each held-out person's purchases, less those whose
             second was not sold in training.
+        new_sales: How often each new product would have been among ``purchases``, for those that would.
     """
 
     purchases: pd.DataFrame
     held_out: pd.DataFrame
     new: pd.Index
     pairs: pd.DataFrame
+    new_sales: pd.Series
 
     @cached_property
     def data(self) -> ChoiceData:
@@ -71,7 +73,9 @@ class Retail:
         some = purchases[~is_held_out].sample(frac=1, random_state=random).groupby("customer").head(_MOST_PURCHASES)
         training = some[~some["product_id"].isin(new)].sort_index()
         pairs = _pairs(purchases[is_held_out], random)
-        return RetailSplit(training, purchases[is_held_out], new, pairs[pairs["second"].isin(training["product_id"])])
+        pairs = pairs[pairs["second"].isin(training["product_id"])]
+        new_sales = some.drop(training.index)["product_id"].value_counts().sort_index()
+        return RetailSplit(training, purchases[is_held_out], new, pairs, new_sales)
 
 
 def load_retail() -> Retail:

@@ -24,7 +24,7 @@ class Shop:
     """Simulated choices among coffees at random prices and from random shelves, with no outside option.
 
     Attributes:
-        choices: The long table: choice_id, product_id, choice, price.
+        choices: The long table: choice_id, product_id, choice, price, and in a panel person.
         data: The same, as ``ChoiceData``.
         texts: A model-written description of each product.
         attributes: The true attributes, which an analyst would not see.
@@ -50,12 +50,19 @@ class Shop:
 
 
 def simulate_shop(
-    n_products: int = 12, n_consumers: int = 20_000, shelf: int = 6, seed: int = 0, unreleased: int = 0
+    n_products: int = 12,
+    n_consumers: int = 20_000,
+    shelf: int = 6,
+    seed: int = 0,
+    unreleased: int = 0,
+    choices: int = 1,
 ) -> Shop:
     """Each consumer sees ``shelf`` of the products, and has normal tastes for roast and sweetness.
 
-    The last ``unreleased`` products have texts and attributes, but are on no shelf.
+    The last ``unreleased`` products have texts and attributes, but are on no shelf. With several ``choices`` for each
+    consumer, the data is a panel.
     """
+    require_count("choices", choices)
     require_count("unreleased", unreleased, 0)
     for name, value in (("n_products", n_products), ("n_consumers", n_consumers), ("shelf", shelf)):
         require_count(name, value, 3)
@@ -71,18 +78,20 @@ def simulate_shop(
     attributes = pd.DataFrame((levels - 1.5) / np.sqrt(1.25), products, list(_DEVIATIONS))
     products = products[: n_products - unreleased]
     effects = random.normal(0, 0.3, len(products))
-    prices = random.uniform(6, 12, (n_consumers, len(products))).round(2)
-    tastes = random.standard_normal((n_consumers, 2)) * list(_DEVIATIONS.values())
+    prices = random.uniform(6, 12, (n_consumers * choices, len(products))).round(2)
+    tastes = random.standard_normal((n_consumers, 2)).repeat(choices, 0) * list(_DEVIATIONS.values())
     utility = (
         effects + _PRICE * prices + tastes @ attributes.loc[products].to_numpy().T + random.gumbel(size=prices.shape)
     )
     utility[random.random(prices.shape).argsort(1) >= shelf] = -np.inf
-    choices = long_table(list(products), utility, {"price": prices})
+    table = long_table(list(products), utility, {"price": prices})
+    if choices > 1:
+        table["person"] = (table["choice_id"] - 1) // choices + 1
     parameters = {"price": _PRICE} | {f"sd.{name}": value for name, value in _DEVIATIONS.items()}
     parameters |= {f"effect.{product}": float(effect) for product, effect in zip(products, effects, strict=True)}
     return Shop(
-        choices,
-        ChoiceData.from_long(choices),
+        table,
+        ChoiceData.from_long(table, panel="person" if choices > 1 else None),
         texts,
         attributes,
         parameters,

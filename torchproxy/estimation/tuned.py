@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -31,14 +32,38 @@ class Sampled:
     learned: bool = False
     block_size: int | None = None
 
-    def notes(self) -> list[str]:
-        notes = [] if self.block_size is None else [f"Each person's choices were taken in blocks of {self.block_size}"]
-        if self.encoder_epochs is not None:
-            trained = f"Epochs with the encoder too: {self.encoder_epochs}"
-            notes.append(trained if self.encoder_epochs else "Training the encoder did not help")
-        if self.text_weight is not None:
-            notes.append(f"A new product's text gets the weight {self.text_weight:.2f}")
-        return notes
+
+@dataclass(frozen=True)
+class EncoderTraining:
+    """How the encoder was trained on batches of products.
+
+    An error is the weighted mean squared error of predicted loadings, over that of guessing the catalogue's mean.
+
+    Attributes:
+        epochs: The epochs that were kept. With zero, the encoder is the one that was given. None if your own trainer
+            ran them.
+        held_out: The products that it never learned from.
+        held_out_errors: Theirs, with a linear head on the frozen embeddings, and then after each epoch.
+        kernel_error: Theirs, with kernel regression on the frozen embeddings, which ``depth="head"`` uses.
+        text_weight: How much of a text's departure from the mean loadings held for them.
+    """
+
+    epochs: int | None
+    held_out: tuple[Hashable, ...] = ()
+    held_out_errors: tuple[float, ...] = ()
+    kernel_error: float | None = None
+    text_weight: float | None = None
+
+    def __str__(self) -> str:
+        outcome = "The encoder was trained" + ("" if self.epochs is None else f" for {self.epochs} epochs")
+        outcome = "Training the encoder did not help" if self.epochs == 0 else outcome
+        if not self.held_out:
+            return outcome
+        error = self.held_out_errors[-1 if self.epochs is None else self.epochs]
+        return (
+            f"{outcome}; on {len(self.held_out)} held-out products its error is {error:.2f}, beside "
+            f"{self.held_out_errors[0]:.2f} for a linear head and {self.kernel_error:.2f} for kernel regression"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +80,7 @@ class Tuned:
         sampled: None for Newton's method and the exact one.
         by_rule: Whether nobody was held out, and the prior was learned by Newton's method. Both gains are then
             estimates: the gain in the fit, less the effective number of parameters that bought it.
+        encoder: None unless the encoder was to be trained on batches of products.
     """
 
     _network: ProxyNetwork
@@ -66,9 +92,12 @@ class Tuned:
     gain_over_logit: float | None = None
     sampled: Sampled | None = None
     by_rule: bool = False
+    encoder: EncoderTraining | None = None
 
     @property
     def text_weight(self) -> float | None:
+        if self.encoder is not None and self.encoder.epochs != 0:
+            return self.encoder.text_weight
         return None if self.sampled is None else self.sampled.text_weight
 
     @property
@@ -85,7 +114,7 @@ class Tuned:
     def history(self) -> pd.DataFrame:
         """Columns penalty, fold, epoch, train_loss and held_out_loss. The final training has fold -1.
 
-        Gradient steps add residual_penalty, head_penalty and block_size, and count the encoder's epochs last.
+        Gradient steps add residual_penalty, head_penalty and block_size.
         """
         return self._history.copy()
 
@@ -102,7 +131,16 @@ class Tuned:
         return {"penalty": self.penalty} | others
 
     def __repr__(self) -> str:
-        return ". ".join([self._outcome(), *([] if self.sampled is None else self.sampled.notes())])
+        notes = [self._outcome()]
+        if self.sampled is not None and self.sampled.block_size is not None:
+            notes.append(f"Each person's choices were taken in blocks of {self.sampled.block_size}")
+        if self.encoder is not None:
+            notes.append(str(self.encoder))
+        elif self.sampled is not None and self.sampled.encoder_epochs is not None:
+            notes.append(str(EncoderTraining(self.sampled.encoder_epochs)))
+        if self.text_weight is not None:
+            notes.append(f"A new product's text gets the weight {self.text_weight:.2f}")
+        return ". ".join(notes)
 
     def _outcome(self) -> str:
         over_logit = "" if self.gain_over_logit is None else f"{self.gain_over_logit:.1f} over plain logit"

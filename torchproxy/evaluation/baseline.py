@@ -13,13 +13,13 @@ from torchproxy.inference.result import Result
 _LOGITS: WeakKeyDictionary[Fit, Fit] = WeakKeyDictionary()
 
 
-def logit_second_choices(result: Result) -> Naive:
+def logit_second_choices(result: Result | Naive) -> Naive:
     """Plain logit's second choices for the result's first choices, averaged as the result's are."""
     with held_warnings():  # They are about the data, and the model's own fit gave them. A failure is raised.
-        return naive(_plain_logit(result.fit), second_choices_like(result))
+        return naive(plain_logit(result.fit), second_choices_like(result))
 
 
-def second_choices_like(result: Result) -> SecondChoice:
+def second_choices_like(result: Result | Naive) -> SecondChoice:
     """The ``SecondChoice`` with the first choices, the weighting and the market of a result for pairs of products."""
     products = result.to_frame()["from_product"].unique().tolist()
     asked = result.counterfactual
@@ -30,7 +30,7 @@ def predicts_second_choices(result: Result) -> bool:
     return isinstance(result.counterfactual, SecondChoice)
 
 
-def _plain_logit(fit: Fit) -> Fit:
+def plain_logit(fit: Fit) -> Fit:
     if fit not in _LOGITS:
         _LOGITS[fit] = estimate(fit.model.plain(), fit.data, gmm=fit.gmm, effect_penalty=fit.effect_penalty)
     logit = _LOGITS[fit]

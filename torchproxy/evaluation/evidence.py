@@ -10,8 +10,9 @@ from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.agreement import Agreement, Contest, agreement, contest
 from torchproxy.evaluation.baseline import logit_second_choices, predicts_second_choices, second_choices_like
-from torchproxy.evaluation.hit_rate import HitRate, hit_rate
+from torchproxy.evaluation.hit_rate import hit_rate
 from torchproxy.evaluation.power import detectable_taste
+from torchproxy.evaluation.ranking import HitRate
 from torchproxy.inference.expand import expand
 from torchproxy.inference.expansion import Expansion
 from torchproxy.inference.lm1 import LM1, lm1

@@ -1,55 +1,24 @@
 """Score predicted substitution against observed second choices."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from torchproxy.counterfactuals.substitution import SecondChoice
-from torchproxy.data.choices.second_choices import second_choice_matrix
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.io.reader import Source
-from torchproxy.errors import InputError, NumericalError, warn
+from torchproxy.errors import InputError, NumericalError, held_warnings, warn
 from torchproxy.estimation.result import Fit
-from torchproxy.evaluation.baseline import logit_second_choices
+from torchproxy.evaluation.baseline import logit_second_choices, plain_logit
+from torchproxy.evaluation.ranking import HitRate, Scorer
+from torchproxy.evaluation.substitutes import diversion_blocks
 from torchproxy.inference.correction import correct
 from torchproxy.inference.naive import Naive
 from torchproxy.inference.result import Result
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class HitRate:
-    """How often each estimator names a product's closest substitute, and how far off it is overall."""
-
-    _scores: pd.DataFrame
-    _closest: pd.DataFrame
-
-    @property
-    def naive(self) -> float:
-        """The share of products whose closest substitute the naive estimator gets right."""
-        return float(self._scores.loc["naive", "hit_rate"])
-
-    @property
-    def corrected(self) -> float:
-        return float(self._scores.loc["corrected", "hit_rate"])
-
-    @property
-    def logit(self) -> float:
-        """The same for a plain logit fitted to the same data. NaN if that could not be fitted."""
-        return float(self._scores["hit_rate"].get("logit", math.nan))
-
-    @property
-    def closest(self) -> pd.DataFrame:
-        """Each scored product's closest substitute: observed, and by each estimator."""
-        return self._closest.copy()
-
-    def to_frame(self) -> pd.DataFrame:
-        """Rows naive, corrected, projected and logit; columns hits, products, hit_rate and rmse."""
-        return self._scores.copy()
-
-    def __repr__(self) -> str:
-        return self._scores.to_string(float_format="{:.4f}".format)
+from torchproxy.limits import LIMITS
+from torchproxy.progress import showing, tracked
 
 
 def substitution_matrix(result: Result | Naive, column: str) -> pd.DataFrame:
@@ -65,27 +34,46 @@ def substitution_matrix(result: Result | Naive, column: str) -> pd.DataFrame:
     return pd.DataFrame(matrix, first.rename("from_product"), pd.Index(options, name="to_product"))
 
 
-def hit_rate(result: Result, observed: Source) -> HitRate:
-    """Compare a ``SecondChoice`` result with observed second choices.
+@showing("Scoring")
+def hit_rate(result: Result | Naive | Fit, observed: Source, k: int = 10, *, corrected: bool = False) -> HitRate:
+    """Compare predicted second choices with observed ones, by product and by person.
 
     A hit is a product whose predicted closest substitute, among products, is its most frequent second
     choice or ties for it. The RMSE is over the cells of the matrix of second-choice shares, its zero diagonal
-    included. Only products with an observed second choice are scored; ``products`` counts them.
+    included. Only products with an observed second choice are scored; ``products`` counts them. ``individual`` has the
+    hit rate at ``k``, the mean reciprocal rank and the log score.
 
     The row ``logit`` is for a plain logit with the same variables and effects, fitted to the same data. If that
     cannot be fitted, a warning says why and the row is left out.
 
     Args:
+        result: What ``correct`` or ``naive`` gave for a ``SecondChoice``. Or a fit of any size, whose aggregate second
+            choices are then worked out a block at a time.
         observed: A matrix of counts or shares, with first choices as the index and second choices as columns.
             Or a table, or its path, with the columns ``first`` and ``second`` and a row for each person.
+        k: A person's second choice is a hit if it is among so many of the most likely.
+        corrected: For a fit, whether to score the corrected values too.
     """
-    predicted = _predictions(result)
-    counts = _observed_rows(result, predicted["naive"].index, observed)
+    if isinstance(result, Fit):
+        scorer = _of_fit(result, observed, k, corrected, aggregate=True)
+    elif corrected and not isinstance(result, Result):
+        raise InputError("corrected=True needs a fit, or the result of tp.correct.")
+    else:
+        scorer = _of_result(result, observed, k)
     try:
-        predicted["logit"] = substitution_matrix(logit_second_choices(result), "naive")
+        if isinstance(result, Fit):
+            with held_warnings():  # They are about the data, and the model's own fit gave them.
+                _add_naive(scorer, "logit", plain_logit(result))
+        else:
+            _add(scorer, "logit", substitution_matrix(logit_second_choices(result), "naive"))
     except (InputError, NumericalError) as error:
         warn(f"The hit rates have no row for plain logit. {error}")
-    return _score(result, predicted, counts)
+    return scorer.result()
+
+
+def score_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool) -> HitRate:
+    """Without plain logit's row, which costs a fit. Naive values on their own are always ``aggregate``."""
+    return _of_fit(fit, observed, k, corrected, aggregate).result()
 
 
 def second_choice_scores(fit: Fit, observed: Source, *, logit: bool = False) -> dict[str, float]:
@@ -93,51 +81,45 @@ def second_choice_scores(fit: Fit, observed: Source, *, logit: bool = False) -> 
 
     With ``logit``, which costs a fit, also ``hit_rate_logit`` and ``rmse_logit``.
     """
-    result = correct(fit, SecondChoice())
-    if logit:
-        hits = hit_rate(result, observed)
-    else:
-        predicted = _predictions(result)
-        hits = _score(result, predicted, _observed_rows(result, predicted["naive"].index, observed))
-    scores = hits.to_frame().drop(index="projected")
-    return {f"{score}_{name}": scores.loc[name, score] for score in ("hit_rate", "rmse") for name in scores.index}
+    result = correct(fit, SecondChoice(), se=not isinstance(fit.data, ChoiceData))
+    hits = hit_rate(result, observed) if logit else _of_result(result, observed, 1).result()
+    return hits.by_name(("hit_rate", "rmse"))
 
 
-def _predictions(result: Result) -> dict[str, pd.DataFrame]:
-    return {name: substitution_matrix(result, name) for name in ("naive", "corrected", "projected")}
-
-
-def _observed_rows(result: Result, first: pd.Index, observed: Source) -> np.ndarray:
-    """The observed counts or shares, with a row for each of the ``first`` choices."""
-    products = result.fit.model.products
-    matrix = second_choice_matrix(observed, products, result.fit.data.outside_option)
-    counts = matrix[np.array(locate(first, products, "product", "the model"))]
-    if not counts.any():
+def _of_result(result: Result | Naive, observed: Source, k: int) -> Scorer:
+    substitution_matrix(result, "naive")  # It refuses any other kind of result.
+    scorer = Scorer(observed, result.fit.model.products, result.fit.data.outside_option, k)
+    _add_result(scorer, result)
+    if not scorer.has_scores:
         raise InputError("None of the result's products has an observed second choice.")
-    return counts
+    return scorer
 
 
-def _score(result: Result, predicted: dict[str, pd.DataFrame], counts: np.ndarray) -> HitRate:
-    products = result.fit.model.products
-    scored = counts.sum(1) > 0
-    first = predicted["naive"].index[scored]
-    own = np.array(locate(first, products, "product", "the model"))
-    shares = counts[scored] / counts[scored].sum(1, keepdims=True)
-    rows = np.arange(len(first))
+def _of_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool) -> Scorer:
+    scorer = Scorer(observed, fit.model.products, fit.data.outside_option, k)
+    if not corrected:
+        _add_naive(scorer, "naive", fit)
+        return scorer
+    first: Sequence[Hashable] = [fit.model.products[row] for row in scorer.first]
+    size = max(LIMITS["values in a counterfactual"] // len(fit.proxies), 1)
+    blocks = [first[start : start + size] for start in range(0, len(first), size)]
+    for block in tracked("corrected second choices", blocks, len(first), len):
+        _add_result(scorer, correct(fit, SecondChoice(block, aggregate), se=not isinstance(fit.data, ChoiceData)))
+    return scorer
 
-    def closest(matrix: np.ndarray) -> np.ndarray:
-        rivals = matrix[:, : len(products)].copy()
-        rivals[rows, own] = -np.inf
-        return rivals.argmax(1)
 
-    best = {"observed": closest(shares)}
-    scores = {}
-    for name, matrix in predicted.items():
-        values = matrix.to_numpy()[scored]
-        best[name] = closest(values) if name != "projected" else best["corrected"]
-        named = shares[rows, best[name]]
-        hits = int(((named == shares[rows, best["observed"]]) & (named > 0)).sum())
-        rmse = float(np.sqrt(np.mean((values - shares) ** 2)))
-        scores[name] = {"hits": hits, "products": len(rows), "hit_rate": hits / len(rows), "rmse": rmse}
-    labels = {name: [products[option] for option in chosen] for name, chosen in best.items() if name != "projected"}
-    return HitRate(pd.DataFrame.from_dict(scores, orient="index").rename_axis("estimator"), pd.DataFrame(labels, first))
+def _add_naive(scorer: Scorer, name: str, fit: Fit) -> None:
+    for rows, values in diversion_blocks(fit, scorer.first):
+        scorer.add(name, rows.numpy(), values.numpy())
+
+
+def _add_result(scorer: Scorer, result: Result | Naive) -> None:
+    _add(scorer, "naive", substitution_matrix(result, "naive"))
+    if isinstance(result, Result):
+        order = substitution_matrix(result, "corrected")
+        _add(scorer, "corrected", order)
+        _add(scorer, "projected", substitution_matrix(result, "projected"), order.to_numpy())
+
+
+def _add(scorer: Scorer, name: str, matrix: pd.DataFrame, order: np.ndarray | None = None) -> None:
+    scorer.add(name, np.array(locate(matrix.index, scorer.products, "product", "the model")), matrix.to_numpy(), order)

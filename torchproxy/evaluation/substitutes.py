@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchproxy.counterfactuals.diversions import diversions
 from torchproxy.counterfactuals.substitution import SecondChoice
@@ -47,7 +48,13 @@ def substitutes(fit: Fit, k: int = 10, products: Iterable[Hashable] | None = Non
     )
     if not removed:
         raise InputError("products is empty. Leave it out to list every product's substitutes.")
-    blocks = _of_choices(fit, removed, k) if isinstance(fit.data, ChoiceData) else _of_markets(fit, removed, k)
+    ids = id_index(fit.model.products)
+    blocks = []
+    for block, values in diversion_blocks(fit, removed):
+        values, rivals = values[:, : len(ids)].topk(min(k, len(ids)))
+        row, place = (values > 0).nonzero(as_tuple=True)
+        pairs = {"from_product": ids[block[row].numpy()], "to_product": ids[rivals[row, place].numpy()]}
+        blocks.append(pd.DataFrame(pairs | {"diversion": values[row, place].numpy()}))
     found = pd.concat(blocks, ignore_index=True)
     found.insert(2, "rank", found.groupby("from_product", sort=False).cumcount() + 1)
     return found
@@ -65,7 +72,12 @@ def closest_substitutes(fit: Fit, results: Iterable[Result], count: int) -> tupl
     return substitutes(fit, count).drop(columns="rank").rename(columns={"diversion": "value"}), "naive"
 
 
-def _of_choices(fit: Fit, removed: list[int], k: int) -> Iterator[pd.DataFrame]:
+def diversion_blocks(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Some of the ``removed`` positions at a time, with their ``[block, O]`` naive aggregate second choices."""
+    return _of_choices(fit, removed) if isinstance(fit.data, ChoiceData) else _of_markets(fit, removed)
+
+
+def _of_choices(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
     assert isinstance(fit.data, ChoiceData)
     require_standard(fit, "substitutes")
     if fit.status == "failed":
@@ -74,21 +86,21 @@ def _of_choices(fit: Fit, removed: list[int], k: int) -> Iterator[pd.DataFrame]:
     batch = fit.data.batch(model)
     system = model.system(batch.rows(batch.first).separately().distinct().rows, proxy_tensor(fit.proxies))
     system = replace(system, nodes=system.nodes.quick())
-    ids = id_index(model.products)
-    for block in torch.tensor(removed).split(max(_BLOCK_VALUES // len(ids), 1)):
-        values, rivals = diversions(system, block)[:, : len(ids)].topk(min(k, len(ids)))
-        row, place = (values > 0).nonzero(as_tuple=True)
-        pairs = {"from_product": ids[block[row].numpy()], "to_product": ids[rivals[row, place].numpy()]}
-        yield pd.DataFrame(pairs | {"diversion": values[row, place].numpy()})
+    for block in torch.tensor(removed).split(max(_BLOCK_VALUES // len(model.products), 1)):
+        yield block, diversions(system, block)
 
 
-def _of_markets(fit: Fit, removed: list[int], k: int) -> Iterator[pd.DataFrame]:
-    products = list(fit.proxies.index[removed])
-    size = max(LIMITS["values in a counterfactual"] // (len(fit.proxies) + 1), 1)
-    for start in range(0, len(products), size):
-        frame = naive(fit, SecondChoice(products[start : start + size], aggregate=True)).to_frame()
-        best = _best(fit, frame.rename(columns={"naive": "value"}), k).rename(columns={"value": "diversion"})
-        yield best.sort_values("from_product", key=lambda own: pd.Index(products).get_indexer(own), kind="stable")
+def _of_markets(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
+    options = [*fit.model.products, OUTSIDE]
+    for block in torch.tensor(removed).split(max(LIMITS["values in a counterfactual"] // len(options), 1)):
+        products = [options[row] for row in block.tolist()]
+        frame = naive(fit, SecondChoice(products, aggregate=True)).to_frame()
+        values = torch.zeros(len(block), len(options), dtype=torch.float64)
+        rows = locate(frame["from_product"], products, "product", "the model")
+        values[rows, locate(frame["to_product"], options, "product", "the model")] = torch.tensor(
+            frame["naive"].to_numpy()
+        )
+        yield block, values
 
 
 def _best(fit: Fit, frame: pd.DataFrame, count: int) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import SINGLE
+from torchproxy.counterfactuals.base import SINGLE, Counterfactual
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, NumericalError, listing, warn
 from torchproxy.estimation.fit import is_large
@@ -37,6 +37,7 @@ class Naive:
     Attributes:
         integration_error: The largest change in a value, for some of the rows, under a finer integration rule.
         description: What the values are, in a sentence.
+        counterfactual: What was asked.
     """
 
     _labels: pd.Index
@@ -44,6 +45,7 @@ class Naive:
     fit: Fit
     integration_error: float
     description: str
+    counterfactual: Counterfactual | None = None
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -79,7 +81,7 @@ def naive(fit: Fit, counterfactual: Function) -> Naive:
         # The model itself fixes the other flat directions, which only the correction sets free.
         labels, values, applies = plug_in(averaging, [flat for flat in flats if flat[0] == LEVEL])
         error = float(averaging.integration_error()[applies].abs().max())
-    return Naive(labels, values, fit, error, asked.describe())
+    return Naive(labels, values, fit, error, asked.describe(), asked)
 
 
 def plug_in(averaging: Averager, flats: list[tuple[str, Tensor]]) -> tuple[pd.Index, Tensor, Tensor]:

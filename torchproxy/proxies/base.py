@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torchproxy.data.choices.shelves import runs
 from torchproxy.devices import device_of, precision
 from torchproxy.errors import InputError, NumericalError, listing
 from torchproxy.progress import advance, showing
@@ -44,6 +45,14 @@ class Pieces:
             batches[-1].append(piece)
         return batches
 
+    def part(self, rows: Tensor) -> tuple["Pieces", list[int]]:
+        """The layout of the products at these positions, and where its pieces are in this one."""
+        items, product = _members(self.product, rows)
+        pieces, item = _members(self.item, items)
+        places = pieces.tolist()
+        products = [self.products[row] for row in rows.tolist()]
+        return Pieces(products, [self.sizes[place] for place in places], item, self.share[pieces], product), places
+
     def sum_by_item(self, batches: list[list[int]], pooled: list[Tensor]) -> Tensor:
         """``[items, width]``: what the given batches add to their items."""
         which = [piece for batch in batches for piece in batch]
@@ -62,6 +71,13 @@ class Whole(Pieces):
     def of(cls, aligned: dict[Hashable, list[Any]], sizes: list[int]) -> "Whole":
         values = [value for own in aligned.values() for value in own]
         return cls(list(aligned), sizes, torch.arange(len(values)), torch.ones(len(values)), owners(aligned), values)
+
+
+def _members(owner: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions in the sorted ``owner`` of each of ``wanted``, and which of those each belongs to."""
+    starts = torch.searchsorted(owner, wanted)
+    sizes = torch.searchsorted(owner, wanted, right=True) - starts
+    return runs(starts, sizes), torch.repeat_interleave(sizes)
 
 
 def owners(aligned: dict[Hashable, list[Any]]) -> Tensor:

@@ -1,6 +1,6 @@
-"""Embed every product's texts or images once a step, as cheaply as what is being trained allows."""
+"""Embed the texts or images of all products, or of some, as cheaply as what is being trained allows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import get_device_states, set_device_states
 
 from torchproxy.devices import device_of, fast_bfloat16
 from torchproxy.errors import InputError
@@ -17,7 +17,7 @@ from torchproxy.proxies.base import Encoder, Pieces
 from torchproxy.proxies.sentence_models import Features
 
 GRAPH_BYTES = 500_000_000
-"""Activations are kept until they take this much, and those of later batches are recomputed."""
+"""If all activations would take more than this, they are recomputed a batch at a time."""
 
 CACHED_ELEMENTS = 250_000_000
 """Inputs and the frozen layers' output are cached up to this many entries, and recomputed beyond it."""
@@ -35,6 +35,45 @@ class _SumOverProcesses(torch.autograd.Function):
         return _SumOverProcesses.forward(context, gradients[0])
 
 
+class _Recomputed(torch.autograd.Function):
+    """Encode batches with no graph, and again one at a time for the gradient.
+
+    A checkpoint for each batch would leave small objects among the large freed ones, and the heap would keep growing.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any, encode: Callable[[list[int]], Tensor], batches: list[list[int]], *weights: Tensor
+    ) -> Tensor:
+        context.encode = encode
+        context.batches = batches
+        context.weights = weights
+        context.random = torch.get_rng_state(), get_device_states(*weights)
+        first = encode(batches[0])
+        pooled = first.new_empty(sum(map(len, batches)), first.shape[1])
+        for batch, rows in zip(batches, pooled.split(list(map(len, batches))), strict=True):
+            rows.copy_(first if batch is batches[0] else encode(batch))
+        return pooled
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        totals = [torch.zeros_like(weight) for weight in context.weights]
+        state, (devices, device_states) = context.random
+        with torch.random.fork_rng(devices):  # Dropout must draw the same masks again.
+            torch.set_rng_state(state)
+            if devices:
+                set_device_states(devices, device_states)
+            for batch, rows in zip(context.batches, gradients[0].split(list(map(len, context.batches))), strict=True):
+                with torch.enable_grad():
+                    parts = torch.autograd.grad(context.encode(batch), context.weights, rows, allow_unused=True)
+                for total, part in zip(totals, parts, strict=True):
+                    if part is not None:
+                        total.add_(part)
+                del parts
+        return None, None, *totals
+
+
 class Catalogue:
     """Pieces in batches. If the encoder trains, their inputs and the ``frozen`` lower layers' output are cached."""
 
@@ -46,30 +85,61 @@ class Catalogue:
         self.products = pieces.products
         self._frozen = list(frozen)
         self._cache: dict[tuple[int, ...], tuple[Features, Any]] = {}
-        self._room = CACHED_ELEMENTS * trains
+        self._room = self._whole_room = CACHED_ELEMENTS * trains
         self._kept = 0
         if self._frozen and not self._can_skip():
             self._frozen = []
+        self._held = [name for name, weight in encoder.named_parameters() if not weight.requires_grad]
+        self._held_state: list[tuple[int, float]] = []
 
     def __call__(self, sharded: bool, bfloat16: bool | None) -> Tensor:
         """``[J, width]``. If ``sharded``, each process encodes its own pieces and all get the sum."""
         shard = (distributed.get_rank(), distributed.get_world_size()) if sharded else (0, 1)
         if len(self.pieces.sizes) < shard[1]:
             raise InputError(f"{len(self.pieces.sizes)} texts or images cannot be shared among {shard[1]} processes.")
-        half = fast_bfloat16(device_of(self.encoder)) if bfloat16 is None else bfloat16
+        self._drop_stale()
         batches = self.pieces.batches(*shard)
-        pooled = []
-        self._kept = 0
         for batch in batches:
-            advance()
             self._fill(batch)
-            if torch.is_grad_enabled() and self._kept >= GRAPH_BYTES:
-                pooled.append(checkpoint(partial(self._encode, batch, half), use_reentrant=False))
-            else:
-                with torch.autograd.graph.saved_tensors_hooks(self._count, lambda saved: saved):
-                    pooled.append(self._encode(batch, half))
-        by_item = self.pieces.sum_by_item(batches, pooled)
+        by_item = self.pieces.sum_by_item(batches, self._pool(batches, bfloat16))
         return self.encoder.combine(self.pieces, _SumOverProcesses.apply(by_item) if sharded else by_item)
+
+    def some(self, rows: Tensor, bfloat16: bool | None) -> Tensor:
+        """``[rows, width]``, at the cost of these products alone."""
+        self._drop_cache()
+        part, places = self.pieces.part(rows)
+        batches = part.batches()
+        pooled = self._pool([[places[piece] for piece in batch] for batch in batches], bfloat16)
+        return self.encoder.combine(part, part.sum_by_item(batches, pooled))
+
+    def _pool(self, batches: list[list[int]], bfloat16: bool | None) -> list[Tensor]:
+        half = fast_bfloat16(device_of(self.encoder)) if bfloat16 is None else bfloat16
+        encode = partial(self._encode, half=half)
+        if torch.is_grad_enabled():
+            self._kept = 0
+            with torch.autograd.graph.saved_tensors_hooks(self._count, lambda saved: saved):
+                first = encode(batches[0])
+            tokens = [len(batch) * self.pieces.sizes[batch[0]] for batch in batches]
+            if len(batches) == 1 or self._kept * sum(tokens) <= GRAPH_BYTES * tokens[0]:
+                return [first, *map(encode, batches[1:])]
+            del first
+        return [_Recomputed.apply(encode, batches, *(each for each in self.encoder.parameters() if each.requires_grad))]
+
+    def _drop_stale(self) -> None:
+        """The lower layers' output is of no use once a weight that was held has changed, or is being trained."""
+        if not self._frozen:
+            return
+        held = [self.encoder.get_parameter(name) for name in self._held]
+        if any(weight.requires_grad for weight in held):
+            self._frozen = []
+        state = [(weight._version, float(weight.detach().sum())) for weight in held]
+        if state != self._held_state or not self._frozen:
+            self._drop_cache()
+        self._held_state = state
+
+    def _drop_cache(self) -> None:
+        self._cache.clear()
+        self._room = self._whole_room
 
     def _count(self, saved: Tensor) -> Tensor:
         if not isinstance(saved, nn.Parameter) and not isinstance(saved._base, nn.Parameter):
@@ -77,6 +147,7 @@ class Catalogue:
         return saved.detach()
 
     def _encode(self, batch: list[int], half: bool) -> Tensor:
+        advance()
         features, lower = self._cache.get(tuple(batch)) or (self.encoder.features(self.pieces, batch), None)
         with self._skipping(lower):
             return self.encoder.pool(features, half)

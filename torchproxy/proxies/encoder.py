@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from torchproxy.data.products.tables import Texts, align_texts
-from torchproxy.errors import InputError, require_count, require_one_of
+from torchproxy.errors import InputError, held_warnings, require_count, require_one_of
 from torchproxy.proxies.base import Encoder, Pieces, Whole
 from torchproxy.proxies.locate import DEFAULT_ENCODER
 from torchproxy.proxies.sentence_models import Features, load_model, name_of, stages_in_use
@@ -18,6 +18,9 @@ from torchproxy.proxies.windows import Windows, cut_into_windows, window_length
 
 _EXAMPLE = "red tea"
 _OWN_PROMPT = "torchproxy"
+_ROLES = ("query", "document")
+"""The prompts that ``encode_query`` and ``encode_document`` look for."""
+
 _CHARACTERS_IN_A_TOKEN = 4
 _AGREEMENT = 1e-2
 """Relative to the embedding's length. Reduced-precision products on a GPU stay well within it."""
@@ -58,7 +61,8 @@ class TextEncoder(Encoder):
             require_count("max_length", max_length, 8)
         model = load_model(name, tokenizer, revision, trust_remote_code)
         if prompt is not None:
-            model.prompts[_OWN_PROMPT] = prompt
+            unset = [name for name in _ROLES if not model.prompts.get(name)]
+            model.prompts.update(dict.fromkeys([_OWN_PROMPT, *unset], prompt))
             model.default_prompt_name = _OWN_PROMPT
         for stage in model.modules():
             if isinstance(stage, Transformer) and (own := stage.tokenizer) is not None:
@@ -66,6 +70,7 @@ class TextEncoder(Encoder):
                 own.pad_token = own.pad_token or own.eos_token or own.convert_ids_to_tokens(0)  # Padding is masked.
         super().__init__(model, name_of(name), *stages_in_use(model, _EXAMPLE, name_of(name)))
         self.long_texts = long_texts
+        self.has_split = False  # Whether a text that it was tuned on needed several windows.
         self._has_windows = isinstance(self.first_stage, Transformer)
         self._check_against_library()
         if self._has_windows:
@@ -108,10 +113,15 @@ class TextEncoder(Encoder):
         assert isinstance(pieces, Whole)
         return dict(self.model.preprocess([pieces.values[index] for index in batch], prompt=self.prompt))
 
+    def use_one_prompt(self) -> None:
+        """For every way to call the model, since a head holds only for the prompt that it was tuned with."""
+        self.model.prompts.update(dict.fromkeys([*self.model.prompts, *_ROLES], self.prompt or ""))
+
     @torch.no_grad()
     def _check_against_library(self) -> None:
         theirs = torch.from_numpy(self.model.encode(_EXAMPLE, show_progress_bar=False))
-        own = self(self.tokenize({0: _EXAMPLE}))[0].cpu()
+        with held_warnings():
+            own = self(self.tokenize({0: _EXAMPLE}))[0].cpu()
         if own.shape != theirs.shape or (own - theirs).norm() > _AGREEMENT * theirs.norm():
             raise InputError(
                 f"{self.name!r} prepares texts in a way that windows cannot follow, such as padding to a fixed length. "

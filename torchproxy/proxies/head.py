@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchproxy.errors import InputError, require_one_of
 from torchproxy.proxies.pca import principal_map
+from torchproxy.proxies.sentence_models import Layer
 
 HEADS = ("linear", "mlp")
 RANK_TOLERANCE = 1e-6
@@ -78,6 +79,20 @@ class ProjectionHead(nn.Module):
         if self.output is not None:
             self.output.div_(scale)
 
+    @torch.no_grad()
+    def regress(self, embeddings: Tensor, proxies: Tensor, weights: Tensor, ridge: float) -> None:
+        """Make all that is linear in the head a weighted ridge regression of what any hidden layer leaves."""
+        self.weight.copy_(-self.components * self.length / self.gain)
+        self.bias.zero_()
+        left = proxies - self(embeddings)
+        unit = self.parts(embeddings)[1]
+        mean_unit, mean_left = (weights @ each / weights.sum() for each in (unit, left))
+        unit = unit - mean_unit
+        squares = (unit.T * weights) @ unit + ridge * torch.eye(unit.shape[1])
+        slopes = torch.linalg.solve(squares, (unit.T * weights) @ left)
+        self.weight.add_(slopes / self.gain)
+        self.bias.add_(mean_left - mean_unit @ slopes)
+
     def _add_change(self, proxies: Tensor, unit: Tensor) -> Tensor:
         linear = (self.weight.T @ unit.T).T  # With thousands of products, this way round is twice as fast.
         proxies = proxies + linear * self.gain + self.bias
@@ -97,15 +112,11 @@ class ProjectionHead(nn.Module):
         self.bias.add_(step[-1])
 
     @torch.no_grad()
-    def as_linear(self) -> nn.Linear:
-        """The same map as one float32 layer."""
+    def as_layers(self) -> list[Layer]:
         if self.hidden is not None:
             raise InputError("An MLP head is not one linear layer. Export the encoder without its head.")
-        linear = nn.utils.skip_init(nn.Linear, *self.components.shape, dtype=torch.float32)
         bias = self(torch.zeros_like(self.mean)[None])
-        linear.bias.copy_(bias[0])
-        linear.weight.copy_((self(torch.eye(len(self.mean))) - bias).T)
-        return linear
+        return [(self(torch.eye(len(self.mean))) - bias, bias[0], nn.Identity())]
 
 
 class FreeProxies(nn.Module):

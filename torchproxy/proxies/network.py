@@ -9,19 +9,24 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from torchproxy.data.ids import id_key
 from torchproxy.devices import device_of, has_float64
-from torchproxy.errors import InputError, require_one_of, warn
+from torchproxy.errors import InputError, held_warnings, require_one_of, warn
 from torchproxy.progress import showing
 from torchproxy.proxies.adapters import merge_adapters
 from torchproxy.proxies.base import Encoder, require_finite
 from torchproxy.proxies.depth import DEPTHS
+from torchproxy.proxies.encoder import TextEncoder
 from torchproxy.proxies.head import FreeProxies, ProjectionHead
 from torchproxy.proxies.pca import component_names
 from torchproxy.proxies.placement import Placement
-from torchproxy.proxies.sentence_models import append_linear
-from torchproxy.proxies.sources import AnyEncoder, Bound, Depth, bind, own_encoder
+from torchproxy.proxies.sentence_models import append_layers
+from torchproxy.proxies.sources import AnyEncoder, Bound, Depth, Sources, bind, own_encoder
+
+_ROUNDING = 1e-4
+"""In proxies of variance one, from embeddings in float32."""
 
 
 class ProxyNetwork(nn.Module):
@@ -136,7 +141,48 @@ class ProxyNetwork(nn.Module):
 
     def embeddings(self, bfloat16: bool | None) -> Tensor:
         """``[J, width]``: what the head gets."""
-        return self.frozen_embeddings if self.depth == "head" else self._embeddings(bfloat16)
+        return self._embeddings(bfloat16) if self._trains_encoder else self.frozen_embeddings
+
+    def some(self, rows: Tensor) -> Tensor:
+        """``[rows, r]``: what the encoder and the head give the products at these positions, at their cost alone."""
+        assert self._bound is not None
+        return self.head(self._bound.some(rows.cpu(), self.use_bfloat16).to(self.start.device))
+
+    def with_encoder(self, encoder: nn.Module, inputs: Any, depth: Depth) -> Self:
+        """A copy that takes over ``encoder``, which must still give these embeddings, to train it at ``depth``."""
+        network = copy.deepcopy(self, {id(self.encoder): encoder, id(self._bound): None})
+        if isinstance(encoder, Sources) and isinstance(self.encoder, Sources):
+            encoder.scale = self.encoder.scale
+        network.depth = depth.name
+        network.train().place_encoder()
+        with held_warnings():  # These inputs have had theirs.
+            network._bound = bind(encoder, inputs, self.products, depth)
+        return network
+
+    @property
+    def encoder_has_moved(self) -> bool:
+        """Whether training has changed the catalogue's embeddings."""
+        if not isinstance(self.head, ProjectionHead):
+            return False
+        return not torch.allclose(self.head.parts(self.frozen_embeddings)[0], self.start, atol=_ROUNDING)
+
+    @property
+    def placing_radius(self) -> float | None:
+        """A sentence model's embeddings are compared by direction, at their root mean squared length."""
+        if not isinstance(self.encoder, Encoder) or not isinstance(self.head, ProjectionHead):
+            return None
+        return float((self.head.mean.square().sum() + self.head.length**2).sqrt())
+
+    def placing_inputs(self, embeddings: Tensor) -> Tensor:
+        """What a ``Placement`` takes."""
+        assert isinstance(self.head, ProjectionHead)
+        radius = self.placing_radius if self.placement is None else self.placement.radius
+        return self.head.parts(embeddings if radius is None else radius * normalize(embeddings.double()))[1]
+
+    @torch.no_grad()
+    def place(self, embeddings: Tensor) -> Tensor:
+        """The proxies that products with these embeddings get, if they are new."""
+        return self.head(embeddings) if self.placement is None else self.placement(self.placing_inputs(embeddings))
 
     @torch.no_grad()
     def to_frame(self) -> pd.DataFrame:
@@ -167,14 +213,13 @@ class ProxyNetwork(nn.Module):
         rows = torch.tensor([known.get(id_key(product), -1) for product in products])
         if self.residual is not None:
             proxies[rows >= 0] += self.residual.cpu()[rows[rows >= 0]]
-        if self.placement is not None and isinstance(self.head, ProjectionHead):
-            proxies[rows < 0] = self.placement(self.head.parts(embeddings[rows < 0])[1].cpu())
+        proxies[rows < 0] = self.place(embeddings[rows < 0]).cpu()
         return pd.DataFrame(proxies.numpy(), pd.Index(products), self.names)
 
     def freeze(self) -> Self:
         """End training: merge any adapters, fix the catalogue's embeddings, and let go of texts and caches."""
-        if self.depth != "head":
-            with torch.no_grad():
+        if self._trains_encoder:
+            with torch.no_grad(), showing("Embedding"):
                 self.sharded = False
                 self.place_encoder()
                 for encoder in [each for each in self.modules() if isinstance(each, Encoder)]:
@@ -187,20 +232,48 @@ class ProxyNetwork(nn.Module):
         return self.cpu().requires_grad_(False)
 
     def export(self, folder: str | os.PathLike[str], head: bool = False) -> None:
-        """Write the text or image encoder as a folder that sentence-transformers loads.
+        """Write the text or image encoder as a folder that sentence-transformers loads. See also ``tp.export``.
 
-        With ``head``, a linear head becomes its last stage, so that it gives proxies and not embeddings.
+        With ``head``, it gives the proxies that a new product would get, and not embeddings.
         """
+        encoder = self.exported(head)
+        if head and self.residual is not None:
+            warn("The exported head leaves out each product's own residual. Those proxies are in fit.proxies.")
+        if not head and not self.encoder_has_moved:
+            warn("The encoder was not trained, so this is the one that you began with. Use tp.export(fit, folder).")
+        encoder.save(folder)
+
+    def exported(self, head: bool) -> Encoder:
+        """A copy of the encoder, with what places new products as its last stages if ``head``."""
         if not isinstance(self.encoder, Encoder) or not self.encoder.has_folder:
             raise InputError("Only one TextEncoder or ImageEncoder, not your own module, can be exported.")
         encoder = copy.deepcopy(self.encoder).cpu()
         merge_adapters(encoder)
-        if head:
-            assert isinstance(self.head, ProjectionHead)
-            if self.residual is not None:
-                warn("The exported head leaves out each product's own residual. Those proxies are in fit.proxies.")
-            append_linear(encoder.model, copy.deepcopy(self.head).cpu().as_linear())
-        encoder.save(folder)
+        if isinstance(encoder, TextEncoder) and encoder.has_split:
+            warn(
+                f"Tuning read long texts whole, and sentence-transformers cuts them at {encoder.max_length} tokens. "
+                "For such texts use tp.embed, or tune with long_texts='cut'."
+            )
+        if not head:
+            return encoder
+        linear = copy.deepcopy(self.head).cpu()
+        assert isinstance(linear, ProjectionHead)
+        if self.placement is not None and self.placement.radius is not None:
+            append_layers(encoder.model, self.placement.as_layers(linear.mean, linear.length), normalise=True)
+        else:
+            if self.placement is not None:
+                warn("This fit places new products in a way that an export cannot, so it has the head. Tune again.")
+            append_layers(encoder.model, linear.as_layers())
+        if isinstance(encoder, TextEncoder):
+            encoder.use_one_prompt()
+        return encoder
+
+    @property
+    def _trains_encoder(self) -> bool:
+        """A script may unfreeze the encoder of a network that began with the head alone."""
+        if self.depth == "head" and self._bound is not None and self.encoder is not None:
+            self.depth = "full" if any(weight.requires_grad for weight in self.encoder.parameters()) else "head"
+        return self.depth != "head"
 
     def _proxies(self, embeddings: Tensor) -> Tensor:
         return self.head(embeddings) if self.residual is None else self.head(embeddings) + self.residual

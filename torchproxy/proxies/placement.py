@@ -1,9 +1,15 @@
 """Place a new product among the tuned ones, by kernel ridge regression of their proxies on their embeddings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torchproxy.proxies.sentence_models import Layer
+
+FEWEST_TO_PLACE = 12
+"""With fewer products, too few can be left out to say how far their texts can be trusted."""
 
 _MOST_ANCHORS = 4096
 _MOST_IN_SEARCH = 1024
@@ -19,27 +25,64 @@ _BLOCK = 2048
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """``proxies = centre + exp(-sharpness |x - anchors|^2) @ weights``."""
+    """``proxies = centre + exp(-sharpness |x - anchors|^2) @ weights``.
+
+    Attributes:
+        radius: If given, embeddings are brought to this length before they are centred and scaled into ``x``.
+    """
 
     anchors: Tensor
     weights: Tensor
     centre: Tensor
     sharpness: float
+    radius: float | None = None
 
     def __call__(self, embeddings: Tensor) -> Tensor:
         blocks = (_kernel(own, self.anchors.double(), self.sharpness) for own in embeddings.split(_BLOCK))
         return self.centre + torch.cat([block @ self.weights for block in blocks])
 
+    def as_layers(self, mean: Tensor, length: Tensor) -> list[Layer]:
+        """The same map of embeddings ``e`` of length one, where ``x = (radius e - mean) / length``.
 
-def fit_placement(embeddings: Tensor, proxies: Tensor, sizes: Tensor, choices: Tensor) -> tuple[Placement, float]:
-    """Also gives the part of a predicted departure from the mean that holds for a product that is left out.
+        A squared distance is then linear in ``e``. It is never negative, so ELU gives the kernel less one.
+        """
+        assert self.radius is not None
+        anchors = mean + length * self.anchors.double()
+        rate = self.sharpness / length**2
+        distances = 2 * rate * self.radius * anchors.T, -rate * (self.radius**2 + anchors.square().sum(1))
+        return [(*distances, nn.ELU()), (self.weights, self.centre + self.weights.sum(0), nn.Identity())]
 
-    Leaving one product out at a time chooses the kernel and the ridge. ``sizes [r]`` put the proxies in utility.
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """What ``fit_placement`` finds.
+
+    Attributes:
+        reliability: The part of a predicted departure from the mean that holds for a product that is left out.
+        left_out: For some products' positions, what the others predict for each.
     """
+
+    placement: Placement
+    reliability: float
+    left_out: Callable[[Tensor], Tensor]
+
+
+def how_well_known(choices: Tensor) -> Tensor:
+    """Each product's weight in a regression of its proxies, from the times that it was chosen. The largest is one."""
+    known = (choices.double() + 1) / (choices + 1 + _HALF_KNOWN)
+    return known / known.max()
+
+
+def reliability(guessed: Tensor, wanted: Tensor) -> float:
+    """The slope of departures from the mean on their predictions, within 0 and 1."""
+    return float(((guessed * wanted).sum() / guessed.square().sum()).nan_to_num().clamp(0, 1))
+
+
+def fit_placement(embeddings: Tensor, proxies: Tensor, sizes: Tensor, choices: Tensor) -> Regression:
+    """Leaving one product out at a time chooses the kernel and the ridge. ``sizes [r]`` put the proxies in utility."""
     best_known = choices.argsort(descending=True, stable=True)[:_MOST_ANCHORS]
     anchors = embeddings[best_known].float()
-    known = (choices[best_known] + 1) / (choices[best_known] + 1.0 + _HALF_KNOWN)
-    root = (known / known.max()).sqrt().double()
+    root = how_well_known(choices[best_known]).sqrt()
     centre = root.square() @ proxies[best_known] / root.square().sum()
     target = root[:, None] * (proxies[best_known] - centre)
 
@@ -57,10 +100,16 @@ def fit_placement(embeddings: Tensor, proxies: Tensor, sizes: Tensor, choices: T
     _, sharpness, ridge, errors = min(trials, key=lambda trial: trial[0])
     matrix = weighted_kernel(slice(None), sharpness)
     matrix.diagonal().add_(ridge)
-    weights = root[:, None] * torch.cholesky_solve(target, torch.linalg.cholesky(matrix))
-    guessed = wanted - errors
-    slope = (guessed * wanted).sum() / guessed.square().sum()
-    return Placement(anchors, weights, centre, sharpness), float(slope.clamp(0, 1))
+    factor = torch.linalg.cholesky(matrix)
+    solved = torch.cholesky_solve(target, factor)
+    placement = Placement(anchors, root[:, None] * solved, centre, sharpness)
+
+    def left_out(rows: Tensor) -> Tensor:
+        missed = solved / (torch.cholesky_inverse(factor).diagonal() * root)[:, None]
+        guessed = torch.zeros_like(proxies).index_put_((rows,), placement(embeddings[rows]))
+        return guessed.index_put_((best_known,), proxies[best_known] - missed)[rows]
+
+    return Regression(placement, reliability(wanted - errors, wanted), left_out)
 
 
 def _kernel(rows: Tensor, columns: Tensor, sharpness: float) -> Tensor:

@@ -4,21 +4,25 @@ import copy
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchproxy.devices import device_of
 from torchproxy.errors import InputError
 from torchproxy.proxies.adapters import merge_adapters
-from torchproxy.proxies.locate import PACKAGED_ENCODER, encoder_source
+from torchproxy.proxies.locate import encoder_source
+from torchproxy.proxies.reading import read_model, require_weights
 
 Features = dict[str, Any]
 """What the stages of a model pass on to each other."""
+
+Layer = tuple[Tensor, Tensor, nn.Module]
+"""``activation(inputs @ weight + bias)``, as its weight, bias and activation."""
 
 EMBEDDING = "sentence_embedding"
 
@@ -57,7 +61,7 @@ def load_model(
         elif isinstance(found, nn.Module):
             model = _from_transformers(found, processor, trust_remote_code)
         else:
-            model = _read(found, name_of(source), revision, trust_remote_code)
+            model = read_model(found, name_of(source), revision, trust_remote_code)
         if model.backend != "torch":
             raise InputError(f"The {model.backend} backend passes no gradients. Load the model with backend='torch'.")
         for each in model.modules():  # In evaluation mode, transformers may take kernels that have no backward pass.
@@ -65,23 +69,6 @@ def load_model(
                 each.use_kernels = False  # type: ignore[assignment]
         merge_adapters(model.float())
     return model.requires_grad_(True)
-
-
-def _read(source: Path | str, name: str, revision: str | None, trust_remote_code: bool) -> Any:
-    from sentence_transformers import SentenceTransformer, SentenceTransformerModelCardData
-
-    card = SentenceTransformerModelCardData(local_files_only=True)  # Or it would ask the hub about a local folder.
-    loading = {"dtype": torch.float32, "use_kernels": False}
-    options: dict[str, Any] = {"revision": revision, "trust_remote_code": trust_remote_code, "model_kwargs": loading}
-    try:
-        return SentenceTransformer(str(source), device="cpu", model_card_data=card, **options)
-    except Exception as error:  # Each of several libraries and file formats has errors of its own.
-        if isinstance(source, Path):
-            raise InputError(f"{name!r} does not hold a model that sentence-transformers can load: {error}") from error
-        raise InputError(
-            f"The encoder {name!r} is not a folder, and could not be had from the model hub. Check the name, or "
-            f"without a network pass a folder, or {PACKAGED_ENCODER!r} from the 'demo' extra. The cause: {error}"
-        ) from error
 
 
 def _from_transformers(model: Any, processor: Any, trust_remote_code: bool) -> Any:
@@ -103,7 +90,7 @@ def _from_transformers(model: Any, processor: Any, trust_remote_code: bool) -> A
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for part in (*holder, processor):
             part.save_pretrained(folder)
-        loaded = _read(Path(folder), type(model).__name__, None, trust_remote_code)
+        loaded = read_model(Path(folder), type(model).__name__, None, trust_remote_code)
         return copy.deepcopy(loaded).to(device_of(model))  # The loaded weights may be mapped from the folder's files.
 
 
@@ -111,7 +98,7 @@ def save_model(model: Any, folder: Path) -> None:
     """It reads the folder back, since transformers would fill in a misnamed weight at random."""
     with torch.random.fork_rng(devices=[]), _without_progress_bars():
         model.save(str(folder), create_model_card=False)
-        saved = _read(folder, str(folder), None, model.trust_remote_code).state_dict()
+        saved = read_model(folder, str(folder), None, model.trust_remote_code).state_dict()
     for name, value in model.state_dict().items():
         if name not in saved or not torch.equal(value.cpu(), saved[name].to(value.dtype)):
             raise InputError(f"sentence-transformers cannot save this encoder whole: {name!r} does not load back.")
@@ -143,22 +130,30 @@ def stages_in_use(model: Any, example: Any, name: str) -> tuple[list[str], list[
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             kind = "a text" if isinstance(example, str) else "an image"
             raise InputError(f"sentence-transformers cannot embed {kind} with {name!r}: {error}") from error
+    require_weights(model, example, name)
     late = len(called)
     while isinstance(called[late - 1], modules.Dense | modules.Normalize | modules.LayerNorm | modules.Dropout):
         late -= 1
     return [names[stage] for stage in called[:late]], [names[stage] for stage in called[late:]]
 
 
-def append_linear(model: Any, linear: nn.Linear) -> None:
-    """Make a linear map of the embeddings the last stage."""
-    from sentence_transformers.sentence_transformer.modules import Dense
+def append_layers(model: Any, layers: Sequence[Layer], normalise: bool = False) -> None:
+    """Make these maps of the embeddings the last stages. With ``normalise``, they get embeddings of length one."""
+    from sentence_transformers.sentence_transformer.modules import Dense, Normalize
 
-    kept = linear.in_features
-    model.truncate_dim = None  # Embeddings are cut after the last stage, so zeros cut here.
-    width = model.get_embedding_dimension() or kept
-    weight = nn.functional.pad(linear.weight.detach(), (0, width - kept))
-    with torch.random.fork_rng(devices=[]):
-        model.append(Dense(width, linear.out_features, True, nn.Identity(), weight, linear.bias.detach()))
+    def append(weight: Tensor, bias: Tensor, activation: nn.Module) -> None:
+        weight, bias = (each.detach().float().contiguous() for each in (weight.T, bias))
+        with torch.random.fork_rng(devices=[]):
+            model.append(Dense(weight.shape[1], len(weight), True, activation, weight, bias))
+
+    kept = len(layers[0][0])
+    model.truncate_dim = None  # Embeddings are cut after the last stage, so a stage must cut them here.
+    if (width := model.get_embedding_dimension() or kept) > kept:
+        append(torch.eye(width, kept), torch.zeros(kept), nn.Identity())
+    if normalise:
+        model.append(Normalize())
+    for layer in layers:
+        append(*layer)
 
 
 @contextmanager

@@ -25,6 +25,10 @@ Given: TypeAlias = nn.Module | str | os.PathLike[str] | None
 AnyEncoder: TypeAlias = Given | Mapping[str, Given]
 
 
+_TRIED = 64
+"""Products that a user's module gets, to see whether it passes gradients."""
+
+
 class Bound(Protocol):
     """Gives its products' ``[J, width]`` embeddings."""
 
@@ -33,12 +37,18 @@ class Bound(Protocol):
 
     def __call__(self, sharded: bool, bfloat16: bool | None) -> Tensor: ...
 
+    def some(self, rows: Tensor, bfloat16: bool | None) -> Tensor:
+        """Only for the products at these positions."""
+
 
 @dataclass(frozen=True)
 class Depth:
+    """``caches`` says that every step will embed the whole catalogue, so that keeping what is frozen pays."""
+
     name: str = "head"
     layers: int = 2
     lora_rank: int = 8
+    caches: bool = True
 
 
 class AbsentModule(nn.Module):
@@ -124,17 +134,19 @@ def bind(encoder: nn.Module | None, inputs: Any, products: Sequence[Hashable] | 
     if not isinstance(encoder, Encoder):
         return _Module(encoder, inputs, products, depth)
     pieces = encoder.prepare(inputs, products)
+    if isinstance(encoder, TextEncoder) and products is not None:
+        encoder.has_split = len(pieces.item) > len(pieces.product)
 
     def trial() -> Tensor:
         batch = pieces.batches()[-1][-1:]
         return encoder.combine(pieces, pieces.sum_by_item([batch], [encoder.pool(encoder.features(pieces, batch))]))
 
     frozen = set_depth(encoder, trial, depth.name, depth.layers, depth.lora_rank)
-    return Catalogue(encoder, pieces, frozen, trains=depth.name != "head")
+    return Catalogue(encoder, pieces, frozen if depth.caches else (), trains=depth.name != "head" and depth.caches)
 
 
 class _Module:
-    """A user's module gets all its products at once: as one stacked tensor, or else as a list."""
+    """A user's module gets its products all at once: as one stacked tensor, or else as a list."""
 
     def __init__(
         self, module: nn.Module | None, inputs: Any, products: Sequence[Hashable] | None, depth: Depth
@@ -147,15 +159,21 @@ class _Module:
             raise InputError(
                 f"depth={depth.name!r} needs a TextEncoder or ImageEncoder. For your own module use 'head' or 'full'."
             )
-        elif not weights_reached(self._module, lambda: self(False, False)):
+        elif not weights_reached(self._module, lambda: self.some(torch.arange(min(len(self.products), _TRIED)), False)):
             raise InputError(
                 f"No gradient reaches any weight of the {type(module).__name__}, so depth='full' would train nothing. "
                 "Look for .encode(), .detach(), torch.no_grad() or requires_grad=False, or use depth='head'."
             )
 
     def __call__(self, sharded: bool, bfloat16: bool | None) -> Tensor:
+        return self._run(self._batch)
+
+    def some(self, rows: Tensor, bfloat16: bool | None) -> Tensor:
         batch = self._batch
-        count = len(self.products)
+        return self._run(batch[rows] if torch.is_tensor(batch) else [batch[row] for row in rows.tolist()])
+
+    def _run(self, batch: Any) -> Tensor:
+        count = len(batch)
         weight = next(self._module.parameters(), None)
         if torch.is_tensor(batch) and weight is not None:
             batch = (batch.to(weight.dtype) if batch.is_floating_point() else batch).to(weight.device)
@@ -189,6 +207,9 @@ class _Joint:
 
     def __call__(self, sharded: bool, bfloat16: bool | None) -> Tensor:
         return self._sources.join([part(sharded, bfloat16) for part in self._parts])
+
+    def some(self, rows: Tensor, bfloat16: bool | None) -> Tensor:
+        return self._sources.join([part.some(rows, bfloat16) for part in self._parts])
 
 
 def _module_inputs(inputs: Any, products: Sequence[Hashable] | None) -> tuple[list[Hashable], Any]:

@@ -22,6 +22,9 @@ _UNLIMITED = 1_000_000
 
 _USUAL_LENGTH = 512
 
+_LEAST_READ = 0.5
+"""The share of a text's letters and digits that the vocabulary must cover."""
+
 
 @dataclass(frozen=True, eq=False)
 class Windows(Pieces):
@@ -63,6 +66,7 @@ def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str
     product = owners(aligned)
     features = tokenised([text for own in aligned.values() for text in own])
     whole = {name: features.pop(name) for name, own in list(features.items()) if isinstance(own, list)}
+    _warn_of_unknown(stage.tokenizer, aligned, whole["input_ids"], slice(before, -after or None))
     spans = []
     cut = []
     for index, ids in enumerate(whole["input_ids"]):
@@ -86,6 +90,23 @@ def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str
     share = torch.tensor([(last - first) / length for _, first, last, length in spans], dtype=torch.float32)
     sizes = list(map(len, by_token["input_ids"]))
     return Windows(products, sizes, item, share, product, by_token, features, stage.tokenizer.pad_token_id)
+
+
+def _warn_of_unknown(tokenizer: Any, aligned: dict[Hashable, list[str]], tokens: list[list[int]], inner: slice) -> None:
+    """``tokens`` has a row for each text, of which ``inner`` is the text's own."""
+    unknown = tokenizer.unk_token_id
+    texts = ((product, text) for product, several in aligned.items() for text in several)
+    unread = []
+    for (product, text), row in zip(texts, tokens, strict=True):
+        if unknown in row[inner]:
+            read = tokenizer.decode([token for token in row[inner] if token != unknown])
+            if sum(map(str.isalnum, read)) <= _LEAST_READ * sum(map(str.isalnum, text)):
+                unread.append(product)
+    if unread:
+        warn(
+            f"The encoder's vocabulary lacks most of the text of product {listing(dict.fromkeys(unread))}, so it may "
+            "not tell them apart. Try a multilingual one, such as 'paraphrase-multilingual-MiniLM-L12-v2'."
+        )
 
 
 def _shared_start(first: list[int], second: list[int]) -> int:

@@ -12,12 +12,15 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.io.reader import Source
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, require_count
+from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
-from torchproxy.evaluation.hit_rate import second_choice_scores
+from torchproxy.evaluation.hit_rate import score_fit
 from torchproxy.inference.lm1 import lm1
 from torchproxy.progress import bar_options
 from torchproxy.training.module import ChoiceModule
+
+_MOST_CORRECTED = 1000
 
 Losses = list[tuple[float, float]]
 """Each epoch's training loss and held-out criterion."""
@@ -29,9 +32,12 @@ class _Monitor(Callback):
         self.every = every
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, ChoiceModule)
+        if not isinstance(module, ChoiceModule):  # Training the encoder on products changes no estimate.
+            return
         if (trainer.current_epoch + 1) % self.every == 0 or trainer.max_epochs == 1:  # Newton's method has one.
-            fit = fit_at(module.model, self.data(trainer.datamodule), module.network.to_frame())  # type: ignore[attr-defined]
+            data = self.data(trainer.datamodule)  # type: ignore[attr-defined]
+            unchosen = isinstance(data, ChoiceData) and not all_chosen(module.model, data.batch(module.model))
+            fit = fit_at(module.model, data, module.network.to_frame(), effect_penalty=float(unchosen))
             module.log_dict(
                 {name: torch.tensor(value, dtype=torch.float64) for name, value in self.measure(fit).items()},
                 sync_dist=True,
@@ -61,17 +67,24 @@ class LM1Monitor(_Monitor):
 
 
 class HitRateMonitor(_Monitor):
-    """Logs ``hit_rate_naive``, ``hit_rate_corrected``, ``rmse_naive`` and ``rmse_corrected`` every few epochs.
+    """Logs the scores of ``tp.hit_rate`` every few epochs, with ``_naive`` or ``_corrected`` after their names.
 
-    Second choices that guide a decision, such as when to stop, cannot also serve as a test.
+    Those are ``hit_rate``, ``rmse``, ``hit_rate_at_k``, ``mrr`` and ``log_score``. Second choices that guide a
+    decision, such as when to stop, cannot also serve as a test.
+
+    Args:
+        corrected: Whether to correct them too. By default it does for up to 1,000 products.
     """
 
-    def __init__(self, observed: Source, every: int = 10) -> None:
+    def __init__(self, observed: Source, every: int = 10, k: int = 10, corrected: bool | None = None) -> None:
         super().__init__(every)
         self.observed = observed
+        self.k = k
+        self.corrected = corrected
 
     def measure(self, fit: Fit) -> dict[str, float]:
-        return second_choice_scores(fit, self.observed)
+        corrected = len(fit.proxies) <= _MOST_CORRECTED if self.corrected is None else self.corrected
+        return score_fit(fit, self.observed, self.k, corrected, aggregate=not corrected).by_name()
 
 
 class History(Callback):

@@ -1,7 +1,7 @@
-"""What checkpoints up to format 3 need, to resume to the result that they were heading for.
+"""What earlier checkpoints need, to resume to the result that they were heading for.
 
-They learned no prior. A job of gradient steps took any penalty that was not given from a ladder, and a small job with
-checkpoints trained with Adam at one penalty, which its folder names.
+Up to format 3 they learned no prior. A job of gradient steps took any penalty that was not given from a ladder, and a
+small job with checkpoints trained with Adam at one penalty, which its folder names.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,14 @@ _LADDERS = {"residual_penalty": (0.5, 2.0, 8.0, 32.0, 128.0, 512.0), "head_penal
 def is_earlier(job: dict[str, Any] | None) -> bool:
     """Whether a folder's ``job`` was begun before priors were learned."""
     return job is not None and "format" not in job
+
+
+def is_before_products(job: dict[str, Any] | None) -> bool:
+    """Whether a folder's ``job`` was begun before format 5.
+
+    Its gradient steps train the encoder with all else, on the whole catalogue, and its proxies keep their first size.
+    """
+    return job is not None and job.get("format", 0) < 5
 
 
 def earlier_solver(job: dict[str, Any]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
+from torch import Tensor, distributed
 from torch.utils.data import DataLoader, Dataset
 from torch.utils.data.distributed import DistributedSampler
 
@@ -64,62 +64,114 @@ class ChoiceDataModule(LightningDataModule):
         assert self.held_out_batch is not None
         return self._loader(self.held_out_batch, shuffle=False)
 
-    def _order_seed(self) -> int:
-        """Read from the trainer, because a resumed run opens its loader before samplers learn the epoch."""
-        return self.seed * _SEED_STRIDE + (self.trainer.current_epoch if self.trainer else 0)
+    def test_dataloader(self) -> DataLoader[Any]:
+        if self.held_out_batch is None:
+            raise InputError("Testing needs a data module with held_out choices.")
+        return self._loader(self.held_out_batch, shuffle=False)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return batch.batch if isinstance(batch, _Sealed) else batch
 
     def _loader(self, batch: ChoiceBatch | MarketBatch, shuffle: bool) -> DataLoader[Any]:
-        shard, shards = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        options: dict[str, Any] = {"batch_size": None, "generator": torch.Generator()}
+        if self.trainer is not None and self.trainer.precision == "64-true":
+            options["collate_fn"] = _Sealed
         if isinstance(batch, MarketBatch):
-            if shards > 1:
-                raise InputError("The GMM objective is not a sum over markets, so it cannot be shared among processes.")
-            return DataLoader([batch], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
-        batches = _Batches(batch, self.block_size if shuffle else None, self._order_seed)
+            return DataLoader(_Markets(batch, self), **options)
+        batches = _Batches(batch, self.block_size if shuffle else None)
         # A held-out person may be several pairs of choices. The steps go by people all the same.
         steps = -(-(batch.n_people if shuffle else self._held_out_people()) // self.batch_size)
-        sampler = _People(batches.units, steps, self._order_seed if shuffle else None, shard, shards)
-        return DataLoader(batches, batch_size=None, sampler=sampler, generator=torch.Generator())
+        sampler = UnitSampler(batches.units, steps, self.seed if shuffle else None, self, "people")
+        batches.seed = lambda: sampler.order_seed
+        return DataLoader(batches, sampler=sampler, **options)
 
     def _held_out_people(self) -> int:
         assert isinstance(self.held_out, ChoiceData)
         return self.held_out.n_people
 
 
-class _People(DistributedSampler[Tensor]):
-    """Yields this process's people for each step. Being a DistributedSampler, Lightning leaves it in place."""
+class _Sealed:
+    """Keeps a batch, which is float64 already, from Lightning's cast. That would try to rebuild it field by field."""
 
-    def __init__(self, people: int, steps: int, seed: Callable[[], int] | None, shard: int, shards: int) -> None:
-        super().__init__(range(people), shards, shard, shuffle=False)  # type: ignore[arg-type]
-        self._seed = seed
-        self._people = people
+    def __init__(self, batch: ChoiceBatch | MarketBatch) -> None:
+        self.batch = batch
+
+
+def _shard(owner: LightningDataModule) -> tuple[int, int]:
+    """This process's rank, and the number of processes. A loader may be made before they start."""
+    if owner.trainer is not None:
+        return owner.trainer.global_rank, owner.trainer.world_size
+    started = distributed.is_available() and distributed.is_initialized()
+    return (distributed.get_rank(), distributed.get_world_size()) if started else (0, 1)
+
+
+class UnitSampler(DistributedSampler[Tensor]):
+    """Yields this process's people, or products, for each step. Being a DistributedSampler, Lightning leaves it be.
+
+    With a ``seed``, each epoch has its own order. The epoch is the trainer's, or what ``set_epoch`` was last told, or
+    else the number of passes so far.
+    """
+
+    def __init__(self, units: int, steps: int, seed: int | None, owner: LightningDataModule, what: str) -> None:
+        super().__init__(range(units), 1, 0, shuffle=False)  # type: ignore[arg-type]
+        self._units = units
         self._steps = steps
-        if people // self._steps < shards:
-            raise InputError(f"A batch of {people // self._steps} people cannot be shared among {shards} processes.")
+        self._seed = seed
+        self._owner = owner
+        self._what = what
+        self._is_told = False
+        self.order_seed = 0
 
     def __len__(self) -> int:
         return self._steps
 
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+        self._is_told = True
+
     def __iter__(self) -> Iterator[Tensor]:
-        order = torch.arange(self._people)
-        if self._seed is not None and self._steps > 1:
-            order = torch.randperm(self._people, generator=torch.Generator().manual_seed(self._seed()))
-        yield from (people[self.rank :: self.num_replicas] for people in order.tensor_split(self._steps))
+        shard, shards = _shard(self._owner)
+        if (size := self._units // self._steps) < shards:
+            raise InputError(f"A batch of {size} {self._what} cannot be shared among {shards} processes.")
+        order = torch.arange(self._units)
+        if self._seed is not None:
+            trainer = self._owner.trainer  # A resumed run opens its loader before samplers learn the epoch.
+            self.order_seed = self._seed * _SEED_STRIDE + (self.epoch if trainer is None else trainer.current_epoch)
+            if not self._is_told:
+                self.epoch += 1
+            if self._steps > 1:
+                order = torch.randperm(self._units, generator=torch.Generator().manual_seed(self.order_seed))
+        yield from (units[shard::shards] for units in order.tensor_split(self._steps))
+
+
+class _Markets(Dataset[MarketBatch]):
+    def __init__(self, whole: MarketBatch, owner: LightningDataModule) -> None:
+        self.whole = whole
+        self._owner = owner
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: int) -> MarketBatch:
+        if _shard(self._owner)[1] > 1:
+            raise InputError("The GMM objective is not a sum over markets, so it cannot be shared among processes.")
+        return self.whole
 
 
 class _Batches(Dataset[ChoiceBatch]):
     """Its ``units`` are people or, with a ``block_size``, blocks of their choices."""
 
-    def __init__(self, whole: ChoiceBatch, block_size: int | None, seed: Callable[[], int]) -> None:
-        self._whole = whole
-        self._seed = seed
+    def __init__(self, whole: ChoiceBatch, block_size: int | None) -> None:
+        self.whole = whole
+        self.seed: Callable[[], int] = int
         self._blocks = None if block_size is None else lru_cache(1)(partial(Blocks.drawn, whole, block_size))
-        self.units = whole.n_people if self._blocks is None else len(self._blocks(seed()))
+        self.units = whole.n_people if self._blocks is None else len(self._blocks(0))
 
     def __getitem__(self, units: Tensor) -> ChoiceBatch:
-        whole = self._whole
+        whole = self.whole
         if self._blocks is None and len(units) == self.units:
             return whole.but()
         share = len(units) / self.units
         counts = None if whole.counts is None else replace(whole.counts, table=whole.counts.table * share)
-        part = whole.people(units) if self._blocks is None else self._blocks(self._seed()).take(whole, units)
+        part = whole.people(units) if self._blocks is None else self._blocks(self.seed()).take(whole, units)
         return part.but(counts=counts)

@@ -93,11 +93,12 @@ class ElboModule(ChoiceModule):
             losses = [self._loss(batch, own, Draw(seed, sign)) for own, sign in zip(drawn, (1, -1), strict=False)]
         return self._objective(torch.stack(losses).mean(), torch.stack(drawn).mean(0))
 
-    def validation_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> None:
+    def _held_out_loss(self, batch: ChoiceBatch | MarketBatch) -> Tensor:
         with self.model.using(self.nodes(self.steps.held_out_nodes, 0)):
-            super().validation_step(batch, batch_index)
+            return super()._held_out_loss(batch)
 
     def configure_optimizers(self) -> Any:
+        self._measure_data()
         model = self.model
         loadings = self.network
         units = {model.get_parameter(name): unit for name, unit in self._units.items() if name != "effects"}

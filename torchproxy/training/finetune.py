@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
@@ -21,7 +22,7 @@ from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.proxies.network import ProxyNetwork
-from torchproxy.proxies.sources import AnyEncoder
+from torchproxy.proxies.sources import AnyEncoder, Depth, own_encoder
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.claims import claim, claimed
 from torchproxy.training.compat import with_saved_penalty
@@ -29,10 +30,11 @@ from torchproxy.training.fixed_penalty.exact import ExactJob, exact_fit, fingerp
 from torchproxy.training.gradient import GradientJob
 from torchproxy.training.laplace import learned_penalty
 from torchproxy.training.options import TrainerOptions, asks_for_more
+from torchproxy.training.products import train_encoder
 from torchproxy.training.recording import tune_and_record
 from torchproxy.training.run import Runner
 from torchproxy.training.settings import Tuning
-from torchproxy.training.solver import acts_through_loadings, solver
+from torchproxy.training.solver import acts_through_loadings, solver, trains_on_products
 
 _SAME_PROXIES = 1e-5
 
@@ -78,30 +80,59 @@ def finetune(
     if tuning.optimizer == "newton" or tuning.starts is not None:
         _check_newton(model, trainer if tuning.optimizer == "newton" else None)
     job = claimed(folder)
-    way = solver(model, data, tuning, gmm, encoder is not None, job)
-    shape = {name: getattr(tuning, name) for name in ("depth", "head", "layers", "lora_rank", "bfloat16", "seed")}
-    network = ProxyNetwork(encoder, texts, model.products, model.rank, **shape, device=runner.options.encoder_device)
+    shape: dict[str, Any] = {
+        name: getattr(tuning, name) for name in ("head", "layers", "lora_rank", "bfloat16", "seed")
+    }
+    shape["device"] = runner.options.encoder_device
+    if encoder is None or not trains_on_products(model, data, tuning, gmm, job):
+        way = solver(model, data, tuning, gmm, encoder is not None, job)
+        network = ProxyNetwork(encoder, texts, model.products, model.rank, depth=tuning.depth, **shape)
+        return with_cautions(_tune(way, model, data, network, tuning, runner, gmm, start))
+    runner.description = {"depth": tuning.depth}
+    first = replace(tuning, depth="head")
+    given = own_encoder(encoder)
+    assert given is not None
+    network = ProxyNetwork(given, texts, model.products, model.rank, **shape)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(tuning.seed)
+        student = network.with_encoder(given, texts, Depth(tuning.depth, tuning.layers, tuning.lora_rank, caches=False))
+    way = solver(model, data, first, gmm, has_text=True)
+    fit = _tune(way, model, data, network, first, runner, gmm, start, free=True)
+    return with_cautions(train_encoder(fit, student, tuning, runner))
+
+
+def _tune(
+    way: str,
+    model: DemandModel,
+    data: ChoiceData | MarketData,
+    network: ProxyNetwork,
+    tuning: Tuning,
+    runner: Runner,
+    gmm: GMM | None,
+    start: Fit | None,
+    free: bool = False,
+) -> Fit:
     if start is not None:
         _check_start(start, model, data, network.to_frame())
     if way == "gradient":
         assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
         with quiet_numpy():
-            return with_cautions(GradientJob(model, data, network, tuning.resolved(), runner).run())
+            return GradientJob(model, data, network, tuning.resolved(), runner, free).run()
     tune = _by_newton if way == "newton" else _at_fixed_penalty
     frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if not isinstance(data, MarketData):
-        return with_cautions(tune(frozen, network, tuning, runner))
+        return tune(frozen, network, tuning, runner)
     data = data.with_instruments(optimal_instruments(frozen))
     instrumented = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
     fit = tune(instrumented, network, tuning, runner)
     assert fit.tuning is not None
     # The added instruments were for tuning, so without any the fit is the one that tp.fit gives.
-    return with_cautions(fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning))
+    return fit if fit.tuning.epochs else replace(frozen, tuning=fit.tuning)
 
 
 def _by_newton(frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner: Runner) -> Fit:
     if runner.folder is not None:
-        claim(runner.folder, asdict(tuning) | fingerprint(frozen) | {"method": "newton"})
+        claim(runner.folder, asdict(tuning) | fingerprint(frozen, network) | {"method": "newton"} | runner.description)
     fit = tune_and_record(frozen, network, tuning, runner)
     if tuning.nodes is None or fit.tuning is None:
         return fit

@@ -4,7 +4,6 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -20,23 +19,25 @@ from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import USUAL_TOLERANCE
 from torchproxy.proxies.head import ProjectionHead
 from torchproxy.proxies.network import ProxyNetwork
-from torchproxy.proxies.placement import fit_placement
+from torchproxy.proxies.placement import FEWEST_TO_PLACE, fit_placement
 from torchproxy.training.callbacks import Losses
-from torchproxy.training.claims import claim, claimed
-from torchproxy.training.compat import FIRST_RUNG, is_earlier
+from torchproxy.training.claims import claim, claimed, signature
+from torchproxy.training.compat import FIRST_RUNG, is_before_products, is_earlier
 from torchproxy.training.plan import Plan, Run, Sample, Setting
 from torchproxy.training.run import EVERYONE, Runner, Snapshot, stopped_short
 from torchproxy.training.settings import PENALTIES, Tuning
 from torchproxy.training.trials import Choice, Trials
 from torchproxy.training.variances import UNTUNED, Penalties, given_penalties
 
-_FEWEST_TO_PLACE = 12
-"""With fewer products, too few can be left out to say how far their texts can be trusted."""
+_SMALLEST_PROXY = 0.02
+"""In utility. A column that has collapsed is stretched to this, so that it still has a direction."""
 
 
 class GradientJob:
+    """``free`` is as in ``given_penalties``."""
+
     def __init__(
-        self, model: MixedLogit, data: ChoiceData, network: ProxyNetwork, tuning: Tuning, runner: Runner
+        self, model: MixedLogit, data: ChoiceData, network: ProxyNetwork, tuning: Tuning, runner: Runner, free: bool
     ) -> None:
         has_head = isinstance(network.head, ProjectionHead)
         if not has_head and tuning.head_penalty is not None:
@@ -45,13 +46,14 @@ class GradientJob:
             raise InputError("The model's integration fixes a rule, so nodes would do nothing. Give one of them.")
         self.data = data
         self.start = network.to_frame()
-        self.given = given_penalties(tuning, has_head)
+        self.given = given_penalties(tuning, has_head, free)
         values: dict[str, Any] = dict.fromkeys(PENALTIES, FIRST_RUNG if is_earlier(claimed(runner.folder)) else None)
         self.first = Penalties(**values | {name: sorted(own)[len(own) // 2] for name, own in self.given.items()})
         self.plan = Plan(
             model, network, tuning, runner, len(data), data.n_people, self.first.learned, data.shares_sets(model)
         )
-        self.deep = network.depth != "head"
+        self.deep = network.depth != "head"  # Only in a job that earlier checkpoints began.
+        self.in_utility = self.plan.learns and not is_before_products(claimed(runner.folder))
         self.encoder_weights = Snapshot(network)
 
     def run(self) -> Fit:
@@ -60,7 +62,7 @@ class GradientJob:
         TunedLikelihood(plan.model, self.data, self.start, plan.effect_penalty)  # Bad input fails before any training.
         everyone = Sample(plan, self.data, None)
         if plan.runner.folder is not None:
-            claim(plan.runner.folder, asdict(tuning) | self._fingerprint(everyone))
+            claim(plan.runner.folder, asdict(tuning) | self._fingerprint(everyone) | plan.runner.description)
         choice = Choice(Setting(self.first), plan.epochs(final=True), plan.encoder_epochs * self.deep)
         records = []
         if folds := 1 if tuning.folds is None else tuning.folds:
@@ -97,7 +99,8 @@ class GradientJob:
             "method": "sampled",
             "data": repr(self.data),
             "starting fit": f"{float(everyone.logit.loss(self.data.batch(everyone.logit))):.6g}",
-            "starting proxies": f"{np.cos(np.arange(self.start.size)) @ self.start.to_numpy().ravel():.3g}",
+            "starting proxies": signature(self.plan.network.start),
+            "embeddings": signature(self.plan.network.frozen_embeddings),
             "model": {name: value for name, value in terms.items() if name != "products"},
         }
 
@@ -116,17 +119,22 @@ class GradientJob:
         """Teach the network to, and give the weight that their texts earn. A head that made all the change stays."""
         network = self.plan.network
         products = len(self.start)
-        if not isinstance(network.head, ProjectionHead) or products < _FEWEST_TO_PLACE:
+        if not isinstance(network.head, ProjectionHead) or products < FEWEST_TO_PLACE:
             return None
         choices = everyone.batch.chosen.bincount(minlength=products)[:products]
         sizes = root(fit.model.proxy_scale).norm(dim=1)
-        placement, weight = fit_placement(network.head.parts(network.frozen_embeddings)[1], network(), sizes, choices)
-        network.placement = None if network.residual is None else placement
-        return weight
+        found = fit_placement(network.placing_inputs(network.frozen_embeddings), network(), sizes, choices)
+        if network.residual is not None:
+            network.placement = replace(found.placement, radius=network.placing_radius)
+        return found.reliability
 
     @torch.no_grad()
     def _finish(self, run: Run, tuned: bool) -> Fit:
-        """Split the loadings into proxies of the starting ones' size and the model's scale."""
+        """Split the loadings into proxies and the model's scale.
+
+        Under a learned prior the proxies are the loadings, so that a spare column counts for little in a distance.
+        Otherwise they have the starting ones' size.
+        """
         plan = self.plan
         model = run.model.cpu()
         loadings = run.loadings.cpu()
@@ -139,7 +147,8 @@ class GradientJob:
         loadings.absorb_prior()
         if not self.data.outside_option:
             loadings.centre()
-        scale = proxy_sizes(loadings.exactly(), self.data.outside_option) / loadings.sizes
+        sizes = proxy_sizes(loadings.exactly(), self.data.outside_option)
+        scale = (sizes / _SMALLEST_PROXY).clamp(max=1) if self.in_utility else sizes / loadings.sizes
         loadings.settle(scale)
         set_scale(model, scale)
         model.proxy_slopes.mul_(scale)

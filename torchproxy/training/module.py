@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor
 
@@ -31,11 +32,69 @@ def require_precision(trainer: Trainer) -> None:
         )
 
 
-class ChoiceModule(LightningModule):
+class NetworkModule(LightningModule):
+    """What every run needs that may hold an encoder. Checkpoints leave out its frozen weights."""
+
+    def __init__(self, network: ProxyNetwork | Loadings) -> None:
+        super().__init__()
+        self.network = network
+        self._counters = {name: value.clone() for name, value in self.named_buffers() if not value.is_floating_point()}
+
+    def setup(self, stage: str) -> None:
+        require_precision(self.trainer)
+        if not has_float64(device := self.trainer.strategy.root_device):
+            raise InputError(
+                f"The likelihood needs float64, which {device} lacks. Train with accelerator='cpu', and give "
+                f"ProxyNetwork device='{device}' to run the encoder there."
+            )
+
+    def on_fit_start(self) -> None:
+        self.network.place_encoder()
+
+    def on_train_start(self) -> None:
+        for optimizer in self.trainer.optimizers:  # This puts resumed moments on their own weights' devices.
+            optimizer.load_state_dict(optimizer.state_dict())
+
+    def on_validation_epoch_start(self) -> None:
+        self._restore_counters()
+
+    def on_train_end(self) -> None:
+        self._restore_counters()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchproxy_format"] = CHECKPOINT_FORMAT
+        for name in self._frozen_weights():
+            checkpoint["state_dict"].pop(name, None)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("torchproxy_format", 0) > CHECKPOINT_FORMAT:
+            raise InputError("The checkpoint was written by a newer torchproxy. Upgrade to open it.")
+        checkpoint["state_dict"] = self._frozen_weights() | checkpoint["state_dict"]
+
+    def _restore_counters(self) -> None:
+        """A callback that averages weights also averages whole numbers, such as positions, and rounds them down."""
+        for name, value in self._counters.items():
+            if not torch.equal(present := self.get_buffer(name), value := value.to(present.device)):
+                present.copy_(value)
+
+    def _frozen_weights(self) -> dict[str, Tensor]:
+        weights = self.network.named_parameters("network")
+        return {
+            name: value.detach()
+            for name, value in weights
+            if name.startswith("network.encoder.") and not value.requires_grad
+        }
+
+    def _log_sum(self, name: str, value: Tensor) -> None:
+        totals: dict[str, Any] = {"on_step": False, "on_epoch": True, "reduce_fx": "sum", "batch_size": 1}
+        self.log(name, value.detach(), prog_bar=True, sync_dist=True, **totals)
+
+
+class ChoiceModule(NetworkModule):
     """Minimises ``model.loss + penalty / 2 * |change in loadings from the starting proxies|^2``.
 
-    It trains ``model`` and ``network`` in place, and logs ``train_loss`` and ``val_loss``: the loss of
-    all the training or held-out people or markets. Use it with a ``ChoiceDataModule``. Checkpoints leave
+    It trains ``model`` and ``network`` in place, and logs ``train_loss``, ``val_loss`` and ``test_loss``: the loss
+    of all the training or held-out people or markets. Use it with a ``ChoiceDataModule``. Checkpoints leave
     out the encoder's frozen weights. The arguments are described in ``Tuning``.
     """
 
@@ -47,11 +106,10 @@ class ChoiceModule(LightningModule):
         learning_rate: float = 0.05,
         encoder_learning_rate: float | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(network)
         if network.products != model.products or network.start.shape[1] != model.rank:
             raise InputError("The network and the model must have the same products, in one order, and the same rank.")
         self.model = model
-        self.network = network
         self.penalty = penalty
         self.learning_rate = learning_rate
         self.encoder_learning_rate = encoder_learning_rate or ENCODER_RATES[network.depth]
@@ -60,23 +118,8 @@ class ChoiceModule(LightningModule):
         self._held_out_proxies: Tensor | None = None
 
     def setup(self, stage: str) -> None:
-        require_precision(self.trainer)
-        if not has_float64(device := self.trainer.strategy.root_device):
-            raise InputError(
-                f"The likelihood needs float64, which {device} lacks. Train with accelerator='cpu', and give "
-                f"ProxyNetwork device='{device}' to run the encoder there."
-            )
+        super().setup(stage)
         self.network.sharded = self.trainer.world_size > 1
-        whole = self.trainer.datamodule.train_batch  # type: ignore[attr-defined]
-        self._people = len(whole)
-        self._units = self.model.step_units(whole)
-
-    def on_fit_start(self) -> None:
-        self.network.place_encoder()
-
-    def on_train_start(self) -> None:
-        for optimizer in self.trainer.optimizers:  # This puts resumed moments on their own weights' devices.
-            optimizer.load_state_dict(optimizer.state_dict())
 
     def teardown(self, stage: str) -> None:
         self.network.sharded = False
@@ -98,12 +141,34 @@ class ChoiceModule(LightningModule):
         return (loss * batches + self._penalty(proxies)) / self._people
 
     def on_validation_epoch_start(self) -> None:
+        super().on_validation_epoch_start()
         self._held_out_proxies = self.network()
 
     def validation_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> None:
-        self._log_sum("val_loss", self._loss(batch, self._held_out_proxies))
+        self._log_sum("val_loss", self._held_out_loss(batch))
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: ChoiceBatch | MarketBatch, batch_index: int) -> None:
+        self._log_sum("test_loss", self._held_out_loss(batch))
+
+    def _held_out_loss(self, batch: ChoiceBatch | MarketBatch) -> Tensor:
+        return self._loss(batch, self._held_out_proxies)
+
+    def _measure_data(self) -> None:
+        """The loader may have come from a data module, or on its own."""
+        _ = self.trainer.estimated_stepping_batches  # It opens the loader.
+        whole = getattr(getattr(self.trainer, "datamodule", None), "train_batch", None)
+        if whole is None:
+            whole = getattr(getattr(self.trainer.train_dataloader, "dataset", None), "whole", None)
+        if whole is None:
+            raise InputError("Train a ChoiceModule with a ChoiceDataModule, or with its train_dataloader().")
+        self._people = len(whole)
+        self._units = self.model.step_units(whole)
 
     def configure_optimizers(self) -> Any:
+        self._measure_data()
         spread = self.network.start.std(0)
         units = dict(self._units)
         units["proxy_slopes"] = units["proxy_slopes"].to(spread) / spread
@@ -121,27 +186,9 @@ class ChoiceModule(LightningModule):
         by_value = {self.model.get_parameter(name): unit for name, unit in units.items()}
         return ScaledAdam([group for group in groups if group["params"]], by_value, lr=self.learning_rate, betas=_BETAS)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchproxy_format"] = CHECKPOINT_FORMAT
-        for name in self._frozen_weights():
-            checkpoint["state_dict"].pop(name, None)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get("torchproxy_format", 0) > CHECKPOINT_FORMAT:
-            raise InputError("The checkpoint was written by a newer torchproxy. Upgrade to open it.")
-        checkpoint["state_dict"] = self._frozen_weights() | checkpoint["state_dict"]
-
     def _loss(self, batch: ChoiceBatch | MarketBatch, proxies: Tensor | None) -> Tensor:
         with precision(self.device, bfloat16=False):  # Mixed precision would round the float32 work on Sobol points.
             return self.model.loss(batch, proxies)
-
-    def _frozen_weights(self) -> dict[str, Tensor]:
-        weights = self.network.named_parameters("network")
-        return {
-            name: value.detach()
-            for name, value in weights
-            if name.startswith("network.encoder.") and not value.requires_grad
-        }
 
     def _penalty(self, proxies: Tensor) -> Tensor:
         """On the change in utility terms, so that it does not depend on the proxies' units."""
@@ -149,15 +196,3 @@ class ChoiceModule(LightningModule):
         start = self.model.composite(self.network.start)
         slopes = (now.slopes - start.slopes)[: len(self.model.proxy_slopes)] / self._units["proxy_slopes"].to(proxies)
         return self.penalty / 2 * ((now.loadings - start.loadings).square().sum() + slopes.square().sum())
-
-    def _log_sum(self, name: str, value: Tensor) -> None:
-        self.log(
-            name,
-            value.detach(),
-            prog_bar=True,
-            on_step=False,
-            on_epoch=True,
-            reduce_fx="sum",
-            sync_dist=True,
-            batch_size=1,
-        )

@@ -196,7 +196,7 @@ class Sample:
         return self._train(Run(model, loadings, effects), setting, self._steps(), epochs, usual, name, every_epoch)
 
     def encoder(self, run: Run, setting: Setting, epochs: int, name: str) -> Run:
-        """Go on from ``run`` with the encoder too. A step costs a pass over the catalogue, so batches are large."""
+        """For earlier checkpoints: go on from ``run`` with the encoder too, on the whole catalogue in each step."""
         run.loadings.encode()
         steps = replace(self._steps(), learning_rate=_BESIDE_ENCODER * self.plan.tuning.learning_rate, annealed=False)
         usual = self.batch.n_people if self.plan.whole_batches else LARGE_BATCH

@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+import numbers
 import os
 import tempfile
 from collections.abc import Sequence
@@ -13,10 +14,9 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 
-from torchproxy.errors import InputError, warn
+from torchproxy.errors import InputError, listing, warn
 from torchproxy.training.callbacks import EpochBar, History, LM1Monitor, Losses, RunLabel
-from torchproxy.training.datamodule import ChoiceDataModule
-from torchproxy.training.module import ChoiceModule
+from torchproxy.training.module import NetworkModule
 from torchproxy.training.options import TrainerOptions, contained
 
 EVERYONE = "everyone"
@@ -30,20 +30,23 @@ class Runner:
         self.options = options
         self.folder = folder
         self._fresh = [_state(each) for each in options.callbacks]
+        self._outlines = {id(each): _outline(each) for each in options.callbacks}
         self._runs = self._steps = 0
         self._has_held_out = False
+        self._carrying: set[str] = set()
+        self.description: dict[str, Any] = {}  # What tells this job from another, beside what its solver knows.
 
     def train(
         self,
-        module: ChoiceModule,
-        data: ChoiceDataModule,
+        module: NetworkModule,
+        data: Any,
         epochs: int,
         history: History,
         name: str,
         fold: int,
         monitors: Sequence[Callback] = (),
     ) -> Losses:
-        """``fold`` is -1 for a run on everyone."""
+        """``data`` is a data module that says what is ``held_out``. ``fold`` is -1 for a run on everyone."""
         steps = len(data.train_dataloader())
         validates = data.held_out is not None
         self.options.check_batches(steps, len(data.val_dataloader()) if validates else None)
@@ -78,10 +81,22 @@ class Runner:
                     raise InputError(f"The callback {type(callback).__name__} needs held-out people, and folds is 0.")
                 continue
             _restore(callback, fresh)
+            self._warn_if_carrying(callback, self._outlines[id(callback)])
             if isinstance(callback, ModelCheckpoint) and callback.dirpath is not None and subfolder != EVERYONE:
                 callback.dirpath = f"{callback.dirpath}/{subfolder}"  # It may be a URL.
             active.append(callback)
         return active
+
+    def _warn_if_carrying(self, callback: Callback, before: dict[str, Any]) -> None:
+        name = type(callback).__name__
+        says_nothing = type(callback).state_dict is Callback.state_dict and not _is_lightnings(callback)
+        changed = [key for key, value in _outline(callback).items() if key not in before or before[key] != value]
+        if says_nothing and changed and not isinstance(callback, ProgressBar) and name not in self._carrying:
+            self._carrying.add(name)
+            warn(
+                f"The callback {name} carries {listing(changed)} from one run of tuning into the next. Give it a "
+                "state_dict and load_state_dict: each run starts from what those keep, which may be nothing."
+            )
 
 
 def stopped_short(losses: Losses, planned: int, chosen: bool) -> bool:
@@ -105,6 +120,12 @@ def _is_lightnings(callback: Callback) -> bool:
     return type(callback).__module__.startswith("lightning.")
 
 
+def _outline(callback: Callback) -> dict[str, Any]:
+    """Enough of its attributes to tell that they changed. Lists and dicts only collect, so they do not count."""
+    plain = {name: value.tolist() if torch.is_tensor(value) else value for name, value in vars(callback).items()}
+    return {name: repr(value) for name, value in plain.items() if isinstance(value, numbers.Number | str | None)}
+
+
 def _state(callback: Callback) -> dict[str, Any]:
     return _copied(vars(callback)) if _is_lightnings(callback) else copy.deepcopy(callback.state_dict())
 
@@ -123,7 +144,7 @@ def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
     return {name: copy.copy(own) if isinstance(own, dict | list | set) else own for name, own in attributes.items()}
 
 
-def _finished(saved: Path, module: ChoiceModule, history: History) -> bool:
+def _finished(saved: Path, module: NetworkModule, history: History) -> bool:
     """If the saved run had stopped improving, load its weights."""
     checkpoint = torch.load(saved, "cpu", weights_only=True)
     history.load_state_dict(checkpoint["callbacks"][history.state_key])

@@ -23,6 +23,7 @@ class Tuning:
 
     Attributes:
         depth: ``"head"``, ``"top"`` (the head and the last ``layers`` layers), ``"lora"`` or ``"full"``.
+            The encoder is trained last, on batches of products, but the exact method trains it with the rest.
         head: ``"linear"`` or ``"mlp"``.
         layers: For ``"top"``.
         lora_rank: For ``"lora"``.
@@ -38,7 +39,8 @@ class Tuning:
             what gives a few hundred of them.
         patience: A fold whose length is being chosen stops after this many epochs without improvement.
         learning_rate: For the head and the demand parameters, in units of utility.
-        encoder_learning_rate: By default 1e-4 for ``"top"``, 1e-3 for ``"lora"`` and 3e-5 for ``"full"``.
+        encoder_learning_rate: By default 5e-4 for ``"top"``, 2e-3 for ``"lora"`` and 1e-4 for ``"full"``. For the
+            exact method, 1e-4, 1e-3 and 3e-5.
         batch_size: People in a step. By default 32,768 for the exact method, and a sixth or fewer for gradient steps.
         bfloat16: Whether the encoder trains in bfloat16; by default where the hardware has it.
         seed: For the folds, the batches and any new weights.
@@ -57,6 +59,7 @@ class Tuning:
         nodes: The nodes in a gradient step; by default 256, and 512 or 1,024 with many random tastes.
         starts: For Newton's method, how many starts to try, all but the first from random loadings. By default 8 for
             a small problem, and otherwise 1.
+        product_batch_size: Products in a step of the encoder's training.
     """
 
     depth: str = "head"
@@ -81,6 +84,7 @@ class Tuning:
     effect_penalty: float | None = None
     nodes: int | None = None
     starts: int | None = None
+    product_batch_size: int = 32
 
     def __post_init__(self) -> None:
         require_one_of("depth", self.depth, tuple(ENCODER_RATES))
@@ -88,7 +92,7 @@ class Tuning:
         require_one_of("criterion", self.criterion, ("loss", "lm1"))
         require_one_of("optimizer", self.optimizer, ("auto", "adam", "newton"))
         require_one_of("method", self.method, ("auto", "exact", "sampled"))
-        least = {"layers": 1, "lora_rank": 1, "patience": 1, "seed": 0}
+        least = {"layers": 1, "lora_rank": 1, "patience": 1, "seed": 0, "product_batch_size": 1}
         optional = {"max_epochs": 1, "batch_size": 1, "folds": 0, "nodes": 2, "starts": 1}
         for name, smallest in (least | optional).items():
             if name in least or getattr(self, name) is not None:

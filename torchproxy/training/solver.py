@@ -11,7 +11,7 @@ from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import LOW_RANK
-from torchproxy.training.compat import earlier_solver, is_earlier
+from torchproxy.training.compat import earlier_solver, is_before_products, is_earlier
 from torchproxy.training.settings import Tuning
 
 _SINGLE_CHOICE_SIZE = 500
@@ -50,6 +50,18 @@ def solver(
     if tuning.needs_sampled:  # Nodes alone ask for nothing that Newton's method lacks.
         return exact if exact == "newton" and tuning.needs_sampled == ["nodes"] else "gradient"
     return "gradient" if tuning.leaves_penalty_open and exact != "newton" else exact
+
+
+def trains_on_products(
+    model: DemandModel, data: ChoiceData | MarketData, tuning: Tuning, gmm: GMM | None, job: dict[str, Any] | None
+) -> bool:
+    """Whether the encoder is trained last, on batches of products.
+
+    If not, the exact method trains it with the rest. That is for a catalogue no larger than a batch, or on request.
+    """
+    if tuning.depth == "head" or is_before_products(job) or tuning.needs_exact:
+        return False
+    return is_large(model) or solver(model, data, tuning, gmm, has_text=True) == "gradient"
 
 
 def acts_through_loadings(model: DemandModel) -> bool:

@@ -27,13 +27,14 @@ class Penalties:
 UNTUNED = Penalties(0.0, math.inf, math.inf)
 
 
-def given_penalties(tuning: Tuning, has_head: bool) -> dict[str, tuple[float, ...]]:
+def given_penalties(tuning: Tuning, has_head: bool, free: bool) -> dict[str, tuple[float, ...]]:
     """The values to try for those that are not learned.
 
-    A ``penalty`` acts on the whole change in the loadings, which the head then makes alone if there is one.
+    A ``penalty`` acts on the whole change in the loadings, which the head then makes alone if there is one. They are
+    ``free`` if an encoder is to be trained afterwards, since that can make any change.
     """
     unset = {"penalty": 0.0} if has_head else {"penalty": 0.0, "head_penalty": math.inf}
     if tuning.penalty is not None:
-        unset = {"head_penalty": 0.0, "residual_penalty": math.inf if has_head else 0.0} | unset
+        unset = {"head_penalty": 0.0, "residual_penalty": math.inf if has_head and not free else 0.0} | unset
     given: dict[str, tuple[float, ...]] = {name: (value,) for name, value in unset.items()}
     return given | {name: tuning.candidates(name) for name in PENALTIES if tuning.candidates(name)}

@@ -18,14 +18,14 @@ from torchproxy.data.choices.ranked import Ranked, read_ranking
 from torchproxy.data.choices.stored import stored_tables
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_shared, is_sparse, option_positions
 from torchproxy.data.choices.wide import wide_to_long
-from torchproxy.data.ids import id_index, locate
+from torchproxy.data.ids import id_index, id_label, locate
 from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import as_key, key_columns
 from torchproxy.data.needs import Needs
 from torchproxy.data.roles import warn_of_unused
 from torchproxy.data.terms.columns import Columns
-from torchproxy.errors import InputError, require_count
+from torchproxy.errors import InputError, install_extra, require_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -334,6 +334,19 @@ class ChoiceData:
         for index, counts in enumerate(self._second.split_counts(count, random)):
             rest = None if counts is None or self._second.counts is None else self._second.counts - counts
             yield self._take(fold != index, rest), self._take(fold == index, counts)
+
+    def to_dataset(self, products: Iterable[Hashable] | None = None) -> Any:
+        """A Hugging Face ``Dataset`` for ``ChoiceLoss``, with a row for each product. The loss has the choices.
+
+        Args:
+            products: Only these, such as ``loss.held_out`` for an ``eval_dataset``.
+        """
+        try:
+            from datasets import Dataset
+        except ImportError:
+            raise InputError(f"to_dataset needs the package datasets. {install_extra('trainer')}") from None
+        rows = range(len(self.products)) if products is None else locate(products, self.products, "product", "the data")
+        return Dataset.from_dict({"label": [id_label(self.products[row]) for row in rows]})
 
     def _take(self, keep: NDArray[np.bool_], counts: NDArray[np.float64] | None) -> "ChoiceData":
         situations, rows = self._situations.subset(keep)

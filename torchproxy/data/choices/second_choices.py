@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array, csr_array
 
 from torchproxy.data.ids import OUTSIDE, locate, unique_ids
 from torchproxy.data.io.reader import Source, read_table
@@ -23,6 +24,11 @@ def read_second_choices(
         A matrix of counts with a row for each first choice and a column for each second choice. Write
         ``"outside"`` for the outside option.
     """
+    counts, rows, columns = _read_pairs(source, first, second, count)
+    return pd.DataFrame(counts.toarray(), rows.rename("from_product"), columns.rename("to_product"))
+
+
+def _read_pairs(source: Source, first: str, second: str, count: str | None) -> tuple[coo_array, pd.Index, pd.Index]:
     table = read_table(source, "the table of second choices", [first, second, count])
     rows, row_ids = table.ids(first)
     columns, column_ids = table.ids(second)
@@ -39,33 +45,37 @@ def read_second_choices(
                 f"No pair repeats in {table.name}, so {listing(unused)} may hold counts. If so, call it 'count' or "
                 "name it with count=. If each row is one person, drop that column."
             )
-    counts = np.zeros((len(row_ids), len(column_ids)))
     added = np.ones(len(table)) if count is None else table.numbers(count)
     if not (valid := np.isfinite(added) & (added >= 0)).all():
         raise InputError(f"Column {count!r} is missing or negative in data rows {listing(np.flatnonzero(~valid) + 1)}.")
-    np.add.at(counts, (rows, columns), added)
-    return pd.DataFrame(counts, row_ids.rename("from_product"), column_ids.rename("to_product"))
+    return coo_array((added, (rows, columns)), (len(row_ids), len(column_ids))), row_ids, column_ids
 
 
 def second_choice_matrix(observed: Source, products: Sequence[Hashable], outside_option: bool) -> np.ndarray:
+    return second_choice_counts(observed, products, outside_option).toarray()
+
+
+def second_choice_counts(observed: Source, products: Sequence[Hashable], outside_option: bool) -> csr_array:
     """``[J, O]`` counts or shares, from a matrix labelled by product id or a table with ``first`` and ``second``."""
     if not isinstance(observed, pd.DataFrame) or "first" in (table := Table(observed, "")) or "second" in table:
-        observed = read_second_choices(observed)
+        cells, index, header = _read_pairs(observed, "first", "second", None)
+    else:
+        table = Table(observed, "the second choices")
+        cells = coo_array(np.column_stack([table.numbers(column) for column in table.columns]))
+        index, header = observed.index, observed.columns
     options = [*products, OUTSIDE] if outside_option else list(products)
     where = "the model, but it is in the second choices (a matrix by product id, or columns 'first' and 'second')"
-    columns = locate(unique_ids(observed.columns, "The second choices' header"), options, "product", where)
-    rows = locate(unique_ids(observed.index, "The second choices' index"), products, "product", where)
-    cells = Table(observed, "the second choices")
-    matrix = np.zeros((len(products), len(options)))
-    matrix[np.ix_(rows, columns)] = np.column_stack([cells.numbers(column) for column in cells.columns])
-    repeated = np.nan_to_num(matrix.diagonal()) != 0
-    if repeated.any():
-        raise InputError(
-            f"Product {listing(products[row] for row in np.flatnonzero(repeated).tolist())} is its own second choice."
-        )
-    np.fill_diagonal(matrix, 0.0)
-    if bad := [(products[row], options[column]) for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))]:
-        raise InputError(f"The second choices are missing or negative for {listing(bad)}.")
-    if not matrix.any():
+    columns = np.array(locate(unique_ids(header, "The second choices' header"), options, "product", where))[cells.col]
+    rows = np.array(locate(unique_ids(index, "The second choices' index"), products, "product", where))[cells.row]
+    same = rows == columns
+    if repeated := np.unique(rows[same & (np.nan_to_num(cells.data) != 0)]).tolist():
+        raise InputError(f"Product {listing(products[row] for row in repeated)} is its own second choice.")
+    rows, columns, values = rows[~same], columns[~same], cells.data[~same]
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        pairs = ((products[row], options[column]) for row, column in zip(rows[bad], columns[bad], strict=True))
+        raise InputError(f"The second choices are missing or negative for {listing(pairs)}.")
+    if not values.any():
         raise InputError("There are no second choices: every count is zero.")
-    return matrix
+    counts = csr_array((values, (rows, columns)), (len(products), len(options)))
+    counts.eliminate_zeros()
+    return counts

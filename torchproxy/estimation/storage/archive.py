@@ -14,7 +14,7 @@ from torchproxy.errors import InputError, listing
 from torchproxy.estimation.storage.encoding import decode, encode
 from torchproxy.estimation.storage.migration import migrate
 
-FORMAT = 5
+FORMAT = 6
 ENCODER = "encoder"
 INDEX = "fit.json"
 TENSORS = "tensors.safetensors"

@@ -26,7 +26,7 @@ def describe(encoder: nn.Module | None, folder: Path) -> dict[str, Any]:
     if isinstance(encoder, Encoder) and encoder.has_folder:
         encoder.save(folder)
         if isinstance(encoder, TextEncoder):
-            return {"kind": "text", "name": encoder.name, "long_texts": encoder.long_texts}
+            return {"kind": "text", "name": encoder.name, "long_texts": encoder.long_texts, "split": encoder.has_split}
         return {"kind": "image", "name": encoder.name}
     kind = "attributes" if isinstance(encoder, Attributes) else "identity" if isinstance(encoder, nn.Identity) else None
     state = encoder.saved if isinstance(encoder, AbsentModule) else dict(encoder.state_dict())
@@ -52,6 +52,8 @@ def restore(described: dict[str, Any], folder: Path, own: Own, trust_remote_code
             folder, trust_remote_code=trust_remote_code, **options
         )
         encoder.name = described["name"]
+        if isinstance(encoder, TextEncoder):  # Before format 6 it was not noted.
+            encoder.has_split = described.get("split", False)
         return encoder
     if kind != "module":
         return {"none": None, "identity": nn.Identity(), "attributes": Attributes()}[kind]

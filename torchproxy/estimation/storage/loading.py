@@ -12,7 +12,7 @@ from torchproxy.estimation.reports import Descent, IntegrationReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import ENCODER, read_archive
 from torchproxy.estimation.storage.encoders import Own, restore
-from torchproxy.estimation.tuned import Sampled, Tuned
+from torchproxy.estimation.tuned import EncoderTraining, Sampled, Tuned
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Integration
 from torchproxy.models.markets.model import BLP
@@ -62,4 +62,5 @@ def _tuned(saved: dict[str, Any], folder: Path, own: Own, trust_remote_code: boo
     placement = None if saved["placement"] is None else Placement(**saved["placement"])
     network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"], placement)
     sampled = None if saved["sampled"] is None else Sampled(**saved["sampled"])
-    return Tuned(network, saved["history"], start, **saved["summary"], sampled=sampled)
+    trained = None if saved["encoder_training"] is None else EncoderTraining(**saved["encoder_training"])
+    return Tuned(network, saved["history"], start, **saved["summary"], sampled=sampled, encoder=trained)

@@ -9,7 +9,14 @@ def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
         content = _from_first(content)
     if saved_format <= 3:
         content = _from_third(content)
-    return _from_fourth(content) if saved_format <= 4 else content
+    if saved_format <= 4:
+        content = _from_fourth(content)
+    return _from_fifth(content) if saved_format <= 5 else content
+
+
+def _from_fifth(content: dict[str, Any]) -> dict[str, Any]:
+    """Before format 6 no encoder was trained on batches of products."""
+    return content | {"tuning": content["tuning"] and content["tuning"] | {"encoder_training": None}}
 
 
 def _from_fourth(content: dict[str, Any]) -> dict[str, Any]:

@@ -68,6 +68,7 @@ def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
         "residual": network.residual,
         "placement": None if network.placement is None else asdict(network.placement),
         "sampled": None if tuned.sampled is None else asdict(tuned.sampled),
+        "encoder_training": None if tuned.encoder is None else asdict(tuned.encoder),
         "summary": {
             name: getattr(tuned, name) for name in ("epochs", "penalty", "held_out_gain", "gain_over_logit", "by_rule")
         },

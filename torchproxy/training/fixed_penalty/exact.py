@@ -26,7 +26,7 @@ from torchproxy.proxies.head import RANK_TOLERANCE
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.callbacks import History, LM1Monitor, Losses
-from torchproxy.training.claims import claim
+from torchproxy.training.claims import claim, signature
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.module import ChoiceModule
@@ -54,7 +54,7 @@ class ExactJob:
         self.over_logit: float | None = None
         self.starts: tuple[float, ...] = ()
         if runner.folder is not None:
-            claim(runner.folder, asdict(tuning) | fingerprint(frozen))
+            claim(runner.folder, asdict(tuning) | fingerprint(frozen, network) | runner.description)
 
     @quiet_numpy()
     def run(self) -> Fit:
@@ -138,12 +138,14 @@ class ExactJob:
         return model, self.runner.train(module, data, epochs, history, name, fold, monitors)
 
 
-def fingerprint(frozen: Fit) -> dict[str, Any]:
+def fingerprint(frozen: Fit, network: ProxyNetwork) -> dict[str, Any]:
     """What tells a job's checkpoints from another's."""
     return {
         "data": repr(frozen.data),
         "starting fit": f"{frozen.objective:.6g}",
         "model": list(frozen.parameters.index),
+        "starting proxies": signature(network.start),
+        "embeddings": signature(network.frozen_embeddings),
     }
 
 
