@@ -23,21 +23,18 @@ TUTORIAL = ROOT / "docs" / "tutorial.md"
 LAYERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
 
 PUBLIC = """
-BLP ChoiceBatch ChoiceData ChoiceDataModule ChoiceLoss ChoiceModule Demand Diversion Elasticities EquilibriumPrices File Fit
-GMM HitRateMonitor IdentificationError ImageEncoder InputError Integration LM1Monitor
-Labelled MarketData Markups MixedLogit
-NumericalError Parameter
-PriceDiversion ProjectionHead ProxyNetwork Result Scenario SecondChoice
-SecondChoiceEvaluator Shares Surplus
-SurplusChange TextEncoder TorchproxyWarning Tuning WelfareChange WillingnessToPay bag_of_words compare correct coverage
-datasets datasets.load_books datasets.load_cereal datasets.load_retail datasets.load_tastes datasets.simulate_catalogue
-datasets.redraw datasets.simulate_cereal datasets.simulate_choices
-datasets.simulate_markets datasets.simulate_shop differentiation_instruments embed export finetune fit fit_at
-from_pyblp
-from_xlogit hit_rate lm1 lm2 load naive optimal_instruments
-pca plot_estimates plot_hit_rates plot_products plot_substitution plot_training
-predict_entry proxy_error_bound read_images read_products read_second_choices read_texts replicate report score
-substitutes
+BLP ChoiceBatch ChoiceData ChoiceDataModule ChoiceLoss ChoiceModule Demand Diversion Elasticities EquilibriumPrices
+File Fit GMM HitRateMonitor IdentificationError ImageEncoder InputError Integration LM1Monitor Labelled MarketData
+Markups MixedLogit NumericalError Parameter PriceDiversion ProjectionHead ProxyNetwork Result Revenue
+Scenario SecondChoice
+SecondChoiceEvaluator Shares Surplus SurplusChange TextEncoder TorchproxyWarning Tuning WelfareChange WillingnessToPay
+bag_of_words compare correct coverage datasets datasets.load_books datasets.load_cereal datasets.load_retail
+datasets.load_tastes datasets.simulate_catalogue datasets.redraw datasets.simulate_cereal datasets.simulate_choices
+datasets.simulate_markets datasets.simulate_sales
+datasets.simulate_shop differentiation_instruments embed export finetune fit fit_at
+from_pyblp from_xlogit hit_rate lm1 lm2 load naive optimal_instruments pca plot_estimates plot_hit_rates plot_products
+plot_substitution plot_training predict_entry proxy_error_bound read_images read_products read_second_choices
+read_texts replicate report score substitutes
 """
 
 

@@ -9,6 +9,7 @@ from .counterfactuals.parameter import Parameter as Parameter
 from .counterfactuals.pricing import EquilibriumPrices as EquilibriumPrices
 from .counterfactuals.pricing import Markups as Markups
 from .counterfactuals.pricing import WelfareChange as WelfareChange
+from .counterfactuals.revenue import Revenue as Revenue
 from .counterfactuals.scenario import Scenario as Scenario
 from .counterfactuals.shares import Shares as Shares
 from .counterfactuals.substitution import Diversion as Diversion

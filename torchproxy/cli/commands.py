@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from torchproxy.cli.config import read_config, read_counterfactuals
+from torchproxy.cli.config import read_config, read_counterfactuals, read_question
 from torchproxy.cli.draft import Draft
 from torchproxy.cli.job import Job
-from torchproxy.cli.output import check_results_folder, deliver
+from torchproxy.cli.output import check_results_folder, deliver, saved_shop
+from torchproxy.cli.resume import discard, kept_fit
 from torchproxy.cli.size import job_size
 from torchproxy.cli.wording import tell
 from torchproxy.cli.yaml_file import parse_yaml
@@ -18,6 +19,7 @@ from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.loading import load
 from torchproxy.evaluation.compare import compare as compare_proxies
 from torchproxy.evaluation.plots import plot_hit_rates
+from torchproxy.evaluation.shop import Shop
 from torchproxy.folders import check_destination, replacing, replacing_file
 from torchproxy.formats import cell, write_csv
 
@@ -32,12 +34,45 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
     _ = job.counterfactual_sizes
     for caution in job.cautions():
         tell("Warning", caution)
+    job.check_questions()
     observed = job.observed
-    fit = job.fit(job.config.proxies)
     asked = job.config
-    return deliver(
-        fit, asked.counterfactuals, observed, asked.text, out, overwrite, job.descriptions(), asked.substitutes
+    fit = kept_fit(asked, out, lambda: job.fit(asked.proxies))
+    shop = Shop(fit, job.descriptions() or {}, job.costs)
+    code = deliver(
+        shop, asked.counterfactuals, asked.questions, observed, asked.text, out, overwrite, asked.substitutes
     )
+    discard(out)
+    return code
+
+
+def ask(
+    saved: Path,
+    delist: list[list[str]],
+    reprice: list[list[str]],
+    launch: str | None,
+    out: Path,
+    overwrite: bool,
+    trust_remote_code: bool,
+    **about: Any,
+) -> int:
+    check_results_folder(out, overwrite)
+    entries: list[dict[str, Any]] = [{"delist": products} for products in delist]
+    for changes in reprice:
+        if bad := [change for change in changes if "=" not in change]:
+            raise InputError(f"--reprice takes PRODUCT=PRICE or PRODUCT=+10%, unlike {listing(bad)}.")
+        entries.append({"reprice": dict(change.rsplit("=", 1) for change in changes)})
+    about = {name: value for name, value in about.items() if value is not None}
+    if launch is not None:
+        if "price" not in about:
+            raise InputError("--launch needs the new product's --price.")
+        entries.append({"launch": about | {"text": launch}})
+    elif about:
+        raise InputError(f"--{next(iter(about))} describes a new product, so it needs --launch.")
+    if not entries:
+        raise InputError("Ask something, with --delist, --reprice or --launch.")
+    questions = list(map(read_question, entries))
+    return deliver(saved_shop(_load(saved, trust_remote_code), saved), {}, questions, None, None, out, overwrite)
 
 
 def check(config: Path) -> int:
@@ -108,7 +143,7 @@ def correct(
     fit = _load(saved, trust_remote_code)
     if counts is not None:
         second_choice_matrix(counts, fit.model.products, fit.data.outside_option)
-    return deliver(fit, asked, counts, None, out, overwrite)
+    return deliver(saved_shop(fit, saved), asked, [], counts, None, out, overwrite)
 
 
 def predict(

@@ -10,6 +10,7 @@ from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.counterfactuals.elasticities import Elasticities, PriceDiversion
 from torchproxy.counterfactuals.parameter import Parameter
 from torchproxy.counterfactuals.pricing import EquilibriumPrices, Markups, WelfareChange
+from torchproxy.counterfactuals.revenue import Revenue
 from torchproxy.counterfactuals.shares import Shares as SharesCounterfactual
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.counterfactuals.welfare import Surplus, SurplusChange, WillingnessToPay
@@ -17,9 +18,13 @@ from torchproxy.data.io.reader import File, Source
 from torchproxy.datasets.tables import named_table
 from torchproxy.errors import InputError, require_count, require_one_of
 from torchproxy.estimation.markets.settings import GMM
+from torchproxy.evaluation.decisions import Delist, Launch, Question, Reprice
 from torchproxy.models.integration.rules import Integration
 from torchproxy.proxies.locate import DEFAULT_ENCODER, DEFAULT_IMAGE_ENCODER
 from torchproxy.training.settings import Tuning
+
+LISTED = "products"
+"""As ``proxies.texts``, it stands for the texts of the section ``products``."""
 
 COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
     "second_choice": SecondChoice,
@@ -31,6 +36,7 @@ COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
     "surplus_change": SurplusChange,
     "willingness_to_pay": WillingnessToPay,
     "parameter": Parameter,
+    "revenue": Revenue,
     "markups": Markups,
     "equilibrium_prices": EquilibriumPrices,
     "welfare_change": WelfareChange,
@@ -74,6 +80,7 @@ class Choices(FileOptions):
     frequency: str | None = None
     products: list[str] | None = None
     pattern: str = "{variable}_{product}"
+    exclude: dict[str, list[str] | str] | None = None
     second_choices: SecondChoices | None = None
 
 
@@ -91,7 +98,27 @@ class Purchases(FileOptions):
     panel: str | None = None
     cluster: str | None = None
     weight: str | None = None
+    date: str | list[str] | None = None
+    period: str | None = None
+    quantity: str | None = None
+    price: str | None = None
+    amount: str | None = None
+    order: str | None = None
+    frequency: str | None = None
+    exclude: dict[str, list[str] | str] | None = None
     second_choices: SecondChoices | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Products(FileOptions):
+    """A product's text is its ``name`` and then its ``text``. ``group`` fills a variant's blanks from its product."""
+
+    table: str
+    id: str = "product_id"
+    name: list[str] = field(default_factory=list)
+    text: list[str] = field(default_factory=list)
+    cost: str | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,10 +176,13 @@ class Proxies(FileOptions):
     finetune: bool | None = None
     tuning: Tuning | None = None
     checkpoints: str | None = None
+    free: bool = False
 
     def __post_init__(self) -> None:
-        if (self.table is None) == (not self.sources):
-            raise InputError("give either table, or any of texts, images and attributes.")
+        if (self.table is not None) + bool(self.sources) + self.free != 1:
+            raise InputError("give either table, or any of texts, images and attributes, or free: true.")
+        if self.free and self.finetune is False:
+            raise InputError("free proxies are learned from the choices, so finetune cannot be false.")
         needs = {"image_columns": "images", "image_revision": "images", "attribute_columns": "attributes"}
         needs |= {"revision": "texts", "prompt": "texts"} | ({} if self.table else {"columns": "texts"})
         for key, source in needs.items():
@@ -168,7 +198,7 @@ class Proxies(FileOptions):
     @property
     def tuned(self) -> bool:
         has_encoder = self.images is not None or (self.texts is not None and self.bag_of_words is None)
-        usual = self.tuning is not None or has_encoder
+        usual = self.tuning is not None or has_encoder or self.free
         return usual if self.finetune is None else self.finetune
 
 
@@ -219,6 +249,8 @@ class _Sections:
     substitutes: int | None = None
     observed: SecondChoices | None = None
     compare: Comparison | None = None
+    products: Products | None = None
+    questions: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -234,6 +266,8 @@ class Config:
     substitutes: int | None
     observed: SecondChoices | None
     compare: Comparison | None
+    products: Products | None = None
+    questions: list[Question] = field(default_factory=list)
 
 
 def read_config(path: Path) -> Config:
@@ -248,7 +282,7 @@ def read_config(path: Path) -> Config:
     entries = sections.counterfactuals
     if sections.substitutes is not None:
         require_count("substitutes", sections.substitutes)
-    elif entries is None:
+    elif entries is None and sections.questions is None:
         entries = ["second_choice"]
     return Config(
         folder=path.parent,
@@ -262,6 +296,22 @@ def read_config(path: Path) -> Config:
         substitutes=sections.substitutes,
         observed=sections.observed,
         compare=sections.compare,
+        products=sections.products,
+        questions=[read_question(entry) for entry in sections.questions or ()],
+    )
+
+
+def read_question(entry: Any) -> Question:
+    if not isinstance(entry, dict) or len(entry) != 1:
+        raise InputError(f"A question is delist, reprice or launch, with what it is about, unlike {entry!r}.")
+    ((name, about),) = entry.items()
+    require_one_of("A question", name, ("delist", "reprice", "launch"))
+    if name == "delist":
+        return validate(Delist, {"products": [about] if isinstance(about, str) else about}, "questions.delist")
+    return (
+        validate(Reprice, {"prices": about}, "questions.reprice")
+        if name == "reprice"
+        else validate(Launch, about, "questions.launch")
     )
 
 

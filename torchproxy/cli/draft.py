@@ -1,115 +1,73 @@
 """Draft a config from a user's files. Its guesses are written down for the user to check, and nothing is run."""
 
-import contextlib
-import json
-import os
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchproxy.cli import guess
+from torchproxy.cli.draft_sales import SalesSections
 from torchproxy.cli.guess import Sheet
-from torchproxy.data.choices.data import ChoiceData
-from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, match
+from torchproxy.cli.guess_sales import CODES, TITLES, date_column, product_code
+from torchproxy.data.choices.sales import marked, named_column
 from torchproxy.data.io.reader import File
 from torchproxy.data.io.table import Table, header_key
-from torchproxy.data.keys import Codes
 from torchproxy.data.products.images import SUFFIXES
-from torchproxy.data.roles import role_columns
-from torchproxy.errors import InputError, held_warnings, listing
-from torchproxy.limits import most_regularised_values
+from torchproxy.data.terms.term import quoted
+from torchproxy.errors import InputError, listing
 
-_UNKNOWN = "FILL_IN"
-_OUTCOMES = r"rank|place|second(_choice)?|quantity|qty|units|sales|revenue|spend"
-_MOST_LEVELS = 20
 _WORDS_IN_A_TEXT = 4
-_ALL_PAIRS_UP_TO = 100
-_BEST_SELLERS = 3
-
-_PANEL_RANKS = {30: 8, 12: 4}
-"""The rank for a panel, from this many products on. One choice a person seldom shows more than two tastes."""
 
 
-@dataclass
-class _Section:
-    """A config's section, with a note on any of its keys."""
-
-    entries: dict[str, Any] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)
-
-    def put(self, key: str, value: Any, note: str = "") -> None:
-        self.entries[key] = _UNKNOWN if value is None else value
-        self.notes[key] = "could not be guessed" if value is None else note
-
-    def lines(self, name: str) -> list[str]:
-        lines = [
-            f"  {key}: {json.dumps(value, ensure_ascii=False)}" + f"  # {self.notes[key]}" * bool(self.notes[key])
-            for key, value in self.entries.items()
-        ]
-        return [f"{name}:", *lines] if lines else []
-
-
-class Draft:
-    """``unused`` says why each column or sheet was left out."""
-
+class Draft(SalesSections):
     def __init__(self, data: File, offers: File | None, products: File | None, destination: Path) -> None:
-        self._destination = destination
-        self.data = _Section()
-        self.proxies = _Section()
-        self.model = _Section()
-        self.unused: list[tuple[str, str]] = []
-        self._sales: pd.Series | None = None
-        self._is_panel = False
+        super().__init__(destination)
         sheets = guess.sheets_in(data)
         catalogue = sheets if products is None else guess.sheets_in(products)
         main, offered = _data_sheets(sheets, None if offers is None else guess.sheets_in(offers))
         others = [each for each in catalogue if each is not main and each is not offered]
         product = guess.product_column((offered or main).table, [each.table for each in others])
+        is_marked = guess.named(main.table, "choice") is not None
         if offered is not None:
             self._purchases(main, offered, product)
-        elif guess.named(main.table, "share") and not guess.named(main.table, "choice"):
+        elif guess.named(main.table, "share") and not is_marked:
             self._shares(main, product)
+        elif not is_marked and (code := product_code(main.table) or product) and not _has_choice_sets(main.table, code):
+            product = code
+            self._export(main, product)
         else:
             self._choices(main, product)
         described = self._describe(others, product, required=products is not None)
+        if described is None and self._columns is not None:
+            self._describe_from_sales(main, self._columns)
         for sheet in sheets:
             if all(sheet is not each for each in (main, offered, described)) and sheet.file != getattr(
                 described, "file", 0
             ):
                 self.unused.append((f"the sheet {sheet.file.sheet!r}", "it is not one of the tables that a job needs"))
-        if self._sales is not None and not self._sales.all() and not {"texts", "images"} & set(self.proxies.entries):
+        if (
+            self._sales is not None
+            and not self._sales.all()
+            and not {"texts", "images", "free"} & set(self.proxies.entries)
+        ):
             self.model.put("effect_penalty", 1, "nobody chose some of the products")
 
     def text(self) -> str:
         lines = [f"# torchproxy run {self._destination.name} --out results", "# Check every guess below."]
-        lines += self.data.lines("data") + self.proxies.lines("proxies") + self.model.lines("model")
-        lines += [self._counterfactuals()]
+        lines += self.data.lines("data") + self.products.lines("products")
+        lines += self.proxies.lines("proxies") + self.model.lines("model")
+        lines += self._questions() if "purchases" in self.data.entries else [self._counterfactuals()]
         reasons = pd.DataFrame(self.unused, columns=["name", "reason"]).groupby("reason", sort=False)["name"]
         lines += [f"# Not used: {', '.join(names)}, as {reason}." for reason, names in reasons]
         return "\n".join([*lines, ""])
 
-    def _source(self, section: _Section, key: str, sheet: Sheet, sheet_key: str = "sheet") -> None:
-        file = sheet.file
-        section.put(key, Path(os.path.relpath(Path(file.path).expanduser(), self._destination.parent)).as_posix())
-        options = {
-            "encoding": file.encoding,
-            "separator": file.separator,
-            "decimal": file.decimal,
-            sheet_key: file.sheet,
-        }
-        for name in filter(options.__getitem__, options):
-            section.put(name, options[name])
-
     def _choices(self, sheet: Sheet, product: str | None) -> None:
         table = sheet.table
         choice = guess.named(sheet.table, "choice")
-        if choice is None and product is not None and not guess.named(table, "id"):
-            self.unused.append(("any offers", "none were given. If each row is a purchase, run init with --offers"))
+        if "concept" in table and "task" in table and choice is not None:
+            self._conjoint(sheet, product, choice)
+            return
         id, person = guess.choice_columns(table, product, choice)
         self._source(self.data, "choices", sheet)
         for key, value in {"id": id, "product": product, "choice": choice}.items():
@@ -118,45 +76,35 @@ class Draft:
             self.data.put("panel", person, "the ids of choices restart for each")
         self._people(table, id, product, choice, person)
 
-    def _purchases(self, bought: Sheet, offered: Sheet, product: str | None) -> None:
-        shared = [name for name in guess.names_in(offered.table) if name in bought.table]
-        on = None if product is None else guess.shelf_columns(offered.table, product, shared)
-        self._source(self.data, "purchases", bought)
-        self._source(self.data, "offers", offered, "offers_sheet")
-        self.data.put("product", product)
-        self.data.put("on", [_UNKNOWN] if on is None else on, "the columns that name a shelf, in both tables")
-        if product is None or on is None:
-            self._variables(offered.table, [product, *shared], None, None)
-        else:
-            log = match(bought.table, offered.table, product, on, outside_option=True, available=None)
-            self._people(log.table(), PURCHASE, product, CHOSEN, None, on)
-
-    def _people(
-        self,
-        table: Table,
-        id: str | None,
-        product: str | None,
-        choice: str | None,
-        person: str | None,
-        on: list[str] | None = None,
-    ) -> None:
-        """What a long table says about the choosers, and its variables."""
-        situation = None if id is None else guess.codes_of(table, [id] if person is None else [person, id])
-        taken = [id, product, choice, person, *(on or ())]
-        if (available := guess.named(table, "available", taken)) is not None:
-            self.data.put("available", available, "the other rows are not on offer")
-        taken += [available, *self._roles(table, situation, taken)]
-        outside = False
-        person = self.data.entries.get("panel")
-        self._is_panel = person is not None
-        with contextlib.suppress(InputError), held_warnings():  # Whatever is wrong is for check to name.
-            if id is not None and product is not None and choice is not None:
-                data = ChoiceData.from_long(table, id, product, choice, True, available=available, panel=person)
-                self._sales = data.times_chosen()
-                outside = self._sales.sum() < len(data)
-        note = "some choices have no product" if outside else "true if consumers could buy nothing"
-        self.data.put("outside_option", bool(outside), note)
-        self._variables(table, taken, situation, product)
+    def _conjoint(self, sheet: Sheet, product: str | None, choice: str) -> None:
+        """Sawtooth's layout: a row for each concept in a task, with a level's code for each attribute."""
+        table = sheet.table
+        task = named_column(table, ["task"])
+        person = guess.named(table, "person") or str(table.columns[0])
+        taken = [person, task, choice, named_column(table, ["concept"]), named_column(table, ["version"])]
+        attributes = [name for name in guess.names_in(table) if name not in taken]
+        attributes = [
+            name
+            for name in attributes
+            if guess.varies_within(guess.codes_of(table, [name]), guess.codes_of(table, [person, str(task)]))
+        ]
+        is_none = np.all([marked(table, name, [0]) for name in attributes], 0)
+        if product is not None and not guess.is_unique(table, [person, str(task), product]):
+            product = None
+        self._source(self.data, "choices", sheet)
+        self.data.put("id", task)
+        self.data.put("product", product or "", "" if product else "the concepts have no fixed identity")
+        self.data.put("choice", choice)
+        self.data.put("panel", person, "the tasks restart for each")
+        self.data.put("outside_option", bool(is_none.any()), "true if respondents could answer none")
+        if is_none.any():
+            self.data.put("exclude", {attributes[0]: ["0"]}, "the none concept, which is the outside option")
+        variables = [f"C({quoted(name)})" for name in attributes if name != product]
+        self.model.put(
+            "variables", variables + ["1"] * (product is None and bool(is_none.any())), "each code is a level"
+        )
+        if product is None:
+            self.model.put("effects", [])
 
     def _shares(self, sheet: Sheet, product: str | None) -> None:
         table = sheet.table
@@ -177,34 +125,10 @@ class Draft:
         taken += self._roles(table, None, taken)
         self._variables(table, taken, guess.codes_of(table, keys) if keys else None, product)
 
-    def _roles(self, table: Table, situation: Codes | None, taken: list[str | None]) -> list[str]:
-        notes = {"panel": "each makes several choices", "weight": "taken for sampling weights", "cluster": "for errors"}
-        found = [pair for pair in role_columns(table, situation, taken, loose=True) if pair[0] not in self.data.entries]
-        for role, column in found:
-            if role in notes:
-                self.data.put(role, column, notes[role])
-            else:
-                self.unused.append((repr(column), "there are no nests. A random coefficient on a category is similar"))
-        return [column for _, column in found]
-
-    def _variables(self, table: Table, taken: list[str | None], situation: Codes | None, product: str | None) -> None:
-        variables = []
-        usable = guess.names_in(table)
-        by_product = None if product is None else guess.codes_of(table, [product])
-        for name in (name for name in dict.fromkeys(map(str, table.columns)) if name and name not in taken):
-            unreadable = "it is repeated, or has formulas without values"
-            if reason := _why_no_variable(table, name, situation, by_product) if name in usable else unreadable:
-                self.unused.append((repr(name), reason))
-            else:
-                labelled = len(table.value_labels(name)) > 2 and name.isidentifier()
-                variables.append(f"C({name})" if labelled else name)
-        self.model.put("variables", variables, "a column of texts is a category")
-        self.model.put("random", [], "those whose effect differs between people")
-
     def _describe(self, sheets: list[Sheet], product: str | None, required: bool) -> Sheet | None:
         """Draft the proxies, from the sheet that lists each product once."""
         keys = {each: _key(each.table, product) for each in sheets}
-        listed = [each for each, key in keys.items() if key is not None and guess.is_unique(each.table, [key])]
+        listed = [each for each, key in keys.items() if key is not None and _lists_once(each.table, key)]
         if (sheet := next(iter(listed or (sheets if required else ())), None)) is None:
             return None
         table = sheet.table
@@ -215,6 +139,15 @@ class Draft:
         }
         texts = columns["text"] or (columns["label"] if not columns["number"] and not columns["image"] else [])
         numbers = [] if texts or columns["image"] else columns["number"]
+        title = named_column(table, TITLES)
+        if (
+            "purchases" in self.data.entries
+            and key is not None
+            and title
+            and ("handle" in table or not columns["image"])
+        ):
+            self._product_list(sheet, key, title, columns["text"])
+            return sheet
         if texts:
             self._source(self.proxies, "texts", sheet)
             self.proxies.put("columns", texts, "texts to embed")
@@ -232,22 +165,6 @@ class Draft:
             self.unused.append((repr(name), reasons.get(kinds[name], "it is too short to be a description")))
         return sheet
 
-    def _rank(self, listed: int) -> int:
-        products = listed if self._sales is None else len(self._sales)
-        rank = next((rank for fewest, rank in _PANEL_RANKS.items() if products >= fewest and self._is_panel), 2)
-        return max(min(rank, products - 2), 1)
-
-    def _counterfactuals(self) -> str:
-        if self._sales is None or len(self._sales) <= _ALL_PAIRS_UP_TO:
-            return "counterfactuals: [second_choice]"
-        rank = self.proxies.entries.get("rank", len(self.proxies.entries.get("columns", ())))
-        size = len(self._sales) * (rank + 1) + len(self.model.entries["variables"])
-        count = min(most_regularised_values(size) // len(self._sales), _BEST_SELLERS)
-        best: list[Hashable] = [str(each) for each in self._sales.nlargest(2 * _BEST_SELLERS).index]
-        groups = {"diversion": {"removed": best[:_BEST_SELLERS], "to": best[_BEST_SELLERS:]}}
-        asked = json.dumps([{"second_choice": {"products": best[:count]}} if count else groups], ensure_ascii=False)
-        return f"counterfactuals: {asked}  # the best sellers; standard errors for all pairs would take too long"
-
 
 def _data_sheets(sheets: list[Sheet], offers: list[Sheet] | None) -> tuple[Sheet, Sheet | None]:
     """The choices, the shares or the purchases; and the offers, for purchases."""
@@ -264,28 +181,21 @@ def _data_sheets(sheets: list[Sheet], offers: list[Sheet] | None) -> tuple[Sheet
     return fitting[0], None
 
 
-def _why_no_variable(table: Table, name: str, situation: Codes | None, product: Codes | None) -> str:
-    values = guess.codes_of(table, [name])
-    if not values.any():
-        return "it has one value"
-    if product is not None and not guess.varies_within(values, product):
-        return "it is fixed for each product, so the product effects absorb it"
-    if situation is not None and not guess.varies_within(values, situation):
-        return "it is the same for all products on a shelf. It can go in an interaction, or in demographics"
-    if re.fullmatch(_OUTCOMES, header_key(name)):
-        return "it looks like an outcome"
-    if re.fullmatch(r"(log|ln)_?prices?", header_key(name)):
-        return "a ready-made column would not follow the price. Write the term log(price)"
-    if not guess.is_numbers(table, name):
-        return "" if values.max() < _MOST_LEVELS else "it has too many different texts for a category"
-    is_count = table.is_numeric(name) and bool((np.diff(table.numbers(name)) == 1).all())
-    return "it numbers the rows" * is_count
-
-
 def _key(table: Table, product: str | None) -> str | None:
     if product is not None and product in table:
         return str(table.columns[table.position(product)])
-    return guess.named(table, "product") or guess.named(table, "id")
+    return named_column(table, CODES) or guess.named(table, "product") or guess.named(table, "id")
+
+
+def _lists_once(table: Table, key: str) -> bool:
+    filled = np.flatnonzero(~table.blank(key))
+    return len(filled) > 0 and guess.is_unique(table.take(filled), [key])
+
+
+def _has_choice_sets(table: Table, product: str) -> bool:
+    """Whether rows come in choices of several products, though no column is known to mark the one that was taken."""
+    id = guess.named(table, "id", [product])
+    return id is not None and date_column(table) is None and 2 * (guess.codes_of(table, [id]).max() + 1) <= len(table)
 
 
 def _kind(table: Table, name: str) -> str:

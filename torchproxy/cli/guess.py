@@ -19,14 +19,14 @@ from torchproxy.errors import InputError
 NAMES = {
     "id": ("choice_id", "chid", "situation", "task_id", "task", "trip_id", "trip", "id"),
     "product": ("product_id", "product_ids", "product", "alt", "alternative", "item_id", "item", "sku", "upc", "brand"),
-    "choice": ("choice", "chosen", "choose", "bought", "purchased", "purchase", "selected", "y"),
+    "choice": ("choice", "chosen", "choose", "bought", "purchased", "purchase", "selected", "y", "response"),
     "available": ("available", "availability", "avail", "av", "in_stock"),
     "market": ("market_ids", "market_id", "market"),
     "share": ("shares", "share", "market_share"),
     "firm": ("firm_ids", "firm_id", "firm", "owner", "manufacturer"),
-    "person": (*PEOPLE, "id"),
+    "person": (*PEOPLE, "sys_respnum", "respnum", "id"),
 }
-_HINTS = [*(name for names in NAMES.values() for name in names), "price", "description", "store", "week"]
+_HINTS = [*(name for names in NAMES.values() for name in names), "price", "description", "store", "week", "date", "qty"]
 _SAMPLE = 1000
 _MOST_KEYS = 3
 

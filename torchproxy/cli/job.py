@@ -12,22 +12,28 @@ import pandas as pd
 import torch
 
 from torchproxy.cli.config import Choices, Config, MarketModel, Proxies, Purchases, SecondChoices, Shares, arguments
+from torchproxy.cli.guess_sales import sales_columns
+from torchproxy.cli.products import ProductList, read_product_list
 from torchproxy.cli.sources import ProxySources
 from torchproxy.counterfactuals.base import as_labelled
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.counterfactuals.parameter import Parameter
 from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.choices.sales import leave_out_marked, read_lines
 from torchproxy.data.choices.second_choices import read_second_choices, second_choice_matrix
+from torchproxy.data.ids import id_index
 from torchproxy.data.io.reader import read_table
 from torchproxy.data.markets.data import MarketData
-from torchproxy.data.roles import role_columns, unused_caution
-from torchproxy.errors import IdentificationError, InputError, NumericalError, listing, require_one_of
+from torchproxy.data.roles import person_column, role_columns, unused_caution
+from torchproxy.errors import IdentificationError, InputError, NumericalError, listing, require_one_of, warn
 from torchproxy.estimation.fit import fit, problem
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.markets.instruments import differentiation_instruments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
+from torchproxy.evaluation.decisions import Delist, Launch, Reprice
+from torchproxy.evaluation.shop import costs_of, find_product, require_price
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.markets.model import BLP
 from torchproxy.models.system import System
@@ -86,7 +92,11 @@ class Job:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
         if given := [*self.fitting, *["starts"] * (self.config.model.starts is not None)]:
             raise InputError(f"With fine-tuning, set {listing(given)} in proxies.tuning, not in model.")
-        inputs = self._inputs(section)
+        inputs = (
+            pd.DataFrame(self._placeholder(model), id_index(model.products)).add_prefix("taste")
+            if section.free
+            else self._inputs(section)
+        )
         encoder = self.sources(section).encoder()
         saved = section.checkpoints
         checkpoints = None if saved is None else self.config.folder / Path(saved).expanduser()
@@ -122,10 +132,11 @@ class Job:
         if self.config.model.start is not None and not torch.is_tensor(proxies):
             assign(model, layout.all_names, self.config.model.start, required=())
         _ = self.counterfactual_sizes, self.observed
+        self.check_questions()
 
     def solver(self, section: Proxies) -> str:
         model = self.model(self.rank(section))
-        return solver(model, self.data, section.tuning or Tuning(), self.gmm, has_text=section.table is None)
+        return solver(model, self.data, section.tuning or Tuning(), self.gmm, has_text=bool(section.sources))
 
     def cautions(self) -> Iterator[str]:
         """On columns whose names only hint at a role. Reading the data has warned of the plain cases."""
@@ -137,8 +148,50 @@ class Job:
             taken = [*keys.values(), *model.columns, *model.consumer_columns]
             found = [set(role_columns(table, self.data.row_choices, taken, loose)) for loose in (True, False)]
             yield from (unused_caution(*pair) for pair in sorted(found[0] - found[1]) if not keys.get(pair[0]))
+            if not keys["panel"] and not any(role == "panel" for role, _ in found[0]):
+                yield from (unused_caution("panel", column) for column in self._unused_person(taken))
+
+    def _unused_person(self, taken: list[Any]) -> list[str]:
+        section = self.config.data
+        assert isinstance(self.data, ChoiceData)
+        if isinstance(section, Purchases):
+            table = read_table(
+                section.source(section.purchases, self.config.folder), "the purchases", [section.product]
+            )
+            column = sales_columns(table, section.product).person
+        else:
+            column = person_column(self.data.product_columns.table, self.data.row_choices, taken)
+        return [] if column is None or column in taken else [column]
+
+    @cached_property
+    def product_list(self) -> ProductList | None:
+        return None if self.config.products is None else read_product_list(self.config.products, self.config.folder)
+
+    @property
+    def costs(self) -> dict[Hashable, float] | None:
+        listed = self.product_list
+        return None if listed is None or listed.costs is None else costs_of(listed.costs, id_index(self.data.products))
+
+    def check_questions(self) -> None:
+        """So that a misspelt product or a missing cost stops the run before it starts."""
+        _ = self.costs
+        section = self.config.proxies
+        for question in self.config.questions:
+            if isinstance(question, Launch):
+                if section is None or not section.tuned or section.sources != ["texts"] or section.bag_of_words:
+                    raise InputError(
+                        "A launch is placed by its text, so it needs proxies that are tuned from texts alone."
+                    )
+                continue
+            for wanted in question.products if isinstance(question, Delist) else question.prices:
+                find_product(wanted, self.data.products, self.descriptions() or {})
+            if isinstance(question, Reprice):
+                require_price(self.model(self.rank(section)))
 
     def descriptions(self) -> dict[Hashable, str] | None:
+        """Each product's name, or else its text."""
+        if self.product_list is not None and self.product_list.names:
+            return self.product_list.names
         return None if self.config.proxies is None else self.sources(self.config.proxies).descriptions()
 
     @cached_property
@@ -181,7 +234,8 @@ class Job:
         return DEFAULT_RANK if section.table is None else self._inputs(section).shape[1]
 
     def sources(self, section: Proxies) -> ProxySources:
-        return ProxySources(section, self.config.folder, self.data.products)
+        texts = None if self.product_list is None else self.product_list.texts
+        return ProxySources(section, self.config.folder, self.data.products, texts)
 
     def _inputs(self, section: Proxies) -> Any:
         return self.sources(section).inputs()
@@ -194,9 +248,17 @@ class Job:
             keys = arguments(section, "purchases", "offers", "offers_sheet", "second_choices")
             return ChoiceData.from_purchases(section.source(section.purchases, folder), offers, **keys)
         source = section.source(section.choices, folder)
-        shared = ("choices", "second_choices")
+        if section.exclude:
+            lines = read_lines(read_table(source, "the table of choices", [section.choice]), None, None, None)
+            leave_out_marked(lines, section.exclude)
+            source = lines.table.take(np.flatnonzero(lines.kept))
+            for note in lines.note():
+                warn(note)
+        shared = ("choices", "second_choices", "exclude")
         if section.products is None:
-            return ChoiceData.from_long(source, **arguments(section, *shared, "products", "pattern"))
+            return ChoiceData.from_long(
+                source, product=section.product or None, **arguments(section, *shared, "product", "products", "pattern")
+            )
         for key in ("rank", "frequency"):
             if getattr(section, key) is not None:
                 raise InputError(f"data.{key} needs a long table, with a row for each product in each choice.")

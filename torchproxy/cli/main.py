@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from torchproxy import __version__
 from torchproxy.cli.wording import tell
@@ -54,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     init = command("init", "draft a config from your files")
-    init.add_argument("data", type=Path, help="a table of choices, purchases or market shares, or a workbook of tables")
+    init.add_argument("data", type=Path, help="a sales export, a table of choices or market shares, or a workbook")
     init.add_argument("--offers", type=Path, metavar="FILE", help="for purchases, a table of what was on offer")
     init.add_argument("--products", type=Path, metavar="FILE", help="a table of product texts, images or proxies")
     init.add_argument("--out", type=Path, default=Path("config.yaml"), metavar="FILE", help="default: config.yaml")
@@ -62,6 +63,16 @@ def parser() -> argparse.ArgumentParser:
     config(command("check", "check a config and its files without fitting"))
     output(config(command("run", "fit the model, correct the counterfactuals and write the results")))
     output(config(command("compare", "fit several proxy sets and ranks, and choose among them")))
+    ask = saved(command("ask", "say what it does to units, revenue and profit to delist, reprice or launch"))
+    several: dict[str, Any] = {"action": "append", "nargs": "+", "default": []}
+    ask.add_argument("--delist", **several, metavar="PRODUCT", help="ids or names, to go together; repeatable")
+    ask.add_argument("--reprice", **several, metavar="PRODUCT=PRICE", help="such as A=1.99 or B=+10%%; repeatable")
+    ask.add_argument("--launch", metavar="TEXT", help="a new product, described as the others are")
+    ask.add_argument("--price", type=float, help="the new product's price")
+    ask.add_argument("--cost", type=float, help="its cost")
+    ask.add_argument("--name", help="its name")
+    ask.add_argument("--share", type=float, help="its share of purchases; by default its text predicts that")
+    output(ask)
     correct = saved(command("correct", "correct new counterfactuals for a saved fit"))
     example = "as in a config, such as 'diversion: {removed: [a], to: [b]}'; repeatable; default: second_choice"
     correct.add_argument("--counterfactual", action="append", metavar="YAML", help=example)

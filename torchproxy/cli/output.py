@@ -1,23 +1,27 @@
 """Correct a fit's counterfactuals, print them, and write the results folder."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from torchproxy.cli.wording import for_the_command_line, tell
 from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.data.ids import id_key
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import refuse_added_files
 from torchproxy.evaluation.assessment import Assessment, assess, assess_uncorrected
+from torchproxy.evaluation.decisions import Answer, Launch, Question, summary
 from torchproxy.evaluation.findings import Finding
 from torchproxy.evaluation.plots import headline_rows
 from torchproxy.evaluation.reporting import render, versions
+from torchproxy.evaluation.shop import Shop
 from torchproxy.evaluation.substitutes import substitutes
 from torchproxy.folders import check_destination, clear_leftovers, replacing
 from torchproxy.formats import cell, write_csv
@@ -25,9 +29,20 @@ from torchproxy.inference.correction import correct
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 from torchproxy.progress import showing
 
-OUTPUTS = ("estimates.csv", "parameters.csv", "substitutes.csv", "summary.json", "report.html", "fit")
+_PRODUCTS = "products.json"
+OUTPUTS = (
+    "answers.csv",
+    _PRODUCTS,
+    "estimates.csv",
+    "parameters.csv",
+    "substitutes.csv",
+    "summary.json",
+    "report.html",
+    "fit",
+)
 _VALUES = [*VALUE_COLUMNS, "counterfactual"]
 _SHOWN_SUBSTITUTES = 10
+_Value = TypeVar("_Value")
 
 
 def check_results_folder(out: Path, overwrite: bool) -> None:
@@ -36,61 +51,100 @@ def check_results_folder(out: Path, overwrite: bool) -> None:
     refuse_added_files(out / "fit")
 
 
+def saved_shop(fit: Fit, folder: Path) -> Shop:
+    """With the names and costs that a results folder has."""
+    if not (folder / _PRODUCTS).is_file():
+        return Shop(fit)
+    saved = json.loads((folder / _PRODUCTS).read_text(encoding="utf-8"))
+    return Shop(fit, saved["names"], saved["costs"])
+
+
 def deliver(
-    fit: Fit,
+    shop: Shop,
     counterfactuals: Mapping[str, Counterfactual],
+    questions: Sequence[Question],
     observed: Source | None,
     config: str | None,
     out: Path,
     overwrite: bool,
-    descriptions: Mapping[Hashable, str] | None = None,
     listed: int | None = None,
 ) -> int:
-    """Returns the exit code. If one counterfactual fails, the fit and the others are still written.
+    """Returns the exit code. If one question or counterfactual fails, the fit and the others are still written.
 
     ``listed`` is how many substitutes to write for each product.
     """
-    results = {}
-    failures = {}
-    code = 0 if fit.status != "failed" else 3
-    for name, counterfactual in counterfactuals.items():
+    fit = shop.fit
+    failures: dict[str, InputError | NumericalError] = {}
+
+    def attempt(name: str, compute: Callable[[], _Value]) -> dict[str, _Value]:
         try:
             with showing(f"Correcting {name}"):
-                results[name] = correct(fit, counterfactual)
+                return {name: compute()}
         except (InputError, NumericalError) as error:
-            failures[name] = for_the_command_line(str(error))
-            code = 2 if isinstance(error, InputError) else 3
+            failures[name] = error
             tell("Error", f"{name}: {error}")
-    closest = None if listed is None else _named(substitutes(fit, listed), descriptions)
+            return {}
+
+    results: dict[str, Result] = {}
+    for name, counterfactual in counterfactuals.items():
+        results |= attempt(name, partial(correct, fit, counterfactual))
+    answers: list[Answer] = []
+    for number, question in enumerate(questions, 1):
+        answers += attempt(f"question {number}", partial(question.answer, shop)).values()
+    reasons = {name: for_the_command_line(str(error)) for name, error in failures.items()}
+    closest = None if listed is None else _named(substitutes(fit, listed), shop)
     with showing("Diagnostics"):
-        corrects = bool(counterfactuals) or observed is not None
-        assessment = _for_configs(assess(fit, results, observed, failures) if corrects else assess_uncorrected(fit))
-    page = render(fit, results, assessment, observed, config, descriptions)
+        corrects = counterfactuals or observed is not None or not all(isinstance(each, Launch) for each in questions)
+        assessment = (
+            assess(fit, results, observed, reasons, shop.name, bool(answers))
+            if corrects
+            else assess_uncorrected(fit, reasons)
+        )
+    assessment = _for_configs(assessment)
+    page = render(shop, results, assessment, observed, config, answers)
     with replacing(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json") as draft:
         fit.save(draft / "fit")
         write_csv(_estimates(results), draft / "estimates.csv")
         write_csv(fit.to_frame().reset_index(), draft / "parameters.csv")
         if closest is not None:
             write_csv(closest, draft / "substitutes.csv")
-        (draft / "summary.json").write_text(json.dumps(_summary(fit, assessment, failures), indent=2), encoding="utf-8")
+        if answers:
+            tables = (answer.named(shop).assign(question=answer.title) for answer in answers)
+            write_csv(pd.concat(tables), draft / "answers.csv")
+        if shop.names or shop.costs is not None:
+            (draft / _PRODUCTS).write_text(json.dumps(_products(shop), indent=1), encoding="utf-8")
+        (draft / "summary.json").write_text(json.dumps(_summary(fit, assessment, reasons), indent=2), encoding="utf-8")
         (draft / "report.html").write_text(page, encoding="utf-8")
-    print(fit)
+    print("\n".join(fit.notes()) if questions else fit)
     for name, result in results.items():
         rows, caption = headline_rows(result.to_frame(), 30)
         print(f"\n{name}. {result.description} {caption}\n{rows.to_string(index=False, float_format=cell)}")
     if closest is not None:
         shown = closest[closest["rank"] == 1].drop(columns="rank").head(_SHOWN_SUBSTITUTES)
         print(f"\nSome closest substitutes:\n{shown.to_string(index=False, float_format=cell, max_colwidth=40)}")
+    for answer in answers:
+        print(f"\n{answer.title}")
+        for measure, change, ends, share in summary(answer, shop):
+            print(f"  {measure}: {change} ({share})" + (f", from {ends}" if ends else ""))
+    if answers:
+        print(f"\n{shop.scope}")
     if assessment.hits is not None:
         print(f"\nAgainst observed second choices:\n{assessment.hits}")
     print(f"\n{assessment}\n\nWrote {out}. Open {out / 'report.html'} in a browser.")
-    return code
+    if failures:
+        return 2 if isinstance(list(failures.values())[-1], InputError) else 3
+    return 3 if fit.status == "failed" else 0
 
 
-def _named(found: pd.DataFrame, descriptions: Mapping[Hashable, str] | None) -> pd.DataFrame:
-    if descriptions is None:
+def _products(shop: Shop) -> dict[str, Any]:
+    costs = None if shop.unit_costs is None else {id_key(product): cost for product, cost in shop.unit_costs.items()}
+    return {"names": {id_key(product): shop.name(product) for product in shop.products if shop.names}, "costs": costs}
+
+
+def _named(found: pd.DataFrame, shop: Shop) -> pd.DataFrame:
+    if not shop.names:
         return found
-    return found.assign(**{f"{side}_text": found[f"{side}_product"].map(descriptions) for side in ("from", "to")})
+    return found.assign(**{f"{side}_text": found[f"{side}_product"].map(shop.name) for side in ("from", "to")})
 
 
 def _for_configs(assessment: Assessment) -> Assessment:

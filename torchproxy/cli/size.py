@@ -15,6 +15,8 @@ def job_size(job: Job) -> str:
     size = model.n_product_parameters + len(model.specification.variables)
     rows = max(len(data.product_columns.table), data.n_offers if isinstance(data, ChoiceData) else 0)
     lines = [repr(data), f"{rows:,} rows, and about {size:,} parameters at rank {model.rank}."]
+    if (sales := getattr(data, "sales", None)) is not None:
+        lines += sales.notes
     if section is not None and section.table is None:
         counts = job.sources(section).counts()
         lines += [f"{count:,} {kind} to embed." for kind, count in counts.items()]

@@ -1,6 +1,6 @@
 """The inputs and encoders that a config's ``proxies`` section names."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from torch import nn
 
-from torchproxy.cli.config import Proxies
+from torchproxy.cli.config import LISTED, Proxies
 from torchproxy.data.products.images import align_images, read_images
 from torchproxy.data.products.tables import align_proxies, align_texts, read_products, read_texts
 from torchproxy.errors import InputError
@@ -25,16 +25,19 @@ class ProxySources:
     section: Proxies
     folder: Path
     products: Sequence[Hashable]
+    listed_texts: Mapping[Hashable, str] | None = None
 
     def inputs(self) -> Any:
         """The products' numbers, texts or images, checked against the data. For several sources, a dict of them."""
         section = self.section
         if section.table is not None:
             return self._numbers(section.table, section.columns)
+        if section.free:
+            raise InputError("Free proxies have no inputs. They can only be tuned.")
         return self._by_source(self._input)
 
     def encoder(self) -> Any:
-        return None if self.section.table is not None else self._by_source(self._encoder)
+        return self._by_source(self._encoder) if self.section.sources else None
 
     def components(self, rank: int) -> pd.DataFrame:
         """The proxies that tuning would start from."""
@@ -44,7 +47,8 @@ class ProxySources:
     def check(self) -> None:
         """What needs no encoder's weights."""
         section = self.section
-        self.inputs()
+        if not section.free:
+            self.inputs()
         if self._has_encoder:
             encoder_source(self._name(section.encoder))
         if section.images is not None:
@@ -64,6 +68,8 @@ class ProxySources:
         return self.section.texts is not None and self.section.bag_of_words is None
 
     def _texts(self) -> dict[Hashable, list[str]]:
+        if self.section.texts == LISTED and self.listed_texts is not None:
+            return align_texts(self.listed_texts, self.products)
         source = self.section.source(str(self.section.texts), self.folder)
         return align_texts(read_texts(source, self.section.id, self.section.columns), self.products)
 

@@ -7,7 +7,20 @@ _QUOTED = r"""(?<!\w)'[^'\n]*'(?!\w)|(?<!\w)"[^"\n]*"(?!\w)"""
 _VALUE = rf"""(?:{_QUOTED}|\[\]|\{{[^{{}}]*\}}|-?[\w]+(?:\.\d+)?)"""
 
 _SECTIONS = {
-    "data": ("outside_option", "panel", "cluster", "weight", "available", "agents", "instruments", "product", "on"),
+    "data": (
+        "outside_option",
+        "panel",
+        "cluster",
+        "weight",
+        "available",
+        "agents",
+        "instruments",
+        "product",
+        "on",
+        "date",
+        "quantity",
+        "period",
+    ),
     "model": ("effects", "endogenous", "lognormal", "effect_penalty", "gmm"),
     "proxies": ("columns",),
     "proxies.tuning": ("optimizer", "depth", "head"),
@@ -31,6 +44,13 @@ _PHRASES = {
     r"Shares\(change=True\)": "shares with change: true",
     r"Pass its embeddings as a table, with encoder=torch\.nn\.Identity\(\)": "Give its components as proxies.table",
     r"a larger max_iterations or ": "",
+    r"Tune for longer or deeper, or raise the rank": "Raise proxies.rank in the config, and run it again",
+    r"Add proxies, raise the rank, or try other proxies": "Raise proxies.rank in the config, or try other proxies",
+    r"Fine-tune the proxies, or compare others": "Set proxies.finetune to true, or try others with torchproxy compare",
+    r"Use more data, or a simpler model": "Export a longer period or more stores, or lower proxies.rank",
+    r"Raise max_nodes\.": "Raise max_nodes under model.integration.",
+    r"Try more starts\.": "Raise model.starts or, with tuning, proxies.tuning.starts.",
+    r"For intervals, ask for a counterfactual": "For ranges, ask about a delisting or a price with torchproxy ask",
     r"asked for, by to_frame\(\)": "the results are written",
 }
 

@@ -1,8 +1,10 @@
 """Whom a new product draws its demand from."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,13 @@ from torch import Tensor
 
 from torchproxy.counterfactuals.base import pair_labels
 from torchproxy.counterfactuals.entrants import Entrants
-from torchproxy.counterfactuals.popularity import Popularity
+from torchproxy.counterfactuals.popularity import Popularity, as_if_new
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import InputError, listing, suggestion
+from torchproxy.estimation.choices.ridge import product_means
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
 from torchproxy.models.base import root
@@ -30,10 +33,11 @@ PerProduct = float | Mapping[Hashable, float]
 
 _ENDS = ("share_lower", "share_upper")
 
+_SOURCES: WeakKeyDictionary[Fit, Tensor] = WeakKeyDictionary()
+_COMPARED = 100
+
 _QUICK_ROWS = 4096
 _QUICK_NODES = 256
-_FAR_BELOW = 20.0
-"""In utility, below the least popular product."""
 
 
 def embed(fit: Fit, texts: Any) -> pd.DataFrame:
@@ -116,21 +120,45 @@ def predict_entry(
 
 
 @torch.no_grad()
-def rare_entry(fit: Fit, proxies: Tensor, market: Hashable | None) -> Tensor:
-    """``[new, O]``: where the buyers come from, for new products with tiny shares and the mean of each variable.
+def twin_entry(fit: Fit, rows: Tensor, proxies: Tensor, market: Hashable | None) -> Tensor:
+    """``[rows, O]``: where the buyers come from, if these products enter again with these proxies.
 
-    It is for use during training, so many consumers are thinned, and get a coarser rule.
+    Each keeps its effect and its mean variables. It is for use during training, so many consumers are thinned, and get
+    a coarser rule.
     """
-    model, system, *_ = _consumers(fit, market)
+    model, system, batch, there = _consumers(fit, market)
     if len(system.batch) * len(system.nodes) > _QUICK_ROWS * _QUICK_NODES:
         nodes = turned_nodes(len(model.specification.random), model.rank, _QUICK_NODES, 0, proxies.device)
         system = replace(system.facing(system.batch.thinned(_QUICK_ROWS)), nodes=nodes)
-    offers = system.batch.shelves
-    means = offers.variables[offers.option < len(model.products)].mean(0)
-    values = {column: mean.expand(len(proxies)) for column, mean in enumerate(means)}
+    distinct = batch.distinct()
+    values = dict(enumerate(product_means(model, distinct, distinct.rows.shelves.variables)[0][there, rows].T))
     entrants = Entrants(system, proxies @ root(model.proxy_scale), proxies @ model.proxy_slopes.T, values, [])
-    drawn = entrants.drawn(proxies.new_full((len(proxies),), float(model.effects.min()) - _FAR_BELOW))
+    drawn = entrants.drawn(model.effects[there, rows])
     return drawn / drawn.sum(1, keepdim=True)
+
+
+@torch.no_grad()
+def sources_error(fit: Fit, values: Tensor, level: float) -> float:
+    """How far off a mean of ``[J]`` values can be, over the products that a new one's buyers come from.
+
+    It is the ``level`` quantile for some of the catalogue's products, with proxies from text in place of their own.
+    """
+    if fit not in _SOURCES:
+        model, _, batch, _ = _consumers(fit, None)
+        rows, guessed = as_if_new(
+            fit, batch, batch.chosen.bincount(minlength=len(values))[: len(values)] > 0, root(model.proxy_scale)
+        )
+        rows = rows[:_COMPARED]
+        proxies = proxy_tensor(fit.proxies)
+        guessed = proxies.mean(0).expand(len(rows), -1) if guessed is None else _shrunk(fit, guessed[:_COMPARED], None)
+        drawn = (
+            twin_entry(fit, rows, each, None).index_put_((torch.arange(len(rows)), rows), values.new_zeros(()))
+            for each in (guessed, proxies[rows])
+        )
+        by_text, by_sales = (each / each.sum(1, keepdim=True) for each in drawn)
+        _SOURCES[fit] = (by_text - by_sales)[:, : len(values)]
+    errors = (_SOURCES[fit] @ values).abs()
+    return float(errors.kthvalue(min(math.ceil(level * (len(errors) + 1)), len(errors))).values)
 
 
 def _consumers(fit: Fit, market: Hashable | None) -> tuple[MixedLogit, ChoiceSystem, ChoiceBatch, int]:

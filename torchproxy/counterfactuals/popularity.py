@@ -57,7 +57,7 @@ class Popularity:
         self.not_given = {column: value for column, value in self._usual.items() if column not in given}
         self._scale = root(model.proxy_scale)
         self._few = system.facing(system.batch.thinned(_CONSUMERS))
-        rows, self._features = _as_if_new(fit, batch, offers > 0, self._scale)
+        rows, self._features = as_if_new(fit, batch, offers > 0, self._scale)
         proxies = proxy_tensor(fit.proxies)[rows]
         values = self._usual_for(len(rows)) | {column: means[rows, column] for column in self.not_given}
         twins = Entrants(self._few, proxies @ self._scale, proxies @ model.proxy_slopes.T, values, [])
@@ -97,7 +97,7 @@ class Popularity:
         return {column: value.expand(count) for column, value in self._usual.items()}
 
 
-def _as_if_new(fit: Fit, batch: ChoiceBatch, offered: Tensor, scale: Tensor) -> tuple[Tensor, Tensor | None]:
+def as_if_new(fit: Fit, batch: ChoiceBatch, offered: Tensor, scale: Tensor) -> tuple[Tensor, Tensor | None]:
     """Some of the offered products, and the proxies that they would get from text alone, if those can be had."""
     tuned = fit.tuning
     proxies = proxy_tensor(fit.proxies)

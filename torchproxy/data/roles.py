@@ -1,6 +1,7 @@
-"""Columns whose names say that they have a role: the person, a weight, a cluster or a nest."""
+"""Columns whose names or contents say that they have a role: the person, a weight, a cluster or a nest."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,19 @@ _NAMES = {
 }
 _LOOSE_NAMES = {"panel": ["id"], "weight": ["weight", "weights", "wt", "wgt", "projection_factor"]}
 """These often mean something else."""
+
+_PERSONAL = re.compile(rf"{'|'.join(_PEOPLE + _PEOPLE_IN_STUDIES)}|card|loyalty|e_?mail|account|client|buyer|visitor")
+_IMPERSONAL = re.compile(
+    r"employee|cashier|staff|clerk|till|register|device|zip|post_?code|postal|city|street|address|province|country|suffix"
+    r"|(^|_)(age|income|price|total|amount|sales|tax|taxes|qty|quantity|units|week|day|hour|time|version|task|brand|type)($|_)"
+)
+_NO_ID = r"^\W{0,2}\d+[.,]\d*[1-9]|^\W\d+[.,]\d|\d:\d\d|^\d+[-/.]\d+[-/.]\d+$"
+"""Amounts, times and dates."""
+
+_FEWEST_PEOPLE = 30
+_NEARLY_ALL = 0.98
+_SOME_RETURN = 0.05
+_SAMPLE = 200
 
 _COST = {
     "panel": "names people who choose more than once, and their choices are taken as independent, so standard errors "
@@ -56,6 +70,48 @@ def _fits(table: Table, column: str, role: str, situation: NDArray[np.int64] | N
     if role == "weight":
         return bool((each[situation] == codes).all()) and table.is_numeric(column)
     return bool((each[situation] == codes).all()) and len(values) < len(each)
+
+
+def person_column(
+    table: Table, occasion: NDArray[np.int64], taken: Iterable[str | None], others: Sequence[NDArray[np.int64]] = ()
+) -> str | None:
+    """The column that behaves most like a person's id, whatever its name.
+
+    It has one value on an ``occasion``, which is a choice or an order. Some of its values come back on others, and it
+    is no amount or date. It does not follow from any of the ``others``, such as the product or the day. A name that
+    suggests a person wins, and then the most people.
+    """
+    used = {header_key(name) for name in taken if name is not None}
+    scores = {}
+    for column in (str(name) for name in table.columns if name and header_key(name) not in used):
+        key = header_key(column)
+        named = bool(_PERSONAL.search(key))
+        if _IMPERSONAL.search(key) or (people := _returning(table, column, occasion, others)) < (
+            2 if named else _FEWEST_PEOPLE
+        ):
+            continue
+        scores[column] = named, not key.endswith("name"), people
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _returning(table: Table, column: str, occasion: NDArray[np.int64], others: Sequence[NDArray[np.int64]]) -> int:
+    """The number of its values that come back on another occasion. Zero if it cannot be an id."""
+    try:
+        filled = np.flatnonzero(~table.blank(column))
+        codes, values = pd.factorize(table.cells(column).iloc[filled])
+    except InputError:
+        return 0
+    if len(values) < 2 or values[:_SAMPLE].astype(str).str.contains(_NO_ID).any():
+        return 0
+
+    def follows(groups: NDArray[np.int64]) -> bool:
+        return bool((pd.Series(codes).groupby(groups[filled]).nunique() == 1).mean() > _NEARLY_ALL)
+
+    visits = pd.Series(occasion[filled]).groupby(codes).nunique()
+    coarse = (groups for groups in others if 2 * groups.max() < occasion.max())  # A time stamp is as fine as an order.
+    if not follows(occasion) or any(map(follows, coarse)):
+        return 0
+    return int((visits > 1).sum()) if (visits > 1).mean() > _SOME_RETURN else 0
 
 
 def unused_caution(role: str, column: str) -> str:

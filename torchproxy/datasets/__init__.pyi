@@ -7,4 +7,5 @@ from .resampling import redraw as redraw
 from .retail import load_retail as load_retail
 from .shop import simulate_shop as simulate_shop
 from .small_markets import simulate_markets as simulate_markets
+from .snacks import simulate_sales as simulate_sales
 from .tastes import load_tastes as load_tastes

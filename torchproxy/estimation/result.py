@@ -190,6 +190,8 @@ class Fit(Estimates):
         lines += [self.disagreement] * bool(self.disagreement)
         if self.tuning is not None:
             lines.append(str(self.tuning))
+        if (sales := getattr(self.data, "sales", None)) is not None:
+            lines += sales.notes
         return [*lines, *self.cautions]
 
     def _shown(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The verdict: whether to trust a fit and its results."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -51,18 +51,25 @@ class Assessment:
 
 
 def assess(
-    fit: Fit, results: Mapping[str, Result], observed: Source | None = None, failures: Mapping[str, str] | None = None
+    fit: Fit,
+    results: Mapping[str, Result],
+    observed: Source | None = None,
+    failures: Mapping[str, str] | None = None,
+    name: Callable[[Hashable], str] = str,
+    has_answers: bool = False,
 ) -> Assessment:
-    """Run every check. ``failures`` says, by name, why a counterfactual has no result."""
+    """Run every check. ``failures`` says, by name, why a counterfactual has no result, and ``name`` names a product."""
     evidence = gather(fit, results, observed, failures or {})
+    evidence.name = name
+    evidence.has_answers = has_answers
     findings = [finding for check in CHECKS for finding in check(evidence)]
     findings.sort(key=_gravity, reverse=True)
     return Assessment(findings, evidence.lm1, evidence.lm2, evidence.hits)
 
 
-def assess_uncorrected(fit: Fit) -> Assessment:
+def assess_uncorrected(fit: Fit, failures: Mapping[str, str] | None = None) -> Assessment:
     """The checks of the fit itself."""
-    findings = sorted(uncorrected_findings(Evidence(fit, {}, {})), key=_gravity, reverse=True)
+    findings = sorted(uncorrected_findings(Evidence(fit, {}, failures or {})), key=_gravity, reverse=True)
     return Assessment(findings, None, None, None, corrects=False)
 
 

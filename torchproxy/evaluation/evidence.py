@@ -1,6 +1,6 @@
 """Everything that the verdict is drawn from, computed once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -30,6 +30,8 @@ class Evidence:
         failures: By name, why a counterfactual could not be computed.
         reasons: By the name of its attribute, why a piece could not be computed.
         detectable: The smallest missing taste that LM2 would detect, if it found none.
+        name: What to call a product.
+        has_answers: Whether a question was answered, beside the ``results``.
     """
 
     fit: Fit
@@ -43,6 +45,8 @@ class Evidence:
     agreement: Agreement | None = None
     contest: Contest | None = None
     hits: HitRate | None = None
+    name: Callable[[Hashable], str] = str
+    has_answers: bool = False
 
     def attempt(self, piece: str, compute: Callable[[], _Value]) -> _Value | None:
         try:

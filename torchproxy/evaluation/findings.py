@@ -48,7 +48,7 @@ def _convergence(evidence: Evidence) -> Iterator[Finding]:
 
 def _failed_counterfactuals(evidence: Evidence) -> Iterator[Finding]:
     for name, reason in evidence.failures.items():
-        if evidence.results:
+        if evidence.results or evidence.has_answers:
             yield Finding("caution", f"{name} could not be computed, which does not affect the others. {reason}")
         else:
             yield Finding("problem", f"{name} could not be computed. {reason}")
@@ -108,7 +108,7 @@ def _missing_taste(evidence: Evidence) -> Iterator[Finding]:
         f"It searched {found.searched}."
     )
     if not found.passed:
-        ends = f"product {found.direction.idxmax()} from {found.direction.idxmin()}"
+        ends = f"product {evidence.name(found.direction.idxmax())} from {evidence.name(found.direction.idxmin())}"
         text = f"The model misses a dimension of taste, which most separates {ends}."
         yield Finding("problem", text, _OTHER_PROXIES, figures)
     elif evidence.detectable is None:
@@ -242,8 +242,8 @@ def _observed_second_choices(evidence: Evidence) -> Iterator[Finding]:
         return
     worst = found.worst
     example = (
-        f"Of those who chose {worst.first}, {worst.observed:.1%} name {worst.second} second, where the model "
-        f"says {worst.predicted:.1%}."
+        f"Of those who chose {evidence.name(worst.first)}, {worst.observed:.1%} name {evidence.name(worst.second)} "
+        f"second, where the model says {worst.predicted:.1%}."
     )
     if not found.contradicted:
         text = f"The observed second choices lie at the edge of what chance explains. {example}"
@@ -312,7 +312,9 @@ def _large_tuned_panel(evidence: Evidence) -> Iterator[Finding]:
             "This is a tuned model of a panel in a large catalogue. On real people's tastes, the intervals of such "
             "models can cover the truth less often than 95%."
         )
-        yield Finding("caution", text, "Take them as the least uncertainty there is, and see docs/evidence.md.")
+        yield Finding(
+            "caution", text, "Take them as the least uncertainty there is, and try a change in a few stores first."
+        )
 
 
 def uncorrected_findings(evidence: Evidence) -> list[Finding]:
@@ -320,6 +322,7 @@ def uncorrected_findings(evidence: Evidence) -> list[Finding]:
     text = "No counterfactual was corrected, so there are no intervals, and the proxies are taken for the truth."
     checks = (
         _convergence,
+        _failed_counterfactuals,
         _no_tastes,
         _thin_substitution,
         _collapsed_tastes,

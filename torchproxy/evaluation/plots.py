@@ -1,7 +1,8 @@
 """Figures. Each function returns a matplotlib ``Figure``, and none touches pyplot's global state."""
 
 import io
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from torchproxy.data.choices.second_choices import second_choice_matrix
+from torchproxy.data.ids import id_key
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY
 from torchproxy.evaluation.hit_rate import substitution_matrix
 from torchproxy.inference.result import VALUE_COLUMNS, Result
+from torchproxy.models.base import root
 
 NAIVE = "#d9822b"
 CORRECTED = "#1b7f5c"
@@ -25,6 +28,21 @@ _MOST_ON_AN_AXIS = 60
 _MOST_LABELS = 100
 _FEW_LABELS = 40
 """A map of more products than can all be labelled names this many."""
+
+
+Names: TypeAlias = Mapping[Hashable, str] | pd.Series
+"""What to call each product, in place of its id."""
+
+_PRODUCT_COLUMNS = ("product", "from_product", "to_product", "with_respect_to")
+
+
+def namer(names: Names | None) -> Callable[[Hashable], Hashable]:
+    known = {} if names is None else {id_key(product): str(name) for product, name in names.items()}
+    return lambda product: known.get(id_key(product)) or product
+
+
+def with_names(frame: pd.DataFrame, names: Names | None) -> pd.DataFrame:
+    return frame.assign(**{name: frame[name].map(namer(names)) for name in _PRODUCT_COLUMNS if name in frame})
 
 
 def _text(label: Hashable, width: int = 28) -> str:
@@ -68,13 +86,13 @@ def headline_rows(frame: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
     return frame.head(most), f"The first {most} of {len(frame):,} {what}"
 
 
-def plot_estimates(result: Result, level: float = 0.95) -> Figure:
+def plot_estimates(result: Result, level: float = 0.95, *, names: Names | None = None) -> Figure:
     """Naive against corrected estimates, with intervals: the main ones by name and, if there are more, all."""
     frame = result.to_frame(level)
     shown, title = headline_rows(frame, _MOST_ROWS)
     figure = _figure(11 if title else 7, max(1.4 + 0.24 * len(shown), 4 if title else 0))
     axes = _tidy(figure.add_subplot(1, 2 if title else 1, 1))
-    labels = shown.drop(columns=VALUE_COLUMNS, errors="ignore")
+    labels = with_names(shown.drop(columns=VALUE_COLUMNS, errors="ignore"), names)
     rows = np.arange(len(shown))
     margin = shown["upper"] - shown["corrected"]
     axes.errorbar(
@@ -98,7 +116,7 @@ def plot_estimates(result: Result, level: float = 0.95) -> Figure:
     return figure
 
 
-def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
+def plot_substitution(result: Result, observed: Source | None = None, *, names: Names | None = None) -> Figure:
     """Heat maps of naive and corrected substitution between products, and of observed second choices if given.
 
     Past 60 products they show the first 60 first choices, and the 60 products that get the most from them.
@@ -127,12 +145,13 @@ def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
         else _figure(side * len(cells) + 1.6, side + 1)
     )
     grid = figure.subplots(*((len(cells), 1) if large else (1, len(cells))), sharey=not large)
-    for axes, (name, values) in zip(grid, cells.items(), strict=True):
+    name = namer(names)
+    for axes, (title, values) in zip(grid, cells.items(), strict=True):
         image = axes.imshow(values, cmap="YlGnBu", vmin=0, vmax=top, aspect="auto", interpolation="nearest")
         size = 9 if len(products) <= 16 else 7.5
-        axes.set_xticks(range(len(products)), [_text(each, 20) for each in products], rotation=90, fontsize=size)
-        axes.set_yticks(range(len(rows)), [_text(each, 20) for each in rows], fontsize=size)
-        axes.set(title=name, xlabel=f"second choice{part}", ylabel="first choice" if large or name == "Naive" else "")
+        axes.set_xticks(range(len(products)), [_text(name(each), 20) for each in products], rotation=90, fontsize=size)
+        axes.set_yticks(range(len(rows)), [_text(name(each), 20) for each in rows], fontsize=size)
+        axes.set(title=title, xlabel=f"second choice{part}", ylabel="first choice" if large or title == "Naive" else "")
         if large:
             figure.colorbar(image, ax=axes, extend="both", shrink=0.4)
     if not large:
@@ -140,18 +159,32 @@ def plot_substitution(result: Result, observed: Source | None = None) -> Figure:
     return figure
 
 
-def plot_products(fit: Fit) -> Figure:
+def plot_products(fit: Fit, *, names: Names | None = None) -> Figure:
     """The products in the space of the first two proxies: before and after, if the fit was tuned."""
     maps = {"Proxies": fit.proxies}
     if fit.tuning is not None and fit.tuning.epochs:
         maps = {"Before tuning": fit.tuning.starting_proxies, "After tuning": fit.proxies}
     if not fit.proxies.shape[1]:
         raise InputError("The fit has no proxies to plot.")
-    if fit.proxies.shape[1] == 1:
+    return _maps(maps, names)
+
+
+def product_map(fit: Fit, names: Names | None) -> Figure:
+    """Along the two directions in which tastes differ most, in utility, so that near products are close substitutes."""
+    loadings = fit.proxies.to_numpy() @ root(fit.model.proxy_scale).numpy()
+    left, sizes, _ = np.linalg.svd(loadings - loadings.mean(0), full_matrices=False)
+    axes = ["the strongest difference in taste", "the next strongest"][: len(sizes)]
+    return _maps({"": pd.DataFrame((left * sizes)[:, :2], fit.proxies.index, axes)}, names)
+
+
+def _maps(maps: dict[str, pd.DataFrame], names: Names | None) -> Figure:
+    maps = {title: points.set_axis(list(map(namer(names), points.index))) for title, points in maps.items()}
+    final = list(maps.values())[-1]
+    if final.shape[1] == 1:
         return _one_proxy(maps)
-    large = len(fit.proxies) > 30
-    named = _spread_out(fit.proxies.iloc[:, :2], _MOST_LABELS)
-    part = f" ({len(named)} of {len(fit.proxies):,} products are named)" * (len(named) < len(fit.proxies))
+    large = len(final) > 30
+    named = _spread_out(final.iloc[:, :2], _MOST_LABELS)
+    part = f" ({len(named)} of {len(final):,} products are named)" * (len(named) < len(final))
     figure = _figure(12, 9 * len(maps)) if large else _figure(5.5 * len(maps), 4.6)
     for index, (title, proxies) in enumerate(maps.items(), 1):
         axes = _tidy(figure.add_subplot(*((len(maps), 1) if large else (1, len(maps))), index))
@@ -160,7 +193,7 @@ def plot_products(fit: Fit) -> Figure:
             axes.lines[0].set_alpha(0.4)
             axes.plot(*proxies.iloc[named, :2].to_numpy().T, "o", color=NAIVE, markersize=4)
         axes.margins(0.12)
-        axes.set(title=title + part, xlabel=_text(proxies.columns[0]), ylabel=_text(proxies.columns[1]))
+        axes.set(title=title + part, xlabel=_text(proxies.columns[0], 40), ylabel=_text(proxies.columns[1], 40))
     figure.draw_without_rendering()
     for axes, proxies in zip(figure.axes, maps.values(), strict=True):
         _label_points(axes, proxies.iloc[named, :2].to_numpy(), list(proxies.index[named]), 8 if large else 9)
@@ -182,11 +215,12 @@ def _spread_out(points: pd.DataFrame, most: int) -> list[int]:
 
 def _one_proxy(maps: dict[str, pd.DataFrame]) -> Figure:
     whole = list(maps.values())[-1]
-    final = whole.iloc[_spread_out(whole, _MOST_ON_AN_AXIS), 0].sort_values()
+    rows = sorted(_spread_out(whole, _MOST_ON_AN_AXIS), key=lambda row: whole.iloc[row, 0])
+    final = whole.iloc[rows, 0]
     figure = _figure(7, 1.4 + 0.19 * len(final))
     axes = _tidy(figure.add_subplot())
     for (title, proxies), color in zip(reversed(maps.items()), (CORRECTED, NAIVE), strict=False):
-        axes.plot(proxies.iloc[:, 0].loc[final.index], range(len(final)), "o", color=color, label=title)
+        axes.plot(proxies.iloc[rows, 0], range(len(final)), "o", color=color, label=title)
     axes.set_yticks(range(len(final)), list(map(_text, final.index)), fontsize=8)
     part = f"{len(final)} of {len(whole):,} products" * (len(final) < len(whole))
     axes.set(title=part, xlabel=_text(final.name), ylim=(-1, len(final)))
@@ -201,7 +235,7 @@ def _label_points(axes: Axes, points: np.ndarray, labels: Sequence[Hashable], si
     taken = [(x, y, 3.0, 3.0) for x, y in places]
     angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
     for point, place, label in zip(points, places, labels, strict=True):
-        text = _text(label, 20)
+        text = _text(label, 30 if len(labels) <= _MOST_ON_AN_AXIS else 20)
         half = np.array([0.31 * size * len(text) + 1, 0.6 * size])
         offsets = np.concatenate(
             [np.c_[np.cos(angles), np.sin(angles)] * (half * 1.2 + far) for far in range(4, 160, 7)]

@@ -5,7 +5,7 @@ import hashlib
 import io
 import os
 import platform
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,24 +15,30 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchproxy import __version__
-from torchproxy.data.ids import id_key
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError, held_warnings
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation import plots
 from torchproxy.evaluation.assessment import Assessment, assess
 from torchproxy.evaluation.baseline import predicts_second_choices
+from torchproxy.evaluation.decisions import Answer, signed, summary
+from torchproxy.evaluation.shop import Shop
 from torchproxy.evaluation.substitutes import closest_substitutes
 from torchproxy.folders import replacing_file
 from torchproxy.formats import cell
-from torchproxy.inference.result import Result
+from torchproxy.inference.result import VALUE_COLUMNS, Result
 
 _ANSWER_ROWS = 12
 _TABLE_ROWS = 1000
 _SUBSTITUTES = 5
 _OWN_DESCRIPTION = 200
 _RIVALS_DESCRIPTION = 70
+_ROUNDING = 0.005
 _DPI = 130
+_FIRST_PRODUCTS = 100
+"""The others are shown by a search, so that the page opens at once."""
+
+_AFFECTED = 8
 
 
 def report(
@@ -48,7 +54,7 @@ def report(
     Args:
         results: One result of ``correct``, or several from the same fit, by name.
         observed: Second choices, as for ``hit_rate``. The verdict tests the model against them.
-        descriptions: A text for each product, to show beside its id in the table of substitutes, and to search.
+        descriptions: A name or text for each product, to show beside its id, and to search.
     """
     named = {"Counterfactual": results} if isinstance(results, Result) else dict(results)
     target = Path(path)
@@ -57,7 +63,8 @@ def report(
         raise InputError("Pass one or more results of tp.correct, all from the same fit.")
     if target.exists() and not overwrite:
         raise InputError(f"{target} already exists. Give another name, or overwrite=True to replace it.")
-    page = render(fit, named, assess(fit, named, observed), observed, None, descriptions)
+    shop = Shop(fit, {} if descriptions is None else dict(descriptions.items()))
+    page = render(shop, named, assess(fit, named, observed, name=shop.name), observed)
     with replacing_file(target) as draft:
         draft.write_text(page, encoding="utf-8")
 
@@ -70,31 +77,29 @@ def versions() -> dict[str, str]:
 
 
 def render(
-    fit: Fit,
+    shop: Shop,
     results: Mapping[str, Result],
     assessment: Assessment,
     observed: Source | None,
     config: str | None = None,
-    descriptions: Mapping[Hashable, str] | pd.Series | None = None,
+    decisions: Sequence[Answer] = (),
 ) -> str:
+    fit = shop.fit
+    names = shop.names
     answers = []
     figures = []
     tables = []
     for name, result in results.items():
         frame = result.to_frame()
         rows, caption = plots.headline_rows(frame, _ANSWER_ROWS)
-        answers.append({"name": name, "caption": caption, "about": result.description, **_table(rows)})
+        answers.append({"name": name, "caption": caption, "about": result.description, **_table(_plain(rows, shop))})
         tables.append({"name": name, **_table(frame)})
-        figures.append(_image(f"{name}: naive and corrected", plots.plot_estimates(result)))
+        figures.append(_image(f"{name}: naive and corrected", plots.plot_estimates(result, names=names)))
         if "to_product" in frame:
+            seen = observed if predicts_second_choices(result) else None
             figures.append(
-                _image(
-                    f"{name}: substitution between products",
-                    plots.plot_substitution(result, observed if predicts_second_choices(result) else None),
-                )
+                _image(f"{name}: substitution between products", plots.plot_substitution(result, seen, names=names))
             )
-    if fit.proxies.shape[1]:
-        figures.append(_image("The product map", plots.plot_products(fit)))
     if fit.tuning is not None:
         figures.append(_image("Fine-tuning", plots.plot_training(fit)))
     tables.append({"name": "Parameters", **_table(fit.to_frame().reset_index())})
@@ -111,9 +116,13 @@ def render(
         notes=fit.notes(),
         assessment=assessment,
         answers=answers,
+        decisions=[_decision(answer, shop) for answer in decisions],
+        scope=shop.scope,
+        reading=getattr(getattr(fit.data, "sales", None), "notes", ()),
+        map=_image("The product map", plots.product_map(fit, names)) if fit.proxies.shape[1] else None,
         hits=None if assessment.hits is None else _table(assessment.hits.to_frame().reset_index()),
         figures=figures,
-        substitutes=_substitutes(fit, results, descriptions) if fit.data.has_product_ids else None,
+        substitutes=_substitutes(shop, results) if fit.data.has_product_ids else None,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         tables=tables,
@@ -123,28 +132,97 @@ def render(
     )
 
 
-def _substitutes(fit: Fit, results: Mapping[str, Result], descriptions: Any) -> dict[str, Any]:
+def _decision(answer: Answer, shop: Shop) -> dict[str, Any]:
+    table = answer.named(shop)
+    measures = list(answer.total.index)
+    main = "revenue" if "revenue" in measures else "units"
+    products = table.iloc[: -len(measures)]
+    largest = products["change"][products["measure"] == main].abs().nlargest(_AFFECTED).index // len(measures)
+    rows = []
+    for place in largest:
+        own = products.iloc[place * len(measures) : (place + 1) * len(measures)]
+        values = (
+            [signed(shop, row.measure, each) for each in (row.change, row.lower, row.upper)] for row in own.itertuples()
+        )
+        cells = [(change, f"{lower} to {upper}" if lower else "") for change, lower, upper in values]
+        rows.append(
+            {
+                "name": _short(own["name"].iloc[0], _RIVALS_DESCRIPTION),
+                "id": cell(own["product"].iloc[0]),
+                "cells": cells,
+            }
+        )
+    judged = answer.total.iloc[-1]
+    verdict = (
+        f"The data cannot tell whether {judged.name} would rise or fall."
+        if judged["lower"] < -_ROUNDING < _ROUNDING < judged["upper"]
+        else ""
+    )
+    return {
+        "title": answer.title,
+        "totals": summary(answer, shop),
+        "verdict": verdict,
+        "notes": answer.notes,
+        "measures": measures,
+        "rows": rows,
+    }
+
+
+def _plain(rows: pd.DataFrame, shop: Shop) -> pd.DataFrame:
+    """One number and its range, with names beside the ids."""
+    labels = rows.drop(columns=VALUE_COLUMNS, errors="ignore")
+    beside = {product: f"{_short(name, _RIVALS_DESCRIPTION)} ({cell(product)})" for product, name in shop.names.items()}
+    ends = [
+        f"{cell(lower)} to {cell(upper)}" if cell(lower) else ""
+        for lower, upper in zip(rows["lower"], rows["upper"], strict=True)
+    ]
+    return plots.with_names(labels, beside).assign(estimate=rows["corrected"], range=ends)
+
+
+def _substitutes(shop: Shop, results: Mapping[str, Result]) -> dict[str, Any]:
     try:
         with held_warnings():  # They are about the fit, and the verdict has them.
-            best, estimator = closest_substitutes(fit, results.values(), _SUBSTITUTES)
+            best, estimator = closest_substitutes(shop.fit, results.values(), _SUBSTITUTES)
+            kept = shop.kept_revenue() if "revenue" in shop.measures else None
     except (InputError, NumericalError) as error:
         return {"about": f"They could not be computed. {error}", "rows": []}
-    texts = {} if descriptions is None else {id_key(product): str(text) for product, text in descriptions.items()}
 
-    def described(product: Hashable, share: str, length: int) -> tuple[str, str, str]:
-        text = texts.get(id_key(product), "")
-        return cell(product), share, text if len(text) <= length else f"{text[: length - 1]}\u2026"
+    def described(product: Hashable, length: int) -> dict[str, Any]:
+        name = shop.name(product)
+        return {"id": cell(product), "name": "" if name == cell(product) else _short(name, length)}
 
-    rows = {product: [described(product, "", _OWN_DESCRIPTION)] for product in fit.data.products}
+    rows: dict[Hashable, dict[str, Any]] = {
+        product: described(product, _OWN_DESCRIPTION) | {"rivals": [], "money": []} for product in shop.products
+    }
     for first, second, value in best.itertuples(index=False):
-        rows[first].append(described(second, f"{value:.1%}", _RIVALS_DESCRIPTION))
+        rows[first]["rivals"].append(described(second, _RIVALS_DESCRIPTION) | {"share": f"{value:.1%}"})
     about = (
         "Where each product's buyers would go without it, on the shelves in the data. A rival that is seldom on the "
-        f"same shelf gets few of them. These are {estimator} estimates"
+        "same shelf gets few of them. "
     )
-    about += ", which take the proxies for the truth." if estimator == "naive" else ", with intervals under Tables."
-    width = max(map(len, rows.values())) - 1
-    return {"about": about, "rows": list(rows.values()), "width": width, "total": f"{len(rows):,}"}
+    about += "These are the model's plain predictions." if estimator == "naive" else "Their ranges are under Tables."
+    if kept is not None:
+        revenue = shop.present["revenue"].sort_values(ascending=False, kind="stable")
+        rows = {product: rows[product] for product in revenue.index}
+        for product, own in revenue[revenue > 0].items():
+            rows[product]["money"] = [shop.money(own), f"{shop.money(kept[product])} ({kept[product] / own:.0%})"]
+        about += " What stays is what those buyers would spend on other products, so it can exceed 100%."
+        if not shop.fit.data.outside_option:
+            about += " All of them are taken to buy something else here."
+    width = max(len(row["rivals"]) for row in rows.values())
+    shown = min(len(rows), _FIRST_PRODUCTS)
+    return {
+        "about": about,
+        "rows": list(rows.values()),
+        "width": width,
+        "total": f"{len(rows):,}",
+        "shown": shown,
+        "money": kept is not None,
+    }
+
+
+def _short(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[: length - 1]}\u2026"
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:

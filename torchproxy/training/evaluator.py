@@ -4,9 +4,10 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import torch
 from sentence_transformers.sentence_transformer.evaluation import SentenceEvaluator
 
-from torchproxy.counterfactuals.entry import rare_entry
+from torchproxy.counterfactuals.entry import twin_entry
 from torchproxy.data.io.reader import Source
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
@@ -19,9 +20,9 @@ _BLOCK_VALUES = 2**24
 class SecondChoiceEvaluator(SentenceEvaluator):
     """The scores of ``tp.hit_rate``, when each first choice is known only by what the model makes of its text.
 
-    It is offered as a new product, and its buyers' other choices are its second choices. The metrics are ``hit_rate``,
-    ``rmse``, ``hit_rate_at_k``, ``mrr`` and ``log_score``, which is the primary one. Second choices that guide a
-    decision, such as when to stop, cannot also serve as a test.
+    It is offered again as a new product, and its buyers' other choices are its second choices. The metrics are
+    ``hit_rate``, ``rmse``, ``hit_rate_at_k``, ``mrr`` and ``log_score``, which is the primary one. Second choices that
+    guide a decision, such as when to stop, cannot also serve as a test.
 
     Args:
         loss: It has the demand model and the texts.
@@ -51,7 +52,7 @@ class SecondChoiceEvaluator(SentenceEvaluator):
         proxies = proxy_tensor(self._loss.text_proxies(model))
         first = np.array(self._scorer.first)
         for rows in np.array_split(first, min(-(-len(first) * len(proxies) // _BLOCK_VALUES), len(first))):
-            values = rare_entry(self._loss.frozen_fit, proxies[rows], self._market).numpy()
+            values = twin_entry(self._loss.frozen_fit, torch.from_numpy(rows), proxies[rows], self._market).numpy()
             values[np.arange(len(rows)), rows] = 0
             self._scorer.add("naive", rows, values / values.sum(1, keepdims=True))
         scores = {name.removesuffix("_naive"): value for name, value in self._scorer.result().by_name().items()}

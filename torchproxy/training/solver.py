@@ -61,7 +61,8 @@ def trains_on_products(
     """
     if tuning.depth == "head" or is_before_products(job) or tuning.needs_exact:
         return False
-    return is_large(model) or solver(model, data, tuning, gmm, has_text=True) == "gradient"
+    fits_in_a_batch = len(model.products) <= Tuning.product_batch_size
+    return not fits_in_a_batch or solver(model, data, tuning, gmm, has_text=True) == "gradient"
 
 
 def acts_through_loadings(model: DemandModel) -> bool:

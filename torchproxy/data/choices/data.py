@@ -1,7 +1,7 @@
 """Individual choices."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.exports import Export
 from torchproxy.data.choices.frequencies import repeated
 from torchproxy.data.choices.long import Situations, read_long
-from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, PurchaseLog, match, whole_catalogue
+from torchproxy.data.choices.offers import PERIOD
+from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, PurchaseLog, match
 from torchproxy.data.choices.ranked import Ranked, read_ranking
+from torchproxy.data.choices.sales import Sales
 from torchproxy.data.choices.stored import stored_tables
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_shared, is_sparse, option_positions
 from torchproxy.data.choices.wide import wide_to_long
@@ -33,6 +36,9 @@ class ChoiceData:
     """Who chose what from which products. Build it with ``from_long``, ``from_wide`` or ``from_purchases``.
 
     Products and choices are sorted by id, so the order of the rows never matters.
+
+    Attributes:
+        sales: From ``from_purchases``: its ``notes`` on the reading, and the mean quantity and price ``by_product``.
     """
 
     _table: Table
@@ -41,6 +47,7 @@ class ChoiceData:
     column_names: Mapping[str, Any] = field(default_factory=dict)
     _unweighted: tuple[Hashable, ...] = ()
     _log: PurchaseLog | None = None
+    sales: Sales | None = None
 
     kind: ClassVar[str] = "choices"
 
@@ -168,18 +175,39 @@ class ChoiceData:
         panel: str | None = None,
         cluster: str | None = None,
         weight: str | None = None,
+        date: str | Sequence[str] | None = None,
+        period: str | None = None,
+        quantity: str | None = None,
+        price: str | None = None,
+        amount: str | None = None,
+        order: str | None = None,
+        frequency: str | None = None,
+        exclude: Mapping[str, Sequence[Hashable] | str] | None = None,
     ) -> "ChoiceData":
-        """Read a table with a row for each purchase, and perhaps one of what was on offer.
+        """Read a table with a row for each purchase, or a sales export, and perhaps a table of what was on offer.
 
         A model can use both's columns. Purchases from the same offers share them, in memory and in the work.
+        ``sales.notes`` says which lines were left out, and how the offers were found.
 
         Args:
             purchases: Each row is one choice. With an outside option, a blank product is a visit without a purchase.
-            offers: A row for each product on each shelf, with its price and other variables. By default every
-                product that anyone bought was always on offer.
+            offers: A row for each product on each shelf, with its price and other variables. Without it they are
+                inferred from the sales, by ``on`` and ``date``, and have the column ``price``. Without those either,
+                every product that anyone bought was always on offer.
             product: The column of product ids, in both.
             on: The columns, in both, that name a shelf, such as ``["store", "week"]``.
             id: The column that identifies a purchase; by default its row, counted from one.
+            panel: The customer's id. A purchase with none is a consumer of its own.
+            date: The column of dates or time stamps. Each sale takes the latest offers that are not after it. If the
+                offers name theirs differently, give both names.
+            period: ``"day"``, ``"week"`` (the default) or ``"month"``, for inferred offers.
+            quantity: The units on a line. A line is one choice whatever its quantity, and is left out unless that is
+                positive. Units and revenue count it.
+            price: The price paid for a unit; by default a column with a name such as Unit Price.
+            amount: Or else the line's total.
+            order: The order's id, if only an order's first line has its customer, date or status.
+            frequency: For units by store and week: the column that counts the purchases of a row.
+            exclude: Lines to leave out, such as ``{"Status": ["voided"]}``. ``"*"`` stands for any value.
 
         The other arguments are those of ``from_long``. A column of the purchases that the offers have too gets the
         ending ``_purchase``.
@@ -187,18 +215,18 @@ class ChoiceData:
         on = key_columns(as_key(on))
         own = [name for name in (id, panel, cluster, weight) if name is not None]
         bought = read_table(purchases, "the table of purchases", [product, *on], own)
-        if offers is not None:
-            offered = read_table(offers, "the table of offers", [product, *on])
-        elif on:
-            raise InputError("on= joins the purchases to a table of offers. Give offers=, or leave on= out.")
-        else:
-            offered = whole_catalogue(bought, product, outside_option)
+        offered = None if offers is None else read_table(offers, "the table of offers", [product, *on])
+        export = Export(
+            product, on, outside_option, panel, date, period, quantity, price, amount, order, frequency, exclude
+        )
+        bought, offered, on, sales = export.read(bought, offered)
         log = match(bought, offered, product, on, outside_option, available)
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
         data = cls._read(log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional)
         log = log.as_read(data._situations)
-        names = {**data.column_names, "id": [] if offers is None else on or id or "choice_id"}
-        return cls(*log.cover(data._situations), column_names=names, _log=log)._weighted()
+        shelf = [export.dates[-1] if name == PERIOD else name for name in on]
+        names = {**data.column_names, "id": shelf or ([] if offers is None else id or "choice_id")}
+        return cls(*log.cover(data._situations), column_names=names, _log=log, sales=sales)._weighted()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -372,6 +400,7 @@ class ChoiceData:
             "column_names": dict(self.column_names),
             "second_choices": self._second.chosen,
             "second_choice_counts": self._second.counts,
+            "sales": None if self.sales is None else asdict(self.sales),
         }
 
     @classmethod
@@ -387,7 +416,8 @@ class ChoiceData:
         situations = data._situations.among(saved["products"] or data.products)
         log = None if data._log is None else data._log.among(data.products, situations.products)
         names = saved["column_names"]
-        return replace(data, _situations=situations, _second=Ranked(*second), column_names=names, _log=log)
+        sales = None if saved["sales"] is None else Sales(**saved["sales"])
+        return replace(data, _situations=situations, _second=Ranked(*second), column_names=names, _log=log, sales=sales)
 
     def is_sparse(self, model: Needs) -> bool:
         """Whether a batch lists what is on offer, because that is few of the products or many choices share it."""

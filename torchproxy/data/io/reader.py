@@ -16,7 +16,7 @@ import pyarrow as pa
 from torchproxy.data.io.delimited import read_delimited, unsupported
 from torchproxy.data.io.table import Table
 from torchproxy.data.io.workbook import Workbook
-from torchproxy.errors import InputError, listing, require_one_of, suggestion
+from torchproxy.errors import InputError, listing, require_one_of, suggestion, warn
 from torchproxy.limits import check_limit
 
 _BY_START = {b"\xd0\xcf\x11\xe0": "workbook", b"PAR1": "parquet", b"ARROW1": "feather", b"$FL2": "sav", b"$FL3": "sav"}
@@ -128,7 +128,7 @@ def _read_file(file: File, expected: Sequence[str], key: str | None) -> Table:
         else:
             frame, separator = read_delimited(path, expected, file.encoding, file.separator)
             usual_decimal = "." if separator == "," else ""
-    frame = _without_blanks(frame)
+    frame = _without_question_rows(_without_blanks(frame), path.name)
     frame.attrs["untyped"] = True
     return Table(frame, path.name, file.decimal, usual_decimal or None, problems=problems)
 
@@ -187,6 +187,14 @@ def _read_labelled(path: Path, kind: str, file: File) -> Table:
     read = pyreadstat.read_dta if kind == "dta" else pyreadstat.read_sav
     frame, about = read(str(path), dates_as_pandas_datetime=True, encoding=file.encoding)
     return Table(frame, path.name, file.decimal, labels=about.variable_value_labels)
+
+
+def _without_question_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Under its header Qualtrics puts a row with each question's text, and one with its ``ImportId``."""
+    if len(frame) < 2 or not any(str(cell).replace(" ", "").startswith('{"ImportId"') for cell in frame.iloc[1]):
+        return frame
+    warn(f"The two rows under the header of {name} are Qualtrics' question texts and ids, and were skipped.")
+    return frame.iloc[2:]
 
 
 def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:

@@ -15,8 +15,9 @@ def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
 
 
 def _from_fifth(content: dict[str, Any]) -> dict[str, Any]:
-    """Before format 6 no encoder was trained on batches of products."""
-    return content | {"tuning": content["tuning"] and content["tuning"] | {"encoder_training": None}}
+    """Before format 6 no encoder was trained on batches of products, and purchases had no quantities or notes."""
+    tuning = content["tuning"] and content["tuning"] | {"encoder_training": None}
+    return content | {"tuning": tuning, "data": content["data"] | {"sales": None}}
 
 
 def _from_fourth(content: dict[str, Any]) -> dict[str, Any]:
