@@ -32,9 +32,10 @@ SECTIONS = {
 }
 MEMBERS = {
     tp.ChoiceData: "from_long from_wide from_purchases products markets ids people "
-    "with_second_choices subset folds batch",
+    "with_second_choices subset folds batch to_dataset",
     tp.MarketData: "from_long products markets to_frame with_instruments with_micro subset folds batch",
     tp.ChoiceBatch: "to",
+    tp.ChoiceLoss: "to_fit",
     tp.MixedLogit: "forward log_likelihood loss with_rank",
     tp.BLP: "forward loss with_rank",
     tp.TextEncoder: "embed tokenize forward save",

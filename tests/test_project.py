@@ -10,6 +10,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -51,6 +52,7 @@ def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
     assert "print" not in examples(page)[0] or capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:Of the 1.* lines in sales.csv")
 def test_the_tutorial_works_as_typed_and_finds_the_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -58,12 +60,14 @@ def test_the_tutorial_works_as_typed_and_finds_the_truth(tmp_path, monkeypatch):
         if language == "python":
             exec(block, names)
         elif language == "yaml":
-            assert yaml.safe_load(Path("config.yaml").read_text()) == yaml.safe_load(re.sub(".*# Added.*", "", block))
-            Path("config.yaml").write_text(block)
+            assert yaml.safe_load(Path("config.yaml").read_text()) == yaml.safe_load(block)
         else:
             assert not any(main(shlex.split(line)[1:]) for line in block.splitlines())
-    table = names["estimates"].merge(names["shop"].truth())
-    assert len(table) == 56 and table["truth"].between(table["lower"], table["upper"]).mean() > 0.85
+    kinds = names["shop"].loadings.iloc[:, :6].idxmax(axis=1)
+    closest = pd.read_csv("results/substitutes.csv").query("rank == 1")
+    assert (closest["from_product"].map(kinds) == closest["to_product"].map(kinds)).mean() > 0.6
+    assert names["fit"].parameters["price"] == pytest.approx(-1.2, abs=0.1)
+    assert pd.read_csv("more/answers.csv")["question"].nunique() == 2
 
 
 def test_a_recipes_table_replaces_only_the_one_with_its_header(tmp_path):

@@ -54,15 +54,17 @@ def measure(task: Task, *arguments: Any, repeats: int = 1) -> Measurement:
 
 def _run(task: Task, arguments: tuple[Any, ...], repeats: int) -> Measurement:
     run, times, value = task(*arguments), [], None
-    before = _bytes("VmRSS")
+    before = memory_bytes("VmRSS")
     for _ in range(repeats):
         start = time.perf_counter()
         value = run()
         times.append(time.perf_counter() - start)
-    return Measurement(statistics.median(times), _bytes("VmHWM") / 1e9, (_bytes("VmHWM") - before) / 1e9, value)
+    return Measurement(
+        statistics.median(times), memory_bytes("VmHWM") / 1e9, (memory_bytes("VmHWM") - before) / 1e9, value
+    )
 
 
-def _bytes(field: str) -> int:
+def memory_bytes(field: str) -> int:
     """The present (VmRSS) or peak (VmHWM) memory. Outside Linux, both are the peak."""
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would count the parent's memory too.

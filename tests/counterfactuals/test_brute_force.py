@@ -65,6 +65,14 @@ def scenarios(drawn):
         tp.Shares(both, change=True),
         lambda: mean(drawn, drawn.predict(without(edited(table, "price", 2.5, "b"), "a")) - drawn.predict(table)),
     )
+    costs = dict(zip(named(drawn, PRODUCTS), (0.1, 0.2, 0.3, 0.4, 0.5), strict=True))
+
+    def profit(rows):
+        margins = drawn.grid(rows, rows["price"]) - list(costs.values())
+        return mean(drawn, (drawn.predict(rows)[:, : len(costs)] * margins).sum(1, keepdims=True))
+
+    after = without(edited(table, "price", 2.5, "b"), "a")
+    yield tp.Revenue(both, costs), lambda: np.ravel([profit(table), profit(after), profit(after) - profit(table)])
 
 
 def substitution(drawn, aggregate):
