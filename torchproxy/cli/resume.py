@@ -4,6 +4,7 @@ import hashlib
 import json
 import shutil
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -57,10 +58,7 @@ def _files(value: Any, folder: Path) -> Iterator[Path]:
     if isinstance(value, list):
         for each in value:
             yield from _files(each, folder)
-    elif (
-        isinstance(value, str)
-        and value.strip(". /")
-        and len(value) < 256
-        and (path := folder / Path(value).expanduser()).exists()
-    ):
-        yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+    elif isinstance(value, str) and value.strip(". /~"):
+        with suppress(OSError, RuntimeError):  # Most settings are no paths, and some could not be one.
+            path = folder / Path(value).expanduser()
+            yield from sorted(filter(Path.is_file, [path, *path.rglob("*")]))

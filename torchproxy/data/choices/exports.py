@@ -96,7 +96,7 @@ class Export:
             lines.leave_out(lines.quantity < 0, "refunds, with a negative quantity")
             lines.leave_out(~(lines.quantity > 0), "with a quantity of zero, or none")
         elif self.frequency is None:
-            sales.warn_of_refunds(table.take(np.flatnonzero(lines.kept)))
+            sales.warn_of_refunds(lines)
         is_visit = table.blank(self.product)
         if (self.is_raw or infers) and not self.outside_option:
             lines.leave_out(is_visit, f"with no {self.product!r}")

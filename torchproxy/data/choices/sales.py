@@ -67,10 +67,10 @@ class Lines:
 
     def by_product(self, product: str, purchases: NDArray[np.int64]) -> pd.DataFrame:
         """``purchases`` is how many each kept line stands for."""
-        rows = np.flatnonzero(self.kept)
-        named = ~self.table.take(rows).blank(product)
-        rows, purchases = rows[named], purchases[named]
-        codes, ids = self.table.take(rows).ids(product)
+        named = ~self.table.blank(product)
+        rows = np.flatnonzero(self.kept & named)
+        purchases = purchases[named[self.kept]]
+        codes, ids = (self.table if len(rows) == len(named) else self.table.take(rows)).ids(product)
         units = self.quantity[rows] * purchases
         money = units * (np.nan if self.price is None else self.price[rows])
         counts, units, money = (pd.Series(np.bincount(codes, each), ids) for each in (purchases, units, money))
@@ -159,10 +159,11 @@ def whole_counts(lines: Lines, frequency: str) -> NDArray[np.int64]:
     return counts[lines.kept].astype(np.int64)
 
 
-def warn_of_refunds(table: Table) -> None:
+def warn_of_refunds(lines: Lines) -> None:
     """For an export that is read with no ``quantity``."""
+    table = lines.table
     for column in (name for name in table.columns if re.fullmatch("|".join(QUANTITIES), header_key(name))):
-        if table.is_numeric(column) and (count := int((table.numbers(column) < 0).sum())):
+        if table.is_numeric(column) and (count := int((table.numbers(column) < 0)[lines.kept].sum())):
             warn(
                 f"Column {column!r} of {table.name} is negative in {count:,} rows. They look like refunds, and are "
                 f"counted as purchases. To leave them out, give quantity={column!r}."

@@ -227,6 +227,8 @@ class Table:
 
     def blank(self, column: Hashable) -> NDArray[np.bool_]:
         cells = self.cells(column)
+        if is_numeric_dtype(cells):
+            return cells.isna().to_numpy()
         return (cells.isna() | cells.astype("str").str.strip().eq("")).to_numpy()
 
     def flags(self, column: Hashable) -> NDArray[np.float64]:
