@@ -37,14 +37,13 @@ def test_a_draft_has_the_panel_the_weights_and_the_categories_and_says_what_it_l
     table = table.assign(display=np.where(table["promo"] > 0, "end", "aisle"), nest=table["product_id"] < "d")
     table = table.assign(choice_id=table["choice_id"] % 3) if restarting else table
     table.rename(columns={"nest": "Nest"}).to_csv("choices.csv", index=False)
-    with pytest.warns(tp.TorchproxyWarning, match="nests"):
-        tp.ChoiceData.from_long("choices.csv", panel="Respondent")
     assert main(["init", "choices.csv"]) == 0
     config = read_config(here / "config.yaml")
     assert (config.data.id, config.data.panel, config.data.weight) == ("choice_id", "Respondent", "weight")
     assert config.model.variables == ["price", "promo", "display"]
+    assert config.model.nests == "Nest"
     reasons = dict(re.findall(r"# Not used: (.*?), as (.*)", config.text))
-    assert list(reasons) == ["'Nest'", "'rank'", "'size'", "'income'"] and "product effects" in reasons["'size'"]
+    assert list(reasons) == ["'rank'", "'size'", "'income'"] and "product effects" in reasons["'size'"]
 
 
 def test_one_workbook_of_purchases_offers_and_products_runs_and_predicts(here, capsys):
@@ -161,7 +160,8 @@ def test_an_interrupted_run_leaves_no_draft_or_the_next_clears_it(here, table, n
         "sys.exit(main.main(['run', 'config.yaml', '--out', 'out']))"
     )
     code = subprocess.run([sys.executable, "-c", script], capture_output=True).returncode
-    assert (code, len(list(here.glob("out*")))) == ((130, 0) if name == "SIGTERM" else (-9, 1))
+    assert (code, len(list(here.glob("out.draft*")))) == ((130, 0) if name == "SIGTERM" else (-9, 1))
+    assert (here / "out.unfinished").is_dir() and not (here / "out").exists()
     (here / "out.draft-notes").mkdir()
     assert main(["run", "config.yaml", "--out", "out"]) == 0
     assert sorted(path.name for path in here.glob("out*")) == ["out", "out.draft-notes"]

@@ -148,8 +148,8 @@ def test_what_needs_every_purchases_offers_says_so_past_the_limit(monkeypatch):
 
 def test_mistakes_in_a_log_are_named():
     purchases, offers, _ = tables(False)
-    with pytest.raises(tp.InputError, match="Give offers=, or leave on= out"):
-        tp.ChoiceData.from_purchases(purchases, product="sku", on="store", panel="household")
+    with pytest.raises(tp.InputError, match="no column 'stor'"):
+        tp.ChoiceData.from_purchases(purchases, product="sku", on="stor", panel="household")
     with pytest.raises(tp.InputError, match="more than one"):
         tp.ChoiceData.from_purchases(purchases.assign(trip=1), product="sku", id="trip", panel="household")
     data = both(False, seconds=False)[0]

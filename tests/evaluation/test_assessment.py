@@ -242,6 +242,6 @@ def test_a_tuned_panel_in_a_large_catalogue_gets_a_caution(monkeypatch):
     assert "evidence.md" not in str(assess(fit, {}))
     monkeypatch.setattr(findings, "is_large", lambda model: True)
     finding = about(assess(fit, {}), "large catalogue")
-    assert finding.kind == "caution" and "docs/evidence.md" in finding.advice
+    assert finding.kind == "caution" and "a few stores first" in finding.advice
     for other in (tuned(tp.ChoiceData.from_long(table.drop(columns="person"))), tp.fit(model, panel, PROXIES[["p"]])):
         assert "evidence.md" not in str(assess(other, {}))

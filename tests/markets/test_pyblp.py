@@ -173,7 +173,6 @@ def test_micro_moments_are_imported_with_pyblps_covariance_and_jacobian(small):
     [
         ({"epsilon_scale": 0.5}, {}, {}, "epsilon_scale"),
         ({"rc_types": ["log"]}, {}, {}, "lognormal coefficient \\(rc_types\\) on 'e1'"),
-        ({}, {"nesting_ids": 1}, {"rho": 0.2}, "nests"),
     ],
 )
 def test_what_cannot_be_imported_is_named(small, building, columns, solving, message):
@@ -186,7 +185,7 @@ def test_what_cannot_be_imported_is_named(small, building, columns, solving, mes
         tp.from_pyblp(results, products, ["e1"])
 
 
-def test_a_supply_side_other_data_and_a_bad_proxy_are_refused(nevo, small):
+def test_a_ceiling_on_costs_other_data_and_a_bad_proxy_are_refused(nevo, small):
     products, results, _ = nevo
     for data, proxies, message in (
         (products.iloc[::-1], ["mushy"], "not what the problem was built from"),
@@ -198,7 +197,7 @@ def test_a_supply_side_other_data_and_a_bad_proxy_are_refused(nevo, small):
     drawn, formulations, _ = small
     products = drawn.products.assign(supply_instruments0=drawn.products["demand_instruments2"])
     supply = pyblp.Problem((*formulations, F("1 + e1")), products, F("0 + income"), drawn.agents).solve(
-        1.0, 0.5, beta=-1, **AT_START
+        1.0, 0.5, beta=-1, costs_bounds=(None, 9), **AT_START
     )
-    with pytest.raises(tp.InputError, match="a supply side"):
+    with pytest.raises(tp.InputError, match="an upper bound on costs"):
         tp.from_pyblp(supply, products, ["e1"])

@@ -235,13 +235,10 @@ def test_nests_are_named_however_they_come():
     data = tp.MarketData.from_long(table)
     with pytest.warns(tp.TorchproxyWarning, match="share within a nest"):
         tp.fit(tp.BLP(data.products, ["prices", "log(within)"]), data)
-    for column, feature in (
-        ("nesting_ids", "nests"),
-        ("supply_instruments0", "supply-side"),
-        ("ownership0", "ownership"),
-    ):
-        with pytest.warns(tp.TorchproxyWarning, match=f"'{column}' asks for {feature}"):
-            tp.MarketData.from_long(table.assign(**{column: 1}))
+    with pytest.warns(tp.TorchproxyWarning, match="'nesting_ids' looks like nests, and the model has none"):
+        tp.fit(tp.BLP(data.products), tp.MarketData.from_long(table.assign(nesting_ids=table["firm_ids"])))
+    with pytest.warns(tp.TorchproxyWarning, match="'covariance_instruments0' asks for covariance moments"):
+        tp.MarketData.from_long(table.assign(covariance_instruments0=1))
 
 
 def test_a_second_endogenous_variable_stays_endogenous():

@@ -13,6 +13,9 @@ class Kill(lightning.Callback):
     def __init__(self, after):
         self.left = after
 
+    def state_dict(self):
+        return {}  # It counts on from one run into the next.
+
     def on_train_epoch_start(self, trainer, module):
         if self.left == 0:
             os.kill(os.getpid(), signal.SIGKILL)

@@ -127,7 +127,9 @@ class Microdata(FileOptions):
     moments: list[tuple[str, str]]
     market: str | list[str] = "market_ids"
     choice: str = "product_ids"
-    covers: str = "everyone"
+    covers: str | list[str] = "everyone"
+    second: str | None = None
+    pooled: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,6 +147,7 @@ class Shares(FileOptions):
     share: str = "shares"
     firm: str | None = None
     instruments: list[str] | None = None
+    supply_instruments: list[str] | None = None
     agents: str | None = None
     agents_sheet: str | None = None
     cluster: str | None = None
@@ -215,6 +218,8 @@ class _Model:
     lognormal: dict[str, str] | None = None
     effects: list[str] = field(default_factory=lambda: ["product"])
     fixed: dict[str, float] | None = None
+    nests: str | dict[str, str] | None = None
+    rho: str = "common"
     integration: Integration | None = None
     start: dict[str, float] | None = None
     starts: int | None = None
@@ -231,6 +236,10 @@ class ChoiceModel(_Model):
 class MarketModel(_Model):
     variables: list[str] = field(default_factory=lambda: ["prices"])
     endogenous: list[str] | None = None
+    costs: list[str] | None = None
+    log_costs: bool = False
+    cost_effects: list[str] | None = None
+    cost_floor: float | None = None
     gmm: GMM | None = None
 
 

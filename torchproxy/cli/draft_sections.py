@@ -118,7 +118,7 @@ class Sections:
             if role in notes:
                 self.data.put(role, column, notes[role])
             else:
-                self.unused.append((repr(column), "there are no nests. A random coefficient on a category is similar"))
+                self.model.put("nests", column, "it is named like nests")
         return [column for _, column in found]
 
     def _variables(self, table: Table, taken: list[str | None], situation: Codes | None, product: str | None) -> None:

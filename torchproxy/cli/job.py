@@ -125,7 +125,8 @@ class Job:
             fitting["effect_penalty"] = (section.tuning or Tuning()).sampled_effect_penalty
         elif fitting.get("method") == "exact":
             model.check_exact_size("This fit")
-        if isinstance(self.data, ChoiceData):  # It makes the same checks, where the exact method begins with a fit.
+        # It makes the same checks, where the exact method begins with a fit.
+        if isinstance(self.data, ChoiceData) and model.specification.nests is None:
             require_one_of("method", fitting.get("method", "auto"), ("auto", "exact", "autograd"))
             fitting["method"] = "autograd"
         layout = problem(model, self.data, proxies, self.gmm, **fitting).layout
@@ -178,6 +179,7 @@ class Job:
         section = self.config.proxies
         for question in self.config.questions:
             if isinstance(question, Launch):
+                self.model(self.rank(section)).specification.require_logit("Predicting a launch")
                 if section is None or not section.tuned or section.sources != ["texts"] or section.bag_of_words:
                     raise InputError(
                         "A launch is placed by its text, so it needs proxies that are tuned from texts alone."

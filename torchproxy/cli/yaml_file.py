@@ -18,6 +18,8 @@ from torchproxy.limits import check_limit
 
 Schema = TypeVar("Schema")
 
+_STRICT = ConfigDict(extra="forbid", arbitrary_types_allowed=True)
+
 
 def read_text(path: Path) -> str:
     if not path.is_file():
@@ -57,7 +59,8 @@ def _plain(node: yaml.Node, file: str) -> Any:
 def validate(schema: type[Schema], values: Any, where: str) -> Schema:
     """Build the dataclass ``schema``, or say which key is wrong."""
     try:
-        return TypeAdapter(tuple[schema], config=ConfigDict(extra="forbid")).validate_python((values,))[0]  # type: ignore[valid-type]
+        adapter = TypeAdapter(tuple[schema], config=_STRICT)  # type: ignore[valid-type]
+        return adapter.validate_python((values,))[0]
     except ValidationError as error:
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "unexpected_keyword_argument")
     problem = problems[0]

@@ -17,8 +17,9 @@ from torch.nn.functional import pad
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.scenario import Scenario, applied
-from torchproxy.data.grids import offered_first
+from torchproxy.data.grids import among, offered_first
 from torchproxy.errors import IdentificationError, InputError, NumericalError, warn
+from torchproxy.models.marginal import ownership
 
 Mean = Callable[[Callable[[Demand], Iterable[Tensor]]], list[Tensor]]
 """Applies a function to demand, and averages each of its ``[N, ...]`` tensors to ``[groups, ...]``."""
@@ -32,11 +33,11 @@ _PRICE_TOLERANCE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """``before`` and ``after`` are each product's firm, ``[N or 1, J]``. Without ``after``, only costs are solved for.
+    """``before`` and ``after`` are each product's ``[N or 1, J]`` firm, or ``[N or 1, J, J]`` ownership matrices.
 
-    The unknowns of a group are ``[groups, 2 or 3, J]``: present prices, costs, and new prices. Costs come from the
-    demand before any change, and new prices from the demand after ``scenario``. Only the products that the ``[J]``
-    mask ``repriced`` marks get new prices.
+    Without ``after``, only costs are solved for. The unknowns of a group are ``[groups, 2 or 3, J]``: present prices,
+    costs, and new prices. Costs come from the demand before any change, and new prices from the demand after
+    ``scenario``. Only the products that the ``[J]`` mask ``repriced`` marks get new prices.
     """
 
     price: str
@@ -89,8 +90,8 @@ class Game:
                 f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
             )
         own = offered_first(offered)
-        firms = self.before.expand_as(offered).gather(1, own)
-        matrix = (~offered).gather(1, own).double().diag_embed() - _ownership(firms) * _among(slopes, own).mT
+        weights = among(ownership(self.before), own)
+        matrix = (~offered).gather(1, own).double().diag_embed() - weights * among(slopes, own).mT
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         kept = factors.diagonal(0, 1, 2).abs() / matrix.diagonal(0, 1, 2)
         if (kept < _SINGULAR).any():
@@ -140,14 +141,6 @@ class Game:
             "No equilibrium prices were found. There is none if a firm can raise its prices without limit: when it "
             "owns everything and there is no outside option, or when some consumers' price coefficient is positive."
         )
-
-
-def _ownership(firms: Tensor) -> Tensor:
-    return (firms[:, :, None] == firms[:, None]).double()
-
-
-def _among(matrix: Tensor, own: Tensor) -> Tensor:
-    return matrix.take_along_dim(own[:, :, None], 1).take_along_dim(own[:, None], 2)
 
 
 @torch.enable_grad()
@@ -207,7 +200,7 @@ class Solution:
     def _slopes(self, demand: Demand, index: int, own: Tensor) -> list[Tensor]:
         game = self.game if index == 2 else replace(self.game, after=None)
         if self.by_market and index == 1:  # The present prices take no step, and costs enter linearly.
-            by_cost = -_ownership(game.before) * demand.original.derivatives(game.price).mT
+            by_cost = -ownership(game.before) * demand.original.derivatives(game.price).mT
             return [pad(by_cost.take_along_dim(own[..., None], 1), (by_cost.shape[2], 0))]
 
         def block(demand: Demand, unknowns: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.marginal import Marginal, over_people, over_purchases
 from torchproxy.counterfactuals.names import Names
 from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.io.table import header_key
@@ -16,6 +15,7 @@ from torchproxy.data.terms.columns import PRODUCT, is_price
 from torchproxy.data.terms.term import looks_like_a_term
 from torchproxy.errors import IdentificationError, InputError, listing, suggestion
 from torchproxy.models.kernels.dense import Kernel
+from torchproxy.models.marginal import Marginal, over_people, over_purchases
 from torchproxy.models.system import System
 from torchproxy.models.terms import Terms
 
@@ -209,7 +209,8 @@ class Demand:
 
         Args:
             margins: Prices less marginal costs, ``[N or 1, J]``.
-            firms: Whole numbers that are equal for the products of one firm, ``[N or 1, J]``.
+            firms: Whole numbers that are equal for the products of one firm, ``[N or 1, J]``. Or ``[N or 1, J, J]``,
+                the weight on product k's profit when j's price is set.
         """
         return self._sloping(price).profit_slopes(margins, firms)
 

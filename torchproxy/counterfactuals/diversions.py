@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.models.choices.likelihood import chunks
+from torchproxy.models.choices.removal import Removal
 from torchproxy.models.choices.slots import compact_parts
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.progress import advance
@@ -27,15 +28,27 @@ def diversions(system: ChoiceSystem, removed: Tensor) -> Tensor:
     has_any = batch.shelves.sum((place[batch.shelves.option] >= 0).long()) > 0
     if not (wanted := has_any & (batch.set_sizes > 1)).any():
         return flows
+    add = _add_flows if system.specification.nests is None else _add_nested_flows
     for part in compact_parts(system.facing(batch.rows(wanted).separately())):
         size = max(_CELLS // part.batch.n_options, 1)
         for start in range(0, len(system.nodes), size):
             for chunk in chunks(replace(part, nodes=system.nodes.some(slice(start, start + size)))):
                 advance()
-                _add_flows(flows, chunk, place)
+                add(flows, chunk, place)
     flows[torch.arange(len(removed)), removed] = 0.0
     # All that leaves a product goes somewhere, so a row's total is the product's share.
     return flows / flows.sum(1, keepdim=True).clamp(min=torch.finfo(flows.dtype).tiny)
+
+
+def _add_nested_flows(flows: Tensor, system: ChoiceSystem, place: Tensor) -> None:
+    """A slot at a time, since each removal changes the shares within a nest."""
+    batch = system.batch
+    assert batch.slots is not None
+    rows = torch.where(batch.available, place[batch.slots], -1)
+    for slot in (rows >= 0).any(0).nonzero()[:, 0].tolist():
+        removal = Removal(system, slot)
+        moved = removal.values * (removal.share * batch.weight * (rows[:, slot] >= 0))[:, None]
+        flows.index_put_((rows[:, slot, None].clamp(min=0), batch.slots), moved, accumulate=True)
 
 
 def _add_flows(flows: Tensor, system: ChoiceSystem, place: Tensor) -> None:

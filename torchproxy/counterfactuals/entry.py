@@ -168,6 +168,7 @@ def _consumers(fit: Fit, market: Hashable | None) -> tuple[MixedLogit, ChoiceSys
         raise InputError("predict_entry needs a fit to individual choices.")
     require_standard(fit, "predict_entry")
     spec = model.specification
+    spec.require_logit("Predicting a new product's entry")
     if spec.product_specific:
         raise InputError(f"A new product has no known coefficient on {listing(spec.product_specific)}.")
     if market is None and len(spec.markets or ()) > 1:

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.counterfactuals.demand import Demand
+from torchproxy.models.nests import LARGEST_RHO
 
 
 @dataclass(frozen=True)
@@ -18,3 +20,6 @@ class Parameter(Counterfactual):
 
     def __call__(self, demand: Demand) -> Tensor:
         return demand.parameter(self.name)
+
+    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
+        return corrected.clamp(0, LARGEST_RHO) if self.name.partition(".")[0] == "rho" else corrected

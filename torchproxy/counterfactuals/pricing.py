@@ -31,7 +31,7 @@ from torchproxy.errors import InputError, listing
 
 @dataclass(frozen=True, kw_only=True)
 class _Pricing(Counterfactual):
-    owners: Mapping[Hashable, Hashable] | None = None
+    owners: Mapping[Hashable, Hashable] | pd.DataFrame | None = None
     price: str | None = None
     market: Hashable | None = None
 
@@ -91,11 +91,18 @@ class _Pricing(Counterfactual):
 
     def _game(self, demand: Demand) -> Game:
         zeros = per_product(demand, 0.0, 0.0)
-        return Game(demand.price_name(self.price), self._firms(demand)[1], None, zeros + 1, zeros)
+        return Game(demand.price_name(self.price), self._conduct(demand), None, zeros + 1, zeros)
+
+    def _conduct(self, demand: Demand) -> Tensor:
+        """An ownership matrix if there is one, and otherwise each product's firm."""
+        if isinstance(self.owners, pd.DataFrame):
+            return _matrix(self.owners, demand.products)
+        in_data = demand.system.ownership if self.owners is None else None
+        return self._firms(demand)[1] if in_data is None else in_data
 
     def _firms(self, demand: Demand) -> tuple[Sequence[Hashable], Tensor]:
         """The firms' ids, and ``[N or 1, J]`` positions among them."""
-        if self.owners is None:
+        if self.owners is None or isinstance(self.owners, pd.DataFrame):
             return demand.system.firms or (demand.products, torch.arange(len(demand.products))[None])
         if not hasattr(self.owners, "items") or not len(self.owners):
             raise InputError(f"Give owners as a dict from each product id to its firm, not {self.owners!r}.")
@@ -109,6 +116,19 @@ class _Pricing(Counterfactual):
         ]
         names = list(dict.fromkeys(keys))
         return names, torch.tensor([[names.index(key) for key in keys]])
+
+
+def _matrix(owners: pd.DataFrame, products: Sequence[Hashable]) -> Tensor:
+    rows, columns = (
+        locate(
+            products, unique_ids(labels, f"The ownership matrix's {side}"), "product", f"the ownership matrix's {side}"
+        )
+        for side, labels in (("index", owners.index), ("columns", owners.columns))
+    )
+    weights = torch.tensor(owners.iloc[rows, columns].apply(pd.to_numeric, errors="coerce").to_numpy(float))
+    if not weights.isfinite().all() or not (weights.diagonal() > 0).all():
+        raise InputError("An ownership matrix needs a finite number in every cell, and a positive diagonal.")
+    return weights[None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,20 +149,25 @@ class _ByProduct(_Pricing):
 @dataclass(frozen=True, kw_only=True)
 class _Change(_Pricing):
     merge: Sequence[Hashable] = ()
-    new_owners: Mapping[Hashable, Hashable] | None = None
+    new_owners: Mapping[Hashable, Hashable] | pd.DataFrame | None = None
     cost_factor: float | Mapping[Hashable, float] = 1.0
     cost_shift: float | Mapping[Hashable, float] = 0.0
     scenario: Scenario | None = None
     repriced: Sequence[Hashable] | None = None
 
     def _game(self, demand: Demand) -> Game:
-        names, firms = (self if self.new_owners is None else replace(self, owners=self.new_owners))._firms(demand)
+        later = self if self.new_owners is None else replace(self, owners=self.new_owners)
+        names, firms = later._firms(demand)
         merging = torch.tensor(locate(unique_ids(self.merge, "merge"), names, "firm", "the owners"), dtype=torch.long)
         if len(merging) == 1:
             raise InputError("merge needs at least two firms.")
+        joins = torch.isin(firms, merging)
+        after = later._conduct(demand)
         return replace(
             super()._game(demand),
-            after=firms.masked_fill(torch.isin(firms, merging), -1),
+            after=torch.where(joins, -1, after)
+            if after.dim() == 2
+            else torch.where(joins[..., None] & joins[:, None], 1.0, after),
             cost_factor=per_product(demand, self.cost_factor, 1.0),
             cost_shift=per_product(demand, self.cost_shift, 0.0),
             scenario=self.scenario,
@@ -155,7 +180,8 @@ class Markups(_ByProduct):
     """``(p - c) / p`` for each product, with the marginal costs that make the present prices optimal.
 
     Attributes:
-        owners: Each product's firm. By default the data's firms, or else each product is its own firm.
+        owners: Each product's firm. Or a table with product ids down and across: the weight on the column's profit
+            when the row's price is set. By default the data's ownership or firms, or else each product is a firm.
         price: The price variable.
         products: The products to report; by default all.
         market: Only this market.
@@ -186,7 +212,7 @@ class EquilibriumPrices(_Change, _ByProduct):
     Attributes:
         owners, price, products, market: As in ``Markups``.
         merge: The firms that become one.
-        new_owners: Each product's firm afterwards, for any other change of ownership.
+        new_owners: The ``owners`` afterwards, for any other change of ownership.
         cost_factor: Multiplies marginal costs: one number, or a dict by product id.
         cost_shift: Is then added to them.
         scenario: What changes in demand: products that are removed, other variables than price, or demographics.

@@ -48,7 +48,7 @@ class SecondChoice(Counterfactual):
     def __call__(self, demand: Demand) -> Labelled:
         removed = selected(demand, self.products)
         check_limit("values in a counterfactual", len(removed) * (len(demand.options) - 1), "Ask for fewer products.")
-        if demand.system.rows_are_markets:
+        if demand.system.rows_are_markets and demand.system.specification.nests is None:
             return self._collect(demand, removed, *self._all_at_once(demand, removed))
         removals = (Removal(demand.system, option) for option in removed)
         return self._collect(demand, removed, *_stacked([(each.values, self._weight(each)) for each in removals]))
@@ -145,7 +145,7 @@ class Diversion(Counterfactual):
         leaving = (removed | ~defined[:, None]).double()
         joint = system.kernel.weights * system.kernel.project(leaving[None])[0]
         share = joint.sum(1, keepdim=True)
-        after = system.kernel.restricted(system.available & ~(removed & defined[:, None]))
+        after = system.kernel.of_second_choice(system.available & ~(removed & defined[:, None]))
         values = after.mean(joint / share)[:, to].sum(1, keepdim=True)
         weights = share * defined[:, None] if self.aggregate else defined[:, None]
         return in_market(Labelled(values, SINGLE, weights), demand, self.market)

@@ -30,3 +30,8 @@ def offered_first(offered: Tensor) -> Tensor:
 def own_products(offered: Tensor) -> Tensor | None:
     """The same, or None if some row has nearly the whole catalogue."""
     return offered_first(offered) if offered.sum(1).max() < _NARROW * offered.shape[1] else None
+
+
+def among(matrix: Tensor, own: Tensor) -> Tensor:
+    """The rows and columns of an ``[N or 1, J, J]`` matrix at each row's ``own [N, S]`` positions."""
+    return matrix.take_along_dim(own[:, :, None], 1).take_along_dim(own[:, None], 2)

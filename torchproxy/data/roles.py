@@ -18,7 +18,7 @@ _NAMES = {
     "panel": PEOPLE,
     "weight": [f"{kind}_{word}" for kind in ("sampling", "sample", "survey") for word in ("weight", "weights")],
     "cluster": ["cluster", "cluster_id", "cluster_ids", "psu"],
-    "nest": ["nest", "nests", "nest_id", "nest_ids"],
+    "nest": ["nest", "nests", "nest_id", "nest_ids", "nesting_ids"],
 }
 _LOOSE_NAMES = {"panel": ["id"], "weight": ["weight", "weights", "wt", "wgt", "projection_factor"]}
 """These often mean something else."""
@@ -41,7 +41,7 @@ _COST = {
     "will be too small. Give it as panel=",
     "weight": "looks like sampling weights, and is not used. Give it as weight=",
     "cluster": "looks like clusters, and standard errors do not use it. Give it as cluster=",
-    "nest": "looks like nests, and torchproxy has none. Give the category a random coefficient instead",
+    "nest": "looks like nests, and the model has none. Give it to the model as nests=",
 }
 
 
@@ -121,7 +121,7 @@ def unused_caution(role: str, column: str) -> str:
 def warn_of_unused(
     table: Table, situation: NDArray[np.int64] | None, taken: Iterable[str | None], given: Iterable[str] = ()
 ) -> None:
-    """``given`` are the roles that already have a column."""
+    """``given`` are the roles that already have a column. Nests belong to the model, so a fit warns of those."""
     for role, column in role_columns(table, situation, taken, loose=False):
-        if role not in given:
+        if role not in given and role != "nest":
             warn(unused_caution(role, column))

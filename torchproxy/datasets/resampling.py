@@ -47,8 +47,13 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     rows = (tasks.cumsum() - tasks)[drawn][person] + np.arange(len(person)) - np.searchsorted(person, person)
     batch = replace(whole.rows(torch.from_numpy(rows)), person=torch.from_numpy(person))
     system = model.system(batch, proxy_tensor(fit.proxies))
-    tastes = system.utility_at(torch.from_numpy(random.standard_normal((size, len(spec.random) + spec.rank))[person]))
-    utility = np.where(batch.available, tastes.numpy() + random.gumbel(size=tastes.shape), -np.inf)
+    kernel = system.kernel_at(torch.from_numpy(random.standard_normal((size, len(spec.random) + spec.rank))[person]))
+    utility = kernel.utility[..., 0].numpy() + random.gumbel(size=batch.available.shape)
+    order = np.argsort(-utility, axis=1)[:, :2]
+    if spec.nests is not None:  # Independent errors give the right first choice, but not the right second.
+        others = torch.arange(batch.n_options) != torch.from_numpy(order[:, :1])
+        later = kernel.of_second_choice(batch.available & (others | (batch.set_sizes == 1)[:, None]))
+        order[:, 1] = (later.utility[..., 0].numpy() + random.gumbel(size=utility.shape)).argmax(1)
     each = _without_terms(spec.consumer_columns, spec.consumer_terms, batch.demographics.T.numpy())
     settings = {"panel": person} if whole.repeated else {}
     settings |= {} if spec.markets is None else {"market": np.array(spec.markets)[batch.market]}
@@ -58,7 +63,7 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     columns |= {name: np.broadcast_to(values[:, None], utility.shape) for name, values in each.items()}
     table = long_table(spec.products, utility, columns)
     data = ChoiceData.from_long(table, outside_option=batch.outside_option, **{name: f"({name})" for name in settings})
-    ranked = np.array([*spec.products, OUTSIDE], dtype=object)[np.argsort(-utility, axis=1)[:, :2]]
+    ranked = np.array([*spec.products, OUTSIDE], dtype=object)[order]
     choices = pd.DataFrame(ranked, pd.RangeIndex(1, len(ranked) + 1, name="choice_id"), ["first", "second"])
     return data, choices[batch.available.sum(1).numpy() > 1]
 
@@ -110,6 +115,10 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
     if point.system.batch.micro is not None:
         raise InputError("New samples cannot be drawn from a fit with microdata. Simulate your own for tp.replicate.")
     model = point.model
+    if model.specification.supply is not None:
+        raise InputError(
+            "New samples cannot be drawn from a fit with a supply side. Simulate your own for tp.replicate."
+        )
     sign = torch.from_numpy(signs)[:, None]
     actual, expected = (each.rows(torch.from_numpy(rows)) for each in (point.system, point.expected))
     terms = model.specification.terms
@@ -122,7 +131,7 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
     system = actual.changed(variables, actual.available)
     system = system.with_delta(system.delta + (sign - 1) * point.xi[rows])
     shares = torch.cat([part.kernel.mean() for part in system.chunks()])
-    saved = data.export([*model.columns, *fit.gmm.expected.values()], model.consumer_columns, model.absorbed)
+    saved = data.export([*model.columns, *fit.gmm.expected.values()], model.consumer_columns, model.label_columns)
     drawn = pd.DataFrame({"(market)": data.ids[rows], "(drawn)": np.arange(len(rows))})
     table, agents = (
         None if own is None else drawn.merge(own).drop(columns="(market)").rename(columns={"(drawn)": "(market)"})

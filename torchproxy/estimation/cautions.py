@@ -12,13 +12,17 @@ from torch.nn.functional import pad
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.products.tables import proxy_tensor
+from torchproxy.data.roles import role_columns, unused_caution
 from torchproxy.data.terms.columns import is_price
+from torchproxy.errors import listing
+from torchproxy.estimation.bounds import rho_at_bounds
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.strength import WEAK
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
 from torchproxy.models.markets.linear import dependent_columns
+from torchproxy.models.nests import LARGEST_RHO
 
 FEW_SETS = 100
 _CHOICES_IN_A_SET = 20
@@ -42,6 +46,10 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
         _few_sets(model, batch),
         _large_tastes(model, batch, composite),
         _rising_demand(model, batch, composite),
+        _unused_nests(fit),
+        _rho_at_a_bound(model, composite),
+        _low_costs(fit),
+        _no_constant_in_costs(model, batch),
     )
     return tuple(text for text in found if text)
 
@@ -61,6 +69,58 @@ def _no_constant(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | 
         "The model has an outside option but no constant, so its coefficients must also explain how many buy at all, "
         "and are likely to be biased. Add the variable '1', or hold it at zero with fixed= if that is what you mean."
     )
+
+
+def _no_constant_in_costs(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | None:
+    supply = model.specification.supply
+    if supply is None or supply.effects or not isinstance(batch, MarketBatch) or batch.cost_variables is None:
+        return None
+    if len(supply.variables) in dependent_columns(pad(batch.cost_variables[batch.offered], (0, 1), value=1.0)):
+        return None
+    return (
+        "Costs have no constant, so the price coefficient must also explain their level, and is likely to be biased. "
+        "Add '1' to costs, or hold 'cost.1' at zero with fixed= if that is what you mean."
+    )
+
+
+def _low_costs(fit: Estimates) -> str | None:
+    if (supply := fit.model.specification.supply) is None:
+        return None
+    costs = fit.mean_utilities["cost"]
+    if not (count := int((costs < (supply.floor or 0.0)).sum())):
+        return None
+    what = "negative" if supply.floor is None else f"below the floor of {supply.floor:.3g}, and was raised to it,"
+    return (
+        f"The implied marginal cost is {what} in {count:,} of {len(costs):,} rows. Demand is too inelastic there for "
+        "the prices to be optimal. If those are many, doubt the price coefficient, the owners or the firms' conduct."
+    )
+
+
+def _unused_nests(fit: Estimates) -> str | None:
+    model = fit.model
+    if model.specification.nests is not None:
+        return None
+    table = fit.data.product_columns
+    used = [*table.sources(model.columns + model.consumer_columns), *model.absorbed]
+    return next(
+        (unused_caution(*pair) for pair in role_columns(table.table, None, used, False) if pair[0] == "nest"), None
+    )
+
+
+def _rho_at_a_bound(model: DemandModel, composite: Composite) -> str | None:
+    found = rho_at_bounds(model.specification, composite)
+    if high := [name for name, value in found.items() if value > LARGEST_RHO / 2]:
+        return (
+            f"{listing(high)} is at or past its upper bound of {LARGEST_RHO}, so it has no standard error. Products "
+            "in a nest are then almost perfect substitutes, and neither the correction nor its intervals hold. Try "
+            "other nests or, with market shares, instruments for the shares within them."
+        )
+    if found:
+        return (
+            f"{listing(found)} is at or past its lower bound of 0, so it has no standard error. The data shows no more "
+            "substitution within that nest than outside it."
+        )
+    return None
 
 
 def _separate_groups(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | None:

@@ -14,6 +14,7 @@ from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.spreads import COLLAPSED, Spreads
+from torchproxy.models.specification import Specification
 from torchproxy.tolerances import ROUNDING, TINY
 
 _COLLINEAR_PROXIES = 1e-7
@@ -98,3 +99,23 @@ def require_lognormal_signs(spreads: Spreads, composite: Composite) -> None:
                 f"other sign or none. If the column is already negated, as other packages ask, undo that or use "
                 f"lognormal={{{name!r}: {other!r}}}. Otherwise make the coefficient normal or fixed."
             )
+
+
+def require_informative_nests(spec: Specification, row: Tensor, nest: Tensor) -> None:
+    """``row`` and ``nest`` have an entry for each option on offer. Rho needs two in a nest, beside one outside it."""
+    assert spec.nests is not None
+    count = len(spec.nests.levels)
+    sizes = (row * (count + 1) + nest).bincount(minlength=(int(row.max()) + 1) * (count + 1)).view(-1, count + 1)
+    together = sizes[:, :count] > 1
+    beside_others = together & (sizes[:, :count] < sizes.sum(1, keepdim=True))
+    for seen, problem in (
+        (together.any(0), "never has two products on offer together"),
+        (beside_others.any(0), "holds every option wherever it has two, so its rho only rescales utility"),
+    ):
+        known = seen.any()[None] if spec.nests.common else seen
+        for name, level, is_known in zip(spec.nests.names, spec.nests.levels, known.tolist(), strict=False):
+            if not is_known and name not in spec.held:
+                which = "Each nest" if spec.nests.common and count > 1 else f"Nest {level!r}"
+                raise IdentificationError(
+                    f"{which} {problem}, and {name} cannot be estimated. Change the nests, or fix it at zero."
+                )

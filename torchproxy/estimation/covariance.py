@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.bounds import rho_at_bounds
 from torchproxy.estimation.checks import flat_directions, involved
 from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.models.composite import Composite
@@ -50,11 +51,11 @@ def inverse_curvature(curvature: Vector, transform: Vector) -> Vector:
 def collapsed_parameters(
     spreads: Spreads, composite: Composite, proxies: pd.DataFrame, parameters: Sequence[str]
 ) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
-    """The names of the collapsed tastes, and which parameters are therefore on a boundary."""
+    """The names of the collapsed tastes, and which parameters are on a boundary, as their scales and a rho may be."""
     spec = spreads.specification
     outer, inner = collapsed_tastes(spreads, composite)
     collapsed = []
-    boundary = set()
+    boundary = set(rho_at_bounds(spec, composite))
     for names, covariance, flat in (
         (list(spec.random), spec.random_covariance, outer),
         ([str(name) for name in proxies.columns], spec.covariance, inner),

@@ -65,7 +65,10 @@ class Estimates:
 
     @property
     def mean_utilities(self) -> pd.DataFrame:
-        """For market shares: columns delta and xi (without its fixed effects), indexed by market and product."""
+        """For market shares: columns delta and xi (without its fixed effects), indexed by market and product.
+
+        A supply side adds cost, the marginal cost that demand implies, and its error omega.
+        """
         if self._utilities is None:
             raise InputError("Only a fit to market shares has mean utilities.")
         return self._utilities.copy()

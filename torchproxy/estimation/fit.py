@@ -11,6 +11,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import align_proxies
 from torchproxy.errors import InputError, listing, require_count, require_one_of, require_strength, warn
+from torchproxy.estimation.bounds import check_start
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
@@ -97,11 +98,14 @@ def estimate(
 
     with torch.inference_mode(False):
         model = bound_model(model, data)
+        check_start(model.specification, start)
         task = problem(model, data, proxies, gmm, method, effect_penalty)
         if starts == 1 or (start is not None and starts is None) or not task.layout.is_scale.any():
             return task.run(start, max_iterations)
         # A second step's weights depend on the first step, so only first steps can be compared.
         first_step = None if gmm is None else replace(gmm, steps=1)
+        if first_step is not None and first_step.initial_weights == "updated":
+            first_step = replace(first_step, initial_weights="scaled")
         leading = task if gmm == first_step else problem(model, data, proxies, first_step, method, effect_penalty)
 
         def run(other: dict[str, float] | None) -> Fit:
@@ -189,6 +193,8 @@ def is_large(model: DemandModel) -> bool:
 
 def _too_slow_exactly(model: MixedLogit, data: ChoiceData) -> bool:
     """At a low rank, with most products on offer, the dense kernel's Hessian pays for itself at any size it allows."""
+    if model.specification.nests is not None:  # Only the exact method has them.
+        return False
     if model.rank > LOW_RANK or model.n_product_parameters > LIMITS["parameters for the exact method"]:
         return True
     return (is_large(model) or data.n_offers > _MANY_OFFERS) and data.is_sparse(model)

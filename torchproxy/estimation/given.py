@@ -48,5 +48,6 @@ def set_scale(model: DemandModel, scale: torch.Tensor) -> None:
 @torch.no_grad()
 def clear(model: DemandModel) -> None:
     """Set the model's parameters to zero, but for any that a subclass added."""
-    for name in PARAMETERS:
-        model.get_parameter(name).zero_()
+    for name, parameter in model.named_parameters():
+        if name in PARAMETERS:
+            parameter.zero_()

@@ -63,6 +63,7 @@ class Layout:
         free: Which of those entries are estimated.
         held: The values of the others.
         is_scale: Which free parameters describe a covariance.
+        is_mean: Which come before those, and so are in a plain logit. Any rho and cost coefficients come after.
         base: Each market's product with an effect of zero, if there is no outside option.
         normalised_rows: The sets of parameters of which only differences matter.
     """
@@ -73,6 +74,7 @@ class Layout:
     proxies: Tensor
     model: DemandModel
     is_scale: Tensor
+    is_mean: Tensor
     template: Composite
     base: Tensor | None
     normalised_rows: list[list[str]]
@@ -104,10 +106,13 @@ class Layout:
         means += by_proxy
         means += [f"{first}.{second}" for first, second in product(spec.product_specific, spec.products)]
         scales = shared["random_scale"] + scale_names(proxy_names, spec.covariance)
-        all_names = means + scales + own_names(model)
+        last = shared.get("rho", []) + shared.get("cost_coefficients", [])
+        all_names = means + scales + last + own_names(model)
         if clashes := [name for name, count in Counter(all_names).items() if name is not None and count > 1]:
             raise InputError(f"Two parameters would be called {listing(clashes)}. Rename a proxy or a variable.")
-        may_be_fixed = tuple(filter(None, (*shared["coefficients"], *shared["interactions"], *by_proxy, *scales)))
+        may_be_fixed = tuple(
+            filter(None, (*shared["coefficients"], *shared["interactions"], *by_proxy, *scales, *last))
+        )
         require_among(spec.held, "fixed", may_be_fixed, "the coefficients and variances")
         free = torch.tensor([name is not None and name not in spec.held for name in all_names])
         held = torch.tensor([spec.held.get(str(name), 0.0) for name in all_names], dtype=torch.float64)
@@ -123,7 +128,9 @@ class Layout:
         named = np.array(effect_names(model)).reshape(offered.shape)
         rows = [row[shown].tolist() for row, shown in zip(named, offered.numpy(), strict=True)]
         rows += [[f"{name}.{own}" for own in spec.products] for name in spec.product_specific]
-        return cls(all_names, free, held, proxies, model, is_scale[free], template, base, [] if base is None else rows)
+        is_mean = (torch.arange(len(free)) < len(means))[free]
+        rows = [] if base is None else rows
+        return cls(all_names, free, held, proxies, model, is_scale[free], is_mean, template, base, rows)
 
     @cached_property
     def basis(self) -> Tensor:
@@ -143,7 +150,7 @@ class Layout:
         """What ``scale_start`` gives, without the entries that are held fixed."""
         spec = self.model.specification
         count = self.model.random_scale.numel() + self.model.proxy_scale.numel()
-        end = len(self.all_names) - len(own_names(self.model))
+        end = len(self.all_names) - len(own_names(self.model)) - len(self.template.rho) - len(self.template.costs)
         keep = np.array([name not in spec.held for name in self.all_names[end - count : end] if name], dtype=bool)
         return start[keep], transform[np.ix_(keep, keep)]
 
@@ -165,6 +172,7 @@ class Layout:
             identity(model.product_slopes.numel()),
             scale_map(model.random_scale),
             torch.kron(self.proxies, identity(spec.rank)) @ scale_map(model.proxy_scale),
+            identity(len(self.template.rho) + len(self.template.costs)),
         )
 
     def required(self, parameters: Mapping[str, float]) -> list[str]:

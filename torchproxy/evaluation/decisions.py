@@ -129,8 +129,8 @@ class Launch:
         notes = [
             "Its share is the one that you gave, so there is no range."
             if self.share is not None
-            else f"Its share is predicted from its {'text and price' if variables else 'text'}. The range comes from how "
-            "well the products on sale are predicted when each is left out. It is outside the paper's theory, and "
+            else f"Its share is predicted from its {'text and price' if variables else 'text'}. The range comes from "
+            "how well the products on sale are predicted when each is left out. It is outside the paper's theory, and "
             "holds only for a product like them, in every store."
         ]
         if shop.costs is not None and self.cost is None:

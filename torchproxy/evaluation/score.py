@@ -12,7 +12,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.choices.known import checked_batch, predicting_model
 from torchproxy.estimation.covariance import cluster_sums
-from torchproxy.estimation.fit import fit as estimate
+from torchproxy.estimation.fit import estimate
 from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Integration
@@ -70,7 +70,7 @@ def _plain_logit(fit: Fit, data: ChoiceData) -> MixedLogit:
     key = (plain.specification, plain.absorbed, fit.effect_penalty)
     if key not in known:
         plain.integration = _QUICK
-        fitted = estimate(plain, data, effect_penalty=fit.effect_penalty)
+        fitted = estimate(plain, data, None, effect_penalty=fit.effect_penalty)
         known[key] = predicting_model(fitted)
     return known[key]
 

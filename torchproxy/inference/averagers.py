@@ -37,7 +37,11 @@ def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> A
         demands = demands.within(market)
     demands = demands.merged()
     function = counterfactual.prepare(demands.sample)
-    on_shelves = isinstance(demands, ChoiceDemands) and (quick or demands.system.batch.sparse)
+    on_shelves = (
+        isinstance(demands, ChoiceDemands)
+        and (quick or demands.system.batch.sparse)
+        and demands.model.specification.nests is None
+    )
     if on_shelves and type(function) in (SecondChoice, Diversion):  # A subclass may compute something else.
         assert isinstance(function, SecondChoice | Diversion) and isinstance(demands, ChoiceDemands)
         return ShelfAverager(function, demands, quick)

@@ -13,6 +13,7 @@ from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
 from torchproxy.inference.expansion import Blocks, Demands, Expansion, Part
+from torchproxy.models.differentiate import jacobian
 from torchproxy.progress import tracked
 from torchproxy.tolerances import ROUNDING
 
@@ -183,17 +184,12 @@ def applicable(mass: Tensor, labels: pd.Index, explicit: bool) -> Tensor:
 
 
 def _jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
-    """By reverse mode alone: a pass for each output or, through the transposed graph, for each input."""
     if not outputs.requires_grad:
         raise InputError(
             "The counterfactual does not depend on the model's parameters through torch operations. "
             "Avoid .detach(), .item(), .numpy() and torch.no_grad() in it."
         )
-    if len(outputs) <= len(inputs):
-        return torch.stack([torch.autograd.grad(output, inputs, retain_graph=True)[0] for output in outputs])
-    seed = torch.zeros_like(outputs, requires_grad=True)
-    (pulled,) = torch.autograd.grad(outputs, inputs, seed, create_graph=True)
-    return torch.stack([torch.autograd.grad(entry, seed, retain_graph=True)[0] for entry in pulled], 1)
+    return jacobian(outputs, inputs)
 
 
 def check_gradient(

@@ -80,7 +80,7 @@ def _suitable(demands: ChoiceDemands) -> list[str]:
     """The methods to try in turn. Pairs identify less than whole histories, and rare products need a ridge."""
     model = demands.model
     batch = demands.system.batch
-    if batch.counts is not None:
+    if batch.counts is not None or model.specification.nests is not None:
         return ["exact"]
     longest = demands.longest_history if model.rank or model.specification.random else 1
     if is_large(model):
@@ -101,6 +101,8 @@ def _build(demands: ChoiceDemands, method: str, before: Check) -> Expansion:
     batch = demands.system.batch
     if method == "pairs" and demands.longest_history == 1:
         method = "exact"
+    if method != "exact":
+        demands.model.specification.require_logit(f"The {method} correction", "Use method='exact'.")
     if method != "exact" and batch.counts is not None:
         raise InputError(f"The {method} correction cannot use counted second choices. Give each person's instead.")
     if method == "regularised":

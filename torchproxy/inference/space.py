@@ -13,7 +13,7 @@ from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.layout import effect_names, offered_products, products_with_effects
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, random_directions
-from torchproxy.models.base import DemandModel
+from torchproxy.models.base import RHO_UNIT, DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.spreads import COLLAPSED, Spreads, collapsed_tastes
 
@@ -29,7 +29,8 @@ def entry_names(model: DemandModel) -> list[str]:
     names = [*spec.variables, *map(":".join, spec.interactions), *effect_names(model)]
     names += [f"{name}.{own}" for name, own in product(spec.demographics + spec.product_specific, spec.products)]
     names += [f"sd.{name}" for name in spec.random for _ in spec.random]
-    return names + [f"loading.{own}" for own in spec.products for _ in range(spec.rank)]
+    names += [f"loading.{own}" for own in spec.products for _ in range(spec.rank)]
+    return names + [name for part in (spec.nests, spec.supply) if part is not None for name in part.names]
 
 
 def identified_directions(
@@ -50,7 +51,8 @@ def identified_directions(
     offered = products_with_effects(model, batch)
     effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
     entries = [torch.tensor(shared, dtype=torch.long), at.effects[effects], at.slopes[:, int(closed) :].flatten()]
-    basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed)], 1)
+    last = embed(size, torch.cat([at.rho, at.costs]))
+    basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed), last], 1)
     return basis[:, ~basis[fixed_entries(model, composite)].any(0)], flats
 
 
@@ -63,7 +65,7 @@ def identified_count(model: DemandModel, batch: ChoiceBatch, composite: Composit
     effects = (int(offered_products(model, batch).sum()) - closed * len(model.effects)) * model.has_product_effects
     by_product = (len(spec.products) - closed) * (spec.rank + len(composite.slopes)) - spec.rank * (spec.rank - 1) // 2
     shared = flat_directions(model, batch, composite)[0]
-    return len(shared) + scales - len(fixed_entries(model, composite)) + effects + by_product
+    return len(shared) + scales - len(fixed_entries(model, composite)) + effects + by_product + len(composite.rho)
 
 
 def free_entries(model: DemandModel, batch: ChoiceBatch, composite: Composite) -> Tensor:
@@ -75,6 +77,7 @@ def free_entries(model: DemandModel, batch: ChoiceBatch, composite: Composite) -
     free[at.scales.diagonal() if model.specification.random_covariance == "diagonal" else at.scales] = True
     free[at.slopes] = True
     free[at.loadings] = True
+    free[at.rho] = True
     free[fixed_entries(model, composite)] = False
     return free.nonzero()[:, 0]
 
@@ -88,6 +91,7 @@ def entry_units(model: DemandModel, batch: ChoiceBatch, composite: Composite) ->
     by_block.interactions.mul_(steps["interactions"])
     by_block.slopes.div_(batch.demographics.square().mean(0).sqrt()[: len(composite.slopes), None])
     by_block.scales.mul_(steps["random_scale"].view(len(composite.scales), 1))
+    by_block.rho.mul_(RHO_UNIT)
     return torch.where(units.isfinite(), units, 1.0)  # A column that never varies has no scale.
 
 
@@ -98,7 +102,7 @@ def fixed_entries(model: DemandModel, composite: Composite) -> Tensor:
     scales = at.scales.diagonal() if spec.random_covariance == "diagonal" else at.scales.flatten()
     names = [name for own in spec.shared_names.values() for name in own]
     return (
-        torch.cat([at.coefficients, at.interactions, scales])[[name in spec.held for name in names]]
+        torch.cat([at.coefficients, at.interactions, scales, at.rho, at.costs])[[name in spec.held for name in names]]
         if names
         else scales
     )
@@ -153,7 +157,7 @@ def parameter_names(
     names = entry_names(model)
     closed = not batch.outside_option
     getters: dict[str, Getter] = {}
-    for position in torch.cat([at.coefficients, at.interactions]).tolist():
+    for position in torch.cat([at.coefficients, at.interactions, at.rho, at.costs]).tolist():
         getters[names[position]] = partial(entry, position=position)
     rows = [row[shown] for row, shown in zip(at.effects, products_with_effects(model, batch), strict=True)]
     for row in (*rows, *at.slopes[len(spec.demographics) :]):

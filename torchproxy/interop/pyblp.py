@@ -68,22 +68,26 @@ def from_pyblp(
         data = attach_micro(model, data, frame, parameters.values(), results, micro_moments, rows)
     steps = min(int(results.step), 2)
     settings = replace(gmm or GMM(), steps=max(steps, (gmm or GMM()).steps), covariance=results._se_type)
+    if results.problem.K3 and gmm is None:
+        settings = replace(settings, initial_weights="unscaled")
     task = GeneralisedMoments(model, data, frame, settings)
     if settings.steps == steps:
         size = len(table)
         weights = torch.tensor(results.W) * size  # PyBLP weights means, where this package weights sums.
-        task.weigh_as(_laid_out(results.problem.products.ZD, data) / size, weights)
+        products = results.problem.products
+        instruments = [products.ZD, products.ZS] if results.problem.K3 else [products.ZD]
+        task.weigh_as([_laid_out(each, data) / size for each in instruments], weights)
     fit = task.at(parameters.values())
     _check_utilities(fit.mean_utilities["delta"].loc[rows].to_numpy(), results.delta.ravel())
     _check_elasticities(fit, results, data)
+    _check_costs(fit, results, rows)
     return replace(fit, message="PyBLP's estimates") if fit.status == "given" else fit
 
 
 def _refuse_unsupported(results: Any) -> None:
     problem = results.problem
     features = {
-        "nests (nesting_ids)": problem.H > 0,
-        "a supply side (X3)": problem.K3 > 0,
+        "an upper bound on costs (costs_bounds)": problem.K3 > 0 and np.isfinite(results._costs_bounds[1]),
         "covariance moments (covariance_instruments)": problem.MC > 0,
         "autocorrelated unobservables (phi)": np.size(getattr(results, "phi", ())) > 0,
         "epsilon_scale": problem.epsilon_scale != 1,
@@ -91,7 +95,6 @@ def _refuse_unsupported(results: Any) -> None:
         "product-specific demographics": problem.agents.demographics.ndim > 2,
         "agent-specific availability": problem.agents.availability.size > 0,
         "shares in a formulation": any("shares" in each.names for each in tables.formulations(problem).values()),
-        "custom ownership matrices": problem.products.ownership.size > 0,
         "resampled agents (resample_agent_data)": np.any(getattr(results, "simulation_covariances", 0)),
     }
     if found := [name for name, present in features.items() if present]:
@@ -104,15 +107,27 @@ def _model_and_data(
     problem = results.problem
     arguments = parameters.arguments()
     instruments = {f"ZD{index}": column for index, column in enumerate(problem.products.ZD.T)}
+    of_supply = {f"ZS{index}": column for index, column in enumerate(problem.products.ZS.T) if problem.K3}
     agents = tables.agent_table(results, parameters.random + parameters.proxies, parameters.with_nodes)
     data = MarketData.from_long(
-        table.assign(**instruments), product=product, instruments=list(instruments), agents=agents
+        table.assign(**instruments, **of_supply),
+        product=product,
+        instruments=list(instruments),
+        agents=agents,
+        supply_instruments=list(of_supply),
     )
     data = data.defining(tables.definitions(problem))
     _check_columns(problem, data)
     if nested := list(filter(data.is_share_within_nest, arguments["variables"])):
-        raise InputError(f"Cannot import a PyBLP model with nests: {listing(nested)} is a share within a nest.")
+        raise InputError(f"Cannot import hand-made nests: {listing(nested)} is a share within a nest. Use nesting_ids.")
     arguments |= {"products": data.products, "effects": tables.absorbed_effects(problem)}
+    if problem.K3:
+        floor = results._costs_bounds[0]
+        arguments |= {"costs": results.gamma_labels, "log_costs": problem.costs_type == "log"}
+        arguments |= {
+            "cost_effects": tables.absorbed_effects(problem, 2),
+            "cost_floor": floor if np.isfinite(floor) else None,
+        }
     with held_warnings():
         draft = BLP(**arguments, endogenous=()).for_data(data)
     if parameters.proxies and not draft.has_product_effects and not set(parameters.proxies) <= set(results.beta_labels):
@@ -134,6 +149,14 @@ def _model_and_data(
     raw = torch.cat([own.unflatten(0, batch.offered.shape), batch.instruments], 2)
     idle = dependent_columns(absorb(raw).flatten(0, 1), raw.flatten(0, 1))
     excluded = tuple(name for index, name in enumerate(instruments, len(exogenous)) if index not in idle)
+    if batch.cost_variables is not None and batch.supply_instruments is not None:
+        raw = torch.cat([batch.cost_variables, batch.supply_instruments], 2)
+        assert model.specification.supply is not None
+        idle = dependent_columns(
+            Absorber.of(batch, model.specification.supply.effects)(raw).flatten(0, 1), raw.flatten(0, 1)
+        )
+        kept = (name for index, name in enumerate(of_supply, batch.cost_variables.shape[2]) if index not in idle)
+        data = replace(data, supply_instruments=tuple(kept))
     return model, replace(data, instruments=excluded)
 
 
@@ -183,6 +206,14 @@ def _check_utilities(own: np.ndarray, theirs: np.ndarray) -> None:
             f"PyBLP's mean utilities differ by {np.abs(own - theirs).max():.2g} from those that give the shares. "
             "Its contraction may have failed, or the model has a feature that cannot be imported."
         )
+
+
+def _check_costs(fit: Fit, results: Any, rows: pd.MultiIndex) -> None:
+    if not results.problem.K3:
+        return
+    omega = fit.mean_utilities["omega"].loc[rows].to_numpy()
+    if not np.allclose(omega, results.omega.ravel(), 0, 100 * _AGREEMENT * np.abs(results.tilde_costs).max()):
+        raise InputError("Cannot import this model: the marginal costs that it implies would differ from PyBLP's.")
 
 
 @torch.no_grad()

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchproxy.data.ids import locate
 from torchproxy.data.markets.batch import Micro, Survey
@@ -16,7 +15,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.layout import Layout
 from torchproxy.models.markets.inversion import solved
-from torchproxy.models.markets.micro import surveyed
+from torchproxy.models.markets.micro import outcomes, surveyed
 from torchproxy.models.markets.model import BLP
 
 
@@ -49,7 +48,7 @@ def attach_micro(
     means = torch.cat([each.mean for each in found])
     covariances = []
     for each, survey, dataset in zip(found, surveys, datasets, strict=True):
-        mass = each.system.kernel.table.mT * each.system.weights[..., None] * survey.inclusion
+        mass = outcomes(each.system, survey).mT * survey.inclusion
         centred = (survey.values - each.mean).flatten(0, 2)
         covariances.append((centred.T * mass.flatten()) @ centred / mass.sum() / dataset.observations)
     matrix = means.new_zeros(len(moments), len(parts))
@@ -76,22 +75,22 @@ def _survey(
     dataset: Any, parts: list[Any], problem: Any, data: MarketData, rows: pd.MultiIndex, shape: tuple[int, int]
 ) -> Survey:
     markets = [own for own in problem.unique_market_ids if dataset.market_ids is None or own in dataset.market_ids]
-    inclusion = torch.zeros(len(markets), *shape, dtype=torch.float64)
-    values = inclusion.new_zeros(*inclusion.shape, len(parts))
-    for index, market in enumerate(markets):
+    arrays = []
+    for market in markets:
         own = problem.products.market_ids.ravel() == market
-        products = problem.products[own]
-        agents = problem.agents[problem.agents.market_ids.ravel() == market]
+        arguments = market, problem.products[own], problem.agents[problem.agents.market_ids.ravel() == market]
         columns = locate(rows[own].get_level_values(1), data.products, "product", "the data")
+        given = [dataset.compute_weights(*arguments), *(part.compute_values(*arguments) for part in parts)]
+        arrays.append(np.stack([_laid_out(np.asarray(each, dtype=np.float64), columns, shape) for each in given], -1))
+    values = torch.from_numpy(np.stack(arrays))
+    flat = values.flatten(2, -2)
+    positions = torch.tensor(locate(markets, data.markets, "market", "the data"))
+    return Survey(positions, flat[..., 0].clone(), flat[..., 1:].clone(), second=values.dim() == 5)
 
-        def place(target: Tensor, given: Any, columns: list[int] = columns) -> None:
-            """PyBLP puts the outside option first, or leaves it out."""
-            given = np.asarray(given, dtype=np.float64)
-            if given.ndim != 2:
-                raise InputError(f"Cannot import the second-choice micro moments of the dataset {dataset.name!r}.")
-            target[: len(given), [shape[1] - 1, *columns][-given.shape[1] :]] = torch.tensor(given)
 
-        place(inclusion[index], dataset.compute_weights(market, products, agents))
-        for column, part in enumerate(parts):
-            place(values[index, :, :, column], part.compute_values(market, products, agents))
-    return Survey(torch.tensor(locate(markets, data.markets, "market", "the data")), inclusion, values)
+def _laid_out(given: np.ndarray, columns: list[int], shape: tuple[int, int]) -> np.ndarray:
+    """By agent, first choice and any second. PyBLP puts the outside option first, or leaves it out."""
+    agents, options = shape
+    grid = np.zeros((agents, *[options] * (given.ndim - 1)))
+    grid[np.ix_(range(len(given)), *([options - 1, *columns][-size:] for size in given.shape[1:]))] = given
+    return grid

@@ -1,4 +1,4 @@
-"""PyBLP's beta, sigma and pi, as the arguments of a ``BLP`` and values for its parameters."""
+"""PyBLP's beta, sigma, pi, rho and gamma, as the arguments of a ``BLP`` and values for its parameters."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchproxy.data.ids import id_key
 from torchproxy.data.terms.columns import CONSTANT
 from torchproxy.errors import InputError, listing
 
@@ -26,6 +27,15 @@ class Parameters:
         self._beta, self._beta_free = _with_freedom(results.beta, results.beta_bounds, linear, [CONSTANT])
         self._sigma, self._sigma_free = _with_freedom(results.sigma, results.sigma_bounds, labels, labels)
         self._pi, self._pi_free = _with_freedom(results.pi, results.pi_bounds, labels, demographics)
+        self._nests: dict[str, str] = {}
+        self._others = list(
+            _entries(results.gamma, results.gamma_bounds, [f"cost.{own}" for own in results.gamma_labels])
+        )
+        if results.problem.H:
+            common = results.rho.size == 1
+            self._nests = {"nests": "nesting_ids", "rho": "common" if common else "each"}
+            names = ["rho"] if common else [f"rho.{id_key(own)}" for own in results.problem.unique_nesting_ids]
+            self._others += _entries(results.rho, results.rho_bounds, names)
         in_sigma = self._sigma.ne(0) | self._sigma_free
         in_pi = self._pi.ne(0) | self._pi_free
         self.lognormal = [name for name, kind in zip(labels, results.problem.rc_types, strict=True) if kind == "log"]
@@ -66,7 +76,7 @@ class Parameters:
             "interactions": self._pairs,
             "lognormal": dict.fromkeys(self.lognormal, "positive"),
             "fixed": {name: value for name, value, free in self._entries() if not free},
-        }
+        } | self._nests
 
     def values(self) -> dict[str, float]:
         return {name: value for name, value, _ in self._entries()}
@@ -79,6 +89,7 @@ class Parameters:
                 else (name, 0.0, False)
             )
 
+        yield from self._others
         yield from (entry(name, self._beta, self._beta_free, name, CONSTANT) for name in self.linear)
         yield from (entry(name, self._pi, self._pi_free, name, CONSTANT) for name in self.lognormal)
         for own, name in self._pairs + [(own, name) for own in self._demographics for name in self.proxies]:
@@ -89,6 +100,10 @@ class Parameters:
                     yield entry(
                         f"chol.{name}.{other}" if full else f"sd.{name}", self._sigma, self._sigma_free, name, other
                     )
+
+
+def _entries(values: Any, bounds: Any, names: list[str]) -> Iterator[_Entry]:
+    return zip(names, np.ravel(values).tolist(), np.ravel(bounds[0] != bounds[1]).tolist(), strict=True)
 
 
 def _with_freedom(values: Any, bounds: Any, rows: list[str], columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:

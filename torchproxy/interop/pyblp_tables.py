@@ -20,7 +20,12 @@ def product_table(results: Any, product_data: Any) -> pd.DataFrame:
     """The user's columns, less those that the problem did not use and that would mean something here."""
     products = results.problem.products
     given = list(getattr(getattr(product_data, "dtype", None), "names", None) or product_data.keys())
-    unused = [*UNSUPPORTED, *["clustering_ids"] * (results._se_type != "clustered")]
+    unused = [
+        UNSUPPORTED,
+        r"ownership\d*",
+        r"supply_instruments\d*",
+        *["clustering_ids"] * (results._se_type != "clustered"),
+    ]
     kept = (name for name in given if not re.fullmatch("|".join(unused), header_key(name)))
     columns = {name: np.asarray(product_data[name]) for name in kept}
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items() if values.size == len(values)})
@@ -31,12 +36,15 @@ def product_table(results: Any, product_data: Any) -> pd.DataFrame:
     )
     if not same or (table["market_ids"].to_numpy() != products.market_ids.ravel()).any():
         raise InputError("product_data is not what the problem was built from: its rows or shares differ.")
-    return table
+    weights = {f"ownership{index}": column for index, column in enumerate(products.ownership.T)}
+    return pd.concat([table, pd.DataFrame(weights)], axis=1)
 
 
 def formulations(problem: Any) -> dict[str, Any]:
-    """The columns of ``X1`` and ``X2``, by label."""
-    return {str(each): each for each in (*problem._X1_formulations, *problem._X2_formulations)}
+    """The columns of ``X1``, ``X2`` and ``X3``, by label."""
+    return {
+        str(each): each for each in (*problem._X1_formulations, *problem._X2_formulations, *problem._X3_formulations)
+    }
 
 
 def definitions(problem: Any) -> dict[str, str]:
@@ -62,8 +70,8 @@ def _indicator(symbol: str) -> str:
         raise InputError(f"Cannot import the category {symbol}: its levels must be numbers or texts.") from None
 
 
-def absorbed_effects(problem: Any) -> list[str]:
-    terms = problem.product_formulations[0]._absorbed_terms if problem.ED else []
+def absorbed_effects(problem: Any, formulation: int = 0) -> list[str]:
+    terms = problem.product_formulations[formulation]._absorbed_terms
     return [":".join(re.sub(r"^C\((.*)\)$", r"\1", factor.name()) for factor in term.factors) for term in terms]
 
 

@@ -17,6 +17,7 @@ from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.rules import USUAL_LEVEL, Integration
+from torchproxy.models.nests import LARGEST_RHO
 from torchproxy.models.specification import Specification
 
 PARAMETERS = (
@@ -27,8 +28,14 @@ PARAMETERS = (
     "product_slopes",
     "random_scale",
     "proxy_scale",
+    "rho",
+    "cost_coefficients",
 )
-"""A model's parameters, in order. Any that a subclass adds come after them."""
+"""A model's parameters, in order. The last two need nests and a supply side. A subclass's come after them."""
+
+FIRST_RHO = 0.3
+RHO_UNIT = 0.25
+"""The change in rho that moves utility by about one."""
 
 _SMALLER = "Use fewer products, markets, demographics or proxies."
 
@@ -39,7 +46,7 @@ def root(scale: Tensor) -> Tensor:
 
 
 def _sizes(spec: Specification) -> list[int]:
-    return list(map(len, (spec.variables, spec.interactions, spec.random, spec.demographics, spec.product_specific)))
+    return list(map(len, (*spec.shared_names.values(), spec.demographics, spec.product_specific)))
 
 
 class DemandModel(nn.Module):
@@ -84,6 +91,10 @@ class DemandModel(nn.Module):
         self.product_slopes = zeros(len(spec.product_specific), size)
         self.random_scale = scale(len(spec.random), spec.random_covariance)
         self.proxy_scale = scale(spec.rank, spec.covariance)
+        if spec.nests is not None:
+            self.rho = nn.Parameter(zeros(len(spec.nests.names)) + FIRST_RHO)
+        if spec.supply is not None:
+            self.cost_coefficients = zeros(len(spec.supply.names))
         for name in spec.shared_names:
             self.get_parameter(name).copy_(self._held(name))
 
@@ -108,8 +119,10 @@ class DemandModel(nn.Module):
         spec = self.specification
         if count <= len(spec.products):
             return self
-        if spec.product_specific or PRODUCT in spec.terms.categories:
-            raise InputError(f"The model has coefficients for each of {len(spec.products)} places, not for {count}.")
+        if spec.product_specific or PRODUCT in spec.terms.categories or (spec.nests and spec.nests.members):
+            raise InputError(
+                f"The model has coefficients or a nest for each of {len(spec.products)} places, not for {count}."
+            )
         model = copy.deepcopy(self)
         model.specification = replace(spec, products=tuple(range(count)))
         model._allocate(len(self.effects))
@@ -124,6 +137,8 @@ class DemandModel(nn.Module):
     def _held(self, name: str) -> Tensor:
         """A parameter with the values in ``fixed``, which no gradient reaches."""
         spec = self.specification
+        if name not in spec.shared_names:
+            return self.effects.new_zeros(0)
         values = getattr(self, name)
         if not spec.fixed:
             return values
@@ -194,6 +209,29 @@ class DemandModel(nn.Module):
     def consumer_columns(self) -> tuple[str, ...]:
         return self.specification.consumer_columns
 
+    @property
+    def cost_columns(self) -> tuple[str, ...] | None:
+        """None without a supply side."""
+        supply = self.specification.supply
+        return None if supply is None else supply.variables
+
+    @property
+    def effect_columns(self) -> tuple[str, ...]:
+        """The effects of demand, and then of costs."""
+        supply = self.specification.supply
+        return tuple(dict.fromkeys(self.absorbed + (() if supply is None else supply.effects)))
+
+    @property
+    def nests_by_row(self) -> tuple[str, tuple[Hashable, ...]] | None:
+        """The column and the nests' names, if a product's nest is read from each of its rows."""
+        nests = self.specification.nests
+        return None if nests is None or nests.column is None else (nests.column, nests.levels)
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        """All that puts rows in groups."""
+        return self.effect_columns if self.nests_by_row is None else (*self.effect_columns, self.nests_by_row[0])
+
     def extra_repr(self) -> str:
         spec = self.specification
         return f"{len(spec.products)} products, variables={spec.variables}, random={spec.random}, rank={spec.rank}"
@@ -216,7 +254,20 @@ class DemandModel(nn.Module):
         loadings = proxies @ root(self.proxy_scale)
         effects = self.effects if self.has_product_effects else 0 * self.effects
         scales = root(self._held("random_scale"))
-        return Composite(self._held("coefficients"), self._held("interactions"), effects, slopes, scales, loadings)
+        rho = self._held("rho")
+        if len(rho) and not (rho < 1).all():
+            raise InputError(
+                f"rho must be less than 1, and is {float(rho.detach().max()):g}. In your own training loop, call "
+                "model.keep_in_bounds() after each step."
+            )
+        means = self._held("coefficients"), self._held("interactions")
+        return Composite(*means, effects, slopes, scales, loadings, rho, self._held("cost_coefficients"))
+
+    @torch.no_grad()
+    def keep_in_bounds(self) -> None:
+        """Move any rho back to between 0 and 0.99, as a training loop should after each step."""
+        if self.specification.nests is not None:
+            self.rho.clamp_(0, LARGEST_RHO)
 
     def step_units(self, batch: ChoiceBatch | MarketBatch) -> dict[str, Tensor]:
         """For each parameter, the change that moves utility by about one, for proxies of unit variance."""
@@ -235,4 +286,5 @@ class DemandModel(nn.Module):
             "product_slopes": rarity / sizes[len(spec.demographics) :][: len(spec.product_specific), None],
             "random_scale": random if self.random_scale.dim() == 1 else random[:, None],
             "proxy_scale": torch.ones_like(rarity),
+            **({} if spec.nests is None else {"rho": torch.full_like(rarity, RHO_UNIT)}),
         }

@@ -1,9 +1,13 @@
 """The composite parameter (the paper's gamma): all that choice probabilities know of parameters and proxies."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import torch
 from torch import Tensor
+
+
+def _empty() -> Tensor:
+    return torch.zeros(0, dtype=torch.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,8 @@ class Composite:
         slopes: ``[D, J]``, each demographic's coefficient for each product (``Pi_e e'``).
         scales: ``[R, R]``, a square root of the covariance of the random coefficients on variables.
         loadings: ``[J, r]``, a square root of ``e Sigma_e e'``.
+        rho: One for all nests, or one for each. Empty without nests.
+        costs: The coefficients of marginal cost. Empty without a supply side.
     """
 
     coefficients: Tensor
@@ -25,9 +31,11 @@ class Composite:
     slopes: Tensor
     scales: Tensor
     loadings: Tensor
+    rho: Tensor = field(default_factory=_empty)
+    costs: Tensor = field(default_factory=_empty)
 
     def blocks(self) -> list[Tensor]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [getattr(self, each.name) for each in fields(self)]
 
     def vector(self) -> Tensor:
         return torch.cat([block.flatten() for block in self.blocks()])

@@ -10,6 +10,7 @@ from typing import Any
 
 from torchproxy.data.ids import unique_ids
 from torchproxy.errors import InputError, listing, require_count, require_one_of, suggestion
+from torchproxy.models.nests import Nests
 from torchproxy.models.terms import Terms
 
 COVARIANCES = ("diagonal", "full")
@@ -46,6 +47,20 @@ def scale_names(tastes: Sequence[str], covariance: str) -> list[str | None]:
 
 
 @dataclass(frozen=True)
+class Supply:
+    """The arguments ``costs``, ``cost_effects``, ``log_costs`` and ``cost_floor`` of ``BLP``."""
+
+    variables: tuple[str, ...]
+    effects: tuple[str, ...]
+    log: bool
+    floor: float | None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"cost.{name}" for name in self.variables]
+
+
+@dataclass(frozen=True)
 class Specification:
     """The arguments of ``MixedLogit``, checked. They are described there.
 
@@ -69,6 +84,8 @@ class Specification:
     terms: Terms = field(default_factory=Terms)
     consumer_terms: Terms = field(default_factory=Terms)
     is_bound: bool = False
+    nests: Nests | None = None
+    supply: Supply | None = None
 
     @classmethod
     def of(
@@ -123,10 +140,19 @@ class Specification:
                 f"Attribute {listing(idle)} does nothing, since an attribute has no mean coefficient. "
                 "Name it in random or in interactions."
             )
+        for name in () if self.nests is None else self.nests.names:
+            if not self.held.get(name, 0.0) < 1:
+                raise InputError(f"{name} must be less than 1, so it cannot be fixed at {self.held[name]}.")
         if self.demographics and not self.rank:
             raise InputError(
                 "demographics are interacted with the proxies, and rank is 0. For a coefficient per product use "
                 "product_specific, and for an interaction with a variable use interactions."
+            )
+
+    def require_logit(self, purpose: str, advice: str = "") -> None:
+        if self.nests is not None:
+            raise InputError(
+                f"{purpose} rests on the logit's formulas, so it cannot be used with nests. {advice}".strip()
             )
 
     @property
@@ -173,6 +199,8 @@ class Specification:
             "coefficients": list(self.variables),
             "interactions": list(map(":".join, self.interactions)),
             "random_scale": scale_names(self.random, self.random_covariance),
+            **({} if self.nests is None else {"rho": list(self.nests.names)}),
+            **({} if self.supply is None else {"cost_coefficients": list(self.supply.names)}),
         }
 
     @cached_property

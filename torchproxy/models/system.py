@@ -11,6 +11,7 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.models.composite import Composite
 from torchproxy.models.kernels.dense import Kernel
+from torchproxy.models.kernels.nested import NestedKernel
 from torchproxy.models.specification import Specification
 
 
@@ -55,6 +56,24 @@ class System(ABC):
     @property
     @abstractmethod
     def kernel(self) -> Kernel: ...
+
+    @property
+    def ownership(self) -> Tensor | None:
+        """``[N, J, J]``: the weight on k's profit when j's price is set, if the data has such a matrix."""
+        return None
+
+    @property
+    def nest(self) -> Tensor:
+        """``[N or 1, O]``: each option's position among the nests."""
+        assert self.specification.nests is not None
+        return torch.tensor([self.specification.nests.positions], device=self.available.device)
+
+    def kernel_of(self, utility: Tensor, weights: Tensor) -> Kernel:
+        """For any ``[N, O, Q]`` utilities of these options."""
+        nests = self.specification.nests
+        if nests is None:
+            return Kernel(utility, self.available, weights)
+        return NestedKernel(utility, self.available, weights, self.nest, self.composite.rho.expand(len(nests.levels)))
 
     @abstractmethod
     def detached(self) -> Self:

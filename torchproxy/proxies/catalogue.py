@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.checkpoint import get_device_states, set_device_states
 
 from torchproxy.devices import device_of, fast_bfloat16
 from torchproxy.errors import InputError
@@ -35,6 +34,33 @@ class _SumOverProcesses(torch.autograd.Function):
         return _SumOverProcesses.forward(context, gradients[0])
 
 
+def _random_states(weights: Sequence[Tensor]) -> dict[torch.device, Tensor]:
+    """The CPU's, and that of each other device that has a generator of its own."""
+    states = {torch.device("cpu"): torch.get_rng_state()}
+    for device in {weight.device for weight in weights} - states.keys():
+        if hasattr(backend := torch.get_device_module(device), "get_rng_state"):
+            states[device] = backend.get_rng_state(device)
+    return states
+
+
+def _set_random_states(states: dict[torch.device, Tensor]) -> None:
+    for device, state in states.items():
+        if device.type == "cpu":
+            torch.set_rng_state(state)
+        else:
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+@contextmanager
+def _drawing_again(states: dict[torch.device, Tensor], weights: Sequence[Tensor]) -> Iterator[None]:
+    now = _random_states(weights)
+    _set_random_states(states)
+    try:
+        yield
+    finally:
+        _set_random_states(now)
+
+
 class _Recomputed(torch.autograd.Function):
     """Encode batches with no graph, and again one at a time for the gradient.
 
@@ -48,7 +74,7 @@ class _Recomputed(torch.autograd.Function):
         context.encode = encode
         context.batches = batches
         context.weights = weights
-        context.random = torch.get_rng_state(), get_device_states(*weights)
+        context.random = _random_states(weights)
         first = encode(batches[0])
         pooled = first.new_empty(sum(map(len, batches)), first.shape[1])
         for batch, rows in zip(batches, pooled.split(list(map(len, batches))), strict=True):
@@ -59,11 +85,7 @@ class _Recomputed(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         totals = [torch.zeros_like(weight) for weight in context.weights]
-        state, (devices, device_states) = context.random
-        with torch.random.fork_rng(devices):  # Dropout must draw the same masks again.
-            torch.set_rng_state(state)
-            if devices:
-                set_device_states(devices, device_states)
+        with _drawing_again(context.random, context.weights):  # Dropout must draw the same masks.
             for batch, rows in zip(context.batches, gradients[0].split(list(map(len, context.batches))), strict=True):
                 with torch.enable_grad():
                     parts = torch.autograd.grad(context.encode(batch), context.weights, rows, allow_unused=True)

@@ -39,6 +39,7 @@ class GradientJob:
     def __init__(
         self, model: MixedLogit, data: ChoiceData, network: ProxyNetwork, tuning: Tuning, runner: Runner, free: bool
     ) -> None:
+        model.specification.require_logit("Training on sampled tastes", "tp.finetune's defaults work with them.")
         has_head = isinstance(network.head, ProjectionHead)
         if not has_head and tuning.head_penalty is not None:
             raise InputError("Without an encoder there is no head, so head_penalty would do nothing.")

@@ -139,7 +139,8 @@ def _gain_over_logit(frozen: Fit) -> float:
     model = frozen.model
     data = frozen.data
     loss = float(model.loss(data.batch(model), proxy_tensor(frozen.proxies)))
-    if isinstance(model, BLP) and isinstance(data, MarketData):  # Its loss concentrates out all that a plain logit has.
+    if isinstance(model, BLP) and isinstance(data, MarketData) and model.specification.supply is None:
+        # Its loss concentrates out all that a plain logit has.
         plain = model.plain().for_data(data).requires_grad_(False)
         count = len(plain.specification.variables) - len(plain.specification.fixed)
         return float(plain.loss(data.batch(plain))) - loss - (len(frozen.parameters) - count)

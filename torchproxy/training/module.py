@@ -140,6 +140,10 @@ class ChoiceModule(NetworkModule):
         batches = self.trainer.num_training_batches * self.trainer.world_size
         return (loss * batches + self._penalty(proxies)) / self._people
 
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        self.model.keep_in_bounds()
+
     def on_validation_epoch_start(self) -> None:
         super().on_validation_epoch_start()
         self._held_out_proxies = self.network()

@@ -147,7 +147,8 @@ class FreeLoadings:
 def _penalised(point: Point, stiffness: Vector) -> Point:
     pull = stiffness * point.position
     curvature = None if point.curvature is None else point.curvature + np.diag(stiffness)
-    return Point(point.position, point.value - float(pull @ point.position) / 2, point.gradient - pull, curvature)
+    value = point.value - float(pull @ point.position) / 2
+    return Point(point.position, value, point.gradient - pull, curvature, bounds=point.bounds)
 
 
 def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:

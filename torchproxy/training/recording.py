@@ -20,6 +20,7 @@ from torchproxy.training.settings import Tuning
 
 class _Still(ChoiceModule):
     def configure_optimizers(self) -> Any:
+        self._measure_data()
         return torch.optim.SGD([each for each in self.parameters() if each.requires_grad], lr=0.0)
 
 

@@ -37,7 +37,9 @@ def solver(
         return earlier_solver(job)
     newton = tuning.leaves_penalty_open and acts_through_loadings(model) and not model.own_methods()
     exact = "newton" if newton and tuning.optimizer != "adam" and not is_earlier(job) else "fixed"
-    if not of_choices or tuning.needs_exact:
+    if tuning.needs_sampled:
+        model.specification.require_logit(f"The training that {tuning.needs_sampled[0]} asks for")
+    if not of_choices or tuning.needs_exact or model.specification.nests is not None:
         return exact
     assert isinstance(data, ChoiceData)
     affordable = not is_large(model) or (

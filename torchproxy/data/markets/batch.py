@@ -18,11 +18,13 @@ class Survey:
         markets: ``[M]`` positions.
         inclusion: ``[M, I, O]``, the chance of being sampled for each agent and choice, up to a factor.
         values: ``[M, I, O, parts]``.
+        second: Whether people give a second choice too. Each ``O`` above is then ``O * O``, by first and then second.
     """
 
     markets: Tensor
     inclusion: Tensor
     values: Tensor
+    second: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,9 @@ class MarketBatch:
         sizes: ``[N]``, which weight the markets in a counterfactual.
         row: ``[N]`` positions in ``markets``.
         guess: ``[N, J]`` mean utilities to start an inversion from. It is scratch space.
+        cost_variables, supply_instruments: ``[N, J, C]`` and ``[N, J, L]``, if the model has a supply side.
+        ownership: ``[N, J, J]``, if the data has it.
+        nests: ``[N, O]`` positions among the model's nests, if it reads them for each row.
     """
 
     variables: Tensor
@@ -75,6 +80,10 @@ class MarketBatch:
     effects: tuple[str, ...]
     ranges: tuple[float, ...]
     micro: Micro | None
+    cost_variables: Tensor | None = None
+    supply_instruments: Tensor | None = None
+    ownership: Tensor | None = None
+    nests: Tensor | None = None
 
     outside_option: ClassVar[bool] = True
     choices_per_person: ClassVar[float] = 1.0

@@ -15,15 +15,15 @@ from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import Key, as_key, key_columns
 from torchproxy.data.markets.batch import MarketBatch, Micro, Survey
-from torchproxy.data.markets.micro import Moments, micro_moments
+from torchproxy.data.markets.micro import Covers, Moments, Sample, micro_moments
 from torchproxy.data.markets.panel import Panel, numbered
-from torchproxy.data.markets.tables import check_shares, read_agents, read_shares, warn_of_unsupported
-from torchproxy.data.needs import Needs
+from torchproxy.data.markets.tables import check_shares, read_agents, read_ownership, read_shares, warn_of_unsupported
+from torchproxy.data.needs import MarketNeeds
 from torchproxy.data.roles import warn_of_unused
 from torchproxy.data.terms.columns import Columns
 from torchproxy.data.terms.formulas import written_out
 from torchproxy.data.terms.ready_made import is_share_within_nest
-from torchproxy.errors import InputError, listing, require_count, require_one_of
+from torchproxy.errors import InputError, listing, require_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +32,7 @@ class MarketData:
 
     Attributes:
         instruments: The names of the excluded instruments.
+        supply_instruments: Those of the supply side.
     """
 
     _panel: Panel
@@ -43,6 +44,7 @@ class MarketData:
     column_names: Mapping[str, Any] = field(default_factory=dict)
     _cluster: str | None = None
     _size: str | None = None
+    supply_instruments: tuple[str, ...] = ()
 
     kind: ClassVar[str] = "markets"
 
@@ -59,8 +61,12 @@ class MarketData:
         agents: Source | None = None,
         cluster: str | None = None,
         size: str | None = None,
+        supply_instruments: Sequence[str] | None = None,
     ) -> "MarketData":
         """Read a table with a row for each product on offer in each market. The defaults are PyBLP's names.
+
+        As there, columns ``ownership0`` onward give the weight that a row's price puts on the profit of each product
+        in its market, in the order of the rows.
 
         Args:
             market: The column of market ids, or several columns. A market's id is then a tuple.
@@ -73,26 +79,24 @@ class MarketData:
             cluster: The column to cluster standard errors by; by default ``clustering_ids`` if it is there, and
                 otherwise the market.
             size: The column with each market's number of potential buyers. Counterfactuals then weight markets by it.
+            supply_instruments: The excluded instruments of a supply side. By default ``supply_instruments0`` onward.
         """
         market = as_key(market)
         read = read_table(table, "the table of shares", [*key_columns(market), product, share, firm, cluster, size])
         warn_of_unsupported(read)
         panel = read_shares(read, market, product)
         check_shares(panel, share)
-        if isinstance(instruments, str):
-            raise InputError(f"instruments must be a list of names: write [{instruments!r}].")
-        names = numbered(read.columns, "demand_instruments") if instruments is None else list(instruments)
-        names = [name for own in written_out(names, panel.reader, constant=True).values() for name in own]
-        panel.columns(names)
+        read_ownership(panel)
+        of_demand = _instrument_names(panel, instruments, "instruments", "demand_instruments")
+        of_supply = _instrument_names(panel, supply_instruments, "supply_instruments", "supply_instruments")
         cluster = "clustering_ids" if cluster is None and "clustering_ids" in read else cluster
         if cluster is not None and len(read.ids(cluster)[1]) < 2:
             raise InputError(f"Column {cluster!r} has one cluster, and clustered standard errors need many.")
         firm = "firm_ids" if firm is None and "firm_ids" in read else firm
         warn_of_unused(read, None, [*key_columns(market), product, firm, cluster])
         people = None if agents is None else read_agents(agents, market, panel.markets)
-        data = cls(
-            panel, people, share, firm, tuple(names), None, {"market": market, "product": product}, cluster, size
-        )
+        names = {"market": market, "product": product}
+        data = cls(panel, people, share, firm, of_demand, None, names, cluster, size, of_supply)
         data.sizes()
         return data
 
@@ -178,6 +182,10 @@ class MarketData:
         parts = (built_in.get(part) or panel.reader.labels(part) for part in panel.parts_of(effect))
         return list(zip(*(values.map(id_key)[codes] for codes, values in parts), strict=True))
 
+    @property
+    def share_column(self) -> str | None:
+        return self._share
+
     def is_share_within_nest(self, name: str) -> bool:
         shares, values = map(self._panel.reader.numbers, (str(self._share), name))
         return is_share_within_nest(values, shares, self._panel.market)
@@ -217,7 +225,9 @@ class MarketData:
         market: str | Sequence[str] = "market_ids",
         choice: str = "product_ids",
         *,
-        covers: str = "everyone",
+        covers: Covers = "everyone",
+        second: str | None = None,
+        pooled: bool = False,
     ) -> "MarketData":
         """The same data with micro moments, from a random sample of consumers in some of the markets.
 
@@ -227,15 +237,19 @@ class MarketData:
                 the chosen option; ``"1"`` is a column of ones. Or a dict from names to functions
                 ``(consumers, options)``, which index both by column name and return ``[consumers, options]``.
             choice: The column with the chosen product's id, or ``"outside"``.
-            covers: Whom the sample is drawn from: ``"everyone"``, or ``"buyers"`` of any product.
+            covers: Whom the sample is drawn from: ``"everyone"``, ``"buyers"`` of any product, or the buyers of a list
+                of products. Or a function ``(consumers, options)`` that is proportional to the chance of being asked.
+            second: The column with each person's second choice. A pair then names a column of the first choice and one
+                of the second, and a function takes ``(consumers, first, second)``.
+            pooled: Take one mean over all of the table's markets, as a survey with few people in each needs. It must
+                be a random sample of all whom it covers there. By default each market has its own moments.
         """
-        require_one_of("covers", covers, ("everyone", "buyers"))
-        if self._agents is None:
-            raise InputError("Micro moments need the distribution of demographics. Give agents= to from_long.")
         market = as_key(market)
-        read = read_table(table, "the microdata", [*key_columns(market), choice])
-        inside = self._panel.columns([str(self._share)]).sum((1, 2)) if covers == "everyone" else None
-        return replace(self, _micro=micro_moments(read, market, choice, moments, self._panel, self._agents, inside))
+        read = read_table(table, "the microdata", [*key_columns(market), choice, second])
+        sample = Sample(read, market, choice, second, self._panel, self._agents)
+        shares = self._panel.columns([str(self._share)])[..., 0]
+        sizes = self.sizes().to_numpy() if pooled else None
+        return replace(self, _micro=micro_moments(sample, moments, covers, shares, sizes))
 
     def subset(self, markets: Iterable[Hashable]) -> "MarketData":
         """The given markets. The list of products stays the same."""
@@ -270,8 +284,10 @@ class MarketData:
         """What ``restore`` needs to build the same data again, with only the given columns."""
         panel = self._panel
         agents = None
+        instruments = self.instruments + self.supply_instruments
         parts = [part for effect in effects for part in panel.parts_of(effect) if part not in ("product", "market")]
-        table = panel.reader.stored([*filter(None, [self._share, self._size]), *self.instruments, *columns], parts)
+        table = panel.reader.stored([*filter(None, [self._share, self._size]), *instruments, *columns], parts)
+        table |= {name: panel.table.numbers(name) for name in numbered(panel.table.columns, "ownership")}
         table |= {"(market)": self.ids[panel.market], "(product)": id_index(self.products)[panel.slot]}
         arguments: dict[str, Any] = {
             "market": "(market)",
@@ -280,6 +296,7 @@ class MarketData:
             "instruments": self.instruments,
         }
         arguments |= {} if self._size is None else {"size": self._size}
+        arguments |= {"supply_instruments": self.supply_instruments} if self.supply_instruments else {}
         for role, column in (("firm", self._firm), ("cluster", self._cluster)):
             arguments[role] = column and f"({role})"
             if column is not None:
@@ -310,7 +327,7 @@ class MarketData:
             return data
         return replace(data, _micro=Micro(**micro | {"surveys": tuple(Survey(**each) for each in micro["surveys"])}))
 
-    def batch(self, model: Needs) -> MarketBatch:
+    def batch(self, model: MarketNeeds) -> MarketBatch:
         """All markets as tensors, with the columns that ``model`` uses."""
         if list(map(id_key, model.products)) != list(map(id_key, self.products)):
             raise InputError(
@@ -336,7 +353,7 @@ class MarketData:
             weights = weights[..., 0]
             nodes = torch.from_numpy(agents.columns(tastes)) if tastes else None
         firms, firm_ids = (None, pd.Index([])) if self._firm is None else panel.table.ids(self._firm)
-        effects = tuple(getattr(model, "absorbed", ()))
+        effects = model.effect_columns if self._share is not None else ()
         groups = np.zeros((*shares.shape, len(effects)), dtype=np.int64)
         for index, effect in enumerate(effects):
             groups[..., index] = panel.grid(panel.groups(effect))
@@ -361,7 +378,39 @@ class MarketData:
             effects=effects,
             ranges=variable_ranges(variables, available),
             micro=self._micro,
+            nests=self._nests(model),
+            **self._supply(model),
         )
+
+    def _nests(self, model: MarketNeeds) -> torch.Tensor | None:
+        if model.nests_by_row is None:
+            return None
+        column, levels = model.nests_by_row
+        if not levels:
+            raise InputError("The model has not yet read its nests from their column. Use model.for_data(data).")
+        codes, values = self._panel.reader.labels(column)
+        nests = torch.full((len(self), len(self.products) + 1), len(levels))
+        nests[self.cells] = torch.tensor(locate(values, levels, "nest", "the model"))[codes]
+        return nests
+
+    def _supply(self, model: MarketNeeds) -> dict[str, Any]:
+        """Rows that are only to be predicted need none of it."""
+        if self._share is None:
+            return {}
+        arrays = {"ownership": read_ownership(self._panel)}
+        if model.cost_columns is not None:
+            arrays["cost_variables"] = self._panel.columns(model.cost_columns)
+            arrays["supply_instruments"] = self._panel.columns(self.supply_instruments)
+        return {name: torch.from_numpy(values) for name, values in arrays.items() if values is not None}
 
     def _surveyed(self) -> list[int]:
         return [] if self._micro is None else [row for each in self._micro.surveys for row in each.markets.tolist()]
+
+
+def _instrument_names(panel: Panel, given: Sequence[str] | None, argument: str, prefix: str) -> tuple[str, ...]:
+    if isinstance(given, str):
+        raise InputError(f"{argument} must be a list of names: write [{given!r}].")
+    entries = numbered(panel.table.columns, prefix) if given is None else list(given)
+    names = tuple(name for own in written_out(entries, panel.reader, constant=True).values() for name in own)
+    panel.columns(names)
+    return names

@@ -1,6 +1,6 @@
-"""Micro moments from a sample of consumers: ``m(demographics, choice)``, averaged within each market."""
+"""Micro moments from a sample of consumers: means of ``m(demographics, choice)``, perhaps with a second choice."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -10,87 +10,78 @@ from numpy.typing import NDArray
 
 from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.data.io.table import Table
-from torchproxy.data.keys import positions_within
+from torchproxy.data.keys import Key, positions_within
 from torchproxy.data.markets.batch import Micro, Survey
 from torchproxy.data.markets.panel import Panel
-from torchproxy.errors import IdentificationError, InputError, listing, warn
+from torchproxy.data.terms.columns import CONSTANT
+from torchproxy.errors import IdentificationError, InputError, listing, require_one_of, warn
+from torchproxy.limits import check_limit
 from torchproxy.tolerances import DEPENDENT, TINY
 
-Moment: TypeAlias = Callable[[Any, Any], Any]
+Moment: TypeAlias = Callable[..., Any]
 Moments: TypeAlias = Sequence[Sequence[str]] | Mapping[str, Moment]
+Covers: TypeAlias = str | Sequence[Hashable] | Moment
+Array: TypeAlias = NDArray[np.float64]
 
 _SURPRISE = 5
 """In standard deviations of the number of buyers."""
 
 
 class _Columns:
-    """One market's columns by name, as NumPy arrays that broadcast to ``[consumers, options]``."""
+    """One market's columns by name, as NumPy arrays that lie along ``axis`` of so many ``axes``."""
 
-    def __init__(self, read: Callable[[str], NDArray[np.float64]], market: int, options: bool) -> None:
+    def __init__(self, read: Callable[[str], Array], market: int, axis: int, axes: int) -> None:
         self._read = read
         self._market = market
-        self._options = options
+        self._shape = [-1 if own == axis else 1 for own in range(axes)]
+        self._has_outside = axis > 0
 
-    def __getitem__(self, name: str) -> NDArray[np.float64]:
+    def __getitem__(self, name: str) -> Array:
         values = self._read(name)[self._market]
-        return np.append(values, 0.0)[None] if self._options else values[:, None]
+        return (np.append(values, 0.0) if self._has_outside else values).reshape(self._shape)
 
 
-def _functions(moments: Moments) -> dict[str, Moment]:
-    if isinstance(moments, Mapping) and moments and all(map(callable, moments.values())):
-        return dict(moments)
-    if isinstance(moments, Mapping) or not moments or any(isinstance(pair, str) or len(pair) != 2 for pair in moments):
-        raise InputError("moments must be a list of (demographic, product column) pairs, or a dict of functions.")
+class Sample:
+    """The surveyed consumers. ``choices`` has their first choices' positions, and then any second choices'."""
 
-    def product(demographic: str, column: str) -> Moment:
-        return lambda consumers, options: consumers[demographic] * options[column]
+    def __init__(
+        self, table: Table, market: Key, choice: str, second: str | None, products: Panel, agents: Panel | None
+    ) -> None:
+        def positions(column: Key, among: Sequence[Hashable], kind: str) -> NDArray[np.int64]:
+            codes, ids = table.ids(column)
+            return np.array(locate(ids, among, kind, "the table of shares"))[codes]
 
-    return {":".join(pair): product(*pair) for pair in moments}
+        self.products = products
+        self.agents = agents
+        self.market = positions(market, products.markets, "market")
+        slot = positions_within(self.market)
+        self.people = Panel(table, self.market, slot, products.markets, range(int(slot.max()) + 1), "consumer")
+        self.choices = [positions(own, [*products.slots, OUTSIDE], "product") for own in filter(None, [choice, second])]
+        self.offered = np.pad(products.filled, ((0, 0), (0, 1)), constant_values=True)
+        for chosen in self.choices:
+            if (absent := ~self.offered[self.market, chosen]).any():
+                raise InputError(f"The choice of {self.people.name_rows(absent)} is not on offer in that market.")
+        if second is not None and (same := self.choices[0] == self.choices[1]).any():
+            raise InputError(f"The second choice of {self.people.name_rows(same)} is the same as the first.")
+        self._read = cache(self._column)
 
+    def _column(self, panel: Panel | None, name: str) -> Array:
+        if panel is None and name != CONSTANT:
+            raise InputError("Micro moments need the distribution of demographics. Give agents= to from_long.")
+        return np.ones((len(self.offered), 1)) if panel is None else panel.columns([name])[..., 0]
 
-def _check_coverage(
-    bought: NDArray[np.bool_], market: NDArray[np.int64], inside: NDArray[np.float64] | None, sample: Panel
-) -> None:
-    if inside is None:
-        if not bought.all():
-            raise InputError(f"The survey covers buyers, but {sample.name_rows(~bought)} chose the outside option.")
-        return
-    chance = inside[market].clip(max=1)
-    if abs(bought.sum() - chance.sum()) > _SURPRISE * np.sqrt(chance @ (1 - chance)) + 1:
-        warn(
-            f"In the survey {bought.mean():.0%} bought something, and in its markets {chance.mean():.0%} did, so it is "
-            "no random sample of everyone. If only buyers were asked, give covers='buyers'."
-        )
-
-
-def micro_moments(
-    table: Table,
-    market: str | list[str],
-    choice: str,
-    moments: Moments,
-    products: Panel,
-    agents: Panel,
-    inside: NDArray[np.float64] | None,
-) -> Micro:
-    """``inside`` is each market's share of buyers, or None if the survey has only those."""
-    functions = _functions(moments)
-    codes, ids = table.ids(market)
-    row_market = np.array(locate(ids, products.markets, "market", "the table of shares"))[codes]
-    codes, ids = table.ids(choice)
-    chosen = np.array(locate(ids, [*products.slots, OUTSIDE], "product", "the table of shares"))[codes]
-    slot = positions_within(row_market)
-    sample = Panel(table, row_market, slot, products.markets, range(int(slot.max()) + 1), "consumer")
-    offered = np.pad(products.filled, ((0, 0), (0, 1)), constant_values=True)
-    if not offered[row_market, chosen].all():
-        raise InputError(
-            f"The choice of {sample.name_rows(~offered[row_market, chosen])} is not on offer in that market."
-        )
-    _check_coverage(chosen < len(products.slots), row_market, inside, sample)
-    readers = [cache(lambda name, panel=panel: panel.columns([name])[..., 0]) for panel in (sample, agents, products)]
-
-    def values(who: int, own: int, filled: NDArray[np.bool_]) -> NDArray[np.float64]:
-        arguments = _Columns(readers[who], own, False), _Columns(readers[2], own, True)
-        used = filled[:, None] & offered[own]
+    def values(self, functions: Mapping[str, Moment], who: Panel | None, market: int, choices: int) -> Array:
+        """``[people, O, (O,) functions]`` for so many ``choices``, and zero for what cannot happen."""
+        offered = self.offered[market]
+        used = (np.ones(1, bool) if who is None else who.filled[market])[:, None] & offered
+        if choices == 2:
+            used = used[..., None] & offered & ~np.eye(len(offered), dtype=bool)
+        check_limit("cells of choices by products", used.size * len(functions), "Use fewer micro moments or people.")
+        panels = [who, *[self.products] * choices]
+        arguments = [
+            _Columns(lambda name, panel=panel: self._read(panel, name), market, axis, len(panels))  # type: ignore[misc]
+            for axis, panel in enumerate(panels)
+        ]
         found = np.stack([np.broadcast_to(function(*arguments), used.shape) for function in functions.values()], -1)
         if not (finite := np.isfinite(found[used]).all(0)).all():
             raise InputError(
@@ -98,26 +89,91 @@ def micro_moments(
             )
         return np.where(used[..., None], found, 0.0)
 
+    def observed(self, functions: Mapping[str, Moment], market: int, choices: int) -> Array:
+        """``[people, functions]`` at the choices that one market's people made."""
+        rows = self.market == market
+        cells = (self.people.slot[rows], *(own[rows] for own in self.choices[:choices]))
+        return self.values(functions, self.people, market, choices)[cells]
+
+
+def micro_moments(sample: Sample, moments: Moments, covers: Covers, shares: Array, sizes: Array | None) -> Micro:
+    """With the markets' ``sizes``, the moments are pooled over them."""
+    choices = len(sample.choices)
+    functions = _functions(moments, choices)
+    chance = {"covers": _chance_of_being_asked(sample, covers, shares)}
+    markets = np.unique(sample.market).tolist()
     surveys = []
     means = []
     covariances = []
     names = []
-    for own in np.unique(row_market).tolist():
-        rows = row_market == own
-        label = products.markets[own]
-        observed = values(0, own, sample.filled[own])[slot[rows], chosen[rows]]
+    for group in [markets] if sizes is not None else [[own] for own in markets]:
+        where = "the survey" if sizes is not None else sample.products.markets[group[0]]
+        observed = np.concatenate([sample.observed(functions, own, choices) for own in group])
         centred = observed - observed.mean(0)
         if np.linalg.matrix_rank(centred / np.maximum(np.abs(observed).max(0), TINY), tol=DEPENDENT) < len(functions):
             raise IdentificationError(
-                f"In market {label!r} the micro moments {listing(functions)} are constant or collinear over its "
-                f"{len(observed)} consumers. Drop a moment, or that market's microdata."
+                f"In {where if sizes is not None else f'market {where!r}'} the micro moments {listing(functions)} are "
+                f"constant or collinear over its {len(observed)} consumers. Drop a moment, or that market's microdata"
+                + (", or give pooled=True." if sizes is None else ".")
             )
-        model = torch.from_numpy(values(1, own, agents.filled[own]))[None]
-        inclusion = torch.ones_like(model[..., 0])
-        inclusion[..., -1] = float(inside is not None)
-        surveys.append(Survey(torch.tensor([own]), inclusion, model))
+        values = np.stack([sample.values(functions, sample.agents, own, choices) for own in group])
+        inclusion = np.stack([sample.values(chance, sample.agents, own, 1) for own in group])
+        inclusion = inclusion if sizes is None else inclusion * sizes[group, None, None, None]
+        if (inclusion < 0).any():
+            raise InputError("covers gives a negative chance of being asked.")
+        by_outcome = torch.from_numpy(inclusion).expand(-1, -1, -1, inclusion.shape[2] ** (choices - 1)).flatten(2)
+        surveys.append(Survey(torch.tensor(group), by_outcome, torch.from_numpy(values).flatten(2, -2), choices == 2))
         means.append(torch.from_numpy(observed.mean(0)))
         covariances.append(torch.from_numpy(centred.T @ centred / len(observed) ** 2))
-        names += [f"{name} in {label}" for name in functions]
+        names += [f"{name} in {where}" for name in functions]
     identity = torch.eye(len(names), dtype=torch.float64)
     return Micro(tuple(names), tuple(surveys), identity, torch.cat(means), torch.block_diag(*covariances))
+
+
+def _functions(moments: Moments, choices: int) -> dict[str, Moment]:
+    if isinstance(moments, Mapping) and moments and all(map(callable, moments.values())):
+        return dict(moments)
+    if isinstance(moments, Mapping) or not moments or any(isinstance(pair, str) or len(pair) != 2 for pair in moments):
+        kind = "demographic, product column" if choices == 1 else "first choice's column, second choice's column"
+        raise InputError(f"moments must be a list of ({kind}) pairs, or a dict of functions.")
+
+    def product(left: str, right: str) -> Moment:
+        return lambda *columns: columns[-2][left] * columns[-1][right]
+
+    return {":".join(pair): product(*pair) for pair in moments}
+
+
+def _chance_of_being_asked(sample: Sample, covers: Covers, shares: Array) -> Moment:
+    """As a function of the consumer and the first choice. The sample must agree with it."""
+    products = sample.products.slots
+    if callable(covers):
+        chance = covers
+    else:
+        asked = np.zeros(len(products) + 1)
+        if isinstance(covers, str):
+            require_one_of("covers", covers, ("everyone", "buyers"))
+            asked[: None if covers == "everyone" else -1] = 1
+        else:
+            asked[locate(covers, [*products, OUTSIDE], "product", "the table of shares")] = 1
+        if asked.all():
+            _check_buyers(sample.choices[0] < len(products), shares.sum(1)[sample.market].clip(max=1))
+
+        def chance(consumers: _Columns, options: _Columns) -> Array:
+            return asked
+
+    left_out = np.zeros(len(sample.market), dtype=bool)
+    for market in np.unique(sample.market).tolist():
+        left_out[sample.market == market] = sample.observed({"covers": chance}, market, 1)[:, 0] <= 0
+    if left_out.any() and isinstance(covers, str):
+        raise InputError(f"The survey covers buyers, but {sample.people.name_rows(left_out)} chose the outside option.")
+    if left_out.any():
+        raise InputError(f"covers leaves out {sample.people.name_rows(left_out)}, who is in the survey.")
+    return chance
+
+
+def _check_buyers(bought: NDArray[np.bool_], chance: Array) -> None:
+    if abs(bought.sum() - chance.sum()) > _SURPRISE * np.sqrt(chance @ (1 - chance)) + 1:
+        warn(
+            f"In the survey {bought.mean():.0%} bought something, and in its markets {chance.mean():.0%} did, so it is "
+            "no random sample of everyone. If only buyers were asked, give covers='buyers'."
+        )

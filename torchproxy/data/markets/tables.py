@@ -5,36 +5,57 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from torchproxy.data.ids import OUTSIDE, id_index, locate, warn_of_case
 from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table, header_key
 from torchproxy.data.keys import Key, key_columns, key_name, numbered_rows, positions_within
-from torchproxy.data.markets.panel import Panel
+from torchproxy.data.markets.panel import Panel, numbered
 from torchproxy.errors import InputError, listing, warn
 from torchproxy.limits import check_limit
 from torchproxy.tolerances import ROUNDING
 
 _LEAST_OUTSIDE = 0.01
 
-UNSUPPORTED = {
-    "nesting_ids": "nests",
-    r"supply_instruments\d*": "supply-side moments",
-    r"covariance_instruments\d*": "covariance moments",
-    r"ownership\d+": "ownership matrices",
-}
+UNSUPPORTED = r"covariance_instruments\d*"
 """PyBLP's reserved columns for what no model here has."""
 
 _WEIGHT_GAP = 0.02
 
 
 def warn_of_unsupported(table: Table) -> None:
-    for pattern, feature in UNSUPPORTED.items():
-        if found := [name for name in table.columns if re.fullmatch(pattern, header_key(name))]:
-            warn(
-                f"In PyBLP the column {listing(found, 2)} asks for {feature}. torchproxy has none, so it is not used, "
-                "and the model is not PyBLP's. Drop it to silence this warning."
-            )
+    if found := [name for name in table.columns if re.fullmatch(UNSUPPORTED, header_key(name))]:
+        warn(
+            f"In PyBLP the column {listing(found, 2)} asks for covariance moments. torchproxy has none, so it is not "
+            "used, and the model is not PyBLP's. Drop it to silence this warning."
+        )
+
+
+def read_ownership(panel: Panel) -> NDArray[np.float64] | None:
+    """``[markets, J, J]`` from PyBLP's columns. ``ownership3`` has the weight on the market's fourth row's profit."""
+    columns = numbered(panel.table.columns, "ownership")
+    if not columns:
+        return None
+    place = positions_within(panel.market)
+    if len(columns) <= place.max():
+        raise InputError(
+            f"A market has {place.max() + 1} products, so its ownership needs the columns ownership0 to "
+            f"ownership{place.max()}, and the table has {len(columns)}."
+        )
+    size = len(panel.slots)
+    check_limit("cells of choices by products", len(panel.markets) * size**2, "Give firms, or product=None.")
+    slots = np.full((len(panel.markets), len(columns)), -1)
+    slots[panel.market, place] = panel.slot
+    row, column = np.nonzero(slots[panel.market] >= 0)
+    weights = np.stack([panel.table.numbers(name) for name in columns], 1)
+    bad = weights[np.arange(len(place)), place] <= 0
+    bad[row[~np.isfinite(weights[row, column])]] = True
+    if bad.any():
+        raise InputError(f"The ownership of {panel.name_rows(bad)} is missing, or gives no weight to its own profit.")
+    matrix = np.zeros((len(panel.markets), size, size))
+    matrix[panel.market[row], panel.slot[row], slots[panel.market[row], column]] = weights[row, column]
+    return matrix
 
 
 def read_shares(read: Table, market: Key, product: str | None) -> Panel:

@@ -53,6 +53,8 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         held: tuple[str, ...] = (),
     ) -> None:
         super().__init__(model, data, proxies)
+        advice = "Use method='exact', with no effect_penalty and no subclass."
+        model.specification.require_logit("A fit by autograd", advice)
         prepared = Prepared.of(self.model, data, proxies, effect_penalty, held + frozen_additions(model))
         self.batch = prepared.loss.batch
         self.layout = prepared.layout

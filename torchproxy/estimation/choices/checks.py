@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.errors import IdentificationError, InputError, listing, warn
+from torchproxy.estimation.checks import require_informative_nests
 from torchproxy.estimation.layout import Layout, offered_products, products_with_effects
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
@@ -27,6 +28,10 @@ def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False)
                 f"Nobody chose {name}{where}, so the product effects have no finite estimate. {advice}"
             )
     spec = model.specification
+    if spec.nests is not None:
+        model.check_nests(batch)
+        shelves = batch.distinct().rows.shelves
+        require_informative_nests(spec, shelves.row, torch.tensor(spec.nests.positions)[shelves.option])
     if flat := [name for name, span in zip(spec.variables + spec.attributes, batch.ranges, strict=False) if not span]:
         raise IdentificationError(
             f"Variable {listing(flat)} is constant within every choice set, so it cannot affect choice. "

@@ -93,6 +93,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         if parameters is not None:
             self.write(0 * self.logit)
             assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
+        self.model.composite(self.layout.proxies)  # It refuses a rho of one or more.
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
@@ -165,7 +166,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         """Adjust the logit's coefficients to the starting variances. Its curvature here is the sample size."""
         point = objective(position, False)
         for last in (False, True):
-            step = np.where(self.layout.is_scale.numpy(), 0.0, point.gradient / len(self.data))
+            step = np.where(self.layout.is_mean.numpy(), point.gradient / len(self.data), 0.0)
             trial = objective(point.position + step, last)
             if not trial.value > point.value:
                 return objective(point.position, True)
@@ -232,9 +233,8 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         return self._result(solution, given, estimates, covariance, objective=-point.value, collapsed=collapsed)
 
     def _covariance(self, point: Point, objective: Objective, boundary: NDArray[np.bool_]) -> Vector:
-        assert point.curvature is not None
         require_identified(point.detail.outer.numpy(), self.layout.names, boundary)
-        inverse = inverse_curvature(point.curvature, objective.transform)
+        inverse = inverse_curvature(point.within_bounds()[1], objective.transform)
         clusters = self.data.person_clusters()
         if clusters is None:
             return inverse

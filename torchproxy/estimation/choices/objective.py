@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchproxy.estimation.bounds import rho_bounds
 from torchproxy.estimation.optimize.newton import Point, Vector
 from torchproxy.models.choices.centred import CentredSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.hessian import add_hessian, hessian_chunks
-from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.likelihood import chunks
+from torchproxy.models.choices.nested import likelihood_along, nested_hessian
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.spreads import Spreads
 
@@ -50,9 +52,10 @@ def evaluate(
     all_scores = basis.new_zeros(len(values), size) if scores else None
     hessian = basis.new_zeros(size, size) if curvature else None
     outer = basis.new_zeros(size, size) if curvature or squares else None
+    nested = system.specification.nests is not None
     start = 0
     for part in hessian_chunks(system, directions) if curvature else chunks(system):
-        likelihood = Likelihood(part, directions)
+        likelihood = likelihood_along(part, directions)
         index = likelihood.index
         people = slice(start, start + part.batch.n_people)
         values[people] = likelihood.values
@@ -62,10 +65,13 @@ def evaluate(
             all_scores[people, index] = likelihood.scores
         if outer is not None:
             outer[index[:, None], index] += (likelihood.scores.T * part.batch.person_weight) @ likelihood.scores
-        if hessian is not None:
+        if hessian is not None and nested:
+            hessian += nested_hessian(part, basis)
+        elif hessian is not None:
             add_hessian(hessian, likelihood)
     total = float(system.batch.person_weight @ values)
-    hessian = None if hessian is None or outer is None else hessian - outer
+    if hessian is not None and outer is not None and not nested:
+        hessian -= outer
     if system.batch.counts is not None:
         counted = CountedTerm(system, directions)
         total = total + counted.value
@@ -118,4 +124,5 @@ class Objective:
         matrix = found.outer if found.hessian is None else -found.hessian
         curvature = None if matrix is None else self.transform.T @ matrix.numpy() @ self.transform
         finite = np.isfinite(gradient).all() and (curvature is None or np.isfinite(curvature).all())
-        return Point(position, found.total if finite else np.nan, gradient, curvature, detail=found)
+        bounds = rho_bounds(system.composite, self.basis, self.transform)
+        return Point(position, found.total if finite else np.nan, gradient, curvature, detail=found, bounds=bounds)

@@ -19,6 +19,8 @@ from torchproxy.estimation.choices.known import checked_batch, predicting_model,
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.models.binding import require_known_levels
+from torchproxy.models.choices.likelihood import chunks
+from torchproxy.models.choices.slots import compact_parts
 from torchproxy.models.kernels.sparse import SparseShares, sparse_chunks
 
 _ONE_SET = "(set)"
@@ -64,7 +66,11 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
     require_known(fit, model, batch)
     shelves = batch.shelves
     system = model.system(batch.separately(), proxies)
-    by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)])
+    if model.specification.nests is None:
+        by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)])
+    else:
+        parts = (chunk for part in compact_parts(system) for chunk in chunks(part))
+        by_entry = torch.cat([part.kernel.mean()[part.available] for part in parts])
     if history is not None and (model.rank or model.specification.random):
         past = history.batch(model)
         by_entry = given_history(system.facing(batch), found.people, past, history.people, by_entry)

@@ -14,6 +14,7 @@ from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.newton import LOOSE, Point, Vector, maximise, spectrum
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
+from torchproxy.models.base import FIRST_RHO, RHO_UNIT
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import Nodes
@@ -59,12 +60,13 @@ def logit_start(
         units[spec.random.index(name)] = 1.0
     centred = proxies.numpy() if batch.outside_option else (proxies - proxies.mean(0)).numpy()
     scales, by_scale = layout.free_scales(*scale_start(model, units, centred))
-    return np.concatenate([means, scales]), block_diag(transform, by_scale)
+    rho = len(layout.names) - len(means) - len(scales)
+    return np.concatenate([means, scales, [FIRST_RHO] * rho]), block_diag(transform, by_scale, RHO_UNIT * np.eye(rho))
 
 
 def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple[Vector, Vector]:
     spec = model.specification
-    basis = layout.basis[:, ~layout.is_scale]
+    basis = layout.basis[:, layout.is_mean]
     names = layout.names[: basis.shape[1]]
     size = basis.shape[1]
     if not size:
@@ -75,7 +77,7 @@ def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple
         offset[spec.variables.index(name)] = spec.signs[name] * np.exp(spec.held[name])
     nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
     system = ChoiceSystem(
-        replace(spec, lognormal=()),
+        replace(spec, lognormal=(), nests=None),
         layout.template,
         nodes,
         replace(batch, person=torch.arange(len(batch)), counts=None),

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, listing, warn
-from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
+from torchproxy.estimation.bounds import rho_at_bounds
+from torchproxy.estimation.checks import check_proxies, require_informative_nests, require_lognormal_signs
 from torchproxy.estimation.covariance import collapsed_parameters, require_identified
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
@@ -20,18 +21,18 @@ from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.markets.moments import centred_sums, moment_whitening
 from torchproxy.estimation.markets.objective import GMMObjective, Moments
 from torchproxy.estimation.markets.settings import GMM
+from torchproxy.estimation.markets.start import gmm_start
 from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
-from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
-from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
-from torchproxy.models.markets.derivatives import MarketDirections
+from torchproxy.estimation.start import block_diag
+from torchproxy.models.integration.spreads import Spreads
 from torchproxy.models.markets.inversion import ROUGH, solved
 from torchproxy.models.markets.micro import micro_whitening
 from torchproxy.models.markets.model import BLP
+from torchproxy.models.markets.supply import cost_levels, transformed
 
 TOLERANCE = 1e-9
-_LEAST_SIZE = 1e-200
 _FLAT_SLOPE = 1e-2
 """Under agents' own nodes a zero variance can still move the moments. It is a boundary only if it hardly does."""
 
@@ -48,20 +49,31 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         self.batch = data.batch(model)
         data.to_frame(list(settings.expected.values()))
         values = proxy_tensor(proxies)
-        self.linear = self.model.linear(self.batch, values)
+        system = self.model.system(self.batch, self.model.composite(values), 0)
+        if model.specification.nests is not None:
+            row = self.batch.available.nonzero()[:, 0]
+            require_informative_nests(
+                model.specification, row, system.nest.expand_as(system.available)[system.available]
+            )
+        self.conditions = self.model.conditions(system, values)
         self.layout = Layout.of(self.model, self.batch, values, [str(name) for name in proxies.columns])
         self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
-        self.linear_names = [model.columns[column] for column in self.linear.columns]
+        self.linear_names = [name for name in self.conditions.names if name in self.layout.names]
         self.is_linear = torch.tensor([name in self.linear_names for name in self.layout.names], dtype=torch.bool)
         self.basis = self.layout.basis[:, ~self.is_linear]
         self.symmetric = self.batch.nodes is None
-        means = [] if model.has_product_effects else [str(name) for name in proxies.columns]
         self.other_names = [name for name in self.layout.names if name not in self.linear_names]
-        self.names = self.linear_names + means + self.other_names
-        self._given_weighting: Tensor | None = None
-        self.start, self.transform = self._start(values)
-        size = self.linear.instruments.shape[1]
-        self.weighting = torch.eye(size, dtype=torch.float64) / self.linear.variance**0.5
+        means = map(str, proxies.columns)
+        self.names = [name if name in self.linear_names else next(means) for name in self.conditions.names]
+        self.names += self.other_names
+        self._is_imported = False
+        self._micro_weighting: Tensor | None = None
+        self.start, self.transform = gmm_start(
+            system, self.conditions.demand, self.layout, self.spreads, ~self.is_linear
+        )
+        self.weighting = self.conditions.one_step_weighting(settings.initial_weights != "unscaled")
+        self._variance = float(self.weighting[0, 0]) ** -2 if len(self.weighting) else 1.0
+        size = len(self.weighting)
         if size + len(self.batch.micro.names if self.batch.micro else ()) < len(self.names):
             raise IdentificationError(
                 f"There are {len(self.names)} parameters ({listing(self.names)}) and only {size} instruments, the "
@@ -74,8 +86,11 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
                 f"GMM has hand-derived derivatives, which leave out {type(self.model).__name__}'s own {listing(own)}. "
                 "Minimise it in your own loop, and then call tp.fit_at."
             )
-        if self.linear.redundant:
-            warn(f"Instrument {listing(self.linear.redundant)} adds nothing to the other instruments and the effects.")
+        for equation, names in zip(
+            self.conditions.equations, (self.data.instruments, self.data.supply_instruments), strict=False
+        ):
+            if idle := [names[index] for index in equation.redundant]:
+                warn(f"Instrument {listing(idle)} adds nothing to the other instruments and the effects.")
         self.write(self.start)
         if start is not None:
             assign(self.model, self.layout.all_names, self._without_means(start), required=())
@@ -84,6 +99,8 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         integration = self.model.integration
         solve = partial(self._solve, tolerance=LOOSE if integration.loose else TOLERANCE)
         level = integration.first_level
+        if self.settings.initial_weights == "updated":
+            self._update_weighting(self._objective(self.position(), level).point(self.position(), False).detail)
         if self.symmetric and not integration.fixed:
             searched = self._solve(0, SEARCH_TOLERANCE)
             if not searched.converged:
@@ -103,8 +120,12 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
             some = any(name in parameters for name in self.linear_names)
             required = self.layout.names if some else self.other_names
             assign(self.model, self.layout.all_names, self._without_means(parameters), required)
-            given = self.model.coefficients[self.linear.columns] if some else None
+            if some:
+                given = self.basis.new_tensor(
+                    [parameters[name] if name in self.linear_names else np.nan for name in self.conditions.names]
+                )
         self.layout.hold(self.model)
+        self.model.composite(self.layout.proxies)  # It refuses a rho of one or more.
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
@@ -112,7 +133,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
 
         solution = self._refine_at(evaluate_at, self.model.integration.first_level)
         point = solution.outcome.point
-        if self.settings.steps == 2 and self._given_weighting is None:
+        if not self._is_one_step and not self._is_imported:
             self._update_weighting(point.detail)
             point = evaluate_at(solution.level)
         values, _, _, decrement = spectrum(point)
@@ -124,18 +145,23 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         message = "given values, at the minimum" if minimum else "given values, not a minimum"
         return self._finish(replace(solution, outcome=Outcome(point, minimum, 0, decrement, message)), given=True)
 
-    def weigh_as(self, instruments: Tensor, matrix: Tensor) -> None:
-        """Take another library's weighting ``matrix`` for the sums of its ``[N J, L]`` instruments times xi.
+    def weigh_as(self, instruments: list[Tensor], matrix: Tensor) -> None:
+        """Take another library's weighting ``matrix`` for each equation's ``[N J, L]`` instruments times its errors.
 
         Any micro moments follow them. It then serves ``at``, in place of this estimator's own.
         """
-        size = instruments.shape[1]
+        size = sum(each.shape[1] for each in instruments)
         lengths = matrix.diagonal().sqrt()
         values, vectors = torch.linalg.eigh(matrix / lengths / lengths[:, None])
         root = (vectors * values.clamp(min=0).sqrt()).T * lengths
-        aggregate = torch.linalg.qr(root[:, :size] @ instruments.T @ self.linear.instruments, mode="r").R
+        pairs = zip(instruments, self.conditions.equations, strict=True)
+        change = torch.block_diag(*(theirs.T @ own.instruments for theirs, own in pairs))
+        aggregate = torch.linalg.qr(root[:, :size] @ change, mode="r").R
         self.weighting = aggregate / self._scale() ** 0.5
-        self._given_weighting = matrix[size:, size:]
+        self._is_imported = True
+        if self.batch.micro is not None:
+            root = torch.linalg.cholesky(matrix[size:, size:]).T
+            self._micro_weighting = root @ micro_whitening(self.batch.micro).inverse()
 
     def position(self) -> Vector:
         """The model's present non-linear parameters, in the optimiser's coordinates."""
@@ -150,11 +176,12 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         composite = self.layout.template.like(self.layout.offset + basis @ torch.from_numpy(transform @ position))
         objective = GMMObjective(
             self.model.system(self.batch, composite, level),
-            self.linear,
+            self.conditions,
             basis,
             transform,
             self.layout.offset,
             self.weighting,
+            micro_weighting=self._micro_weighting,
         )
         return objective if level else replace(objective, tolerance=ROUGH)
 
@@ -179,32 +206,6 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         means = set(self.names) - set(self.layout.names)
         return {name: value for name, value in values.items() if name not in means}
 
-    def _start(self, proxies: Tensor) -> tuple[Vector, Vector]:
-        """Starting values, and a map from coordinates in which a unit step moves utility by about one."""
-        spec = self.model.specification
-        units = self.spreads.ranges.numpy() / RANGE_IN_SD
-        count = len(self.other_names) - int(self.layout.is_scale.sum())
-        means = np.zeros(count)
-        basis = self.basis[:, :count]
-        whitening = np.zeros((0, 0))
-        for name, sign in spec.signs.items():
-            row = spec.random.index(name)
-            if name not in spec.held:
-                size = max(sign * self.linear.logit[name], SMALLEST_LOGNORMAL / units[row])
-                means[self.other_names.index(name)] = np.log(size)
-            units[row] = 1.0
-        scales, by_scale = self.layout.free_scales(*scale_start(self.model, units, proxies.numpy()))
-        if count:
-            composite = self.layout.template
-            if spec.lognormal:
-                composite = composite.like(self.layout.offset + self.basis @ torch.from_numpy(np.append(means, scales)))
-            system = self.model.system(self.batch, composite, 0)
-            changes = MarketDirections(system, basis).changes(system)
-            features = changes.features * system.available
-            sizes = features.square().mean((1, 2)) * changes.draws.square().mean((1, 2))[changes.group]
-            whitening = np.diag(sizes.clamp(min=_LEAST_SIZE).rsqrt().numpy())
-        return np.concatenate([means, scales]), block_diag(whitening, by_scale)
-
     def _objective(self, position: Vector, level: int, given: Tensor | None = None) -> GMMObjective:
         return replace(self.objective_in(self.basis, self.transform, position, level), given=given)
 
@@ -217,8 +218,10 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
     def _moment_root(self, found: Moments) -> Tensor:
         """Rows whose squares add up to the covariance of the moments."""
         if self.settings.covariance != "unadjusted":
-            return centred_sums(self.linear.by_row(found.xi), self.batch, self.settings.covariance)
-        return self.linear.instruments * found.xi[self.batch.offered.flatten()].std(correction=0)
+            return centred_sums(self.conditions.by_row(found.errors), self.batch, self.settings.covariance)
+        errors = torch.stack(found.errors, 1)[self.batch.offered.flatten()]
+        root = torch.linalg.qr((errors - errors.mean(0)) / len(errors) ** 0.5, mode="r").R
+        return torch.cat([self.conditions.by_row(list(row[:, None])).flatten(0, 1) for row in root])
 
     def _node_count(self, position: Vector, level: int) -> int | None:
         rule = self._objective(position, level).system.rule
@@ -227,13 +230,18 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
     def _nodes_used(self, point: Point) -> int:
         return len(point.detail.system.rule or ())
 
+    @torch.no_grad()
     def _check(self, point: Point, finer: int) -> IntegrationReport:
         found: Moments = point.detail
         system = found.system
         if system.rule is None:
             return IntegrationReport(self.batch.weights.shape[1], False, 0.0, 0.0, 0.0)
-        delta = solved(replace(system, rule=self.spreads.nodes(system.composite, finer))).delta
-        change = self.weighting @ self.linear.instruments.T @ (delta - system.delta).flatten()
+        refined = solved(replace(system, rule=self.spreads.nodes(system.composite, finer)))
+        delta = refined.delta
+        changes = [delta - system.delta]
+        if (supply := system.specification.supply) is not None:
+            changes.append(cost_levels(refined) - transformed(supply, found.costs))
+        change = self.weighting @ self.conditions.totals([each.flatten() for each in changes])
         slopes = found.slopes[: len(change)]
         span = torch.linalg.qr(slopes[:, : len(found.coefficients)]).Q
         moved = change - span @ (span.T @ change)
@@ -249,14 +257,19 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
     def objective_unit(self) -> float:
         return 2 * self._scale()
 
+    @property
+    def _is_one_step(self) -> bool:
+        return self.settings.steps == 1 and self.settings.initial_weights != "updated"
+
     def _scale(self) -> float:
         """One-step objectives without microdata are reported as ``xi' Z (Z'Z)^-1 Z' xi``, as in PyBLP."""
-        return self.linear.variance if self.settings.steps == 1 and self.batch.micro is None else 1.0
+        return self._variance if self._is_one_step and self.batch.micro is None else 1.0
 
     def _finish(self, solution: Solution, given: bool) -> Fit:
         outcome = solution.outcome
         found: Moments = outcome.point.detail
-        self.model.coefficients[self.linear.columns] = found.coefficients[: len(self.linear_names)]
+        concentrated = dict(zip(self.names, found.coefficients.tolist(), strict=False))
+        assign(self.model, self.layout.all_names, self._without_means(concentrated), required=())
         values = self.layout.read(self.model, self.symmetric)[~self.is_linear].numpy()
         signs = np.append(
             np.ones(len(found.coefficients)), np.where(values * (self.transform @ outcome.point.position) < 0, -1, 1)
@@ -264,23 +277,37 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         require_lognormal_signs(self.spreads, found.system.composite)
         collapsed, boundary = collapsed_parameters(self.spreads, found.system.composite, self.proxies, self.names)
         boundary &= self.symmetric | (np.linalg.norm(found.slopes.numpy() @ self._units(), axis=0) < _FLAT_SLOPE)
+        boundary |= np.isin(self.names, list(rho_at_bounds(self.model.specification, found.system.composite)))
         covariance = np.full((len(self.names), len(self.names)), np.nan)
         if outcome.converged or given:
             covariance[np.ix_(~boundary, ~boundary)] = self._covariance(found, boundary)
         offered = self.batch.offered
+        columns = {"delta": found.system.delta, "xi": found.errors[0]}
+        if self.conditions.costs is not None:
+            columns |= {"cost": found.costs, "omega": found.errors[1]}
         utilities = self.data.to_frame([]).assign(
-            delta=found.system.delta[offered].numpy(), xi=found.xi[offered.flatten()].numpy()
+            **{name: own.view_as(offered)[offered].numpy() for name, own in columns.items()}
         )
+        order = self._reported_order()
         return self._result(
             solution,
             given,
-            pd.Series(np.append(found.coefficients.numpy(), values), self.names),
-            covariance * signs * signs[:, None],
+            pd.Series(np.append(found.coefficients.numpy(), values), self.names).iloc[order],
+            (covariance * signs * signs[:, None])[np.ix_(order, order)],
             objective=-2 * outcome.point.value * self._scale(),
             collapsed=collapsed,
             gmm=self.settings,
             _utilities=utilities,
         )
+
+    def _reported_order(self) -> list[int]:
+        """The mean coefficients in the model's order, then the other parameters of demand, and costs last."""
+        spec = self.model.specification
+        first = [name for name in spec.variables if name in self.names and name not in spec.signs]
+        last = [] if self.conditions.costs is None else self.conditions.costs.names
+        return [
+            self.names.index(name) for name in (*first, *(own for own in self.names if own not in first + last), *last)
+        ]
 
     def _units(self) -> Vector:
         return block_diag(np.eye(len(self.names) - len(self.transform)), self.transform)
@@ -288,19 +315,14 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
     def _covariance(self, found: Moments, boundary: np.ndarray) -> Vector:
         """The GMM sandwich."""
         require_identified((found.slopes.T @ found.slopes).numpy(), self.names, boundary)
-        by_moment, by_micro = found.slopes[:, ~boundary].tensor_split([len(self.weighting)])
-        micro_weighting = torch.eye(len(by_micro), dtype=torch.float64)
-        if self._given_weighting is not None and self.batch.micro is not None:
-            micro_weighting = (
-                torch.linalg.cholesky(self._given_weighting).T @ micro_whitening(self.batch.micro).inverse()
-            )
-        slopes = torch.cat([by_moment, micro_weighting @ by_micro])
+        slopes = found.slopes[:, ~boundary]
         bread = torch.linalg.pinv(slopes / slopes.norm(dim=0)) / slopes.norm(dim=0)[:, None]
         if self.settings.covariance == "unadjusted" and self.settings.steps == 2:  # The weights count as efficient.
             return (bread @ bread.T).numpy()
         aggregate, micro = bread.tensor_split([len(self.weighting)], 1)
         root = self._moment_root(found)
-        if self.settings.covariance == "clustered" and self._given_weighting is None:  # An import keeps its own.
-            root = root * self.linear.absorb.inflation(self.batch.units)
-        influence = torch.cat([root @ (aggregate @ self.weighting).T, (micro @ micro_weighting).T])
+        if self.settings.covariance == "clustered" and not self._is_imported:  # An import keeps its own.
+            root = root * max(each.absorb.inflation(self.batch.units) for each in self.conditions.equations)
+        micro = micro if self._micro_weighting is None else micro @ self._micro_weighting
+        influence = torch.cat([root @ (aggregate @ self.weighting).T, micro.T])
         return (influence.T @ influence).numpy() if len(root) > 1 else np.full((len(bread), len(bread)), np.nan)

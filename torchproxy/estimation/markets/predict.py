@@ -65,7 +65,7 @@ def _unexplained(
     """``[N, J]``: the fixed effects and xi. ``source`` is each market's row in the fit's data, or minus one."""
     delta, xi = (
         fitted.offered.double().masked_scatter(fitted.offered, torch.tensor(own.to_numpy()))
-        for _, own in fit.mean_utilities.items()
+        for _, own in fit.mean_utilities[["delta", "xi"]].items()
     )
     utility = xi[source] * (source >= 0)[:, None]
     if model.absorbed:

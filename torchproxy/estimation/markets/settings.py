@@ -21,17 +21,26 @@ class GMM:
         covariance: Of the moments, for a second step and for the coefficient table: ``"clustered"`` by the data's
             clusters or else by market, ``"robust"`` for independent rows, or ``"unadjusted"`` for rows with one
             variance. The correction always clusters.
+        initial_weights: For the first step. ``"scaled"`` divides the moments of demand and of costs each by its own
+            variance, so that the units of price do not matter. ``"unscaled"`` is PyBLP's default, which differs only
+            with a supply side. ``"updated"`` takes the efficient weights at the starting values.
+        correct_from: With a supply side, whether the correction and the diagnostics use ``"both"`` sides, or
+            ``"demand"`` alone, which holds even if the firms' conduct is wrong.
     """
 
     steps: int = 1
     correction_instruments: str = "optimal"
     expected_prices: str | Mapping[str, str] = "auto"
     covariance: str = "clustered"
+    initial_weights: str = "scaled"
+    correct_from: str = "both"
 
     def __post_init__(self) -> None:
         require_one_of("steps", self.steps, (1, 2))
         require_one_of("covariance", self.covariance, ("clustered", "robust", "unadjusted"))
         require_one_of("correction_instruments", self.correction_instruments, ("optimal", "original"))
+        require_one_of("initial_weights", self.initial_weights, ("scaled", "unscaled", "updated"))
+        require_one_of("correct_from", self.correct_from, ("both", "demand"))
         if not isinstance(self.expected_prices, Mapping):
             require_one_of("expected_prices", self.expected_prices, ("auto", "product", "pooled"))
 

@@ -17,7 +17,7 @@ from torchproxy.estimation.markets.moments import centred_sums
 from torchproxy.estimation.markets.objective import GMMObjective
 from torchproxy.models.integration.spreads import Spreads
 from torchproxy.models.markets.absorber import Absorber
-from torchproxy.models.markets.linear import independent_columns
+from torchproxy.models.markets.linear import independent_columns, shares_within_nests
 from torchproxy.models.markets.model import BLP
 
 OPTIMAL = "(optimal instrument"
@@ -63,9 +63,16 @@ def first_stage(model: BLP, batch: MarketBatch, proxies: Tensor) -> dict[str, fl
         for each in (controls, torch.cat([controls, given], 2))
     )
     excluded = both[:, known.shape[1] :]
+    values = raw[..., [spec.variables.index(name) for name in endogenous]]
+    if spec.nests is not None:  # Rho is the coefficient on the log share within a nest.
+        free = [index for index, name in enumerate(spec.nests.names) if name not in spec.held]
+        values = torch.cat(
+            [values, shares_within_nests(model.system(batch, model.composite(proxies), 0))[..., free]], 2
+        )
+        endogenous += [spec.nests.names[index] for index in free]
     if not endogenous or excluded.shape[1] < len(endogenous):
         return {}
-    values = absorb(raw[..., [spec.variables.index(name) for name in endogenous]]).flatten(0, 1)
+    values = absorb(values).flatten(0, 1)
     values = values - known @ (known.T @ values)
     fitted = excluded.T @ values
     found = {}
@@ -99,23 +106,22 @@ def overidentification(model: BLP, batch: MarketBatch, proxies: pd.DataFrame) ->
 def _moments(model: BLP, batch: MarketBatch, proxies: pd.DataFrame) -> tuple[Tensor, Tensor, Tensor]:
     """``[N J, L]`` aggregate moments, any whitened micro moments, and the slopes of both in the free parameters."""
     values = proxy_tensor(proxies)
-    linear = model.linear(batch, values)
+    conditions = model.conditions(model.system(batch, model.composite(values), 0), values)
     layout = Layout.of(model, batch, values, [str(name) for name in proxies.columns])
-    concentrated = [model.columns[column] for column in linear.columns]
-    others = [index for index, name in enumerate(layout.names) if name not in concentrated]
+    others = [index for index, name in enumerate(layout.names) if name not in conditions.names]
     position = layout.read(model, batch.nodes is None)[others]
     basis = layout.basis[:, others]
     composite = layout.template.like(layout.offset + basis @ position)
-    size = linear.instruments.shape[1]
-    weighting = torch.eye(size, dtype=torch.float64)
+    weighting = conditions.one_step_weighting()
+    size = len(weighting)
     objective = GMMObjective(
-        model.system(batch, composite), linear, basis, np.eye(len(others)), layout.offset, weighting
+        model.system(batch, composite), conditions, basis, np.eye(len(others)), layout.offset, weighting
     )
     found = objective.point(position.numpy(), False).detail
     spreads = Spreads.measure(model.specification, model.integration, batch)
     at_zero = collapsed_parameters(spreads, composite, proxies, [layout.names[index] for index in others])[1]
     free = torch.tensor([True] * len(found.coefficients) + (~at_zero).tolist())
-    return linear.by_row(found.xi).flatten(0, 1), found.residual[size:], found.slopes[:, free]
+    return conditions.by_row(found.errors).flatten(0, 1) @ weighting, found.residual[size:], found.slopes[:, free]
 
 
 def _root(by_row: Tensor, batch: MarketBatch, fewest: int) -> Tensor:

@@ -38,6 +38,7 @@ _SUM_ROUNDING = 1e-13
 _CONCAVE = 1e-7
 """A negative eigenvalue of this relative size is taken for a flat direction, not a saddle."""
 
+_ON_BOUND = 1e-9
 _BISECTIONS = 60
 _LEAST_SCALE = 1e-100
 """Keeps the floor under the eigenvalues positive when they are all zero."""
@@ -45,7 +46,10 @@ _LEAST_SCALE = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """An objective to maximise, at ``position``. ``curvature`` is minus the Hessian, or a stand-in for it."""
+    """An objective to maximise, at ``position``. ``curvature`` is minus the Hessian, or a stand-in for it.
+
+    ``bounds`` has the lowest and the highest value of each coordinate, if any has one.
+    """
 
     position: Vector
     value: float
@@ -53,6 +57,17 @@ class Point:
     curvature: Vector | None = None
     exact: bool = True
     detail: Any = None
+    bounds: tuple[Vector, Vector] | None = None
+
+    def within_bounds(self) -> tuple[Vector, Vector]:
+        """The gradient and the curvature, with each coordinate that presses on a bound cut off from the others."""
+        assert self.curvature is not None
+        if self.bounds is None:
+            return self.gradient, self.curvature
+        room = np.where(self.gradient > 0, self.bounds[1] - self.position, self.position - self.bounds[0])
+        free = room > _ON_BOUND
+        scale = np.abs(self.curvature.diagonal()).max()
+        return self.gradient * free, self.curvature * free * free[:, None] + np.diag(scale * ~free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +103,17 @@ def maximise(
         if iteration == max_iterations:
             break
         step = _trust_step(values, pull, radius)
-        predicted = pull @ step - values @ step**2 / 2
         length = float(np.linalg.norm(step))
+        position = point.position + vectors @ step
+        if point.bounds is not None:
+            position = position.clip(*point.bounds)
+            step = vectors.T @ (position - point.position)
+        predicted = pull @ step - values @ step**2 / 2
         reuse = length < _SHORT_STEP * radius and values[0] > 0 and decrement < previous / _FAST_FALL
-        trial = evaluate(point.position + vectors @ step, not reuse)
+        trial = evaluate(position, not reuse)
         slack = noise + _SUM_ROUNDING * max(abs(point.value), 1.0)
-        ratio = (trial.value - point.value + slack) / (predicted + slack) if np.isfinite(trial.value) else -1.0
+        usable = np.isfinite(trial.value) and predicted + slack > 0  # A step that a bound cut short may gain nothing.
+        ratio = (trial.value - point.value + slack) / (predicted + slack) if usable else -1.0
         if ratio > _ACCEPTED:
             point = trial if trial.curvature is not None else _secant_update(point, trial)
             previous = decrement
@@ -113,9 +133,9 @@ def maximise(
 
 def spectrum(point: Point) -> tuple[Vector, Vector, Vector, float]:
     """The curvature's eigenvalues and vectors, the gradient in that basis, and the Newton decrement."""
-    assert point.curvature is not None
-    values, vectors = np.linalg.eigh(point.curvature)
-    pull = vectors.T @ point.gradient
+    gradient, curvature = point.within_bounds()
+    values, vectors = np.linalg.eigh(curvature)
+    pull = vectors.T @ gradient
     floor = ROUNDING * max(np.abs(values).max(initial=0.0), _LEAST_SCALE)
     return values, vectors, pull, float(np.sum(pull**2 / np.maximum(np.abs(values), floor)))
 

@@ -31,7 +31,7 @@ def save(
         raise InputError(f"A saved fit holds no code, so it cannot keep {listing(added)}. Save fit.model.state_dict().")
     require_standard(fit, "A saved fit", ("log_likelihood", "system", "composite"))
     arguments = model.arguments()
-    own_columns = [] if fit.gmm is None else list(fit.gmm.expected.values())
+    own_columns = [] if fit.gmm is None else [*fit.gmm.expected.values(), *(model.cost_columns or ())]
     content = {
         "kind": fit.data.kind,
         "model": {
@@ -39,7 +39,7 @@ def save(
             "level": model.level,
             "state": dict(model.state_dict()),
         },
-        "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns, model.absorbed),
+        "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns, model.label_columns),
         "proxies": fit.proxies,
         "estimates": fit.parameters.to_frame(),
         "covariance": covariance(),

@@ -23,6 +23,7 @@ from torchproxy.models.choices.centred import CentredSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.nested import likelihood_along
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import USUAL_TOLERANCE
 from torchproxy.progress import tracked
@@ -64,8 +65,8 @@ class HistoryExpansion(ChoiceExpansion):
     def dim(self) -> int:
         return self.solver.basis.shape[1]
 
-    def directions(self) -> Directions:
-        return self._directions
+    def directions(self) -> Directions | None:
+        return self._directions if self.demands.model.specification.nests is None else None
 
     def holds(self) -> bool:
         integration = self.demands.spreads.integration
@@ -100,7 +101,7 @@ class HistoryExpansion(ChoiceExpansion):
         directions = Directions(system.sample(), self._entries)
         blocks: list[Block] = []
         for part in tracked("scores", chunks(system), len(self._batch), lambda part: len(part.batch)):
-            rows = _person_scores(Likelihood(part, directions), self.size)
+            rows = _person_scores(likelihood_along(part, directions), self.size)
             blocks.append(rows.sum(0, keepdim=True) if summed else rows)
         shared = replace(self.system, nodes=self.demands.nodes(level))
         counted = self._counted(shared)
@@ -128,7 +129,7 @@ def _information_and_scores(system: ChoiceSystem, directions: Directions) -> tup
     start = 0
     parts = chunks(system, size // 2 if system.batch.repeated else 2, system.batch.n_options * size // 2)
     for part in tracked("information", parts, len(system.batch), lambda part: len(part.batch)):
-        likelihood = Likelihood(part, directions)
+        likelihood = likelihood_along(part, directions)
         index = likelihood.index
         rows = likelihood.weighted_derivatives().flatten(0, 1)
         information[index[:, None], index] += rows.T @ rows

@@ -13,13 +13,15 @@ from torch.nn.functional import pad
 
 from torchproxy.errors import IdentificationError
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.curvature import probability_curvature
+from torchproxy.inference.curvature import probability_curvature, relative_curvature
 from torchproxy.inference.expansion import VarianceScore
 from torchproxy.inference.rows import Rows
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
+from torchproxy.models.choices.nested import likelihood_along
 from torchproxy.models.choices.system import ChoiceSystem
+from torchproxy.models.kernels.nested import NestedKernel
 from torchproxy.progress import tracked
 from torchproxy.tolerances import TINY
 
@@ -31,6 +33,12 @@ def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor
     """``w`` for the probabilities given a person's earlier choices, whose node weights the new taste also moves."""
     kernel = likelihood.kernel
     prior = likelihood.prior
+    if isinstance(kernel, NestedKernel) and likelihood.batch.repeated:
+        logs = kernel.log_derivatives(attributes)
+        before = [likelihood.sum_earlier(_at_chosen(own, likelihood)).transpose(0, 1)[:, :, None] for own in logs]
+        whole = relative_curvature(logs[0] + before[0], logs[1] + before[1])
+        whole -= (relative_curvature(*before) * prior[:, None]).sum(3, keepdim=True)
+        return (whole * kernel.table * prior[:, None]).sum(3).permute(1, 2, 0)
     curvature = probability_curvature(kernel, attributes, prior)
     if not likelihood.batch.repeated:
         return curvature
@@ -47,10 +55,21 @@ def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor
     return curvature + (weighted @ by_node.mT + crossed) / 2
 
 
+def _at_chosen(values: Tensor, likelihood: Likelihood) -> Tensor:
+    """``[F, N, O, Q]`` to ``[N, F, Q]``."""
+    return values[:, torch.arange(len(likelihood.batch)), likelihood.batch.chosen].transpose(0, 1)
+
+
 def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
     """``[P, pairs]``, weighted and differentiable: the paper's ``g_i``, and its extension to repeated choices."""
     likelihood = Likelihood(system)
     batch = system.batch
+    if isinstance(kernel := system.kernel, NestedKernel):
+        logs = (
+            batch.sum_by_person(_at_chosen(own, likelihood)).transpose(0, 1)
+            for own in kernel.log_derivatives(attributes)
+        )
+        return (relative_curvature(*logs) * likelihood.posterior).sum(2).T * batch.person_weight[:, None]
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
     by_row = attributes.expand(len(batch), -1, -1)
     means = system.kernel.project(by_row.permute(2, 0, 1)).transpose(0, 1)
@@ -103,7 +122,7 @@ def choice_variance_score(
     per_node = max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2)
     parts = chunks(system, per_node, len(attributes) * len(whitening) // 2)
     for part in tracked("variance", parts, len(system.batch), lambda part: len(part.batch)):
-        likelihood = Likelihood(part, directions)
+        likelihood = likelihood_along(part, directions)
         probabilities, derivatives = likelihood.conditional_derivatives()
         curvature = (
             _conditional_curvature(likelihood, attributes) * exposure[start : start + len(part.batch), None, None]

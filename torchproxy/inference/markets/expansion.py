@@ -2,7 +2,8 @@
 
 Aggregate and micro moments are whitened and stacked, so that the paper's ``H`` is ``slopes' slopes`` and its
 weights ``c`` and ``d`` are one vector. Moments use xi with its fixed effects removed. Counterfactuals use the
-whole mean utility, which moves with the composite parameter so as to keep the shares.
+whole mean utility, which moves with the composite parameter so as to keep the shares. With a supply side, each
+moment sums an instrument times xi and another times omega, so its variance has their covariance in it.
 """
 
 import math
@@ -25,6 +26,7 @@ from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
 from torchproxy.inference.markets.units import Units
 from torchproxy.inference.space import entry_names, parameter_names
+from torchproxy.models.differentiate import gradient, hessian
 from torchproxy.models.integration.rules import FINEST_LEVEL
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.linear import independent_columns
@@ -69,20 +71,19 @@ class MarketExpansion(WhitenedExpansion):
         )
         self.caution = _lopsided_nodes(system)
         self._delta_slopes = point.delta_slopes(system)
-        self._xi_slopes = point.xi_slopes(system, self._delta_slopes)
+        self._error_slopes = point.error_slopes(system, self._delta_slopes)
         instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
-        self._inflation = point.absorb.inflation(system.batch.units)
-        self._units, weighting = _weighting(instruments * (self._inflation * point.xi[..., None]), system)
+        self._units, weighting = _weighting(point.by_row(instruments), system)
         self.sample_size = len(self._units)
         if self._units.are_rows:
             self.caution = _FEW_MARKETS.format(markets=len(system.batch))
-        offered = system.batch.offered
+        offered = point.offered
         weighted = instruments[offered] @ weighting.T
         self._weighted = instruments.index_put_((offered,), weighted).flatten(0, 1)
-        by_market = (point.xi[:, None] @ instruments)[:, 0]
-        self._by_market = self._inflation * by_market
+        by_market = (point.errors[:, None] @ instruments)[:, 0]
+        self._by_market = point.inflation * by_market
         self._residual = torch.cat([by_market.sum(0), micro_residual(system)])
-        slopes = torch.cat([weighted.T @ self._xi_slopes[offered], self._micro_slopes()])
+        slopes = torch.cat([weighted.T @ self._error_slopes[offered], self._micro_slopes()])
         self._whitening = whiten(point.basis, slopes.T @ slopes, names)
         self._slopes = slopes @ self._whitening
         self.basis = point.basis @ self._whitening
@@ -92,7 +93,7 @@ class MarketExpansion(WhitenedExpansion):
             self._finer_level, rule = point.spreads.finer(system.composite, point.level, len(system.rule))
             self._finer = solved(replace(system, rule=rule))
         self.demands = MarketDemands(system, self._finer, self.names, (self._delta_slopes, point.entries))
-        aggregate = self._weighted.T @ (self._finer.delta - system.delta).flatten()
+        aggregate = self._weighted.T @ point.change_to(self._finer).flatten()
         self.score_error = -torch.cat([aggregate, micro_residual(self._finer) - micro_residual(system)]) @ self._slopes
 
     @property
@@ -155,10 +156,13 @@ class MarketExpansion(WhitenedExpansion):
 
     def _by_row(self) -> Tensor:
         """``[N, J, L]`` whitened moments, inflated for their variance."""
-        return self._weighted.unflatten(0, self._point.xi.shape) * (self._inflation * self._point.xi[..., None])
+        return self._point.by_row(self._weighted.unflatten(0, self._point.errors.shape))
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
-        """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md."""
+        """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md.
+
+        A supply side enters only through the purging.
+        """
         point = self._point
         size = self._by_market.shape[1]
         attributes = pad(attributes, (0, 0, 0, 1))
@@ -167,16 +171,15 @@ class MarketExpansion(WhitenedExpansion):
             / point.xi[point.system.batch.offered].square().mean()
         )
         micro = self.micro_by_variance(attributes)
-        slope = (self._xi_slopes.flatten(0, 1) @ self._whitening).T @ instruments.flatten(0, 1) + self._slopes[
-            size:
-        ].T @ micro
-        by_row = instruments * (self._inflation * point.xi[..., None]) - self._by_row() @ (self._slopes[:size] @ slope)
+        xi_slopes = self._error_slopes[:, : point.xi.shape[1]].flatten(0, 1) @ self._whitening
+        slope = xi_slopes.T @ instruments.flatten(0, 1) + self._slopes[size:].T @ micro
+        by_row = instruments * (point.inflation * point.xi[..., None]) - self._by_row() @ (self._slopes[:size] @ slope)
         by_unit = self._units.for_weighting(by_row)
         independent = self._units.independent(by_row)
         by_moment = micro - self._slopes[size:] @ slope
         centred = by_unit - by_unit.mean(0)
         shared = by_moment.T @ by_moment
-        score = by_unit.sum(0) / self._inflation + self._residual[size:] @ by_moment
+        score = by_unit.sum(0) / point.inflation + self._residual[size:] @ by_moment
         return VarianceScore(-score, centred.T @ centred + shared, independent.T @ independent + shared)
 
     def micro_by_variance(self, attributes: Tensor) -> Tensor:
@@ -184,6 +187,8 @@ class MarketExpansion(WhitenedExpansion):
         first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
 
         def by_survey(each: Surveyed) -> Tensor:
+            if not each.by_hand:
+                return _survey_by_variance(each, attributes)
             sensitivity = each.sensitivity()
             means = attributes.T @ each.system.kernel.table
             crossed = ((attributes.T @ sensitivity) @ means.mT[:, None]).sum(0)
@@ -199,8 +204,8 @@ class MarketExpansion(WhitenedExpansion):
     def _instruments(self, optimal: bool, n_micro: int) -> Tensor:
         """Linearly independent instruments. Whether they identify every direction is checked with ``H``."""
         point = self._point
-        raw = point.optimal_instruments() if optimal else point.original
-        kept = independent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
+        raw = point.optimal_instruments() if optimal else point.original_instruments()
+        kept = independent_columns(point.within(raw).flatten(0, 1), raw.flatten(0, 1))
         if not optimal and kept.shape[1] + n_micro < point.basis.shape[1]:
             raise IdentificationError(
                 f"The composite parameter has {point.basis.shape[1]} directions, and there are {kept.shape[1]} "
@@ -213,9 +218,7 @@ class MarketExpansion(WhitenedExpansion):
         point = self._point
 
         def by_survey(each: Surveyed) -> Tensor:
-            if point.directions is None:
-                return each.mean.new_zeros(len(each.mean), 0)
-            return each.along(point.directions.changes(each.system), self._delta_slopes[each.system.batch.row])
+            return point.implicit.survey_slopes(each, self._delta_slopes[each.system.batch.row])
 
         return micro_derivative(point.system, len(point.entries), by_survey) @ point.basis[point.entries]
 
@@ -255,7 +258,24 @@ def _lopsided_nodes(system: MarketSystem) -> str | None:
     )
 
 
+@torch.enable_grad()
+def _survey_by_variance(each: Surveyed, attributes: Tensor) -> Tensor:
+    """``[parts, pairs]`` by autograd: half the curvature along the attributes, and what keeping the shares adds."""
+    system = each.system
+    first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
+    step = attributes.new_zeros(attributes.shape[1], requires_grad=True)
+    shift = torch.zeros_like(system.delta, requires_grad=True)
+    parts = each.to_first_order(system.with_delta(system.delta + attributes[:-1] @ step + shift))
+    by_variance = _delta_by_variance(system, attributes).flatten(0, 1)
+    return torch.stack(
+        [hessian(own, step)[first, second] / 2 + gradient(own, shift).flatten() @ by_variance for own in parts]
+    )
+
+
 def _delta_by_variance(system: MarketSystem, attributes: Tensor) -> Tensor:
     """``[N, J, pairs]``: the paper's ``w``."""
-    parts = system.chunks(max(attributes.shape[1] ** 2 // 2, len(attributes)))
+    pairs = attributes.shape[1] ** 2 // 2 + 1
+    parts = system.chunks(
+        max(pairs, len(attributes)) if system.specification.nests is None else pairs * len(attributes)
+    )
     return torch.cat([part.share_jacobian.offsetting(probability_curvature(part.kernel, attributes)) for part in parts])

@@ -174,31 +174,32 @@ def laplace(system: ChoiceSystem, frame: Tensor, taken: Tensor | None = None) ->
     size = frame.shape[1]
     counts = one_hot(batch.chosen, batch.n_options).to(frame) if taken is None else taken
 
+    def kernel(utility: Tensor) -> Kernel:
+        return system.kernel_of(utility, frame.new_ones(1, 1))
+
     def measure(position: Tensor) -> tuple[Tensor, Tensor]:
-        utility = (features @ system.tastes(position @ frame.T)[batch.person, :, None])[..., 0]
-        logs = utility.masked_fill(~system.available, -torch.inf).log_softmax(1)
-        return batch.sum_by_person((logs.nan_to_num(neginf=0) * counts).sum(1)) - position.square().sum(
-            1
-        ) / 2, logs.exp()
+        utility = features @ system.tastes(position @ frame.T)[batch.person, :, None]
+        logs = kernel(utility).utility[..., 0].log_softmax(1).nan_to_num(neginf=0)
+        return batch.sum_by_person((logs * counts).sum(1)) - position.square().sum(1) / 2, utility
 
     position = frame.new_zeros(batch.n_people, size)
     length = frame.new_ones(batch.n_people, 1)
-    value, shares = measure(position)
+    value, utility = measure(position)
     for _ in range(_NEWTON_STEPS):
-        slopes = features @ _taste_slopes(system, position, frame)[batch.person]
-        slopes = slopes - shares[:, None] @ slopes
+        here = kernel(utility)
+        slopes = here.log_response(features @ _taste_slopes(system, position, frame)[batch.person])
         gradient = batch.sum_by_person((counts[:, None] @ slopes)[:, 0]) - position
-        expected = shares * counts.sum(1, keepdim=True)
+        expected = here.table[..., 0] * counts.sum(1, keepdim=True)
         curvature = batch.sum_by_person((slopes * expected[..., None]).mT @ slopes) + torch.eye(size).to(frame)
         step = torch.linalg.solve(curvature, gradient)
         if (step * gradient * length).sum(1).max() < _SETTLED:
             break
         trial = position + length * step
-        trial_value, trial_shares = measure(trial)
+        trial_value, trial_utility = measure(trial)
         better = (trial_value > value)[:, None]
         position = torch.where(better, trial, position)
         value = torch.where(better[:, 0], trial_value, value)
-        shares = torch.where(better[batch.person], trial_shares, shares)
+        utility = torch.where(better[batch.person, None], trial_utility, utility)
         length = torch.where(better, 1.0, length / 3)
     return position, curvature
 

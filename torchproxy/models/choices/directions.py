@@ -38,6 +38,7 @@ class Directions:
     Attributes:
         factors: ``[G, Q]``, or ``[G, N, Q]`` if people have their own nodes. The first is the constant.
         exponential: For each lognormal coefficient, its groups and, for each, the derivative of its log.
+        of_rho: The directions that move rho, which have no ``Term``, and their ``[rho, directions]`` moves.
     """
 
     def __init__(self, system: ChoiceSystem, basis: Tensor) -> None:
@@ -74,6 +75,8 @@ class Directions:
         for column, points in enumerate(inner.unbind(-1)):
             self._add_products(points, at.loadings[:, column], None)
         self.factors = torch.stack(self._factors)
+        moving = basis[at.rho].ne(0).any(0).nonzero()[:, 0]
+        self.of_rho = moving, basis[at.rho][:, moving]
 
     def for_part(self, part: ChoiceSystem) -> "Directions":
         """The same directions for a chunk, which has other factors if people have their own nodes."""

@@ -26,6 +26,7 @@ class Flows:
     """
 
     def __init__(self, system: ChoiceSystem, removed: Tensor, to: Tensor | None) -> None:
+        system.specification.require_logit("This form of diversion")
         table = system.kernel.table
         offered = system.available[:, None]
         self.defined = (removed & offered).any(2) & (~removed & offered).any(2)

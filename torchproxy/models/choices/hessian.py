@@ -20,6 +20,8 @@ _MOST_PAIRS = 1024
 
 
 def hessian_chunks(system: ChoiceSystem, directions: Directions) -> Iterator[ChoiceSystem]:
+    if system.specification.nests is not None:
+        return chunks(system)
     if system.batch.repeated:
         return chunks(system, directions.size // 2)
     terms = directions.terms(system.batch.rows(slice(0, 2)))

@@ -22,7 +22,9 @@ def chunks(system: ChoiceSystem, width: int = 1, extra: int = 0) -> Iterator[Cho
     """The system on parts of its batch, sized for ``width`` numbers per row and node, or ``extra`` per row."""
     nodes = system.nodes
     options = system.batch.n_options
-    if not nodes.factorable or system.batch.slots is not None:
+    if system.specification.nests is not None:
+        width *= options
+    elif not nodes.factorable or system.batch.slots is not None:
         width = max(width, options)
     per_row = max(len(nodes) * width, options * max(width, len(nodes.outer), 4), extra)
     return system.split(max(chunk_budget(system.batch.chosen.device) // per_row, _LEAST_ROWS))
@@ -39,6 +41,8 @@ class Likelihood:
     def __init__(self, system: ChoiceSystem, directions: Directions | None = None) -> None:
         self.batch = system.batch
         self.kernel = system.kernel
+        if directions is not None and type(self) is Likelihood:
+            system.specification.require_logit("This score")
         self._directions = None if directions is None else directions.for_part(system)
         if self.batch.repeated:
             self._log_chosen = self.kernel.log_chosen(self.batch.chosen)
@@ -94,14 +98,17 @@ class Likelihood:
 
     def conditional_derivatives(self) -> tuple[Tensor, Tensor]:
         """``[N, O]`` probabilities given the person's earlier choices, and their ``[N, O, F]`` derivatives."""
+        probabilities, derivatives = self._at_fixed_prior()
+        if self.batch.repeated:
+            earlier = self.sum_earlier(self.node_means(self.terms).transpose(0, 1)) * self.prior[:, None]
+            derivatives += probabilities[..., None] * earlier.sum(2)[:, None] - self.kernel.table @ earlier.mT
+        return probabilities, derivatives
+
+    def _at_fixed_prior(self) -> tuple[Tensor, Tensor]:
         first = self.kernel.average(self.prior, self.directions.factors)
         by_utility = self.kernel.second(self.prior, self.directions.factors).neg_()
         by_utility.diagonal(dim1=2, dim2=3).add_(first)
-        derivatives = chain(by_utility, self.terms)
-        if self.batch.repeated:
-            earlier = self.sum_earlier(self.node_means(self.terms).transpose(0, 1)) * self.prior[:, None]
-            derivatives += first[:, 0, :, None] * earlier.sum(2)[:, None] - self.kernel.table @ earlier.mT
-        return first[:, 0], derivatives
+        return first[:, 0], chain(by_utility, self.terms)
 
     def sum_earlier(self, values: Tensor) -> Tensor:
         """For each row, the sum of ``values`` over the same person's earlier rows."""

@@ -25,6 +25,7 @@ from torchproxy.models.integration.rules import LOW_RANK, Integration, Nodes
 from torchproxy.models.integration.spreads import Spreads
 from torchproxy.models.kernels.shared import shared_log_likelihood
 from torchproxy.models.kernels.sparse import sparse_log_likelihood
+from torchproxy.models.nests import Nests
 from torchproxy.models.specification import Specification, names
 
 _PROBED_PEOPLE = 100
@@ -68,6 +69,9 @@ class MixedLogit(DemandModel):
         effects: ``["product"]``, or ``[]`` for no product effects. The proxies then get mean coefficients, and the
             correction still frees a mean for each product if there are any.
         fixed: Parameters to hold at given values, by their names in ``Fit.to_frame``: ``{"time": -1.0}``.
+        nests: Each product's nest, as ``{"tea": "hot", "coffee": "hot"}``, or the column that has it. A product that
+            is left out stands alone, as does the outside option. The errors within a nest are then correlated.
+        rho: ``"common"`` for one nesting parameter, or ``"each"`` for one in each nest. Zero is a plain logit.
     """
 
     _given_nodes: Nodes | None = None
@@ -90,6 +94,8 @@ class MixedLogit(DemandModel):
         integration: Integration | None = None,
         effects: Iterable[str] = ("product",),
         fixed: Mapping[str, float] | None = None,
+        nests: Mapping[Hashable, Hashable] | str | None = None,
+        rho: str = "common",
     ) -> None:
         absorbed = names(effects, "effects")
         demographics = names(demographics, "demographics")
@@ -115,6 +121,7 @@ class MixedLogit(DemandModel):
             demographics=demographics,
             product_specific=product_specific,
         )
+        spec = replace(spec, nests=Nests.of(nests, rho, spec.products))
         super().__init__(spec, len(spec.markets or [None]), integration)
         self.absorbed = absorbed
 
@@ -125,6 +132,8 @@ class MixedLogit(DemandModel):
         # Checkpoints are matched by these, so arguments that older ones lack are left out at their defaults.
         if not self.has_product_effects:
             terms |= {"effects": (), "demographics": spec.demographics[self.has_proxy_means :]}
+        if spec.nests is not None:
+            terms |= spec.nests.arguments(spec.products)
         return terms | ({"fixed": dict(spec.fixed)} if spec.fixed else {})
 
     @property
@@ -144,6 +153,8 @@ class MixedLogit(DemandModel):
             variables=spec.variables + tuple(f"{quoted(name)}:C({PRODUCT})" for name in varying),
             product_specific=tuple(name for name in spec.product_specific if name not in varying),
         )
+        if spec.nests is not None:
+            spec = replace(spec, nests=spec.nests.bound(table, spec.products, data.has_product_ids, by_row=False))
         self.specification = bound(spec, table, table, data.outside_option, constant=self.has_product_effects)
 
     def forward(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
@@ -155,9 +166,9 @@ class MixedLogit(DemandModel):
     def log_likelihood(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
         """``[P]``: the log-probability of all of each person's choices, before sampling weights."""
         system = self.system(batch, proxies)
-        if batch.shared is not None:
+        if self.specification.nests is None and batch.shared is not None:
             return shared_log_likelihood(system)
-        if batch.sparse:
+        if self.specification.nests is None and batch.sparse:
             return sparse_log_likelihood(system)
         return torch.cat([Likelihood(part).values for part in chunks(system)])
 
@@ -195,6 +206,16 @@ class MixedLogit(DemandModel):
         finally:
             self._given_nodes = before
 
+    def check_nests(self, batch: ChoiceBatch) -> None:
+        spec = self.specification
+        if spec.nests is None:
+            return
+        if spec.nests.column is not None:
+            raise InputError("The model has not yet read its nests from their column. Use model.for_data(data).")
+        if batch.counts is not None or not batch.first.all():
+            advice = "Use the first choices alone, and score the second with tp.hit_rate."
+            spec.require_logit("The likelihood of second choices and rankings", advice)
+
     def system(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> ChoiceSystem:
         if not isinstance(batch, ChoiceBatch):
             raise InputError(f"The model takes a batch from data.batch(model), not a {type(batch).__name__}.")
@@ -203,6 +224,7 @@ class MixedLogit(DemandModel):
                 "The model was fitted without an outside option, so it cannot say how many would take one. "
                 "For new rows, use fit.predict(table)."
             )
+        self.check_nests(batch)
         composite = self.composite(proxies)
         nodes = self._given_nodes
         if nodes is None:

@@ -47,26 +47,27 @@ def posteriors(system: ChoiceSystem) -> Iterator[Posterior]:
             advance()
             own = taken[rows : rows + len(chunk.batch)]
             points, log_weights = chunk.placed
-            chosen = chunk.batch.sum_by_person((own[:, None] @ chunk.features)[:, 0])
-            log_sums = log_sums_at(chunk, points.mT) * own.sum(1, keepdim=True)
-            log_likelihood = (chunk.tastes(points.mT) @ chosen[..., None])[..., 0] - chunk.batch.sum_by_person(log_sums)
+            log_likelihood = chunk.batch.sum_by_person(_log_likelihood(chunk, points.mT, own))
             yield Posterior(slice(start, start + len(points)), points.mT, (log_likelihood + log_weights).softmax(1))
             rows += len(own)
             start += len(points)
 
 
 def utilities_at(system: ChoiceSystem, points: Tensor) -> Tensor:
-    """``[N, O, Q]`` at each person's own ``[P, Q, R + r]`` points. Minus infinity for what is not on offer."""
-    features = system.features
-    utility = features @ system.tastes(points).mT[system.batch.person]
+    """``[N, O, Q]``, whose softmax gives the probabilities at each person's own ``[P, Q, R + r]`` points."""
+    utility = system.features @ system.tastes(points).mT[system.batch.person]
+    if system.specification.nests is not None:
+        return system.kernel_of(utility, points.new_ones(1, 1)).utility
     return utility if system.available.all() else utility.masked_fill_(~system.available[..., None], -torch.inf)
 
 
-def log_sums_at(system: ChoiceSystem, points: Tensor) -> Tensor:
-    """``[N, Q]``."""
+def _log_likelihood(system: ChoiceSystem, points: Tensor, taken: Tensor) -> Tensor:
+    """``[N, Q]``, where ``taken [N, O]`` counts the choices of each option."""
     utility = utilities_at(system, points)
-    peak = utility.amax(1, keepdim=True)
-    return utility.sub_(peak).exp_().sum(1).log() + peak[:, 0]
+    utility -= utility.amax(1, keepdim=True)
+    row, option = taken.nonzero(as_tuple=True)
+    chosen = torch.zeros_like(utility[:, 0]).index_add_(0, row, utility[row, option] * taken[row, option, None])
+    return chosen - utility.exp_().sum(1).log() * taken.sum(1, keepdim=True)
 
 
 def _parts(system: ChoiceSystem, widest: int) -> Iterator[tuple[ChoiceSystem, Tensor]]:

@@ -2,7 +2,7 @@
 
 With ``omega`` the node weights of the choosers of ``A`` and ``q`` the probabilities without ``A``, the
 probability of ``B`` as second choice is ``k = sum omega q_B``. That equals ``(P_B without A - P_B) / P_A``, but
-loses no digits when ``P_A`` is tiny.
+loses no digits when ``P_A`` is tiny. With nests, ``q`` is given that the first choice was ``A``.
 """
 
 from functools import cached_property
@@ -28,13 +28,14 @@ class Removal:
         remaining[:, option] = False
         self.defined = available[:, option] & remaining.any(1)
         self._option = option
+        self._specification = system.specification
         self._before = system.kernel
         self._conditioned = torch.full_like(self.defined, option, dtype=torch.long)
         if not self.defined.all():
             self._conditioned = torch.where(self.defined, option, available.int().argmax(1))
             remaining = torch.where(self.defined[:, None], remaining, available)
         log_share, self._posterior = self._before.condition(self._conditioned)
-        self._after = self._before.restricted(remaining)
+        self._after = self._before.of_second_choice(remaining)
         self.share = log_share.exp() * self.defined
 
     @cached_property
@@ -49,6 +50,7 @@ class Removal:
         ``d(p_A q_B) / du_m = p_A q_B [1(m = B) - (2 - p_A) q_m]`` for ``m`` other than ``A``. Only differences in
         utility matter, so features are measured from those of ``A``.
         """
+        self._specification.require_logit("This gradient")
         own = self._after.average(self._posterior, factors)
         self.values = own[:, 0]
         weighted_centre = (self.values if centre is None else centre) * weights[:, None]

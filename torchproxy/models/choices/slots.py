@@ -28,6 +28,7 @@ def compact_parts(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
 
 def drawn_choices(part: ChoiceSystem, random: np.random.Generator) -> Tensor:
     """``[N]``: the slots that a compact part's people would take if they chose again, as the model says."""
+    part.specification.require_logit("Drawing choices this way")
     batch = part.batch
     tastes = torch.from_numpy(random.standard_normal((batch.n_people, part.points.shape[1])))
     utility = part.utility_at(tastes[batch.person]) + torch.from_numpy(random.gumbel(size=batch.available.shape))
@@ -50,6 +51,7 @@ class SlotDirections:
     """
 
     def __init__(self, system: ChoiceSystem) -> None:
+        system.specification.require_logit("A derivative by slot")
         batch = system.batch
         at = system.composite.positions()
         shared = shared_entries(system)

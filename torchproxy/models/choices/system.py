@@ -66,12 +66,18 @@ class ChoiceSystem(System):
         """``[1, Q]``."""
         return self.nodes.weights.log()[None]
 
+    @property
+    def nest(self) -> Tensor:
+        by_option = super().nest
+        return by_option[:, : self.batch.n_options] if self.batch.slots is None else by_option[0, self.batch.slots]
+
     @cached_property
     def kernel(self) -> Kernel:
         nodes = self.nodes
         weights = self.nodes.weights[None]
         loadings = pad(self.composite.loadings, (0, 0, 0, int(self.batch.outside_option)))
-        node = nodes.inner @ loadings.T if nodes.factorable and self.batch.slots is None else None
+        factors = nodes.factorable and self.batch.slots is None and self.specification.nests is None
+        node = nodes.inner @ loadings.T if factors else None
         if node is not None and node.max() - node.min() < LARGEST_FACTORED_RANGE:
             mean, varying = self._mean_and_varying()
             consumer = mean[:, None]
@@ -84,14 +90,12 @@ class ChoiceSystem(System):
         """In the nodes' precision, if the batch is compact and no probability could underflow in it."""
         features = self.features
         dtype = torch.float64
-        if self.batch.slots is not None and self.nodes.precision != dtype:
+        if self.batch.slots is not None and self.nodes.precision != dtype and self.specification.nests is None:
             apart = (features - features[:, :1]) * self.available[..., None]  # Only differences matter.
             bound = apart[..., 0].abs().max() + apart[..., 1:].norm(dim=2).max() * tastes.norm(dim=-2).max()
             features = apart
             dtype = self.nodes.precision if bound < _SINGLE_PRECISION_RANGE else dtype
-        return Kernel(
-            features.to(dtype) @ tastes.to(dtype).contiguous()[person], self.available, weights.to(dtype)[person]
-        )
+        return self.kernel_of(features.to(dtype) @ tastes.to(dtype).contiguous()[person], weights.to(dtype)[person])
 
     @property
     def features(self) -> Tensor:
@@ -105,6 +109,10 @@ class ChoiceSystem(System):
         """``[..., 1 + R + r]``: one, the random coefficients on variables, and the tastes for the loadings."""
         outer, inner = points.tensor_split([len(self.specification.random)], -1)
         return pad(torch.cat([self.random_coefficients(outer), inner], -1), (1, 0), value=1.0)
+
+    def kernel_at(self, points: Tensor) -> Kernel:
+        """With one node, at which each row has its own ``[N, R + r]`` standard normal tastes."""
+        return self.kernel_of(self.features @ self.tastes(points)[..., None], points.new_ones(1, 1))
 
     def utility_at(self, points: Tensor) -> Tensor:
         """``[N, O]`` utilities when each row has its own ``[N, R + r]`` standard normal tastes."""

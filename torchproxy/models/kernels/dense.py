@@ -45,6 +45,27 @@ class Kernel:
         """The same utilities with fewer options."""
         return Kernel(self._utility, available, self.weights)
 
+    @property
+    def utility(self) -> Tensor:
+        """``[N, O, Q]``, whose softmax is ``table``. The factored kernel has none."""
+        return self._utility
+
+    def of_second_choice(self, remaining: Tensor) -> "Kernel":
+        """At each node, where those go whose first choice is not among the ``remaining`` options."""
+        return self.restricted(remaining)
+
+    def pairs(self) -> Tensor:
+        """``[N, O, O, Q]``: the probability of each first and second choice. Each row needs two options."""
+        others = 1 - torch.eye(self.available.shape[1]).to(self.table)
+        rest = (others @ self.table).clamp(min=torch.finfo(self.table.dtype).tiny ** 0.5)
+        return (self.table / rest)[:, :, None] * self.table[:, None] * others[..., None]
+
+    def log_response(self, change: Tensor) -> Tensor:
+        """``[..., N, O, Q]``: what a small ``change`` in the utilities does to ``log p``."""
+        if self.table.shape[2] == 1:
+            return change - self.table.mT @ change
+        return change - (self.table * change).sum(-2, keepdim=True)
+
     def log_sum(self) -> Tensor:
         """``[N, Q]``: the log of the denominator."""
         return self._utility.logsumexp(1)

@@ -60,6 +60,7 @@ class SparseKernel:
     """
 
     def __init__(self, system: ChoiceSystem, shift: Tensor | None = None) -> None:
+        system.specification.require_logit("The sparse kernel")
         self._system = system
         self._batch = system.batch
         self._shelves = system.batch.shelves

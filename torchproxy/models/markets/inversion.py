@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchproxy.errors import NumericalError, listing
+from torchproxy.models.kernels.nested import log_within
 from torchproxy.models.markets.share_jacobian import ShareJacobian
 from torchproxy.models.markets.system import MarketSystem
 
@@ -32,7 +34,8 @@ def invert(system: MarketSystem, jacobian: ShareJacobian | None = None, toleranc
     """Safeguarded Newton steps on ``log(s_j / s_0)``, from ``system.delta``. For a plain logit one step is exact.
 
     The Jacobian, which may be given from a nearby point, is kept while every error falls fast. A market whose error
-    does not fall halves its step, and after a few halvings steps by the error itself.
+    does not fall halves its step, and after a few halvings steps by the error itself. With nests, that last
+    step is the one that is exact for a plain nested logit, and it also comes first from far away.
     """
     offered = system.batch.offered
     total = system.weights.sum(1, keepdim=True)
@@ -42,7 +45,9 @@ def invert(system: MarketSystem, jacobian: ShareJacobian | None = None, toleranc
     length = torch.ones_like(target[:, 0])
     error = torch.full_like(target, torch.inf)
     step = torch.zeros_like(target)
-    for _ in range(_ITERATIONS):
+    rho = system.composite.rho
+    tolerance /= 1 - float(rho.max().clamp(min=0)) if len(rho) else 1
+    for iteration in range(_ITERATIONS):
         kernel = system.kernel_at(trial)
         logs = torch.where(system.available, kernel.mean(), 1.0).log()
         if not logs.sum().isfinite() and (kernel.weights >= 0).all():
@@ -62,17 +67,29 @@ def invert(system: MarketSystem, jacobian: ShareJacobian | None = None, toleranc
             jacobian = ShareJacobian(kernel)
         in_logs = torch.where(offered, error - (jacobian.shares * error).sum(1, keepdim=True) / total, 0.0)
         newton = jacobian.solve(in_logs[..., None])[..., 0]
+        plain = error if not len(rho) else _nested_step(system, target, error)
         longest = newton.abs().amax(1, keepdim=True)
-        newton = torch.where(longest.isfinite(), newton * ((_SAFE_STEP + 2 * largest) / longest).clamp(max=1), error)
+        newton = torch.where(longest.isfinite(), newton * ((_SAFE_STEP + 2 * largest) / longest).clamp(max=1), plain)
+        if len(rho) and not iteration:
+            newton = torch.where(largest > 1, plain, newton)
         step = torch.where(better[:, None], newton, step)
         length = torch.where(better, 1.0, torch.where(length < _SHORTEST, 0.0, length / 2))
-        move = torch.where(length[:, None] == 0, error, length[:, None] * step)
+        move = torch.where(length[:, None] == 0, plain, length[:, None] * step)
         trial = torch.where(done[:, None], delta, delta + move)
     failed = [system.batch.markets[row] for row in system.batch.row[~done].tolist()]
     raise NumericalError(
         f"The shares of market {listing(failed)} could not be inverted. Check that the agents' weights sum to more "
         "than the inside shares, and try smaller random coefficients or more integration nodes."
     )
+
+
+def _nested_step(system: MarketSystem, target: Tensor, error: Tensor) -> Tensor:
+    """The change in Berry's ``log(s_j / s_0) - rho log s_j|h``, from the present shares to the target's."""
+    assert system.specification.nests is not None
+    count = len(system.specification.nests.levels)
+    nest = torch.where(system.batch.offered, system.nest[:, :-1], count)
+    wanted, present = log_within(torch.stack([target, target - error], 2), nest, count).unbind(2)
+    return error - pad(system.composite.rho.expand(count), (0, 1))[nest] * (wanted - present)
 
 
 def solved(system: MarketSystem) -> MarketSystem:

@@ -1,8 +1,10 @@
 """The random-coefficients logit for market shares."""
 
+import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,11 +22,17 @@ from torchproxy.models.binding import bound, with_agents_terms
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.rules import Integration
 from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.markets.conditions import Conditions
 from torchproxy.models.markets.inversion import differentiable_delta, solved
-from torchproxy.models.markets.linear import LinearPart
+from torchproxy.models.markets.linear import CostEquation, DemandEquation
 from torchproxy.models.markets.micro import micro_residual
+from torchproxy.models.markets.supply import cost_levels, price_column
 from torchproxy.models.markets.system import MarketSystem
-from torchproxy.models.specification import Specification, names, require_among
+from torchproxy.models.nests import Nests
+from torchproxy.models.specification import Specification, Supply, names, require_among
+
+_FLOOR = 1e-3
+"""By default log costs stop at this part of the mean price."""
 
 
 class BLP(DemandModel):
@@ -42,6 +50,13 @@ class BLP(DemandModel):
         endogenous: The columns or terms that are not their own instruments; by default ``prices`` or ``price``. Any
             term of an endogenous column is endogenous too.
         lognormal: As for ``MixedLogit``, but interactions act on the coefficient's log, so everyone has its sign.
+        nests, rho: As for ``MixedLogit``. A column may put a product in different nests in different markets.
+        costs: The columns or terms that shift marginal cost. With them, firms set Nash-Bertrand prices, and
+            ``cost = gamma' w_jt + effects + omega_jt`` is estimated jointly with demand.
+        log_costs: Put the log of marginal cost on the left.
+        cost_effects: The fixed effects in costs; by default ``effects``.
+        cost_floor: Implied costs below it are raised to it, with a warning. By default there is none for linear costs,
+            and for log costs it is a thousandth of the mean price.
     """
 
     def __init__(
@@ -61,6 +76,12 @@ class BLP(DemandModel):
         integration: Integration | None = None,
         lognormal: Mapping[str, str] | None = None,
         fixed: Mapping[str, float] | None = None,
+        nests: Mapping[Hashable, Hashable] | str | None = None,
+        rho: str = "common",
+        costs: Iterable[str] | None = None,
+        log_costs: bool = False,
+        cost_effects: Iterable[str] | None = None,
+        cost_floor: float | None = None,
     ) -> None:
         columns = {"variables": variables, "random": random, "attributes": attributes, "demographics": demographics}
         spec = Specification.of(
@@ -75,9 +96,14 @@ class BLP(DemandModel):
             product_specific=(),
             **columns,
         )
+        effects = names(effects, "effects")
+        supply = _supply(costs, log_costs, effects if cost_effects is None else cost_effects, cost_floor)
+        if supply is None and (log_costs or cost_effects is not None or cost_floor is not None):
+            raise InputError("log_costs, cost_effects and cost_floor describe a supply side, so they need costs=.")
+        spec = replace(spec, nests=Nests.of(nests, rho, spec.products), supply=supply)
         super().__init__(spec, 0, integration)
         self.check_exact_size("A model of market shares")
-        self.absorbed = names(effects, "effects")
+        self.absorbed = effects
         self._prices_by_default = endogenous is None
         words = dict.fromkeys(word for name in spec.columns for word in (name, *re.findall(r"\w+", name)))
         self.endogenous = self._prices(words) if endogenous is None else names(endogenous, "endogenous")
@@ -96,7 +122,10 @@ class BLP(DemandModel):
         self.absorbed = _named_effects(self.absorbed, data)
         spec = with_agents_terms(self.specification, table, agents)
         entries = [name for name in self.endogenous if name in spec.variables]
-        self.specification = bound(spec, table, agents, outside_option=True, constant=bool(self.absorbed))
+        if spec.nests is not None:
+            spec = replace(spec, nests=spec.nests.bound(table, spec.products, data.has_product_ids, by_row=True))
+        spec = bound(spec, table, agents, outside_option=True, constant=bool(self.absorbed))
+        self.specification = spec if spec.supply is None else replace(spec, supply=_bound_supply(spec, data))
         columns = self.specification.columns
         if self._prices_by_default:
             self.endogenous = self._prices(columns)
@@ -112,8 +141,8 @@ class BLP(DemandModel):
         require_among(self.endogenous, "endogenous", columns, "variables, attributes or their terms")
         if nested := list(filter(data.is_share_within_nest, self.specification.variables)):
             warn(
-                f"{listing(nested)} is a share within a nest. torchproxy has no nests: a counterfactual would hold it "
-                "fixed, so substitution, elasticities and markups will be wrong."
+                f"{listing(nested)} is a share within a nest. A counterfactual would hold it fixed, so substitution, "
+                "elasticities and markups will be wrong. Leave it out, and give nests= instead."
             )
 
     @property
@@ -129,13 +158,24 @@ class BLP(DemandModel):
 
     @property
     def concentrated(self) -> tuple[str, ...]:
+        if self.specification.supply is not None:  # Margins depend on the price coefficient, so it is trained.
+            return ("cost_coefficients",)
         return () if self.specification.lognormal else ("coefficients",)
 
     def arguments(self) -> dict[str, Any]:
         shared = ("products", "variables", "random", "rank", "covariance", "random_covariance", "attributes")
         terms = {name: getattr(self.specification, name) for name in (*shared, "demographics", "interactions")}
         terms |= {name: dict(own) for name in ("lognormal", "fixed") if (own := getattr(self.specification, name))}
-        return terms | {"effects": self.absorbed, "endogenous": self.endogenous, "integration": self.integration}
+        if self.specification.nests is not None:
+            terms |= self.specification.nests.arguments(self.products)
+        terms |= {"effects": self.absorbed, "endogenous": self.endogenous, "integration": self.integration}
+        return terms | self._supply_arguments()
+
+    def _supply_arguments(self) -> dict[str, Any]:
+        own = self.specification.supply
+        if own is None:
+            return {}
+        return {"costs": own.variables, "log_costs": own.log, "cost_effects": own.effects, "cost_floor": own.floor}
 
     def forward(self, batch: MarketBatch, proxies: Tensor | None = None) -> Tensor:
         """The ``[N, J]`` mean utilities that give the observed shares; zero where a product is not offered."""
@@ -146,22 +186,33 @@ class BLP(DemandModel):
         terms = (name for name in self.columns if name not in self.endogenous and looks_like_a_term(name))
         if not self.specification.is_bound and any(own in name for name in terms for own in self.endogenous):
             raise InputError("The model does not yet know which terms are endogenous. Use model.for_data(data).")
+        if not self.specification.is_bound and self.specification.supply is not None:
+            raise InputError("A supply side must first read its columns. Use model.for_data(data).")
         system = self._inverted(batch, proxies)
-        linear = self.linear(batch, system.composite.loadings[:, :0] if proxies is None else proxies.to(self.effects))
-        moments = linear.instruments.T @ linear.residual(system.delta)[1]
-        return (moments @ moments / linear.variance + micro_residual(system).square().sum()) / 2
+        conditions = self.conditions(
+            system, system.composite.loadings[:, :0] if proxies is None else proxies.to(self.effects)
+        )
+        values = [conditions.less_searched(system, system.delta, system.composite.coefficients)]
+        if conditions.costs is not None:
+            values.append(cost_levels(system))
+        weighting = conditions.one_step_weighting()
+        moments = weighting @ conditions.totals(conditions.residuals(values, weighting)[1])
+        return (moments @ moments + micro_residual(system).square().sum()) / 2
 
     def plain(self) -> "BLP":
+        """It keeps a supply side, if price has a mean coefficient, so that both losses have the same moments."""
         spec = self.specification
         endogenous = [name for name in self.endogenous_names if name in spec.variables]
         fixed = {name: value for name, value in spec.fixed if name in spec.variables and name not in spec.signs}
-        return BLP(self.products, spec.variables, effects=self.absorbed, endogenous=endogenous, fixed=fixed)
+        supply = self._supply_arguments() if endogenous else {}
+        return BLP(self.products, spec.variables, effects=self.absorbed, endogenous=endogenous, fixed=fixed, **supply)
 
     def own_methods(self) -> list[str]:
         return self._overridden(BLP, ("loss", "composite"))
 
-    def linear(self, batch: MarketBatch, proxies: Tensor) -> LinearPart:
-        return LinearPart(self.specification, self.absorbed, self.endogenous_names, batch, proxies)
+    def conditions(self, system: MarketSystem, proxies: Tensor) -> Conditions:
+        demand = DemandEquation(system, self.absorbed, self.endogenous_names, proxies)
+        return Conditions(demand, None if self.specification.supply is None else CostEquation(system))
 
     def system(self, batch: MarketBatch, composite: Composite, level: int | None = None) -> MarketSystem:
         """The system before its shares are inverted."""
@@ -176,6 +227,32 @@ class BLP(DemandModel):
         with torch.inference_mode(False), torch.no_grad():
             batch.guess.data.copy_(system.delta)
         return replace(system, delta=differentiable_delta(system)) if torch.is_grad_enabled() else system
+
+
+def _supply(costs: Iterable[str] | None, log: bool, effects: Iterable[str], floor: float | None) -> Supply | None:
+    if costs is None:
+        return None
+    if floor is not None and not (isinstance(floor, Real) and math.isfinite(floor) and (floor > 0 or not log)):
+        raise InputError(f"cost_floor must be a finite number, and positive for log costs, not {floor!r}.")
+    return Supply(
+        names(costs, "costs"), names(effects, "cost_effects"), bool(log), None if floor is None else float(floor)
+    )
+
+
+def _bound_supply(spec: Specification, data: MarketData) -> Supply:
+    """With its categories written out, and its floor set."""
+    supply = spec.supply
+    assert supply is not None
+    table = data.product_columns
+    effects = _named_effects(supply.effects, data)
+    if "product" in effects and not data.has_product_ids:
+        raise InputError("Product effects in costs need product ids. Give product= to from_long, or cost_effects=[].")
+    variables = tuple(name for own in written_out(supply.variables, table, bool(effects)).values() for name in own)
+    if outcomes := {own for own in table.sources(variables) if is_price(own) or own == data.share_column}:
+        raise InputError(f"Marginal costs are constant and exogenous, so costs cannot use {listing(sorted(outcomes))}.")
+    prices = table.numbers(spec.columns[price_column(spec)])
+    floor = _FLOOR * float(np.abs(prices).mean()) if supply.log and supply.floor is None else supply.floor
+    return Supply(variables, effects, supply.log, floor)
 
 
 def _named_effects(effects: tuple[str, ...], data: MarketData) -> tuple[str, ...]:

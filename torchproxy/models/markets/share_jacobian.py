@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchproxy.data.grids import own_products
+from torchproxy.data.grids import among, own_products
 from torchproxy.models.kernels.dense import Kernel
+from torchproxy.models.kernels.nested import NestedKernel
 
 
 class ShareJacobian:
@@ -21,7 +22,10 @@ class ShareJacobian:
         offered = kernel.available[:, :-1]
         self.shares = shares = torch.where(offered, kernel.mean()[:, :-1], 1.0)
         self._own = own = own_products(offered)
-        if own is None:
+        if isinstance(kernel, NestedKernel):
+            second = (shares * offered).diag_embed() - kernel.slopes(kernel.weights[:, None])[:, :-1, :-1]
+            second, shares = (second, shares) if own is None else (among(second, own), shares.gather(1, own))
+        elif own is None:
             second = kernel.second(kernel.weights, torch.ones_like(kernel.weights[:1]))[:, 0, :-1, :-1]
         else:
             table = kernel.table.take_along_dim(own[..., None], 1)

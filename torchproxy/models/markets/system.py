@@ -47,6 +47,19 @@ class MarketSystem(System):
     def firms(self) -> tuple[tuple[Hashable, ...], Tensor] | None:
         return None if self.batch.firms is None else (self.batch.firm_ids, self.batch.firms)
 
+    @property
+    def ownership(self) -> Tensor | None:
+        return self.batch.ownership
+
+    @property
+    def nest(self) -> Tensor:
+        nest = super().nest if self.batch.nests is None else self.batch.nests
+        return nest if self.slots is None else nest.take_along_dim(self.slots, 1)
+
+    def moved(self, change: Tensor, delta: Tensor) -> Self:
+        """With ``change`` added to the flat composite parameter, and ``delta`` to the mean utilities."""
+        return replace(self, composite=self.composite.like(self.composite.vector() + change), delta=self.delta + delta)
+
     def detached(self) -> Self:
         return replace(self, composite=self.composite.like(self.composite.vector().detach()), delta=self.delta.detach())
 
@@ -94,7 +107,7 @@ class MarketSystem(System):
     def rows(self, rows: Tensor | slice) -> Self:
         return replace(self, batch=self.batch.rows(rows), delta=self.delta[rows])
 
-    def narrowed(self) -> tuple[System, Tensor | None]:
+    def narrowed(self) -> tuple["MarketSystem", Tensor | None]:
         batch = self.batch
         own = own_products(batch.offered)
         if own is None:
@@ -113,7 +126,7 @@ class MarketSystem(System):
         nodes = agents * (1 if rule is None else len(rule))
         check_limit("integration nodes", nodes, "Use fewer agents, or give them their own nodes.")
         per_row = max(options, width) * max(nodes, options)
-        if rule is not None and rule.factorable and len(rule.inner) > options:
+        if rule is not None and self._factors and len(rule.inner) > options:
             per_row = max(nodes * max(width, options // 8), agents * len(rule.outer) * options * max(options, width))
         size = max(chunk_budget(self.delta.device) // per_row, 1)
         size = -(-len(self.batch) // -(-len(self.batch) // size))
@@ -168,6 +181,10 @@ class MarketSystem(System):
         unused = len(spec.consumer_columns) - len(spec.demographics)
         return pad(torch.cat([composite.loadings, composite.slopes.T], 1), (len(spec.random), unused, 0, 1))
 
+    @property
+    def _factors(self) -> bool:
+        return self.rule is not None and self.rule.factorable and self.specification.nests is None
+
     @cached_property
     def _deviations(self) -> tuple[Tensor, Tensor | None]:
         """Utility less its mean (mu): ``[N, O, Q]`` or, for the factored kernel, ``[N, S, O]`` and ``[Q / S, O]``."""
@@ -175,7 +192,7 @@ class MarketSystem(System):
         columns = self.lognormal_columns
         linear = self.taste_map.index_fill(0, self.batch.row.new_tensor(columns), 0.0)
         slopes = self.variables @ linear + (self.product_map if self.slots is None else self.product_map[self.slots])
-        if self.slots is None and rule is not None and rule.factorable and len(rule.inner) > 1:
+        if self.slots is None and rule is not None and self._factors and len(rule.inner) > 1:
             shared = pad(rule.shared, (0, slopes.shape[2] - rule.shared.shape[1]))
             offering = self.available.int().argmax(0)
             node = shared @ slopes[offering, torch.arange(len(offering), device=offering.device)].T
@@ -191,7 +208,7 @@ class MarketSystem(System):
         own, node = self._deviations
         delta = pad(delta, (0, 1))
         if node is None:
-            return Kernel(own + delta[..., None], self.available, self.weights)
+            return self.kernel_of(own + delta[..., None], self.weights)
         return FactoredKernel(own + delta[:, None], node, self.available, self.weights)
 
     @cached_property

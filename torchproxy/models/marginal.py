@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchproxy.data.grids import among
 from torchproxy.errors import IdentificationError
+from torchproxy.models.kernels.nested import NestedKernel
 from torchproxy.models.system import System
 
 
@@ -43,8 +45,10 @@ class Marginal:
         return torch.stack(slopes, 2) @ torch.stack(torch.broadcast_tensors(*coefficients), 1)
 
     def own_terms(self) -> Tensor:
-        """``[N, J]``: the mean of marginal utility times probability."""
+        """``[N, J]``: the mean of marginal utility times probability, over ``1 - rho``."""
         kernel = self.system.kernel
+        if isinstance(kernel, NestedKernel):
+            return self._weighted.sum(2) * kernel.stretch[:, : len(self.system.products), 0]
         if self.is_linear:
             return kernel.mean(kernel.weights * self.utility[:, 0])[:, : len(self.system.products)]
         return self._weighted.sum(2)
@@ -53,6 +57,9 @@ class Marginal:
         """``[N, O, J]``: of each option's share, in each product's value of the column."""
         kernel = self.system.kernel
         size = len(self.system.products)
+        if isinstance(kernel, NestedKernel):
+            utility = self.utility if self.is_linear else pad(self.utility, (0, 0, 0, kernel.nest.shape[1] - size))
+            return kernel.slopes(utility * kernel.weights[:, None])[..., :size]
         if self.is_linear:
             weights = kernel.weights * self.utility[:, 0]
             cross = kernel.second(weights, torch.ones_like(weights[:1]))[:, 0, :, :size]
@@ -61,16 +68,18 @@ class Marginal:
         return torch.eye(*cross.shape[1:]).to(cross) * self.own_terms()[:, None] - cross
 
     def profit_slopes(self, margins: Tensor, firms: Tensor) -> tuple[Tensor, Tensor]:
-        """``s_j + sum_k m_k ds_k / dp_j`` over the products of j's firm, without forming ``ds / dp``, and own terms."""
+        """``s_j + sum_k m_k ds_k / dp_j`` over the products of j's firm, and own terms."""
         system, own = self.system.narrowed()
         if own is not None:
-            found = Marginal(system, self.column).profit_slopes(
-                *(each.take_along_dim(own, 1) for each in (margins, firms))
-            )
+            firms = among(firms, own) if firms.dim() == 3 else firms.take_along_dim(own, 1)
+            found = Marginal(system, self.column).profit_slopes(margins.take_along_dim(own, 1), firms)
             slopes, terms = (each.new_zeros(len(own), margins.shape[1]).scatter(1, own, each) for each in found)
             return slopes, terms
         kernel = system.kernel
         size = len(system.products)
+        if firms.dim() == 3 or isinstance(kernel, NestedKernel):
+            by_price = (ownership(firms) * self.derivatives()[:, :size].mT * margins[:, None]).sum(2)
+            return kernel.mean()[:, :size] + by_price, self.own_terms()
         members = (firms[:, None] == firms.unique()[:, None]).to(margins)
         profits = pad(members * margins[:, None], (0, system.available.shape[1] - size)) @ kernel.table
         if self.is_linear:  # One product with the table then serves, which spares most of a backward pass.
@@ -111,6 +120,11 @@ class Marginal:
     def _weighted(self) -> Tensor:
         kernel = self.system.kernel
         return kernel.table[:, : len(self.system.products)] * self.utility * kernel.weights[:, None]
+
+
+def ownership(firms: Tensor) -> Tensor:
+    """``[N, J, J]``, from each product's ``[N, J]`` firm or from such a matrix."""
+    return firms if firms.dim() == 3 else (firms[:, :, None] == firms[:, None]).double()
 
 
 def over_purchases(system: System, values: Tensor) -> Tensor:
