@@ -9,6 +9,9 @@ import torch
 import torchproxy as tp
 
 PRODUCTS = list("abcde")
+WITH_NESTS = 300
+"""From this seed on the models that can have nests do, and half of those for market shares a supply side."""
+
 PRICES = [["price"], ["log(price)"], ["price", "I(price ** 2)"], ["price:fuel"], ["price", "I(price / size)"]]
 OTHERS = [[], ["fuel"], ["C(fuel, Sum)"], ["C(size)"], ["I(size > 2)"], ["fuel:body"], ["fuel", "promo:fuel"]]
 OWN = {"income": lambda random, n: random.uniform(1, 2, n), "region": lambda random, n: random.choice(list("xyz"), n)}
@@ -70,6 +73,9 @@ def draw(seed):
     terms["interactions"] = one_of([[], [("income", "promo")], [("region", "promo")]])
     terms["demographics"] = ["income"] * (terms["rank"] > 0 and maybe())
     product = "product" if labelled else None
+    if seed >= WITH_NESTS and (labelled or markets):
+        table["kind"] = (row + column) % 2 if markets and maybe() else column // 3
+        terms |= {"nests": "kind", "rho": one_of(["common", "each"])}
     agents = None
     if markets:
         utility = np.exp(1.5 - table["price"] + random.normal(0, 0.1, size))
@@ -79,7 +85,8 @@ def draw(seed):
         instruments = [f"z{index}" for index in range(8)]
         table[instruments] = random.normal(size=(size, 8))
         data = tp.MarketData.from_long(table, "row", product, instruments=instruments, agents=agents, size="w")
-        model = tp.BLP(data.products, endogenous=[], **terms)
+        supply = {"costs": ["1", "promo"], "cost_effects": []} if seed >= WITH_NESTS and maybe() else {}
+        model = tp.BLP(data.products, endogenous=[], **terms, **supply)
     else:
         table = table.assign(**{name: make(random, rows)[row] for name, make in OWN.items()})
         terms["variables"] += one_of([[], ["I(price / income)"], ["income:C(body)"]])
@@ -91,6 +98,7 @@ def draw(seed):
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += torch.tensor(random.normal(0, 0.2, parameter.shape))
+        model.keep_in_bounds()
         for index, name in enumerate(model.specification.variables):
             if "price" in name:
                 model.coefficients[index] = -random.uniform(0.8, 1.2) * (0.1 if "**" in name else 1)

@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import torchproxy as tp
-from tests.counterfactuals.random_models import PRODUCTS, draw
+from tests.counterfactuals.random_models import PRODUCTS, WITH_NESTS, draw
 
 STEP = 1e-4
+QUICK = [*range(12), *range(WITH_NESTS, WITH_NESTS + 9)]
+SLOW = [*range(12, 150), *range(WITH_NESTS + 9, WITH_NESTS + 75)]
 OWNERS = dict(zip(PRODUCTS, "XXYZZ", strict=True))
 REASONS = "has no (variable|category)|is a category|also a category|rows are matched by their order|effects absorb"
 
@@ -116,7 +118,7 @@ def welfare(drawn):
     yield tp.SurplusChange(tp.Scenario(add={"price": 0.4}, products=named(drawn, "ac"))), area
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 150))])
+@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW)])
 def test_counterfactuals_equal_predictions_on_an_edited_table(seed):
     drawn = draw(seed)
     compared = 0
@@ -134,7 +136,7 @@ def test_counterfactuals_equal_predictions_on_an_edited_table(seed):
 
 
 @pytest.mark.filterwarnings("ignore:Some products' implied marginal costs")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), *range(WITH_NESTS, WITH_NESTS + 6)])
 def test_no_firm_gains_by_moving_from_the_equilibrium_prices(seed):
     drawn = draw(seed)
     table, markets = drawn.table, drawn.agents is not None

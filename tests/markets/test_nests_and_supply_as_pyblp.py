@@ -14,7 +14,12 @@ COSTS = ["1", "log(hpwt)", "air", "log(mpg)", "log(space)", "trend"]
 SIGMA = [3.612, 0, 4.628, 1.818, 1.050, 2.056]
 ROBUST = tp.GMM(covariance="robust")
 
-pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak", "ignore:Some products' implied marginal")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The agents' weights sum",
+    "ignore:Integration weights",
+    "ignore:The instruments are weak",
+    "ignore:Some products' implied marginal",
+)
 
 
 @pytest.fixture(scope="module")
@@ -97,12 +102,20 @@ def test_second_choice_moments(cereal):
     survey = pyblp.MicroDataset("mushy buyers", 2000, lambda _, rows, agents: mushy(rows, agents, True))
     part = pyblp.MicroPart("mushy second", survey, lambda _, rows, agents: mushy(rows, agents, False))
     moments = [pyblp.MicroMoment("mushy second", 0.35, part)]
-    results = problem.solve(1.510129, micro_moments=moments, **AT_START)
+    results = problem.solve(1.0, micro_moments=moments, **AT_START)
     imported = tp.from_pyblp(results, products, ["mushy"], micro_moments=moments)
     assert imported.objective == pytest.approx(results.objective.item(), rel=1e-8)
     assert_allclose(imported.to_frame()["se"], [results.beta_se.item(), results.sigma_se.item()], rtol=1e-6)
-    assert 0.35 - results.micro.item() == pytest.approx(0.338829, abs=1e-6)
-    assert imported.parameters["prices"] == pytest.approx(-30.320241, abs=1e-5)
+    gmm = tp.GMM(covariance="robust", initial_weights="updated")
+    fit = tp.fit(imported.model, imported.data, imported.proxies, start={"sd.mushy": 1.0}, gmm=gmm)
+    assert_allclose(fit.parameters, [-30.320241, 1.510129], atol=2e-6)
+    assert fit.objective == pytest.approx(211.490277, abs=1e-5)
+    mushy_ones = list(fit.proxies.query("mushy == 1").index)
+    assert_allclose(fit.to_frame()["se"], [1.040874, 0.062714], rtol=0.1)  # PyBLP's take the survey's variance again.
+    flows = tp.naive(fit, tp.SecondChoice(mushy_ones, aggregate=True)).to_frame()
+    by_first = flows[flows["to_product"].isin(mushy_ones)].groupby("from_product")["naive"].sum()
+    sizes = products.groupby("product_ids")["shares"].sum()[mushy_ones]
+    assert np.average(by_first[mushy_ones], weights=sizes) == pytest.approx(0.338829, abs=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -167,6 +180,7 @@ def test_nests_supply_and_ownership_are_imported_together(cereal, rho, se_type):
     """The nests and the assortment change between markets, and the ownership matrix is not symmetric."""
     random = np.random.default_rng(0)
     products = cereal[cereal["market_ids"] < "C15"].sample(frac=0.6, random_state=0).reset_index(drop=True)
+    products = products.drop(columns="demand_instruments20")
     products["nesting_ids"] = random.integers(3, size=len(products))
     products["supply_instruments0"], products["w"] = random.normal(size=(2, len(products)))
     weights = pyblp.build_ownership(products, lambda one, other: 1 if one == other else 0.2 * (one < other))
@@ -184,5 +198,7 @@ def test_nests_supply_and_ownership_are_imported_together(cereal, rho, se_type):
     merging = own["firm_ids"].isin([1, 2]).to_numpy()
     after = np.where(merging[:, None] & merging, 1, weights[own.index, : len(own)])
     expected = results.compute_prices(ownership=after, costs=results.compute_costs(market_id=market), market_id=market)
-    asked = tp.EquilibriumPrices(merge=[1, 2], market=market, products=list(own["product_ids"]))
-    assert_allclose(tp.naive(fit, asked).to_frame()["naive"], expected.ravel(), rtol=1e-7)
+    asked = tp.EquilibriumPrices(merge=[1, 2], market=market)
+    assert_allclose(
+        tp.naive(fit, asked).to_frame().set_index("product")["naive"][own["product_ids"]], expected.ravel(), rtol=1e-7
+    )

@@ -297,7 +297,7 @@ def test_given_values_are_all_tried_and_what_is_not_given_is_learned(catalogue, 
 @pytest.mark.parametrize("job", ["small", "large", "given", "deep"])
 def test_a_job_of_the_second_release_resumes_to_its_result(job, tmp_path):
     folder = shutil.copytree(SAVED / "format-4" / job / "checkpoints", tmp_path / "job")
-    fit = getattr(saved_tuned_jobs, job)(folder, *[saved_job.NoTraining()] * (job != "given"))
+    fit = getattr(saved_tuned_jobs, job)(folder, *[saved_job.NoTraining()] * (job in ("small", "large")))
     assert_allclose(fit.proxies, pd.read_csv(SAVED / "format-4" / job / "proxies.csv", index_col=0), atol=1e-5)
     if job == "large":  # The small job's saved fit is from a run without checkpoints.
         saved = tp.load(SAVED / "format-4" / job / "fit")

@@ -138,6 +138,8 @@ class Sections:
     def _rank(self, listed: int) -> int:
         products = listed if self._sales is None else len(self._sales)
         rank = next((rank for fewest, rank in _PANEL_RANKS.items() if products >= fewest and self._is_panel), 2)
+        if self._sales is not None and self._sales.mean() < rank:  # Few sales cannot place a product on many tastes.
+            rank = min(rank, _PANEL_RANKS[30])
         return max(min(rank, products - 2), 1)
 
     def _counterfactuals(self) -> str:

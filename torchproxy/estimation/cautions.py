@@ -101,7 +101,7 @@ def _unused_nests(fit: Estimates) -> str | None:
     if model.specification.nests is not None:
         return None
     table = fit.data.product_columns
-    used = [*table.sources(model.columns + model.consumer_columns), *model.absorbed]
+    used = [*table.sources(model.columns), *model.consumer_columns, *model.absorbed]
     return next(
         (unused_caution(*pair) for pair in role_columns(table.table, None, used, False) if pair[0] == "nest"), None
     )

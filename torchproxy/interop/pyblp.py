@@ -122,7 +122,7 @@ def _model_and_data(
         raise InputError(f"Cannot import hand-made nests: {listing(nested)} is a share within a nest. Use nesting_ids.")
     arguments |= {"products": data.products, "effects": tables.absorbed_effects(problem)}
     if problem.K3:
-        floor = results._costs_bounds[0]
+        floor = float(results._costs_bounds[0])
         arguments |= {"costs": results.gamma_labels, "log_costs": problem.costs_type == "log"}
         arguments |= {
             "cost_effects": tables.absorbed_effects(problem, 2),

@@ -119,10 +119,8 @@ class DemandModel(nn.Module):
         spec = self.specification
         if count <= len(spec.products):
             return self
-        if spec.product_specific or PRODUCT in spec.terms.categories or (spec.nests and spec.nests.members):
-            raise InputError(
-                f"The model has coefficients or a nest for each of {len(spec.products)} places, not for {count}."
-            )
+        if spec.product_specific or PRODUCT in spec.terms.categories:
+            raise InputError(f"The model has coefficients for each of {len(spec.products)} places, not for {count}.")
         model = copy.deepcopy(self)
         model.specification = replace(spec, products=tuple(range(count)))
         model._allocate(len(self.effects))

@@ -64,6 +64,9 @@ class Nests:
 
     def bound(self, table: Columns, products: Sequence[Hashable], labelled: bool, by_row: bool) -> "Nests":
         """A column is read once if it is fixed for each product. If not, it is read ``by_row``, or refused."""
+        if not labelled and not (by_row and self.column):
+            advice = "Give product= to from_long" + (", or name a column of nests." if by_row else ".")
+            raise InputError(f"Without product ids, a row's place does not say which nest it is in. {advice}")
         if self.column is None:
             return self
         codes, values = table.labels(self.column)

@@ -35,8 +35,10 @@ def require_precision(trainer: Trainer) -> None:
 class NetworkModule(LightningModule):
     """What every run needs that may hold an encoder. Checkpoints leave out its frozen weights."""
 
-    def __init__(self, network: ProxyNetwork | Loadings) -> None:
+    def __init__(self, network: ProxyNetwork | Loadings, model: DemandModel | None = None) -> None:
         super().__init__()
+        if model is not None:  # A checkpoint's optimiser knows parameters by their order, and the model's come first.
+            self.model = model
         self.network = network
         self._counters = {name: value.clone() for name, value in self.named_buffers() if not value.is_floating_point()}
 
@@ -106,10 +108,9 @@ class ChoiceModule(NetworkModule):
         learning_rate: float = 0.05,
         encoder_learning_rate: float | None = None,
     ) -> None:
-        super().__init__(network)
+        super().__init__(network, model)
         if network.products != model.products or network.start.shape[1] != model.rank:
             raise InputError("The network and the model must have the same products, in one order, and the same rank.")
-        self.model = model
         self.penalty = penalty
         self.learning_rate = learning_rate
         self.encoder_learning_rate = encoder_learning_rate or ENCODER_RATES[network.depth]

@@ -65,6 +65,7 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
     batch = choice_batch(table, found, model).listed()
     require_known(fit, model, batch)
     shelves = batch.shelves
+    batch = batch.but(chosen=shelves.option[shelves.starts])  # Nobody has chosen, so any option on offer stands in.
     system = model.system(batch.separately(), proxies)
     if model.specification.nests is None:
         by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)])

@@ -62,21 +62,22 @@ def _price_start(system: MarketSystem, demand: DemandEquation, names: list[str])
     by_term = spec.terms.slopes(batch.variables[:, :-1], batch.offered, price)
     slopes = [torch.ones_like(prices)] * (price in Marginal(system, price).columns)
     slopes += [own[batch.offered] for own in by_term]
-    # What one unit of each column's coefficient adds to the mean own elasticity.
+    # What one unit of each column's coefficient adds to each row's own elasticity.
     columns = (spec.columns[column] for column in Marginal(system, price).columns)
-    per_unit = {name: float((own * prices).mean()) for name, own in zip(columns, slopes, strict=True)}
+    per_unit = {name: own * prices for name, own in zip(columns, slopes, strict=True)}
     agents = (batch.weights[..., None] * batch.demographics).sum((0, 1)) / batch.weights.sum()
     for own, name in spec.interactions:
         if name in per_unit:
-            per_unit[f"{own}:{name}"] = per_unit[name] * float(agents[spec.consumer_columns.index(own)])
+            per_unit[f"{own}:{name}"] = per_unit[name] * agents[spec.consumer_columns.index(own)]
     searched = [spec.variables[column] for column in demand.searched]
     values = {name: demand.logit[name] for name in searched}
+    elasticities = sum((value * per_unit[name] for name, value in values.items()), torch.zeros_like(prices))
     is_given = any(name in spec.held or name in spec.signs for name in per_unit)
-    if not is_given and sum(value * per_unit[name] for name, value in values.items()) > -1:
-        candidates = searched or [name for name in per_unit if name in names]
-        lead = max(candidates, key=lambda name: abs(per_unit[name]), default=None)
-        values = dict.fromkeys(searched, 0.0) | (
-            {lead: -_ELASTICITY / per_unit[lead]} if lead and per_unit[lead] else {}
-        )
+    if not is_given and (elasticities.mean() > -1 or elasticities.max() >= 0):
+        # The first term that reaches every row leads, and failing that they all do.
+        means = {name: float(own.mean()) for name, own in per_unit.items() if name in names and own.mean()}
+        whole = [name for name in means if (per_unit[name] * means[name] > 0).all()]
+        leads = whole[:1] or list(means)
+        values = dict.fromkeys(searched, 0.0) | {name: -_ELASTICITY / len(leads) / means[name] for name in leads}
     spread = {name: float(batch.variables[:, :-1, spec.columns.index(name)][batch.offered].std()) for name in searched}
     return {name: (value, abs(value) / 4 or 1 / max(spread[name], _LEAST_SIZE)) for name, value in values.items()}
