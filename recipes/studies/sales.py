@@ -122,8 +122,9 @@ if __name__ == "__main__":
     parser.add_argument("--shops", type=int, default=50)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("out/studies"))
+    parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    study = partial(tp.replicate, first_seed=options.first_seed)
+    study = partial(tp.replicate, jobs=options.jobs, first_seed=options.first_seed)
     tables = {name: study(partial(offers, size), 10, options.out / "sales" / name) for name, size in SIZES.items()}
     show(pd.DataFrame({name: table.mean(numeric_only=True) for name, table in tables.items()}).T, "Price coefficient")
     table = study(decisions, options.shops, options.out / "sales" / "decisions")
