@@ -36,7 +36,7 @@ MEMBERS = {
     tp.MarketData: "from_long products markets to_frame with_instruments with_micro subset folds batch",
     tp.ChoiceBatch: "to",
     tp.ChoiceLoss: "to_fit",
-    tp.MixedLogit: "forward log_likelihood loss with_rank",
+    tp.MixedLogit: "forward log_likelihood loss with_rank keep_in_bounds",
     tp.BLP: "forward loss with_rank",
     tp.TextEncoder: "embed tokenize forward save",
     tp.ImageEncoder: "embed save",

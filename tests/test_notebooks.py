@@ -12,6 +12,11 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 REAL_FILES = {"tastes": "tastes/food-world-cup-data.csv", "retail": "retail/onlineretail.rda"}
 
 CONCLUSIONS = {
+    "automobiles": """
+assert fit.converged and 0.25 < markups.mean() < 0.4
+assert fit.overidentification.p_value < 0.001
+assert (rises["naive"] > 0).all() and (rises["se"] > 0).all()
+""",
     "books": """
 assert fit.converged and fit.to_frame().loc["position", "z"] < -5
 assert result.to_frame().groupby("from_product")["corrected"].sum().sub(1).abs().max() < 1e-8

@@ -1,7 +1,7 @@
 """Time and memory beside xlogit, jaxlogit and PyBLP, the kernel's speed, and growth with size.
 
 pip install ".[benchmark]"
-python recipes/benchmarks/run.py [books electricity markets kernel scale catalogues logs correction scanner_size]
+python recipes/benchmarks/run.py [books electricity markets supply kernel scale catalogues logs correction scanner_size]
 """
 
 import importlib
@@ -9,7 +9,18 @@ import sys
 
 from measure import hardware
 
-SECTIONS = ("books", "electricity", "markets", "kernel", "scale", "catalogues", "logs", "correction", "scanner_size")
+SECTIONS = (
+    "books",
+    "electricity",
+    "markets",
+    "supply",
+    "kernel",
+    "scale",
+    "catalogues",
+    "logs",
+    "correction",
+    "scanner_size",
+)
 
 if __name__ == "__main__":
     print(hardware())

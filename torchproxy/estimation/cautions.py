@@ -155,7 +155,7 @@ def _weak_instruments(first_stage: Mapping[str, float]) -> str | None:
 
 def _few_sets(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | None:
     """Without a person's other choices, substitution shows only in how shares differ between choice sets."""
-    has_tastes = model.rank or model.specification.random
+    has_tastes = model.rank or model.specification.random or model.specification.nests
     if not isinstance(batch, ChoiceBatch) or not has_tastes or batch.repeated or batch.counts is not None:
         return None
     shelves = batch.distinct().rows.shelves

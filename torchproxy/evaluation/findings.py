@@ -150,7 +150,8 @@ def _few_observations(evidence: Evidence) -> Iterator[Finding]:
 def _no_tastes(evidence: Evidence) -> Iterator[Finding]:
     fit = evidence.fit
     spec = fit.model.specification
-    if len(spec.consumer_columns) > fit.model.has_proxy_means or len(fit.collapsed) < spec.rank + len(spec.random):
+    has_tastes = len(fit.collapsed) < spec.rank + len(spec.random)
+    if has_tastes or spec.nests is not None or len(spec.consumer_columns) > fit.model.has_proxy_means:
         return
     cause = "All the model's differences in taste collapsed to zero" if fit.collapsed else "The model has no tastes"
     text = (
