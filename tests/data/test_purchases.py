@@ -76,4 +76,4 @@ def test_a_product_that_was_on_other_shelves_alone_and_a_repeated_offer_are_name
 def test_a_catalogue_too_large_for_a_grid_costs_only_its_shelves():
     offers = pd.DataFrame({"store": np.arange(90_000) // 3, "sku": np.arange(90_000), "price": 1.0})
     data = tp.ChoiceData.from_purchases(offers.iloc[::3, :2], offers, "sku", "store")
-    assert len(data.batch(tp.MixedLogit(data.products, ["price"])).shelves) == 90_000
+    assert len(data.batch(tp.MixedLogit(data.products, ["price"])).choice_sets) == 90_000

@@ -95,7 +95,7 @@ def test_peoples_own_nodes_give_the_shared_rules_likelihood_and_their_own_deriva
     model.random_scale.data *= 1e-4 if "collapsed" in name else 0.7
     task = problem(model, data, PROXIES, None)
     position = task.position()
-    own = task.objective.under(task.spreads, position, 5)
+    own = task.objective.with_rule(task.selector, position, 5)
     rule = tp.Integration(order=17).nodes([1.0], [1.0, 1.0], 2)
     shared = Objective(
         centred.ChoiceSystem(model.specification, own.system.composite, rule, own.system.batch),
@@ -107,7 +107,7 @@ def test_peoples_own_nodes_give_the_shared_rules_likelihood_and_their_own_deriva
     first, second = own(position, False), shared(position, False)
     assert_allclose(first.detail.values, second.detail.values, atol=0.02)
     assert_allclose(first.gradient, second.gradient, atol=0.01 * np.abs(second.gradient).max())
-    few = task.objective.under(task.spreads, position, 0)
+    few = task.objective.with_rule(task.selector, position, 0)
     assert_allclose(
         few(position, True).gradient, jacobian(lambda at: np.array(few(at, False).value), position), atol=1e-5
     )

@@ -58,9 +58,9 @@ def test_the_score_is_the_derivative_of_whatever_likelihood_the_fit_used(form):
     # At a maximum over all loadings the purging term is zero, so scoring steps lead there first.
     fit = tp.fit(narrow, data, PROXIES[["p"]])
     for _ in range(12):
-        expansion = expand(fit)
-        step = expansion.move(torch.nn.functional.pad(expansion.score, (0, len(expansion.flats))))
-        loadings = expansion.system.composite.like(expansion.vector + 0.7 * step).loadings
+        estimator = expand(fit)
+        step = estimator.move(torch.nn.functional.pad(estimator.score, (0, len(estimator.null_directions))))
+        loadings = estimator.system.composite.like(estimator.vector + 0.7 * step).loadings
         fit = tp.fit(narrow, data, pd.DataFrame(loadings.numpy(), PRODUCTS, ["p"]), start={"sd.p": 1.0})
     low, high = (
         tp.fit_at(wider, data, fit.proxies.join(eta), {**fit.parameters, "sd.q": sd}).log_likelihood

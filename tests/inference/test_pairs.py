@@ -17,7 +17,7 @@ from torchproxy.inference.choices import scores
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.denominators import Denominators
 from torchproxy.inference.choices.drawn import choosing_again, random_pairs
-from torchproxy.inference.choices.pairwise import PairExpansion
+from torchproxy.inference.choices.pairwise import PairwiseEstimator
 from torchproxy.inference.choices.scores import PairScores
 from torchproxy.inference.expand import expand
 from torchproxy.models.choices import pairs, slots
@@ -26,7 +26,7 @@ from torchproxy.models.choices import pairs, slots
 def slow_pairs(system, extra=None):
     """Each person's weighted pairwise log-likelihood. ``extra`` is utility from one more normal taste."""
     batch, weights = system.batch.dense(), system.nodes.weights
-    utility = system.facing(batch).features @ system.tastes(system.points).T
+    utility = system.with_batch(batch).features @ system.tastes(system.points).T
     if extra is not None:
         utility = torch.cat([utility + extra[:, None], utility - extra[:, None]], 2)
         weights = weights.repeat(2) / 2
@@ -48,20 +48,20 @@ def uneven_panel(name, ranked=False):
     model = build(name, **{} if name == "sobol" else {"integration": tp.Integration(order=4)})[2]
     data = data.with_second_choices(second_choices(table).iloc[::2]) if ranked else data
     fit = tp.fit_at(model, data, PROXIES.iloc[:, : terms.get("rank", 0)], effect_penalty=1)
-    return PairExpansion(ChoiceDemands(fit), False)
+    return PairwiseEstimator(ChoiceDemands(fit), False)
 
 
 @pytest.mark.parametrize("ranked", [False, True])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_scores_are_the_derivatives_of_the_pairwise_likelihood(name, ranked, monkeypatch):
     monkeypatch.setattr(slots, "_PART_ENTRIES", 100)
-    expansion = uneven_panel(name, ranked)
-    system = expansion.demands.system
+    estimator = uneven_panel(name, ranked)
+    system = estimator.demands.system
     expected = torch.autograd.functional.jacobian(
-        lambda vector: slow_pairs(replace(system, composite=system.composite.like(vector))), expansion.vector
-    )[:, expansion.free]
-    found = PairScores(system, expansion.free, None, "scores")
-    assert_allclose(found.rows().product(torch.eye(expansion.size).double()), expected, atol=1e-9)
+        lambda vector: slow_pairs(replace(system, composite=system.composite.like(vector))), estimator.vector
+    )[:, estimator.free]
+    found = PairScores(system, estimator.free, None, "scores")
+    assert_allclose(found.rows().product(torch.eye(estimator.size).double()), expected, atol=1e-9)
     assert_allclose(found.rows(summed=True).total(), expected.sum(0), atol=1e-9)
     attribute = torch.tensor(PROXIES["q"].to_numpy())
     extra = 1e-3 * torch.nn.functional.pad(attribute, (0, int(system.batch.outside_option)))
@@ -76,7 +76,7 @@ def test_a_long_history_is_dealt_into_blocks_in_which_each_choice_counts_once(mo
     totals = []
     for people in (table["person"], 2 * table["person"] + table["choice_id"] % 2):
         fit = tp.fit_at(model, tp.ChoiceData.from_long(table.assign(person=people), panel="person"), PROXIES[["p"]])
-        totals.append(PairExpansion(ChoiceDemands(fit), False).total)
+        totals.append(PairwiseEstimator(ChoiceDemands(fit), False).total)
     assert_allclose(*totals, atol=1e-10)
 
 
@@ -92,12 +92,12 @@ def test_shared_denominators_give_the_same_scores(name, outside, written_out, mo
     with torch.no_grad():
         for number, parameter in enumerate(model.parameters()):
             parameter += 0.3 * torch.arange(parameter.numel()).add(number).cos().view_as(parameter)
-    expansion = PairExpansion(ChoiceDemands(tp.fit_at(model, data, SHOP_PROXIES)), False)
-    system = expansion.demands.system
+    estimator = PairwiseEstimator(ChoiceDemands(tp.fit_at(model, data, SHOP_PROXIES)), False)
+    system = estimator.demands.system
     shared, listed = (
-        PairScores(system, expansion.free, own, "scores") for own in (Denominators(system, expansion.entry_units), None)
+        PairScores(system, estimator.free, own, "scores") for own in (Denominators(system, estimator.entry_units), None)
     )
-    identity = torch.eye(expansion.size).double()
+    identity = torch.eye(estimator.size).double()
     expected = listed.rows().product(identity)
     assert_allclose(shared.rows().product(identity), expected, atol=1e-4)
     assert_allclose(shared.rows().weighted_sums(expected[:, :3]), expected.T @ expected[:, :3], atol=1e-6)
@@ -111,8 +111,8 @@ def test_drawn_pairs_weigh_what_all_pairs_do_and_follow_the_model():
     generator = torch.Generator().manual_seed(0)
     drawn, owner = random_pairs(system.batch, 3000, generator)
     assert_allclose(owner[drawn.person].bincount(drawn.weight), system.batch.person.bincount(system.batch.weight))
-    chosen = choosing_again(system.facing(drawn), generator).chosen
-    expected = system.facing(drawn.dense()).kernel.mean(system.nodes.weights.expand(len(drawn), -1)).mean(0)
+    chosen = choosing_again(system.with_batch(drawn), generator).chosen
+    expected = system.with_batch(drawn.dense()).kernel.mean(system.nodes.weights.expand(len(drawn), -1)).mean(0)
     assert_allclose(chosen.bincount() / len(chosen), expected, atol=0.004)
 
 

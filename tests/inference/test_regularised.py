@@ -11,11 +11,11 @@ from scipy import sparse
 import torchproxy as tp
 from tests.economies import PROXIES, VARIANTS, build, second_choices, simulate
 from torchproxy import limits
-from torchproxy.inference.averaging import Averager
+from torchproxy.inference.averaging import CounterfactualMean
 from torchproxy.inference.choices import pairwise, substitution
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.pairwise import PairExpansion
-from torchproxy.inference.choices.substitution import ShelfAverager
+from torchproxy.inference.choices.pairwise import PairwiseEstimator
+from torchproxy.inference.choices.substitution import SubstitutionMean
 from torchproxy.inference.expand import expand
 from torchproxy.inference.rows import StoredRows
 from torchproxy.inference.solvers import Ridged
@@ -46,11 +46,14 @@ def small_parts(monkeypatch):
 def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, long_shelf, small_parts, monkeypatch):
     monkeypatch.setattr(substitution, "_LONG_SHELF", long_shelf)
     demands = ChoiceDemands(variant(name, ranked=name == "proxies"))
-    expansion = PairExpansion(demands, regularised=True)
+    estimator = PairwiseEstimator(demands, regularised=True)
     for asked in ASKED + [tp.SecondChoice(["b"], market="west")] * ("markets" in name):
         ours, plain = (
-            each.average(expansion)
-            for each in (ShelfAverager(asked, demands, quick=False), Averager(asked, demands, built_in=True))
+            each.average(estimator)
+            for each in (
+                SubstitutionMean(asked, demands, quick=False),
+                CounterfactualMean(asked, demands, built_in=True),
+            )
         )
         assert ours.labels.equals(plain.labels)
         assert_allclose(ours.mean, plain.mean, atol=1e-12)

@@ -51,19 +51,19 @@ def test_lm2_matches_the_appendix(drawn):
 
 def test_the_in_sample_orthogonality_condition(drawn):
     """With its weights held fixed, the corrected estimate has no derivative in the composite parameter."""
-    expansion = expand(fitted(drawn, micro=True))
-    system = expansion._point.system
+    estimator = expand(fitted(drawn, micro=True))
+    system = estimator._point.system
 
     def pieces(step):
-        composite = system.composite.like(expansion.vector + expansion.basis @ torch.tensor(step))
+        composite = system.composite.like(estimator.vector + estimator.basis @ torch.tensor(step))
         there = solved(replace(system, composite=composite))
         xi = (there.delta - there.variables[:, :-1] @ composite.coefficients).flatten()
-        values = outside_without_a(tp.Demand(there, expansion.names))
-        return values, torch.cat([expansion._weighted.T @ xi, micro_residual(there)])
+        values = outside_without_a(tp.Demand(there, estimator.names))
+        return values, torch.cat([estimator._weighted.T @ xi, micro_residual(there)])
 
-    zero = np.zeros(len(expansion.score))
+    zero = np.zeros(len(estimator.score))
     values, slope = pieces(zero)[0], jacobian(lambda step: pieces(step)[0].mean().numpy(), zero, 1e-3)
-    weights = expansion.weights(torch.tensor(slope)[None], (values - values.mean())[:, None] / len(values))[:, 0]
+    weights = estimator.weights(torch.tensor(slope)[None], (values - values.mean())[:, None] / len(values))[:, 0]
     total = jacobian(lambda step: (pieces(step)[0].mean() - weights @ pieces(step)[1]).numpy(), zero, 1e-3)
     assert np.abs(total).max() < 1e-6 * np.abs(slope).max()
 

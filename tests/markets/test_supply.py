@@ -107,7 +107,7 @@ def test_the_gradient_and_the_hessian_equal_finite_differences_and_autograd(surv
     module = problem.model.requires_grad_(True)
     loss = module.loss(surveyed.batch(module), torch.tensor(ATTRIBUTE.to_numpy()))
     slopes = torch.autograd.grad(loss, list(module.parameters()), materialize_grads=True)
-    by_name = torch.cat([own.flatten() for own in slopes])[problem.layout.free][~problem.is_linear]
+    by_name = torch.cat([own.flatten() for own in slopes])[problem.parameter_map.free][~problem.is_linear]
     assert loss.item() == pytest.approx(-here.value)
     assert_allclose(by_name.numpy() @ problem.transform, -here.gradient, rtol=1e-6)
 

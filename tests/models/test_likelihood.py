@@ -12,7 +12,7 @@ import torchproxy as tp
 from tests.economies import PRODUCTS, VARIANTS, build, second_choices, simulate
 from tests.oracle import jacobian
 from torchproxy.estimation.choices.objective import evaluate
-from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.models.choices.counts import counts_log_likelihood
 from torchproxy.models.choices.directions import Directions, indices
 from torchproxy.models.choices.likelihood import Likelihood
@@ -27,7 +27,7 @@ def prepared(name, people=12):
     _, data, model, proxies = build(name, people)
     batch, values = data.batch(model), torch.tensor(proxies.to_numpy())
     system = model.requires_grad_(False).system(batch, values)
-    return system, Layout.of(model, batch, values, list(proxies.columns)).basis
+    return system, ParameterMap.of(model, batch, values, list(proxies.columns)).basis
 
 
 def moved(system, basis, step):

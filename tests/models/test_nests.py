@@ -126,7 +126,7 @@ def test_the_scores_and_the_hessian_equal_finite_differences(choices):
         tp.MixedLogit(PRODUCTS, ["price"], ["price"], 1, **terms).for_data(data), data, ATTRIBUTE
     )
     position = np.linalg.solve(problem.transform, problem.logit)
-    objective = problem.objective.under(problem.spreads, position, 2)
+    objective = problem.objective.with_rule(problem.selector, position, 2)
     here = objective(position, True)
     ends = [
         (objective(position + step, False), objective(position - step, False)) for step in 1e-5 * np.eye(len(position))
@@ -152,8 +152,8 @@ def test_the_information_and_lm2_follow_their_definitions():
     model = tp.MixedLogit(PRODUCTS, ["price"], rank=1, nests=NESTS, rho="each", integration=tp.Integration(order=15))
     values = {"price": -1, "sd.e": 0.8, "rho.cold": 0.5, "rho.hot": 0.2} | {f"effect.{own}": 1.4 for own in PRODUCTS}
     fit = tp.fit_at(model, data, ATTRIBUTE, values)
-    expansion = expand(fit)
-    vector = expansion.vector
+    estimator = expand(fit)
+    vector = estimator.vector
     chosen = data.batch(model).chosen.view(-1, 2).tolist()
     attribute = np.array([1.0, 0, -1, 2, 0, 0.5])
     scores = []
@@ -180,7 +180,7 @@ def test_the_information_and_lm2_follow_their_definitions():
     assert tp.lm1(fit).statistic == pytest.approx(
         score[:-1] @ np.linalg.solve(information[:-1, :-1], score[:-1]), rel=1e-6
     )
-    found = expansion.neglected_variance(torch.tensor(attribute)[:, None])
+    found = estimator.neglected_variance(torch.tensor(attribute)[:, None])
 
     def variance_score(step):
         rows = [[2 * person, 2 * person + 1] for person in range(len(chosen))]

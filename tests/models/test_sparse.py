@@ -22,7 +22,7 @@ def value_and_gradient(model, batch, proxies):
 
 
 def listed(batch):
-    return batch.with_shelves(batch.shelves)
+    return batch.with_choice_sets(batch.choice_sets)
 
 
 @pytest.mark.parametrize("ranked", [False, True])

@@ -112,7 +112,7 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
         if own.rank is not None:
             candidates[name] = job.fit(own, own.rank)
         elif own.tuned:
-            candidates |= {name + f", rank {rank}" * (len(ranks) > 1): job.fit(own, rank) for rank in ranks}
+            candidates |= {name + (f", rank {rank}" if len(ranks) > 1 else ""): job.fit(own, rank) for rank in ranks}
         else:
             candidates[name] = job.frozen(own, max(ranks))
     table = compare_proxies(job.model(max(ranks)), job.data, candidates, ranks, observed=observed, gmm=job.gmm)

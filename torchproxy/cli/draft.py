@@ -101,7 +101,7 @@ class Draft(SalesSections):
             self.data.put("exclude", {attributes[0]: ["0"]}, "the none concept, which is the outside option")
         variables = [f"C({quoted(name)})" for name in attributes if name != product]
         self.model.put(
-            "variables", variables + ["1"] * (product is None and bool(is_none.any())), "each code is a level"
+            "variables", variables + (["1"] if product is None and bool(is_none.any()) else []), "each code is a level"
         )
         if product is None:
             self.model.put("effects", [])

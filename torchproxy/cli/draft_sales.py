@@ -57,7 +57,7 @@ class SalesSections(Sections):
         if priced and not has_shelf_prices(table, found, days):
             priced = False
             self.unused.append(("price as a variable", "buyers paid different prices on one day. It counts in revenue"))
-        self.model.put("variables", ["price"] * priced)
+        self.model.put("variables", ["price"] if priced else [])
         kept = ~table.blank(product) & ~marked(table, product, found.exclude.get(product, []))
         codes, ids = table.take(np.flatnonzero(kept)).ids(product)
         sold = (

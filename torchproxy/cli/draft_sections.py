@@ -47,7 +47,7 @@ class _Section:
 
     def lines(self, name: str) -> list[str]:
         lines = [
-            f"  {key}: {json.dumps(value, ensure_ascii=False)}" + f"  # {self.notes[key]}" * bool(self.notes[key])
+            f"  {key}: {json.dumps(value, ensure_ascii=False)}" + (f"  # {self.notes[key]}" if self.notes[key] else "")
             for key, value in self.entries.items()
         ]
         return [f"{name}:", *lines] if lines else []
@@ -173,4 +173,4 @@ def _why_no_variable(table: Table, name: str, situation: Codes | None, product: 
     if not guess.is_numbers(table, name):
         return "" if values.max() < _MOST_LEVELS else "it has too many different texts for a category"
     is_count = table.is_numeric(name) and bool((np.diff(table.numbers(name)) == 1).all())
-    return "it numbers the rows" * is_count
+    return "it numbers the rows" if is_count else ""

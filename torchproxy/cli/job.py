@@ -90,7 +90,7 @@ class Job:
 
         if start is not None:
             raise InputError("model.start does not apply to fine-tuning. Remove it, or set finetune: false.")
-        if given := [*self.fitting, *["starts"] * (self.config.model.starts is not None)]:
+        if given := [*self.fitting, *(["starts"] if self.config.model.starts is not None else [])]:
             raise InputError(f"With fine-tuning, set {listing(given)} in proxies.tuning, not in model.")
         inputs = (
             pd.DataFrame(self._placeholder(model), id_index(model.products)).add_prefix("taste")
@@ -129,9 +129,9 @@ class Job:
         if isinstance(self.data, ChoiceData) and model.specification.nests is None:
             require_one_of("method", fitting.get("method", "auto"), ("auto", "exact", "autograd"))
             fitting["method"] = "autograd"
-        layout = problem(model, self.data, proxies, self.gmm, **fitting).layout
+        parameter_map = problem(model, self.data, proxies, self.gmm, **fitting).parameter_map
         if self.config.model.start is not None and not torch.is_tensor(proxies):
-            assign(model, layout.all_names, self.config.model.start, required=())
+            assign(model, parameter_map.all_names, self.config.model.start, required=())
         _ = self.counterfactual_sizes, self.observed
         self.check_questions()
 

@@ -64,7 +64,7 @@ def for_the_command_line(message: str, flags: bool = False) -> str:
 
     def setting(key: str, value: str | None, full: str) -> str:
         if flags and key in ("encoding", "separator", "decimal", "sheet", "id", "product", "market", "agents", "count"):
-            return f"--{key}" + f" {value}" * bool(value)
+            return f"--{key}" + (f" {value}" if value else "")
         return full if value is None else f"{full}: {_as_yaml(value)}"
 
     def rewrite(match: re.Match[str]) -> str:

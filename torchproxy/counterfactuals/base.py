@@ -61,7 +61,7 @@ class Counterfactual:
     def describe(self) -> str:
         """What the values are, with the arguments that are not at their defaults."""
         given = _arguments(self)
-        return self.meaning + f" ({given})" * bool(given) + "."
+        return self.meaning + (f" ({given})" if given else "") + "."
 
     def project(self, corrected: Tensor, labels: pd.Index) -> Tensor | None:
         """The nearest valid probabilities, if the values are probabilities."""

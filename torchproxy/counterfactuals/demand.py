@@ -50,7 +50,7 @@ class Demand:
     @property
     def options(self) -> tuple[Hashable, ...]:
         """The products, then ``"outside"`` if there is an outside option."""
-        return self.products + (OUTSIDE,) * self.outside_option
+        return self.products + ((OUTSIDE,) if self.outside_option else ())
 
     @property
     def available(self) -> Tensor:

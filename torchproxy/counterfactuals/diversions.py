@@ -25,11 +25,11 @@ def diversions(system: ChoiceSystem, removed: Tensor) -> Tensor:
     place = torch.full((options,), -1).index_put_((removed,), torch.arange(len(removed)))
     flows = torch.zeros(len(removed), options, dtype=torch.float64)
     batch = system.batch
-    has_any = batch.shelves.sum((place[batch.shelves.option] >= 0).long()) > 0
+    has_any = batch.choice_sets.sum((place[batch.choice_sets.option] >= 0).long()) > 0
     if not (wanted := has_any & (batch.set_sizes > 1)).any():
         return flows
     add = _add_flows if system.specification.nests is None else _add_nested_flows
-    for part in compact_parts(system.facing(batch.rows(wanted).separately())):
+    for part in compact_parts(system.with_batch(batch.rows(wanted).separately())):
         size = max(_CELLS // part.batch.n_options, 1)
         for start in range(0, len(system.nodes), size):
             for chunk in chunks(replace(part, nodes=system.nodes.some(slice(start, start + size)))):

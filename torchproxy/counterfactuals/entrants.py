@@ -34,7 +34,7 @@ class _Part:
         """``[O]``: the consumers that each option loses to a product with these ``[N, Q]`` probabilities."""
         batch = self.system.batch
         lost = self.kernel.mean(batch.weight[:, None] * self.system.nodes.weights * chance)
-        return batch.shelves.option.bincount(lost, batch.n_options) if batch.sparse else lost.sum(0)
+        return batch.choice_sets.option.bincount(lost, batch.n_options) if batch.sparse else lost.sum(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +107,8 @@ class Entrants:
         system = part.system
         tastes = self.loadings @ system.nodes.points[:, len(system.specification.random) :].T
         by_person = self.slopes @ system.batch.demographics[:, : self.slopes.shape[1]].T
-        shelves = system.batch.shelves
-        of_consumer = shelves.variables[shelves.starts]
+        choice_sets = system.batch.choice_sets
+        of_consumer = choice_sets.variables[choice_sets.starts]
         for row in range(len(tastes)):
             odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
             own = {column: values[row] for column, values in self.variables.items()}

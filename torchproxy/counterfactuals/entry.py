@@ -129,9 +129,9 @@ def twin_entry(fit: Fit, rows: Tensor, proxies: Tensor, market: Hashable | None)
     model, system, batch, there = _consumers(fit, market)
     if len(system.batch) * len(system.nodes) > _QUICK_ROWS * _QUICK_NODES:
         nodes = turned_nodes(len(model.specification.random), model.rank, _QUICK_NODES, 0, proxies.device)
-        system = replace(system.facing(system.batch.thinned(_QUICK_ROWS)), nodes=nodes)
+        system = replace(system.with_batch(system.batch.thinned(_QUICK_ROWS)), nodes=nodes)
     distinct = batch.distinct()
-    values = dict(enumerate(product_means(model, distinct, distinct.rows.shelves.variables)[0][there, rows].T))
+    values = dict(enumerate(product_means(model, distinct, distinct.rows.choice_sets.variables)[0][there, rows].T))
     entrants = Entrants(system, proxies @ root(model.proxy_scale), proxies @ model.proxy_slopes.T, values, [])
     drawn = entrants.drawn(model.effects[there, rows])
     return drawn / drawn.sum(1, keepdim=True)
@@ -203,9 +203,9 @@ def _needed_terms(system: ChoiceSystem, values: Mapping[int, Tensor], wanted: Se
     spec = system.specification
     terms = [each for each in spec.terms.computed if each.name in wanted and each.column not in values]
     inputs = {source for each in terms for source in each.sources}
-    shelves = system.batch.shelves
-    differs = shelves.variables != shelves.variables[shelves.starts[shelves.row]]
-    varies = differs[shelves.option < len(spec.products)].any(0)
+    choice_sets = system.batch.choice_sets
+    differs = choice_sets.variables != choice_sets.variables[choice_sets.starts[choice_sets.row]]
+    varies = differs[choice_sets.option < len(spec.products)].any(0)
     needed = {spec.columns.index(name) for name in wanted} - {each.column for each in terms}
     if missing := sorted((needed | {own for own in inputs if varies[own]}) - set(values)):
         raise InputError(f"Give the new product's {listing(spec.columns[own] for own in missing)} in variables.")

@@ -50,13 +50,13 @@ class Popularity:
     ) -> None:
         spec = model.specification
         distinct = batch.distinct()
-        means, offers = (each[market] for each in product_means(model, distinct, distinct.rows.shelves.variables))
+        means, offers = (each[market] for each in product_means(model, distinct, distinct.rows.choice_sets.variables))
         used = [spec.columns.index(name) for name in spec.variables + spec.attributes]
         given = given | {term.column for term in spec.terms.computed if given & set(term.sources)}
         self._usual = {column: means[offers > 0, column].mean() for column in used}
         self.not_given = {column: value for column, value in self._usual.items() if column not in given}
         self._scale = root(model.proxy_scale)
-        self._few = system.facing(system.batch.thinned(_CONSUMERS))
+        self._few = system.with_batch(system.batch.thinned(_CONSUMERS))
         rows, self._features = as_if_new(fit, batch, offers > 0, self._scale)
         proxies = proxy_tensor(fit.proxies)[rows]
         values = self._usual_for(len(rows)) | {column: means[rows, column] for column in self.not_given}

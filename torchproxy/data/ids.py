@@ -109,6 +109,6 @@ def warn_of_case(ids: Iterable[Hashable], column: str) -> None:
     if twins := [own for own in spellings.values() if len(own) > 1]:
         warn(
             f"Column {column!r} has {listing(twins[0])}, which differ only in letter case"
-            + f", and {len(twins) - 1:,} more like them" * (len(twins) > 1)
+            + (f", and {len(twins) - 1:,} more like them" if len(twins) > 1 else "")
             + ". They count as different. If that is a slip in typing, make them the same."
         )

@@ -85,7 +85,7 @@ def simulate_cereal(
         proxies = proxies * (1 - noise) + (1 - proxies) * noise
     table["mushy"] = np.tile(proxies["mushy"], n_markets)
     plain = MarketData.from_long(table.assign(looks_mushy=table["mushy"] > 0.5))
-    extra = differentiation_instruments(plain, ["sugar", *["looks_mushy"] * proxy_instruments], "price")
+    extra = differentiation_instruments(plain, ["sugar", *(["looks_mushy"] if proxy_instruments else [])], "price")
     for index, values in enumerate(extra.to_numpy().T, len(plain.instruments)):
         table[f"demand_instruments{index}"] = values
     data = MarketData.from_long(table, agents=agents)

@@ -74,7 +74,9 @@ def simulate_sales(
     tastes = random.standard_normal((person[-1] + 1, loadings.shape[1]))[person]
     utility = effects[:-1] + PRICE * prices[store, day // 7] + tastes @ loadings[:-1].T
     bought = np.where(on_shelf[store, day // 7], utility + random.gumbel(size=utility.shape), -np.inf).argmax(1)
-    names = np.array([_STORES[at % len(_STORES)] + f" {at // len(_STORES) + 1}" * (stores > 6) for at in range(stores)])
+    names = np.array(
+        [_STORES[at % len(_STORES)] + (f" {at // len(_STORES) + 1}" if stores > 6 else "") for at in range(stores)]
+    )
     skus = products["SKU"].to_numpy()
     minutes = pd.to_timedelta(day * 1440 + random.integers(480, 1200, len(day)), "min")
     lines = {
@@ -107,7 +109,8 @@ def _catalogue(count: int, random: np.random.Generator) -> tuple[pd.DataFrame, n
     for at, (kind, place, brand) in enumerate(every[each] for each in order):
         flavours, price, about = _KINDS[kinds[kind]]
         name = f"{_BRANDS[brand]} {flavours[place]} {kinds[kind]}"
-        name += f", size {at // len(every) + 1}" * (count > len(every))
+        if count > len(every):
+            name += f", size {at // len(every) + 1}"
         premium = brand % 2
         price = round(price * (1 + 0.3 * premium) * random.uniform(0.9, 1.1), 1) - 0.01
         rows.append((f"SN{at + 1:04}", name, f"{about}. {'Small batch' if premium else 'Everyday value'}.", price))

@@ -20,7 +20,7 @@ from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.strength import WEAK
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
+from torchproxy.models.integration.selector import RANGE_IN_SD, RuleSelector
 from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.nests import LARGEST_RHO
 
@@ -59,8 +59,8 @@ def _no_constant(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | 
         return None
     count = len(model.specification.variables)
     if isinstance(batch, ChoiceBatch):
-        shelves = batch.distinct().rows.shelves
-        values = shelves.variables[shelves.option < len(model.products), :count]
+        choice_sets = batch.distinct().rows.choice_sets
+        values = choice_sets.variables[choice_sets.option < len(model.products), :count]
     else:
         values = batch.variables[:, :-1, :count][batch.offered]
     if count in dependent_columns(pad(values, (0, 1), value=1.0)):
@@ -128,10 +128,10 @@ def _separate_groups(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> st
     if not isinstance(batch, ChoiceBatch) or batch.outside_option or not model.has_product_effects:
         return None
     rows = batch.distinct().rows
-    shelves = rows.shelves
-    cell = (rows.market[shelves.row] * batch.n_options + shelves.option).numpy()
+    choice_sets = rows.choice_sets
+    cell = (rows.market[choice_sets.row] * batch.n_options + choice_sets.option).numpy()
     size = len(model.effects) * batch.n_options
-    links = coo_array((np.ones(len(cell), bool), (cell, cell[shelves.starts[shelves.row]])), (size, size))
+    links = coo_array((np.ones(len(cell), bool), (cell, cell[choice_sets.starts[choice_sets.row]])), (size, size))
     cells = np.flatnonzero(np.bincount(cell))
     leads = np.sort(cells[np.unique(connected_components(links, directed=False)[1][cells], return_index=True)[1]])
     market, product = np.divmod(leads, batch.n_options)
@@ -158,11 +158,13 @@ def _few_sets(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | Non
     has_tastes = model.rank or model.specification.random or model.specification.nests
     if not isinstance(batch, ChoiceBatch) or not has_tastes or batch.repeated or batch.counts is not None:
         return None
-    shelves = batch.distinct().rows.shelves
+    choice_sets = batch.distinct().rows.choice_sets
     # Equal sets get equal sums of these arbitrary numbers, and no others do.
     generator = torch.Generator().manual_seed(0)
-    codes = torch.rand(batch.n_options, 1 + shelves.variables.shape[1], dtype=torch.float64, generator=generator)
-    sets = len(shelves.sum((codes[shelves.option] * pad(shelves.variables, (1, 0), value=1.0)).sum(1)).unique())
+    codes = torch.rand(batch.n_options, 1 + choice_sets.variables.shape[1], dtype=torch.float64, generator=generator)
+    sets = len(
+        choice_sets.sum((codes[choice_sets.option] * pad(choice_sets.variables, (1, 0), value=1.0)).sum(1)).unique()
+    )
     if sets > min(FEW_SETS, len(batch) / _CHOICES_IN_A_SET):
         return None
     return (
@@ -175,7 +177,9 @@ def _few_sets(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | Non
 def _large_tastes(model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite) -> str | None:
     spec = model.specification
     loadings = pad(composite.loadings, (0, 0, 0, int(batch.outside_option)))
-    by_variable = composite.scales.norm(dim=1) * Spreads.measure(spec, model.integration, batch).ranges / RANGE_IN_SD
+    by_variable = (
+        composite.scales.norm(dim=1) * RuleSelector.measure(spec, model.integration, batch).ranges / RANGE_IN_SD
+    )
     normal = [name not in spec.signs for name in spec.random]
     variance = (loadings - loadings.mean(0)).square().sum(1).mean() + by_variable[normal].square().sum()
     if variance <= LARGEST_TASTE**2:

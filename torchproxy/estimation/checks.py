@@ -13,7 +13,7 @@ from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration.spreads import COLLAPSED, Spreads
+from torchproxy.models.integration.selector import COLLAPSED, RuleSelector
 from torchproxy.models.specification import Specification
 from torchproxy.tolerances import ROUNDING, TINY
 
@@ -86,11 +86,11 @@ def require_same_attributes(
             )
 
 
-def require_lognormal_signs(spreads: Spreads, composite: Composite) -> None:
+def require_lognormal_signs(selector: RuleSelector, composite: Composite) -> None:
     """A lognormal coefficient cannot cross zero, so where the data wants the other sign its log falls without end."""
-    spec = spreads.specification
+    spec = selector.specification
     # Two standard deviations up the log, all but a few people have a smaller coefficient.
-    largest = spreads.units(composite) * (2 * composite.scales.detach().norm(dim=1)).exp()
+    largest = selector.units(composite) * (2 * composite.scales.detach().norm(dim=1)).exp()
     for name, sign in spec.lognormal:
         if largest[spec.random.index(name)] < COLLAPSED:
             other = "positive" if sign == "negative" else "negative"

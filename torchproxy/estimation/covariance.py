@@ -12,7 +12,7 @@ from torchproxy.estimation.bounds import rho_at_bounds
 from torchproxy.estimation.checks import flat_directions, involved
 from torchproxy.estimation.optimize.newton import Vector
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration.spreads import Spreads, collapsed_tastes
+from torchproxy.models.integration.selector import RuleSelector, collapsed_tastes
 
 _CURVED = 1e-10
 
@@ -49,11 +49,11 @@ def inverse_curvature(curvature: Vector, transform: Vector) -> Vector:
 
 
 def collapsed_parameters(
-    spreads: Spreads, composite: Composite, proxies: pd.DataFrame, parameters: Sequence[str]
+    selector: RuleSelector, composite: Composite, proxies: pd.DataFrame, parameters: Sequence[str]
 ) -> tuple[tuple[str, ...], NDArray[np.bool_]]:
     """The names of the collapsed tastes, and which parameters are on a boundary, as their scales and a rho may be."""
-    spec = spreads.specification
-    outer, inner = collapsed_tastes(spreads, composite)
+    spec = selector.specification
+    outer, inner = collapsed_tastes(selector, composite)
     collapsed = []
     boundary = set(rho_at_bounds(spec, composite))
     for names, covariance, flat in (

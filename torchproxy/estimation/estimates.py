@@ -11,7 +11,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError
 from torchproxy.estimation.markets.settings import GMM
-from torchproxy.estimation.reports import Descent, IntegrationReport
+from torchproxy.estimation.reports import IntegrationReport, OptimizerReport
 from torchproxy.estimation.tuned import Tuned
 from torchproxy.models.base import DemandModel
 
@@ -34,7 +34,7 @@ class Estimates:
     tuning: Tuned | None = None
     gmm: GMM | None = None
     _utilities: pd.DataFrame | None = None
-    descent: Descent | None = None
+    descent: OptimizerReport | None = None
     starts: tuple[float, ...] = ()
 
     @property

@@ -11,13 +11,13 @@ import pandas as pd
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.newton import Outcome, Point, Vector
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
 from torchproxy.models.base import DemandModel
 from torchproxy.models.integration.rules import FINEST_LEVEL, USUAL_TOLERANCE, finer_level
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 
 Model = TypeVar("Model", bound=DemandModel)
 Data = TypeVar("Data", ChoiceData, MarketData)
@@ -44,8 +44,8 @@ class Solution:
 class Estimator(ABC, Generic[Model, Data]):
     """One estimation problem. It works on its own copy of the model, on the CPU."""
 
-    layout: Layout
-    spreads: Spreads
+    parameter_map: ParameterMap
+    selector: RuleSelector
 
     def __init__(self, model: Model, data: Data, proxies: pd.DataFrame) -> None:
         self.model = copy.deepcopy(model).cpu().requires_grad_(False)

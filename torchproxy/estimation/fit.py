@@ -100,7 +100,7 @@ def estimate(
         model = bound_model(model, data)
         check_start(model.specification, start)
         task = problem(model, data, proxies, gmm, method, effect_penalty)
-        if starts == 1 or (start is not None and starts is None) or not task.layout.is_scale.any():
+        if starts == 1 or (start is not None and starts is None) or not task.parameter_map.is_scale.any():
             return task.run(start, max_iterations)
         # A second step's weights depend on the first step, so only first steps can be compared.
         first_step = None if gmm is None else replace(gmm, steps=1)

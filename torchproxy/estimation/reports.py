@@ -54,7 +54,7 @@ class IntegrationReport:
 
 
 @dataclass(frozen=True)
-class Descent:
+class OptimizerReport:
     """How a fit by autograd ended.
 
     Attributes:
@@ -73,7 +73,7 @@ class Descent:
     def __str__(self) -> str:
         if math.isnan(self.next_step):
             return "The estimates are posterior means. Standard errors take the tuned proxies as known"
-        penalised = f", with effect_penalty {self.effect_penalty:g}" * (self.effect_penalty > 0)
+        penalised = f", with effect_penalty {self.effect_penalty:g}" if self.effect_penalty > 0 else ""
         return (
             f"By autograd{penalised}: another step moves no estimate by more than {self.next_step:.1g} standard errors"
         )

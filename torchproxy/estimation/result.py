@@ -175,19 +175,24 @@ class Fit(Estimates):
         """The lines that are printed above the coefficient table."""
         rule = self.integration
         value = f"GMM objective {self.objective:.4f}" if self.gmm else f"Log-likelihood {self.log_likelihood:.3f}"
-        error = f"; a finer rule changes the objective by {rule.objective_error:.1e}" * (rule.error > 0)
+        error = f"; a finer rule changes the objective by {rule.objective_error:.1e}" if rule.error > 0 else ""
         lines = [f"Fit to {self.data!r}", f"{value}: {self.message}", f"Integration: {rule.nodes:,} nodes{error}"]
         if self.descent is not None:
-            lines[-1] += f", and an estimate by {rule.shift:.1g} standard errors" * (rule.shift > 0)
+            if rule.shift > 0:
+                lines[-1] += f", and an estimate by {rule.shift:.1g} standard errors"
             lines.append(str(self.descent))
-        lines += ["Standard errors are worked out when asked for, by to_frame()"] * (self.known_covariance is None)
-        lines += [f"Variance collapsed to zero: {', '.join(self.collapsed)}"] * bool(self.collapsed)
+        if self.known_covariance is None:
+            lines.append("Standard errors are worked out when asked for, by to_frame()")
+        if self.collapsed:
+            lines.append(f"Variance collapsed to zero: {', '.join(self.collapsed)}")
         if fixed := self._model.specification.fixed:
             lines.append(f"Held fixed: {', '.join(f'{name} = {value:g}' for name, value in fixed)}")
         if self.first_stage:
             lines.append(f"First-stage F: {', '.join(f'{name} {own:,.1f}' for name, own in self.first_stage.items())}")
-        lines += [str(self.overidentification)] * (self.overidentification is not None)
-        lines += [self.disagreement] * bool(self.disagreement)
+        if self.overidentification is not None:
+            lines.append(str(self.overidentification))
+        if self.disagreement:
+            lines.append(self.disagreement)
         if self.tuning is not None:
             lines.append(str(self.tuning))
         if (sales := getattr(self.data, "sales", None)) is not None:

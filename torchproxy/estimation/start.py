@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from torchproxy.estimation.layout import scale_map
 from torchproxy.estimation.optimize.newton import Vector
+from torchproxy.estimation.parameter_map import scale_map
 from torchproxy.models.base import DemandModel
 
 START = 0.5

@@ -153,12 +153,13 @@ class Tuned:
             )
         if not self.epochs:
             kept = "Fine-tuning did not clearly improve the held-out fit, so the starting proxies were kept"
-            return kept + f". Their held-out gain is {over_logit}" * bool(over_logit)
+            return kept + (f". Their held-out gain is {over_logit}" if over_logit else "")
         text = f"Fine-tuned for {self.epochs} epoch{'s' * (self.epochs > 1)}"
-        text += " on sampled nodes" * (self.sampled is not None)
+        if self.sampled is not None:
+            text += " on sampled nodes"
         active = [f"{name} {value:g}" for name, value in self.penalties.items() if 0 < value < math.inf]
         learned = self.sampled is not None and self.sampled.learned
         text += " with a learned prior" if learned else f" with {' and '.join(active) or 'no penalty'}"
         if self.held_out_gain is not None:
             text += f"; held-out gain {self.held_out_gain:.1f} over the starting proxies"
-        return text + f", and {over_logit}" * bool(over_logit)
+        return text + (f", and {over_logit}" if over_logit else "")

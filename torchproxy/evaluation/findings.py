@@ -93,8 +93,8 @@ def _thin_substitution(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _doubtful_errors(evidence: Evidence) -> Iterator[Finding]:
-    if evidence.expansion is not None and evidence.expansion.caution is not None:
-        yield Finding("problem", evidence.expansion.caution)
+    if evidence.estimator is not None and evidence.estimator.caution is not None:
+        yield Finding("problem", evidence.estimator.caution)
 
 
 def _missing_taste(evidence: Evidence) -> Iterator[Finding]:
@@ -135,9 +135,9 @@ def _power_figures(detectable: float) -> str:
 def _few_observations(evidence: Evidence) -> Iterator[Finding]:
     """A threshold above the sample size passes an error as large as the noise of one person's or market's data."""
     found = evidence.lm1
-    if found is None or evidence.expansion is None or not found.passed:
+    if found is None or evidence.estimator is None or not found.passed:
         return
-    size = evidence.expansion.sample_size
+    size = evidence.estimator.sample_size
     if found.threshold >= size:
         text = "The data is too thin for a model of this size: even estimates far from the truth could pass its check."
         figures = (
@@ -190,7 +190,7 @@ def _ready_made_columns(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _extension(evidence: Evidence) -> Iterator[Finding]:
-    method = "exact" if evidence.expansion is None else evidence.expansion.method
+    method = "exact" if evidence.estimator is None else evidence.estimator.method
     tested = "It has been tested in simulations, and the paper's theory does not cover it."
     if method == "regularised":
         text = (

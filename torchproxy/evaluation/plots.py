@@ -131,7 +131,7 @@ def plot_substitution(result: Result, observed: Source | None = None, *, names: 
         matrices["Observed"] = counts.div(counts.sum(axis=1), axis=0)
     first = min(len(rows), _MOST_ON_AN_AXIS)
     drawn = np.sort(np.argsort(-matrices["Naive"].to_numpy()[:first, : len(products)].sum(0))[:_MOST_ON_AN_AXIS])
-    part = f": the {len(drawn)} of {len(products):,} that get the most" * (len(drawn) < len(products))
+    part = f": the {len(drawn)} of {len(products):,} that get the most" if len(drawn) < len(products) else ""
     rows = rows[:first]
     products = [products[column] for column in drawn]
     own = np.array([[one == other for other in products] for one in rows])
@@ -184,7 +184,7 @@ def _maps(maps: dict[str, pd.DataFrame], names: Names | None) -> Figure:
         return _one_proxy(maps)
     large = len(final) > 30
     named = _spread_out(final.iloc[:, :2], _MOST_LABELS)
-    part = f" ({len(named)} of {len(final):,} products are named)" * (len(named) < len(final))
+    part = f" ({len(named)} of {len(final):,} products are named)" if len(named) < len(final) else ""
     figure = _figure(12, 9 * len(maps)) if large else _figure(5.5 * len(maps), 4.6)
     for index, (title, proxies) in enumerate(maps.items(), 1):
         axes = _tidy(figure.add_subplot(*((len(maps), 1) if large else (1, len(maps))), index))
@@ -222,7 +222,7 @@ def _one_proxy(maps: dict[str, pd.DataFrame]) -> Figure:
     for (title, proxies), color in zip(reversed(maps.items()), (CORRECTED, NAIVE), strict=False):
         axes.plot(proxies.iloc[rows, 0], range(len(final)), "o", color=color, label=title)
     axes.set_yticks(range(len(final)), list(map(_text, final.index)), fontsize=8)
-    part = f"{len(final)} of {len(whole):,} products" * (len(final) < len(whole))
+    part = f"{len(final)} of {len(whole):,} products" if len(final) < len(whole) else ""
     axes.set(title=part, xlabel=_text(final.name), ylim=(-1, len(final)))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

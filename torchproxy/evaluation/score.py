@@ -79,9 +79,9 @@ def _plain_logit(fit: Fit, data: ChoiceData) -> MixedLogit:
 def _by_person(model: MixedLogit, batch: ChoiceBatch, proxies: Tensor | None) -> dict[str, Tensor]:
     """For each row of the result, the ``[P]`` sums of log-probabilities."""
     first = batch.rows(batch.first)
-    first = first.but(choices_per_person=len(first) / first.n_people)
-    pairs = batch.but(person=batch.first.cumsum(0) - 1, choices_per_person=len(batch) / len(first))
-    with model.using(model.system(pairs, proxies).nodes.quick()):  # One rule for both, so that its errors cancel.
+    first = first.replace(choices_per_person=len(first) / first.n_people)
+    pairs = batch.replace(person=batch.first.cumsum(0) - 1, choices_per_person=len(batch) / len(first))
+    with model.using(model.system(pairs, proxies).nodes.in_float32()):  # One rule for both, so that its errors cancel.
         alone = model.log_likelihood(first.separately(), proxies)
         both = model.log_likelihood(pairs, proxies) if pairs.repeated else None
     found = {"first": first.sum_by_person(alone)}

@@ -85,7 +85,7 @@ def _of_choices(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]
     model = predicting_model(fit)
     batch = fit.data.batch(model)
     system = model.system(batch.rows(batch.first).separately().distinct().rows, proxy_tensor(fit.proxies))
-    system = replace(system, nodes=system.nodes.quick())
+    system = replace(system, nodes=system.nodes.in_float32())
     for block in torch.tensor(removed).split(max(_BLOCK_VALUES // len(model.products), 1)):
         yield block, diversions(system, block)
 

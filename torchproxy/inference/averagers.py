@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from torchproxy.counterfactuals.base import Counterfactual, Sample
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.errors import InputError
-from torchproxy.inference.averaging import Averager, Function
+from torchproxy.inference.averaging import CounterfactualMean, Function
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.substitution import ShelfAverager
+from torchproxy.inference.choices.substitution import SubstitutionMean
 from torchproxy.inference.expansion import Demands
 
 
@@ -30,19 +30,19 @@ def as_counterfactual(given: Function) -> Counterfactual:
     return given if isinstance(given, Counterfactual) else Own(given)
 
 
-def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> Averager:
+def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> CounterfactualMean:
     """If ``quick``, Sobol points may work in single precision."""
     market = getattr(counterfactual, "market", None)
     if market is not None and type(counterfactual).__module__.startswith("torchproxy."):  # Others may need all rows.
         demands = demands.within(market)
     demands = demands.merged()
     function = counterfactual.prepare(demands.sample)
-    on_shelves = (
+    on_choice_sets = (
         isinstance(demands, ChoiceDemands)
         and (quick or demands.system.batch.sparse)
         and demands.model.specification.nests is None
     )
-    if on_shelves and type(function) in (SecondChoice, Diversion):  # A subclass may compute something else.
+    if on_choice_sets and type(function) in (SecondChoice, Diversion):  # A subclass may compute something else.
         assert isinstance(function, SecondChoice | Diversion) and isinstance(demands, ChoiceDemands)
-        return ShelfAverager(function, demands, quick)
-    return Averager(function, demands, built_in=not isinstance(counterfactual, Own))
+        return SubstitutionMean(function, demands, quick)
+    return CounterfactualMean(function, demands, built_in=not isinstance(counterfactual, Own))

@@ -12,7 +12,7 @@ from torchproxy.counterfactuals.base import Counterfactual, Labelled, Output, as
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
-from torchproxy.inference.expansion import Blocks, Demands, Expansion, Part
+from torchproxy.inference.expansion import Blocks, DebiasedEstimator, Demands, Part
 from torchproxy.models.differentiate import jacobian
 from torchproxy.progress import tracked
 from torchproxy.tolerances import ROUNDING
@@ -33,7 +33,7 @@ _MISMATCH = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """``gradient`` is in the expansion's coordinates. ``deviations`` has each unit's part in the mean's error.
+    """``gradient`` is in the estimator's coordinates. ``deviations`` has each unit's part in the mean's error.
 
     ``applies`` marks which of the counterfactual's own values are here.
     """
@@ -81,7 +81,7 @@ def ratio(total: Tensor, mass: Tensor) -> Tensor:
     return total / torch.where(mass == 0, 1.0, mass)
 
 
-class Averager:
+class CounterfactualMean:
     """By autograd, for any counterfactual."""
 
     def __init__(self, function: Function, demands: Demands, built_in: bool) -> None:
@@ -97,7 +97,7 @@ class Averager:
         """``[V]``: the means over a few rows. A value that applies to none of them is zero."""
         return ratio(*totals(self.function, self.demands.probe(finer, _PROBE_ROWS), vector))
 
-    def in_float64(self) -> "Averager":
+    def in_float64(self) -> "CounterfactualMean":
         """For finite differences."""
         return self
 
@@ -111,21 +111,23 @@ class Averager:
         """About how many multiplications ``average`` takes."""
         return min(len(self.labels), len(self.demands.vector)) * self.demands.work
 
-    def average(self, expansion: Expansion) -> Average:
-        return _average(self.function, self.labels, self.demands, expansion, self.built_in)
+    def average(self, estimator: DebiasedEstimator) -> Average:
+        return _average(self.function, self.labels, self.demands, estimator, self.built_in)
 
 
 def _all_parts(demands: Demands, values: int, name: str) -> Iterator[Part]:
     return tracked(name, demands.parts(values), demands.rows, lambda part: len(part.weights))
 
 
-def _average(function: Function, labels: pd.Index, demands: Demands, expansion: Expansion, built_in: bool) -> Average:
-    vector = expansion.vector
-    moves = expansion.size + len(expansion.flats)
+def _average(
+    function: Function, labels: pd.Index, demands: Demands, estimator: DebiasedEstimator, built_in: bool
+) -> Average:
+    vector = estimator.vector
+    moves = estimator.size + len(estimator.null_directions)
     total, mass = vector.new_zeros(2, len(labels))
     total_gradient = vector.new_zeros(len(labels), moves)
     mass_gradient = 0.0
-    directions = expansion.directions() if isinstance(function, SecondChoice) else None
+    directions = estimator.directions() if isinstance(function, SecondChoice) else None
     aggregate = directions is not None and isinstance(function, SecondChoice) and function.aggregate
     centre = ratio(*totals(function, _all_parts(demands, len(labels), "values"), vector)) if aggregate else None
     kept: list[tuple[Tensor, Tensor, Part]] | None = []
@@ -135,11 +137,11 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
             assert isinstance(function, SecondChoice)
             output, gradient = function.with_gradient(part.demand(vector), directions, part.weights, centre)
             values, weights = weighted(output, part)
-            total_gradient[:, : expansion.size] += gradient
+            total_gradient[:, : estimator.size] += gradient
         else:
             step = vector.new_zeros(moves, requires_grad=True)
             with torch.enable_grad():
-                output = call(function, part, vector + expansion.move(step))
+                output = call(function, part, vector + estimator.move(step))
                 values, weights = weighted(output, part)
                 total_gradient += _jacobian((values * weights).sum(0), step)
                 if weights.requires_grad:
@@ -160,7 +162,7 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
     mass = torch.where(applies, mass, 1.0)
     mean = total / mass
     gradient = (total_gradient - mean[:, None] * mass_gradient) / mass[:, None]
-    check_gradient(mean, gradient, labels, expansion)
+    check_gradient(mean, gradient, labels, estimator)
 
     def deviations() -> Iterator[Tensor]:
         again = ((*weighted(call(function, part, vector), part), part) for part in demands.parts(len(labels)))
@@ -171,7 +173,7 @@ def _average(function: Function, labels: pd.Index, demands: Demands, expansion: 
             yield (rows if units == len(rows) else rows.new_zeros(units, rows.shape[1]).index_add_(0, part.unit, rows))
 
     shown = labels if applies.all() else labels[applies.numpy()]
-    return Average(shown, mean[applies], gradient[applies, : expansion.size], deviations, applies)
+    return Average(shown, mean[applies], gradient[applies, : estimator.size], deviations, applies)
 
 
 def applicable(mass: Tensor, labels: pd.Index, explicit: bool) -> Tensor:
@@ -193,7 +195,7 @@ def _jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
 
 
 def check_gradient(
-    mean: Tensor, gradient: Tensor, labels: pd.Index, expansion: Expansion, tolerance: float = 1e-6
+    mean: Tensor, gradient: Tensor, labels: pd.Index, estimator: DebiasedEstimator, tolerance: float = 1e-6
 ) -> None:
     bad = ~(mean.isfinite() & gradient.isfinite().all(1))
     if bad.any():
@@ -202,19 +204,21 @@ def check_gradient(
             f"The counterfactual or its derivative is not finite{which}. If it divides by the share of a product "
             "that some consumers lack, keep the divisor away from zero there and pass weights in tp.Labelled."
         )
-    inside, along_flats = gradient.tensor_split([expansion.size], 1)
+    inside, along_flats = gradient.tensor_split([estimator.size], 1)
     scale = inside.norm(dim=1) + mean.abs()
-    for (reason, _), slope in zip(expansion.flats, along_flats.T, strict=True):
+    for (reason, _), slope in zip(estimator.null_directions, along_flats.T, strict=True):
         if (slope.abs() > tolerance * scale + ROUNDING).any():
             raise IdentificationError(f"The counterfactual is not identified: it depends on {reason}.")
 
 
-def check_derivative(function: Function, expansion: Expansion) -> None:
+def check_derivative(function: Function, estimator: DebiasedEstimator) -> None:
     """Compare autograd with a finite difference, to catch a user's function that cuts part of the graph."""
-    part = next(expansion.demands.probe(finer=False, rows=_CHECKED_ROWS))
-    vector = expansion.vector
+    part = next(estimator.demands.probe(finer=False, rows=_CHECKED_ROWS))
+    vector = estimator.vector
     move = (
-        expansion.move(pad(torch.arange(1.0, expansion.size + 1, dtype=vector.dtype).cos(), (0, len(expansion.flats))))
+        estimator.move(
+            pad(torch.arange(1.0, estimator.size + 1, dtype=vector.dtype).cos(), (0, len(estimator.null_directions)))
+        )
         * _DIFFERENCE
     )
 

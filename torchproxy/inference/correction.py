@@ -11,12 +11,12 @@ from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.averagers import Own, as_counterfactual, averager
-from torchproxy.inference.averaging import Averager, Function, check_derivative, labels_of, ratio
+from torchproxy.inference.averaging import CounterfactualMean, Function, check_derivative, labels_of, ratio
 from torchproxy.inference.choices.accuracy import small_move, sufficient_rule
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.expansion import ChoiceExpansion
+from torchproxy.inference.choices.expansion import ChoiceEstimator
 from torchproxy.inference.expand import expand, settled
-from torchproxy.inference.expansion import BiasCorrection, Expansion, WhitenedExpansion
+from torchproxy.inference.expansion import BiasCorrection, DebiasedEstimator, WhitenedEstimator
 from torchproxy.inference.naive import plug_in
 from torchproxy.inference.result import Result, standard_errors
 from torchproxy.limits import most_regularised_values
@@ -54,13 +54,13 @@ def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: boo
             labels_of(asked.prepare(demands.sample), demands)
 
     with torch.inference_mode(False):
-        expansion = expand(fit, method, try_on_a_few_rows)
+        estimator = expand(fit, method, try_on_a_few_rows)
         if se and isinstance(asked, Own):
-            check_derivative(asked.function, expansion)
-        if isinstance(expansion, ChoiceExpansion):
-            result, holds = _for_choices(fit, asked, expansion, se)
+            check_derivative(asked.function, estimator)
+        if isinstance(estimator, ChoiceEstimator):
+            result, holds = _for_choices(fit, asked, estimator, se)
         elif se:
-            result, holds = _for_markets(fit, asked, settled(expansion))
+            result, holds = _for_markets(fit, asked, settled(estimator))
         else:
             raise InputError(
                 "se=False is for individual choices. With market shares the standard errors cost nothing more."
@@ -73,53 +73,53 @@ def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: boo
     return result
 
 
-def _for_choices(fit: Fit, asked: Counterfactual, expansion: ChoiceExpansion, se: bool) -> tuple[Result, bool]:
+def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se: bool) -> tuple[Result, bool]:
     """The result, and whether its integration error is small. Gradients are taken under the first rule."""
 
-    def under(own: ChoiceExpansion) -> Averager:
+    def under(own: ChoiceEstimator) -> CounterfactualMean:
         return averager(asked, own.demands, quick=own.method == "regularised")
 
-    averaging = under(expansion)
+    averaging = under(estimator)
     if se:
-        _check_size(averaging, expansion)
-        found = averaging.average(expansion)
+        _check_size(averaging, estimator)
+        found = averaging.average(estimator)
         labels, naive, applies = found.labels, found.mean, found.applies
     else:
-        labels, naive, applies = plug_in(averaging, expansion.flats)
-    rule = sufficient_rule(expansion, averaging, under, partial(_is_small, fit, expansion))
-    if rule.expansion is not expansion:
-        naive = ratio(*rule.averaging.totals(expansion.vector))[applies]
+        labels, naive, applies = plug_in(averaging, estimator.null_directions)
+    rule = sufficient_rule(estimator, averaging, under, partial(_is_small, fit, estimator))
+    if rule.estimator is not estimator:
+        naive = ratio(*rule.averaging.totals(estimator.vector))[applies]
     if se:
-        correction = rule.expansion.adjust(found.gradient, averaging.demands.by_unit(found.deviations))
+        correction = rule.estimator.adjust(found.gradient, averaging.demands.by_unit(found.deviations))
     else:
         # Every corrected value is one directional derivative, along the step that the score calls for.
-        move, length = small_move(expansion, rule.expansion.score)
+        move, length = small_move(estimator, rule.estimator.score)
         precise = averaging.in_float64()
-        after, before = (ratio(*precise.totals(expansion.vector + own))[applies] for own in (move, -move))
+        after, before = (ratio(*precise.totals(estimator.vector + own))[applies] for own in (move, -move))
         correction = BiasCorrection((after - before) * length / 2, _no_errors, _no_errors)
-    result = _result(fit, asked, expansion, labels, naive, correction, rule.error[applies])
-    return result, rule.holds or (se and _is_small(fit, expansion, rule.error[applies], result._se, naive))
+    result = _result(fit, asked, estimator, labels, naive, correction, rule.error[applies])
+    return result, rule.holds or (se and _is_small(fit, estimator, rule.error[applies], result._se, naive))
 
 
-def _for_markets(fit: Fit, asked: Counterfactual, expansion: Expansion) -> tuple[Result, bool]:
+def _for_markets(fit: Fit, asked: Counterfactual, estimator: DebiasedEstimator) -> tuple[Result, bool]:
     while True:
-        assert isinstance(expansion, WhitenedExpansion)
-        averaging = averager(asked, expansion.demands, quick=False)
-        found = averaging.average(expansion)
-        correction = expansion.adjust(found.gradient, found.deviations)
-        error = averaging.integration_error()[found.applies] + found.gradient @ expansion.score_error
-        result = _result(fit, asked, expansion, found.labels, found.mean, correction, error)
-        holds = _is_small(fit, expansion, error, result._se, found.mean)
-        finer = None if holds else expansion.refined()
+        assert isinstance(estimator, WhitenedEstimator)
+        averaging = averager(asked, estimator.demands, quick=False)
+        found = averaging.average(estimator)
+        correction = estimator.adjust(found.gradient, found.deviations)
+        error = averaging.integration_error()[found.applies] + found.gradient @ estimator.score_error
+        result = _result(fit, asked, estimator, found.labels, found.mean, correction, error)
+        holds = _is_small(fit, estimator, error, result._se, found.mean)
+        finer = None if holds else estimator.refined()
         if finer is None:
             return result, holds
-        expansion = finer
+        estimator = finer
 
 
 def _result(
     fit: Fit,
     asked: Counterfactual,
-    expansion: Expansion,
+    estimator: DebiasedEstimator,
     labels: pd.Index,
     naive: Tensor,
     correction: BiasCorrection,
@@ -135,11 +135,11 @@ def _result(
         _projected=asked.project(corrected, labels),
         _influence=correction.influence,
         _root=correction.root,
-        _units=expansion.units,
+        _units=estimator.units,
         fit=fit,
         integration_error=float(error.abs().max()),
         description=asked.describe(),
-        method=expansion.method,
+        method=estimator.method,
         counterfactual=asked,
     )
 
@@ -148,22 +148,22 @@ def _no_errors() -> Iterator[Tensor]:
     raise InputError("This result has no standard errors. Leave out se=False.")
 
 
-def _is_small(fit: Fit, expansion: Expansion, error: Tensor, se: Tensor, values: Tensor) -> bool:
-    rule = "simulated" if expansion.simulated else "loose" if fit.model.integration.loose else "product"
+def _is_small(fit: Fit, estimator: DebiasedEstimator, error: Tensor, se: Tensor, values: Tensor) -> bool:
+    rule = "simulated" if estimator.simulated else "loose" if fit.model.integration.loose else "product"
     excess = (error / (_ALLOWED[rule] * se + _RELATIVE_ERROR * values.abs() + _ABSOLUTE_ERROR)).abs()
-    if expansion.simulated and isinstance(expansion, ChoiceExpansion):
+    if estimator.simulated and isinstance(estimator, ChoiceEstimator):
         # Sobol errors are random, so the largest of thousands says little about the rule.
         return bool(excess.square().sum() <= excess.count_nonzero())
     return bool(excess.max() <= 1)
 
 
-def _check_size(averaging: Averager, expansion: ChoiceExpansion) -> None:
+def _check_size(averaging: CounterfactualMean, estimator: ChoiceEstimator) -> None:
     values = len(averaging.labels)
-    size = len(expansion.vector)
+    size = len(estimator.vector)
     advice = (
         "Ask about fewer products or about groups of them, or take the values alone from tp.correct(..., se=False) "
         "or tp.naive."
     )
-    if expansion.method == "regularised" and values > most_regularised_values(size):
+    if estimator.method == "regularised" and values > most_regularised_values(size):
         raise InputError(f"Standard errors for {values:,} values are out of reach with {size:,} parameters. {advice}")
     warn_if_long(f"Standard errors for {values:,} values", averaging.gradient_work(), advice)

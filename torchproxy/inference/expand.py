@@ -1,4 +1,4 @@
-"""One expansion for each fit and method, kept for as long as the fit lives."""
+"""One debiased estimator for each fit and method, kept for as long as the fit lives."""
 
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
@@ -9,10 +9,10 @@ from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.histories import HistoryExpansion, history_work
-from torchproxy.inference.choices.pairwise import PairExpansion
-from torchproxy.inference.expansion import Expansion
-from torchproxy.inference.markets.expansion import MarketExpansion
+from torchproxy.inference.choices.histories import HistoryEstimator, history_work
+from torchproxy.inference.choices.pairwise import PairwiseEstimator
+from torchproxy.inference.expansion import DebiasedEstimator
+from torchproxy.inference.markets.expansion import MarketEstimator
 from torchproxy.limits import LIMITS, check_limit
 from torchproxy.progress import warn_if_long
 from torchproxy.threads import quiet_numpy
@@ -28,37 +28,37 @@ _EXACT_WORK = 2e12
 _MOST_WITHOUT_RIDGE = 500
 """With more effects and loadings, too few pairs can be drawn to determine them all."""
 
-_EXPANSIONS: WeakKeyDictionary[Fit, dict[str, Expansion]] = WeakKeyDictionary()
+_ESTIMATORS: WeakKeyDictionary[Fit, dict[str, DebiasedEstimator]] = WeakKeyDictionary()
 
 Check = Callable[[ChoiceDemands], object] | None
 
 
 @quiet_numpy()
-def expand(fit: Fit, method: str = "auto", before: Check = None) -> Expansion:
+def expand(fit: Fit, method: str = "auto", before: Check = None) -> DebiasedEstimator:
     """``before`` is called ahead of the costly work on individual choices, to refuse what would waste it."""
     require_fit(fit)
     require_one_of("method", method, METHODS)
     if fit.status == "failed":
         warn("The fit did not converge. The correction holds only near the truth, so check LM1 before relying on it.")
-    known = _EXPANSIONS.setdefault(fit, {})
+    known = _ESTIMATORS.setdefault(fit, {})
     if method not in known:
         if isinstance(fit.data, ChoiceData):
-            expansion = _for_choices(ChoiceDemands(fit), method, before, known)
+            estimator = _for_choices(ChoiceDemands(fit), method, before, known)
         elif method in ("auto", "exact"):
-            expansion = known.get("exact") or settled(MarketExpansion(fit))
+            estimator = known.get("exact") or settled(MarketEstimator(fit))
         else:
             raise InputError(f"The {method} correction is for individual choices.")
-        if expansion.caution is not None:
-            warn(expansion.caution)
-        known[method] = known[expansion.method] = expansion
+        if estimator.caution is not None:
+            warn(estimator.caution)
+        known[method] = known[estimator.method] = estimator
     return known[method]
 
 
-def settled(expansion: Expansion) -> Expansion:
+def settled(estimator: DebiasedEstimator) -> DebiasedEstimator:
     """Under a rule that is fine enough for the whole score, which the diagnostics need and one value may not."""
-    while not expansion.holds() and (finer := expansion.refined()) is not None:
-        expansion = finer
-    return expansion
+    while not estimator.is_accurate() and (finer := estimator.refined()) is not None:
+        estimator = finer
+    return estimator
 
 
 def require_fit(fit: Fit) -> None:
@@ -66,7 +66,9 @@ def require_fit(fit: Fit) -> None:
         raise InputError(f"Pass a Fit, from tp.fit, tp.finetune or tp.fit_at, not a {type(fit).__name__}.")
 
 
-def _for_choices(demands: ChoiceDemands, method: str, before: Check, known: dict[str, Expansion]) -> Expansion:
+def _for_choices(
+    demands: ChoiceDemands, method: str, before: Check, known: dict[str, DebiasedEstimator]
+) -> DebiasedEstimator:
     *preferred, last = _suitable(demands) if method == "auto" else [method]
     for name in preferred:
         try:
@@ -97,7 +99,7 @@ def _suitable(demands: ChoiceDemands) -> list[str]:
     return ["pairs", "exact"] if model.n_product_parameters <= _MOST_WITHOUT_RIDGE else ["regularised"]
 
 
-def _build(demands: ChoiceDemands, method: str, before: Check) -> Expansion:
+def _build(demands: ChoiceDemands, method: str, before: Check) -> DebiasedEstimator:
     batch = demands.system.batch
     if method == "pairs" and demands.longest_history == 1:
         method = "exact"
@@ -106,16 +108,16 @@ def _build(demands: ChoiceDemands, method: str, before: Check) -> Expansion:
     if method != "exact" and batch.counts is not None:
         raise InputError(f"The {method} correction cannot use counted second choices. Give each person's instead.")
     if method == "regularised":
-        return PairExpansion(demands.for_pairs(), regularised=True)
+        return PairwiseEstimator(demands.for_pairs(), regularised=True)
     demands.model.check_exact_size("A correction without a ridge, like its diagnostics,")
     if before is not None:
         before(demands)
     if method == "pairs":
-        expansion = PairExpansion(demands.for_pairs(), regularised=False)
-        _ = expansion.solver  # It refuses what the data cannot determine.
-        return expansion
+        estimator = PairwiseEstimator(demands.for_pairs(), regularised=False)
+        _ = estimator.solver  # It refuses what the data cannot determine.
+        return estimator
     advice = "Use method='regularised', or fewer people."
     if batch.shared is not None:
         check_limit("rows of purchases joined to offers", int(batch.set_sizes.sum()), advice)
     warn_if_long("The paper's correction", history_work(demands), advice)
-    return HistoryExpansion(demands)
+    return HistoryEstimator(demands)

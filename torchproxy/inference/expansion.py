@@ -107,14 +107,14 @@ class Demands(ABC):
         return torch.stack([weights @ demand.shares() for demand, weights in self.sample()]).sum(0)
 
 
-class Expansion(ABC):
+class DebiasedEstimator(ABC):
     """A fit's estimating equations, expanded to first order in the composite parameter.
 
     Attributes:
         demands: What counterfactuals are averaged over.
         method: As in ``Result``.
         dim: The number of identified directions of the composite parameter.
-        flats: Directions that move no probability, each with what it means.
+        null_directions: Directions that move no probability, each with what it means.
         score: The step that the correction takes, in the coordinates of ``move``.
         units: The labels of the rows of an influence matrix.
         sample_size: The paper's ``n`` or ``T``.
@@ -124,7 +124,7 @@ class Expansion(ABC):
 
     demands: Demands
     method = "exact"
-    flats: list[tuple[str, Tensor]]
+    null_directions: list[tuple[str, Tensor]]
     score: Tensor
     units: pd.Index
     sample_size: int
@@ -150,15 +150,15 @@ class Expansion(ABC):
 
     @abstractmethod
     def along(self, gradient: Tensor) -> Tensor:
-        """``[V, size + flats]`` from a gradient in the entries of the composite parameter."""
+        """``[V, size + null_directions]`` from a gradient in the entries of the composite parameter."""
 
     @abstractmethod
-    def holds(self) -> bool:
+    def is_accurate(self) -> bool:
         """Whether a finer rule would move no corrected value by a noticeable part of its standard error."""
 
     @abstractmethod
-    def refined(self) -> "Expansion | None":
-        """The expansion under the next finer rule, if one is allowed."""
+    def refined(self) -> "DebiasedEstimator | None":
+        """The estimator under the next finer rule, if one is allowed."""
 
     @abstractmethod
     def adjust(self, gradient: Tensor, deviations: Blocks) -> BiasCorrection:
@@ -176,7 +176,7 @@ class Expansion(ABC):
         return None
 
 
-class WhitenedExpansion(Expansion):
+class WhitenedEstimator(DebiasedEstimator):
     """In coordinates where the squared length of ``score`` is its LM1.
 
     Attributes:
@@ -198,7 +198,7 @@ class WhitenedExpansion(Expansion):
     @cached_property
     def moves(self) -> Tensor:
         """The columns of ``basis``, then the flat directions."""
-        return torch.cat([self.basis, *(flat[:, None] for _, flat in self.flats)], 1)
+        return torch.cat([self.basis, *(flat[:, None] for _, flat in self.null_directions)], 1)
 
     def move(self, step: Tensor) -> Tensor:
         return self.moves @ step

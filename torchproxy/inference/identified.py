@@ -13,30 +13,30 @@ from torch import Tensor
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import flat_directions, involved
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration.spreads import Spreads, principal_axes
+from torchproxy.models.integration.selector import RuleSelector, principal_axes
 
 FLOOR = 1e-3
 """A taste with a smaller spread is raised to this. The derivative in a standard deviation vanishes at zero,
 but at the floor it points, to about six digits, along the derivative in the variance."""
 
 
-def lift_collapsed(spreads: Spreads, composite: Composite, proxies: Tensor) -> Composite:
+def lift_collapsed(selector: RuleSelector, composite: Composite, proxies: Tensor) -> Composite:
     """The composite parameter on its principal axes, with collapsed tastes raised to the floor."""
-    spec = spreads.specification
-    composite = principal_axes(spreads, composite)
-    units = spreads.units(composite)[:, None]
+    spec = selector.specification
+    composite = principal_axes(selector, composite)
+    units = selector.units(composite)[:, None]
     scales = _lift(
         composite.scales * units,
         torch.eye(len(units), dtype=units.dtype),
-        spreads.outer(composite),
+        selector.outer(composite),
         "full" if spec.turns_freely else "diagonal",
     )
     loadings = composite.loadings
-    if not spreads.outside_option:
+    if not selector.outside_option:
         loadings = loadings - loadings.mean(0)
         proxies = proxies - proxies.mean(0)
     return replace(
-        composite, scales=scales / units, loadings=_lift(loadings, proxies, spreads.inner(composite), spec.covariance)
+        composite, scales=scales / units, loadings=_lift(loadings, proxies, selector.inner(composite), spec.covariance)
     )
 
 
@@ -77,16 +77,16 @@ def embed(size: int, entries: Tensor, block: Tensor | None = None) -> Tensor:
     return block.new_zeros(size, block.shape[1]).index_copy_(0, entries, block)
 
 
-def random_directions(spreads: Spreads, composite: Composite, shift_is_flat: bool) -> list[Tensor]:
+def random_directions(selector: RuleSelector, composite: Composite, shift_is_flat: bool) -> list[Tensor]:
     """The identified directions of the ``scales`` and the ``loadings``."""
     at = composite.positions()
     size = len(composite.vector())
     scales = composite.scales
     loadings = composite.loadings
-    units = spreads.units(composite)[:, None]
-    if spreads.specification.random_covariance == "diagonal":
+    units = selector.units(composite)[:, None]
+    if selector.specification.random_covariance == "diagonal":
         directions = [embed(size, at.scales.diagonal())]
-    elif not spreads.specification.turns_freely:
+    elif not selector.specification.turns_freely:
         directions = [embed(size, at.scales[column:, column]) for column in range(len(scales))]
     else:
         blocks = without_rotations(scales * units, scales[:, :0])

@@ -35,7 +35,7 @@ class LM1:
 
     def __str__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
-        about = f"dimension {self.dim}" + f", {self.method}" * (self.method != "exact")
+        about = f"dimension {self.dim}" + (f", {self.method}" if self.method != "exact" else "")
         return f"LM1 {self.statistic:.2f} against a threshold of {self.threshold:.1f} ({about}): {verdict}"
 
 
@@ -47,6 +47,6 @@ def lm1(fit: Fit, *, method: str = "auto") -> LM1:
     Args:
         method: As for ``correct``.
     """
-    expansion = settled(expand(fit, method))
-    dim = expansion.dim
-    return LM1(expansion.lm1(), float(chdtri(dim, LEVEL)) * math.log(expansion.sample_size), dim, expansion.method)
+    estimator = settled(expand(fit, method))
+    dim = estimator.dim
+    return LM1(estimator.lm1(), float(chdtri(dim, LEVEL)) * math.log(estimator.sample_size), dim, estimator.method)

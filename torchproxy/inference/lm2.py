@@ -10,7 +10,7 @@ from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.inference.expand import expand, settled
-from torchproxy.inference.expansion import Expansion
+from torchproxy.inference.expansion import DebiasedEstimator
 from torchproxy.inference.identified import complement
 from torchproxy.inference.joint import LEAST_DRAWS, normal_draws
 from torchproxy.inference.quartic import maximise_ratio
@@ -89,9 +89,9 @@ def lm2(
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
-        expansion = settled(expand(fit, method))
-        attributes, searched = _search_space(fit, directions, max_dim, expansion)
-        found = expansion.neglected_variance(attributes)
+        estimator = settled(expand(fit, method))
+        attributes, searched = _search_space(fit, directions, max_dim, estimator)
+        found = estimator.neglected_variance(attributes)
         # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.
         scores = torch.cat([found.score[None], normal_draws(found.multiplier_variance, draws, seed)])
         maxima, where = maximise_ratio(scores, found.variance, attributes.shape[1])
@@ -103,11 +103,13 @@ def lm2(
         p_value=float((maxima >= maxima[0]).double().mean()),
         searched=searched,
         _direction=pd.Series(direction.numpy(), fit.proxies.index.rename("product"), name="direction"),
-        method=expansion.method,
+        method=estimator.method,
     )
 
 
-def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expansion: Expansion) -> tuple[Tensor, str]:
+def _search_space(
+    fit: Fit, directions: pd.DataFrame | None, max_dim: int, estimator: DebiasedEstimator
+) -> tuple[Tensor, str]:
     """An orthonormal basis of the attributes to search, and a description of it."""
     proxies = proxy_tensor(fit.proxies)
     known = torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
@@ -129,7 +131,7 @@ def _search_space(fit: Fit, directions: pd.DataFrame | None, max_dim: int, expan
         candidates = left[:, :max_dim][:, values[:max_dim] > _REAL_COMPONENT * values[0]]
         kind = "the embeddings' next principal components"
     else:
-        best = expansion.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
+        best = estimator.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
         candidates = (torch.arange(len(proxies))[:, None] == best).double()
         kind = f"attributes of the {max_dim} best-selling products"
     left, values, _ = torch.linalg.svd(beyond(torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False)

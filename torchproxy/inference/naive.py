@@ -14,7 +14,7 @@ from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit
 from torchproxy.formats import SHOWN_ROWS, cell, notebook_html
 from torchproxy.inference.averagers import as_counterfactual, averager
-from torchproxy.inference.averaging import Averager, Function, applicable, ratio, totals
+from torchproxy.inference.averaging import CounterfactualMean, Function, applicable, ratio, totals
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.expand import require_fit
 from torchproxy.inference.expansion import Demands
@@ -71,27 +71,29 @@ def naive(fit: Fit, counterfactual: Function) -> Naive:
         warn("The fit did not converge, so these are not estimates.")
     with torch.inference_mode(False):
         demands: Demands
-        flats = []
+        null_directions = []
         if isinstance(fit.data, ChoiceData):
             demands = choices = ChoiceDemands(fit)
-            flats = flat_directions(choices.model, choices.system.batch, choices.system.composite)[1]
+            null_directions = flat_directions(choices.model, choices.system.batch, choices.system.composite)[1]
         else:
             demands = _INVERTED[fit] = _INVERTED.get(fit) or MarketDemands.at_estimates(fit)
         averaging = averager(asked, demands, quick=is_large(fit.model))
         # The model itself fixes the other flat directions, which only the correction sets free.
-        labels, values, applies = plug_in(averaging, [flat for flat in flats if flat[0] == LEVEL])
+        labels, values, applies = plug_in(averaging, [flat for flat in null_directions if flat[0] == LEVEL])
         error = float(averaging.integration_error()[applies].abs().max())
     return Naive(labels, values, fit, error, asked.describe(), asked)
 
 
-def plug_in(averaging: Averager, flats: list[tuple[str, Tensor]]) -> tuple[pd.Index, Tensor, Tensor]:
-    """The labels and means of the values that apply, and which those are. None may move along ``flats``."""
+def plug_in(
+    averaging: CounterfactualMean, null_directions: list[tuple[str, Tensor]]
+) -> tuple[pd.Index, Tensor, Tensor]:
+    """The labels and means of the values that apply, and which those are. None may move along ``null_directions``."""
     demands = averaging.demands
 
     def on_a_few_rows(vector: Tensor) -> Tensor:
         return ratio(*totals(averaging.function, demands.probe(False, _PROBE_ROWS), vector))
 
-    for reason, flat in flats:
+    for reason, flat in null_directions:
         here = on_a_few_rows(demands.vector)
         there = on_a_few_rows(demands.vector + flat)
         if not torch.allclose(there, here, _FLAT, _FLAT, equal_nan=True):

@@ -216,7 +216,7 @@ class Result:
 
     def _notes(self) -> list[str]:
         notes = [EXTENSIONS[self.method]] if self.method in EXTENSIONS else []
-        return notes + [f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] * bool(self.fit.collapsed)
+        return notes + ([f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] if self.fit.collapsed else [])
 
     def __repr__(self) -> str:
         return "\n".join(

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.markets.batch import MarketBatch
-from torchproxy.estimation.layout import effect_names, offered_products, products_with_effects
+from torchproxy.estimation.parameter_map import effect_names, offered_products, products_with_effects
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import RHO_UNIT, DemandModel
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration.spreads import COLLAPSED, Spreads, collapsed_tastes
+from torchproxy.models.integration.selector import COLLAPSED, RuleSelector, collapsed_tastes
 
 LEVEL = (
     "the level of utility, and without an outside option only differences between products are identified. "
@@ -37,7 +37,7 @@ def identified_directions(
     model: DemandModel,
     batch: ChoiceBatch | MarketBatch,
     composite: Composite,
-    spreads: Spreads,
+    selector: RuleSelector,
     absorbed: Sequence[int] = (),
 ) -> tuple[Tensor, list[tuple[str, Tensor]]]:
     """A basis of the identified directions, and the flat directions that a counterfactual might depend on.
@@ -47,13 +47,13 @@ def identified_directions(
     at = composite.positions()
     size = len(composite.vector())
     closed = not batch.outside_option
-    shared, flats = flat_directions(model, batch, composite, absorbed)
+    shared, null_directions = flat_directions(model, batch, composite, absorbed)
     offered = products_with_effects(model, batch)
     effects = offered.scatter(1, offered.int().argmax(1, keepdim=True), False) if closed else offered
     entries = [torch.tensor(shared, dtype=torch.long), at.effects[effects], at.slopes[:, int(closed) :].flatten()]
     last = embed(size, torch.cat([at.rho, at.costs]))
-    basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(spreads, composite, closed), last], 1)
-    return basis[:, ~basis[fixed_entries(model, composite)].any(0)], flats
+    basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(selector, composite, closed), last], 1)
+    return basis[:, ~basis[fixed_entries(model, composite)].any(0)], null_directions
 
 
 def identified_count(model: DemandModel, batch: ChoiceBatch, composite: Composite) -> int:
@@ -116,7 +116,7 @@ def flat_directions(
     at = composite.positions()
     zeros = torch.zeros_like(composite.vector())
     shared = []
-    flats = []
+    null_directions = []
     for column, name in enumerate(spec.variables):
         free_means = model.has_proxy_means and spec.is_linear[column] and name not in spec.held
         attribute = batch.fixed_attribute(column) if free_means else None
@@ -124,7 +124,9 @@ def flat_directions(
         if attribute is not None:
             direction = direction.index_copy(0, at.slopes[0], -attribute) / attribute.abs().max()
         if attribute is not None or column in absorbed:
-            flats.append((f"the coefficient on {name!r}, which a free mean for each product absorbs", direction))
+            null_directions.append(
+                (f"the coefficient on {name!r}, which a free mean for each product absorbs", direction)
+            )
         else:
             shared.append(int(at.coefficients[column]))
     for position, demographic, column in zip(at.interactions, *spec.interaction_columns, strict=True):
@@ -138,10 +140,10 @@ def flat_directions(
                 f"the interaction of {spec.consumer_columns[demographic]!r} with {spec.columns[column]!r}, which "
                 "cannot be told apart from that demographic's interaction with the products' true attributes"
             )
-            flats.append((reason, direction / attribute.abs().max()))
+            null_directions.append((reason, direction / attribute.abs().max()))
     if not batch.outside_option:
-        flats += [(LEVEL, zeros.index_fill(0, rows, 1.0)) for rows in (*at.effects, *at.slopes)]
-    return shared, flats
+        null_directions += [(LEVEL, zeros.index_fill(0, rows, 1.0)) for rows in (*at.effects, *at.slopes)]
+    return shared, null_directions
 
 
 def parameter_names(
@@ -149,7 +151,7 @@ def parameter_names(
     model: DemandModel,
     batch: ChoiceBatch | MarketBatch,
     composite: Composite,
-    spreads: Spreads,
+    selector: RuleSelector,
     absorbed: Sequence[str],
 ) -> Names:
     spec = model.specification
@@ -165,8 +167,8 @@ def parameter_names(
             getters[names[position]] = partial(entry, position=position, base=int(row[0]) if closed else None)
     correlated = spec.random_covariance == "full"
     spread = covariance_getters(spec.random, correlated)
-    own = composite.scales.norm(dim=1) * spreads.units(composite)
+    own = composite.scales.norm(dim=1) * selector.units(composite)
     collapsed = [f"sd.{name}" for name, size in zip(spec.random, own, strict=True) if size < COLLAPSED]
-    if correlated and collapsed_tastes(spreads, composite)[0].any():
+    if correlated and collapsed_tastes(selector, composite)[0].any():
         collapsed += [name for name in spread if name.startswith(("chol.", "corr."))]
     return Names(getters | spread, list(fit.parameters.index), [str(name) for name in fit.proxies], collapsed, absorbed)

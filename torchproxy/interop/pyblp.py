@@ -173,7 +173,8 @@ def _endogenous(model: BLP, absorb: Absorber, variables: Tensor, instruments: Te
     endogenous = [name for name in spec.variables if name not in exogenous]
     if "prices" in spec.columns:
         of_prices = {"prices", *(each.name for each in spec.terms.using(spec.columns.index("prices")))}
-        endogenous += ["prices"] * (not of_prices & set(exogenous))
+        if not of_prices & set(exogenous):
+            endogenous.append("prices")
     return list(dict.fromkeys(endogenous))
 
 

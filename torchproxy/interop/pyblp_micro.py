@@ -13,7 +13,7 @@ from torchproxy.data.markets.batch import Micro, Survey
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.micro import outcomes, surveyed
 from torchproxy.models.markets.model import BLP
@@ -42,8 +42,10 @@ def attach_micro(
     shape = (batch.weights.shape[1], batch.available.shape[1])
     surveys = tuple(_survey(dataset, own, results.problem, data, rows, shape) for dataset, own in datasets.items())
     empty = Micro(tuple(moment.name for moment in moments), surveys, *torch.zeros(3, 0))
-    layout = Layout.of(model, batch, proxy_tensor(proxies), list(map(str, proxies)))
-    composite = layout.composite(torch.tensor([estimates[name] for name in layout.names], dtype=torch.float64))
+    parameter_map = ParameterMap.of(model, batch, proxy_tensor(proxies), list(map(str, proxies)))
+    composite = parameter_map.composite(
+        torch.tensor([estimates[name] for name in parameter_map.names], dtype=torch.float64)
+    )
     found = list(surveyed(solved(model.system(replace(batch, micro=empty), composite))))
     means = torch.cat([each.mean for each in found])
     covariances = []

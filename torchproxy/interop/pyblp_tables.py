@@ -24,7 +24,7 @@ def product_table(results: Any, product_data: Any) -> pd.DataFrame:
         UNSUPPORTED,
         r"ownership\d*",
         r"supply_instruments\d*",
-        *["clustering_ids"] * (results._se_type != "clustered"),
+        *(["clustering_ids"] if results._se_type != "clustered" else []),
     ]
     kept = (name for name in given if not re.fullmatch("|".join(unused), header_key(name)))
     columns = {name: np.asarray(product_data[name]) for name in kept}

@@ -66,7 +66,7 @@ def from_xlogit(
     intercepts = any(name.startswith("_intercept.") for name in values)
     parameters = {
         f"{own}.{product}": values.pop(f"{name}.{alternatives[row]}", 0.0)
-        for name, own in [*[("_intercept", "effect")] * intercepts, *zip(specific, specific, strict=True)]
+        for name, own in [*([("_intercept", "effect")] if intercepts else []), *zip(specific, specific, strict=True)]
         for product, row in zip(data.products, rows, strict=True)
     }
     columns = tuple(name for name in values if name.removeprefix("sd.") not in random or name in random)
@@ -95,7 +95,7 @@ def from_xlogit(
         lognormal={name: "positive" for name, kind in random.items() if kind == "ln"},
         product_specific=specific,
         integration=integration,
-        effects=["product"] * has_effects,
+        effects=["product"] if has_effects else [],
         fixed=fixed,
     )
     table = pd.DataFrame({name: by_product[name].numpy() for name in proxies}, pd.Index(data.products))

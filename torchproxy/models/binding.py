@@ -70,7 +70,7 @@ def with_agents_terms(spec: Specification, table: Columns, agents: Columns | Non
                 "'I(prices / income)', and it cannot be random."
             )
         variables = tuple(other for other in spec.variables if other != name)
-        attributes = spec.attributes + (parts[1],) * (parts[1] not in variables + spec.attributes)
+        attributes = spec.attributes + ((parts[1],) if parts[1] not in variables + spec.attributes else ())
         fixed = tuple((":".join(parts) if own == name else own, value) for own, value in spec.fixed)
         spec = replace(
             spec, variables=variables, attributes=attributes, interactions=(*spec.interactions, parts), fixed=fixed

@@ -24,7 +24,7 @@ class Marginal:
     def columns(self) -> list[int]:
         """The positions that a change reaches and that have a coefficient."""
         spec = self.system.specification
-        own = [self.column] * (self.column < len(spec.variables + spec.attributes))
+        own = [self.column] if self.column < len(spec.variables + spec.attributes) else []
         return own + [each.column for each in spec.terms.using(self.column)]
 
     @property

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchproxy.data.choices.shelves import runs
+from torchproxy.data.choices.choice_sets import runs
 from torchproxy.devices import device_of, precision
 from torchproxy.errors import InputError, NumericalError, listing
 from torchproxy.progress import advance, showing

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
-from torchproxy.data.choices.shelves import runs
+from torchproxy.data.choices.choice_sets import runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Blocks:
     def take(self, batch: ChoiceBatch, blocks: Tensor) -> ChoiceBatch:
         sizes = self.sizes[blocks]
         part = batch.rows(self.rows[runs(self.starts[blocks], sizes)])
-        return part.but(person=torch.repeat_interleave(sizes), choices_per_person=len(part) / len(blocks))
+        return part.replace(person=torch.repeat_interleave(sizes), choices_per_person=len(part) / len(blocks))
 
 
 def history_lengths(batch: ChoiceBatch) -> Tensor:
@@ -66,4 +66,4 @@ def in_pairs(batch: ChoiceBatch, rounds: int) -> tuple[ChoiceBatch, Tensor]:
     sizes = torch.cat([each.sizes for each in drawn])
     blocks = Blocks(rows, sizes, sizes.cumsum(0) - sizes)
     pairs = blocks.take(batch, torch.arange(len(blocks)))
-    return pairs.but(weight=pairs.weight / rounds, counts=batch.counts), batch.person[rows[blocks.starts]]
+    return pairs.replace(weight=pairs.weight / rounds, counts=batch.counts), batch.person[rows[blocks.starts]]

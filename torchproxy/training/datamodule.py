@@ -170,8 +170,8 @@ class _Batches(Dataset[ChoiceBatch]):
     def __getitem__(self, units: Tensor) -> ChoiceBatch:
         whole = self.whole
         if self._blocks is None and len(units) == self.units:
-            return whole.but()
+            return whole.replace()
         share = len(units) / self.units
         counts = None if whole.counts is None else replace(whole.counts, table=whole.counts.table * share)
         part = whole.people(units) if self._blocks is None else self._blocks(self.seed()).take(whole, units)
-        return part.but(counts=counts)
+        return part.replace(counts=counts)

@@ -81,7 +81,9 @@ class Effects(nn.Module):
         for _ in range(_MATCHING_STEPS):
             with model.using(None if model.integration.fixed else nodes):
                 shares = torch.cat([SparseShares(part).mean() for part in sparse_chunks(model.system(rows, loadings))])
-            expected = cells.bincount(shares * rows.weight[rows.shelves.row], grid[0] * grid[1]).view(grid)[:, products]
+            expected = cells.bincount(shares * rows.weight[rows.choice_sets.row], grid[0] * grid[1]).view(grid)[
+                :, products
+            ]
             model.effects.add_((chosen - expected - precision * (model.effects - centre)) / (expected + precision))
 
 

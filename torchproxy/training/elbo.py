@@ -70,7 +70,7 @@ class ElboModule(ChoiceModule):
     def __init__(
         self, model: MixedLogit, loadings: Loadings, effects: Effects | EffectRidge, penalties: Penalties, steps: Steps
     ) -> None:
-        held = ("proxy_scale", *frozen_additions(model), *["effects"] * isinstance(effects, Effects))
+        held = ("proxy_scale", *frozen_additions(model), *(["effects"] if isinstance(effects, Effects) else []))
         super().__init__(model, loadings, penalties.penalty, steps.learning_rate, steps.encoder_learning_rate)
         self.effects = effects
         self.steps = steps

@@ -125,7 +125,7 @@ def _principal_axes(problem: FreeLoadings, solved: Solved) -> tuple[Vector, Vect
     """The loss's curvatures, with the model's own parameters concentrated out, and the change along their axes."""
     point = solved.point
     known = problem.known
-    unit = problem.stiffness[-1]
+    unit = problem.penalty_hessian[-1]
     assert point.curvature is not None
     own = point.curvature[:known, :known]
     crossed = point.curvature[:known, known:]

@@ -60,7 +60,7 @@ class FreeLoadings:
 
     Attributes:
         known: The number of the model's own parameters. The changes in the loadings come after them.
-        stiffness: The curvature of a penalty of one, for each coordinate.
+        penalty_hessian: The curvature of a penalty of one, for each coordinate.
     """
 
     def __init__(
@@ -74,14 +74,14 @@ class FreeLoadings:
         self._span = span
         products, width = span.shape
         changes = span.new_zeros(len(task.basis), model.rank, width)
-        for column, entries in enumerate(task.layout.template.positions().loadings.T):
+        for column, entries in enumerate(task.parameter_map.template.positions().loadings.T):
             changes[entries, column] = span
         self._basis = torch.cat([task.basis, changes.flatten(1)], 1)
         self._transform = block_diag(task.transform, products**0.5 * np.eye(model.rank * width))
         self._level = min(model.integration.first_level, 1)
         self.known = len(task.transform)
         self.first = self.position_of(model)
-        self.stiffness = np.where(np.arange(len(self.first)) < self.known, 0.0, float(products))
+        self.penalty_hessian = np.where(np.arange(len(self.first)) < self.known, 0.0, float(products))
 
     def position_of(self, model: DemandModel) -> Vector:
         """The model's values, with no change in the loadings."""
@@ -127,26 +127,28 @@ class FreeLoadings:
         return task.model, _as_proxies(task.model, self._loadings(position), proxy_tensor(self._proxies))
 
     def _loadings(self, position: Vector) -> Tensor:
-        return self._task.layout.template.like(self._basis @ torch.from_numpy(self._transform @ position)).loadings
+        return self._task.parameter_map.template.like(
+            self._basis @ torch.from_numpy(self._transform @ position)
+        ).loadings
 
     def _objective(self, position: Vector, level: int, exact: bool) -> Objective | GMMObjective:
         return replace(self._task.objective_in(self._basis, self._transform, position, level), exact=exact)
 
     def _search(self, penalty: float, position: Vector, level: int, tolerance: float, exact: bool) -> Solved:
         objective = self._objective(position, level, exact)
-        stiffness = penalty * self.stiffness
+        penalty_hessian = penalty * self.penalty_hessian
 
         def evaluate(position: Vector, with_curvature: bool) -> Point:
-            return _penalised(objective(position, with_curvature), stiffness)
+            return _penalised(objective(position, with_curvature), penalty_hessian)
 
         steps = self._steps if exact else min(self._steps, _ROUGH_STEPS)
         outcome = maximise(evaluate, evaluate(position, True), radius=0.5, **objective.limits(tolerance, steps))
-        return Solved(penalty, outcome, _penalised(outcome.point, -stiffness))
+        return Solved(penalty, outcome, _penalised(outcome.point, -penalty_hessian))
 
 
-def _penalised(point: Point, stiffness: Vector) -> Point:
-    pull = stiffness * point.position
-    curvature = None if point.curvature is None else point.curvature + np.diag(stiffness)
+def _penalised(point: Point, penalty_hessian: Vector) -> Point:
+    pull = penalty_hessian * point.position
+    curvature = None if point.curvature is None else point.curvature + np.diag(penalty_hessian)
     value = point.value - float(pull @ point.position) / 2
     return Point(point.position, value, point.gradient - pull, curvature, bounds=point.bounds)
 

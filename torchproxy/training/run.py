@@ -104,7 +104,7 @@ def stopped_short(losses: Losses, planned: int, chosen: bool) -> bool:
     partial = math.isnan(losses[-1][0])
     if partial or (chosen and len(losses) < planned):
         where = f"{'within' if partial else 'after'} epoch {len(losses)} of {planned}"
-        unmeasured = " The held-out gain at that length is not known." * chosen
+        unmeasured = " The held-out gain at that length is not known." if chosen else ""
         warn(f"The trainer's max_steps, max_time or a callback stopped the last run {where}.{unmeasured}")
     return partial or len(losses) < planned
 

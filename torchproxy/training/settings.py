@@ -163,12 +163,12 @@ class Tuning:
         """The given settings that only the exact method has."""
         own = {"method": "exact", "optimizer": "newton", "criterion": "lm1"}
         given = [f"{name}={value!r}" for name, value in own.items() if getattr(self, name) == value]
-        return given + ["starts"] * (self.starts is not None)
+        return given + (["starts"] if self.starts is not None else [])
 
     @property
     def needs_sampled(self) -> list[str]:
         own = ("head_penalty", "residual_penalty", "effect_penalty", "nodes")
-        return ["method='sampled'"] * (self.method == "sampled") + [
+        return (["method='sampled'"] if self.method == "sampled" else []) + [
             name for name in own if getattr(self, name) is not None
         ]
 

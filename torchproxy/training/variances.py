@@ -21,7 +21,7 @@ class Penalties:
     def __str__(self) -> str:
         named = {"penalty": self.penalty, "residual": self.residual_penalty, "head": self.head_penalty}
         given = [f"{name} {value:g}" for name, value in named.items() if value and value < math.inf]
-        return ", ".join(given + ["learned prior"] * self.learned) or "no penalty"
+        return ", ".join(given + (["learned prior"] if self.learned else [])) or "no penalty"
 
 
 UNTUNED = Penalties(0.0, math.inf, math.inf)

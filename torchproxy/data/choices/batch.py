@@ -26,14 +26,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchproxy.data.choices.choice_sets import ChoiceSets, runs
 from torchproxy.data.choices.shared import SharedSets
-from torchproxy.data.choices.shelves import Shelves, runs
 from torchproxy.data.grids import fixed_attribute
 from torchproxy.data.keys import first_alike
 
 _GRIDS = ("variables", "available")
 
-Sets = Shelves | SharedSets
+Sets = ChoiceSets | SharedSets
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,10 +77,10 @@ class ChoiceBatch:
     factors_attributes: ClassVar[bool] = False
 
     @classmethod
-    def from_shelves(cls, shelves: Sets, **others: Any) -> "ChoiceBatch":
+    def from_choice_sets(cls, choice_sets: Sets, **others: Any) -> "ChoiceBatch":
         """A sparse batch. ``others`` are all fields but ``variables`` and ``available``."""
         batch = object.__new__(cls)
-        vars(batch).update(others, _shelves=shelves)
+        vars(batch).update(others, _choice_sets=choice_sets)
         return batch
 
     if not TYPE_CHECKING:  # Type checkers would take it to mean that any attribute exists.
@@ -88,8 +88,8 @@ class ChoiceBatch:
         def __getattr__(self, name: str) -> Tensor:
             if name not in _GRIDS or not self.sparse:
                 raise AttributeError(f"'ChoiceBatch' object has no attribute {name!r}")
-            vars(self).update(zip(_GRIDS, self.shelves.grids(), strict=True))
-            del vars(self)["_shelves"]
+            vars(self).update(zip(_GRIDS, self.choice_sets.grids(), strict=True))
+            del vars(self)["_choice_sets"]
             return vars(self)[name]
 
     def __repr__(self) -> str:
@@ -97,20 +97,20 @@ class ChoiceBatch:
 
     @property
     def sparse(self) -> bool:
-        return "_shelves" in vars(self)
+        return "_choice_sets" in vars(self)
 
     @property
     def shared(self) -> SharedSets | None:
         """The choice sets, if each is stored once."""
-        sets = vars(self).get("_shelves")
+        sets = vars(self).get("_choice_sets")
         return sets if isinstance(sets, SharedSets) else None
 
     @property
     def _sets(self) -> Sets:
-        return vars(self)["_shelves"] if self.sparse else Shelves.from_grids(self.variables, self.available)
+        return vars(self)["_choice_sets"] if self.sparse else ChoiceSets.from_grids(self.variables, self.available)
 
     @property
-    def shelves(self) -> Shelves:
+    def choice_sets(self) -> ChoiceSets:
         """What is on offer in each row, as lists. A dense batch builds them at each call."""
         sets = self._sets
         return sets.listed if isinstance(sets, SharedSets) else sets
@@ -124,20 +124,20 @@ class ChoiceBatch:
     def n_options(self) -> int:
         return self._sets.n_options if self.sparse else self.available.shape[1]
 
-    def but(self, **changes: Any) -> "ChoiceBatch":
+    def replace(self, **changes: Any) -> "ChoiceBatch":
         """As ``dataclasses.replace``, but a sparse batch stays sparse."""
         if not self.sparse or changes.keys() & _GRIDS:
             return replace(self, **changes)
-        return self.with_shelves(self._sets, **changes)
+        return self.with_choice_sets(self._sets, **changes)
 
-    def with_shelves(self, shelves: Sets, **changes: Any) -> "ChoiceBatch":
-        """A sparse batch with these shelves."""
+    def with_choice_sets(self, choice_sets: Sets, **changes: Any) -> "ChoiceBatch":
+        """A sparse batch with these choice sets."""
         others = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _GRIDS}
-        return self.from_shelves(shelves, **others | changes)
+        return self.from_choice_sets(choice_sets, **others | changes)
 
     def listed(self) -> "ChoiceBatch":
         """The same choices with an entry for each option on offer in each."""
-        return self.with_shelves(self.shelves)
+        return self.with_choice_sets(self.choice_sets)
 
     def distinct(self, by_person: bool = False, whole: bool = True) -> "Distinct":
         """Rows that share a choice set, a market and demographics, and perhaps the person, taken once.
@@ -146,41 +146,41 @@ class ChoiceBatch:
         """
         if self.shared is None:
             return Distinct(self.listed(), torch.arange(len(self), device=self.chosen.device))
-        keys = [self.shared.index, self.market, *self.demographics.unbind(1), *[self.person] * by_person]
+        keys = [self.shared.index, self.market, *self.demographics.unbind(1), *([self.person] if by_person else [])]
         if not whole:
             keys += self.shared.removed.unbind(1)
         found = np.unique(first_alike(*(key.cpu().numpy() for key in keys)), return_inverse=True)
         leads, group = (torch.from_numpy(each).to(self.chosen.device) for each in found)
         rows = self._take(leads)
-        rows = rows.with_shelves(self.shared.sets.take(self.shared.index[leads])) if whole else rows.listed()
+        rows = rows.with_choice_sets(self.shared.sets.take(self.shared.index[leads])) if whole else rows.listed()
         if by_person:
             return Distinct(rows, group)
         weight = self.weight.new_zeros(len(leads)).index_add_(0, group, self.weight)
-        return Distinct(rows.but(person=torch.arange(len(leads), device=leads.device), weight=weight), group)
+        return Distinct(rows.replace(person=torch.arange(len(leads), device=leads.device), weight=weight), group)
 
     def only(self, option: Tensor) -> "ChoiceBatch":
         """A sparse batch in which each row has just its ``option [N]``, which must be on offer."""
-        return self.with_shelves(self._sets.only(option))
+        return self.with_choice_sets(self._sets.only(option))
 
     def dense(self) -> "ChoiceBatch":
         """The same choices with a column for each product. This batch stays as it is."""
-        return replace(self.but())
+        return replace(self.replace())
 
     def compact(self) -> "ChoiceBatch":
         """The same choices with a column for each place on a shelf, and not for each product."""
-        shelves = self.shelves
-        place = torch.arange(len(shelves)) - shelves.starts[shelves.row]
-        by_place = replace(shelves, option=place, n_options=int(shelves.sizes.max()))
-        slots = place.new_zeros(len(self), by_place.n_options).index_put_((shelves.row, place), shelves.option)
-        return self.with_shelves(
-            by_place, chosen=place[shelves.entry_of(self.chosen)], slots=slots, counts=None
+        choice_sets = self.choice_sets
+        place = torch.arange(len(choice_sets)) - choice_sets.starts[choice_sets.row]
+        by_place = replace(choice_sets, option=place, n_options=int(choice_sets.sizes.max()))
+        slots = place.new_zeros(len(self), by_place.n_options).index_put_((choice_sets.row, place), choice_sets.option)
+        return self.with_choice_sets(
+            by_place, chosen=place[choice_sets.entry_of(self.chosen)], slots=slots, counts=None
         ).dense()
 
     def without(self, option: Tensor) -> "ChoiceBatch":
         """Take ``option [N]`` out of each choice set. Minus one takes nothing out."""
         if self.sparse:
-            return self.with_shelves(self._sets.without(option))
-        return self.but(available=self.available & (torch.arange(self.n_options) != option[:, None]))
+            return self.with_choice_sets(self._sets.without(option))
+        return self.replace(available=self.available & (torch.arange(self.n_options) != option[:, None]))
 
     def offered_by_market(self, markets: int) -> Tensor:
         """``[markets, O]``: whether anyone in the market could choose the option."""
@@ -189,12 +189,12 @@ class ChoiceBatch:
             return counts.index_add_(0, self.market, self.available.int()) > 0
         offered = torch.zeros(markets, self.n_options, dtype=torch.bool)
         rows = self.distinct().rows
-        offered[rows.market[rows.shelves.row], rows.shelves.option] = True
+        offered[rows.market[rows.choice_sets.row], rows.choice_sets.option] = True
         return offered
 
     def separately(self) -> "ChoiceBatch":
         """The same rows, each as if another person had chosen in it."""
-        return self.but(person=torch.arange(len(self)), choices_per_person=1.0, counts=None)
+        return self.replace(person=torch.arange(len(self)), choices_per_person=1.0, counts=None)
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -233,12 +233,12 @@ class ChoiceBatch:
             return None if value is None else value.to(*args, **kwargs)
 
         counts = None if self.counts is None else CountedChoices(move(self.counts.table), move(self.counts.sample))
-        return self._map(move, move).but(counts=counts)
+        return self._map(move, move).replace(counts=counts)
 
     def rows(self, rows: Tensor | slice) -> "ChoiceBatch":
         """Some rows, in their present order. Counts belong to the whole, and do not come along."""
         part = self._take(rows)
-        return part.but(person=torch.unique_consecutive(part.person, return_inverse=True)[1])
+        return part.replace(person=torch.unique_consecutive(part.person, return_inverse=True)[1])
 
     def thinned(self, rows: int) -> "ChoiceBatch":
         """At most this many evenly spaced first choices."""
@@ -257,17 +257,17 @@ class ChoiceBatch:
         starts = torch.searchsorted(self.person, self.person[::size].contiguous()).unique().tolist()
         for start, stop in zip(starts, [*starts[1:], len(self)], strict=True):
             part = self._take(slice(start, stop))
-            yield part.but(person=part.person - part.person[0])
+            yield part.replace(person=part.person - part.person[0])
 
     def _take(self, rows: Tensor | slice) -> "ChoiceBatch":
-        return self._map(lambda tensor: tensor[rows], lambda shelves: shelves.take(rows))
+        return self._map(lambda tensor: tensor[rows], lambda choice_sets: choice_sets.take(rows))
 
-    def _map(self, function: Callable[[Tensor], Tensor], on_shelves: Callable[[Sets], Sets]) -> "ChoiceBatch":
+    def _map(self, function: Callable[[Tensor], Tensor], on_choice_sets: Callable[[Sets], Sets]) -> "ChoiceBatch":
         """Apply ``function`` to each tensor that has a row for each choice."""
         by_row = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
         changed: dict[str, Any] = {name: function(value) for name, value in by_row.items()}
         if self.sparse:
-            return self.with_shelves(on_shelves(self._sets), **changed, counts=None)
+            return self.with_choice_sets(on_choice_sets(self._sets), **changed, counts=None)
         return replace(self, **changed, counts=None)
 
 

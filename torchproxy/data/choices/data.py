@@ -233,10 +233,14 @@ class ChoiceData:
 
     def __repr__(self) -> str:
         parts = [f"{len(self):,} choices", f"{len(self.products):,} products"]
-        parts += [f"{self.n_people:,} people"] * (self.n_people < len(self))
-        parts += [f"{len(self.markets or ()):,} markets"] * (self.markets is not None)
-        parts += [f"{self.n_clusters or 0:,} clusters"] * (self.n_clusters is not None)
-        parts += [f"{len(self._second):,} second choices"] * (len(self._second) > 0)
+        if self.n_people < len(self):
+            parts.append(f"{self.n_people:,} people")
+        if self.markets is not None:
+            parts.append(f"{len(self.markets or ()):,} markets")
+        if self.n_clusters is not None:
+            parts.append(f"{self.n_clusters or 0:,} clusters")
+        if len(self._second) > 0:
+            parts.append(f"{len(self._second):,} second choices")
         parts += ["an outside option" if self.outside_option else "no outside option"]
         return f"ChoiceData({', '.join(parts)})"
 

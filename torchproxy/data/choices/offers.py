@@ -74,8 +74,8 @@ def infer_offers(
     other stores' in that period. Failing that it is the higher of its nearest prices before and after, since a product
     seldom goes unsold while it is on promotion.
     """
-    shelves, line, shelf = np.unique(store * (period.max() + 1) + period, return_index=True, return_inverse=True)
-    shape = (len(shelves), int(product.max()) + 1)
+    choice_sets, line, shelf = np.unique(store * (period.max() + 1) + period, return_index=True, return_inverse=True)
+    shape = (len(choice_sets), int(product.max()) + 1)
     check_limit("cells of choices by products", shape[0] * shape[1], "Use a longer period, or fewer stores.")
     cell = shelf * shape[1] + product
     sold = np.bincount(cell, purchases, shape[0] * shape[1]).reshape(shape)

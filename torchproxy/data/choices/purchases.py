@@ -177,7 +177,7 @@ def match(
     purchases: Table, offers: Table, product: str, on: list[str], outside_option: bool, available: str | None
 ) -> PurchaseLog:
     """Where both have a column, the offers' keeps its name and the other ends in ``_purchase``."""
-    shelf = _shelves(offers, on)
+    shelf = _choice_sets(offers, on)
     offered, products = offers.ids(product)
     cells = shelf[0] * len(products) + offered
     if len(repeated := np.flatnonzero(pd.Index(cells).duplicated())):
@@ -188,7 +188,7 @@ def match(
             f"{offers.name} has more than one row for {listing(pairs)}. List in on= all the columns that tell one "
             "shelf from another."
         )
-    codes, places = _shelves(purchases, on)
+    codes, places = _choice_sets(purchases, on)
     own_shelf = np.array(positions(places.tolist(), shelf[1].tolist()))[codes]
     if len(rows := np.flatnonzero(own_shelf < 0)):
         raise InputError(
@@ -199,7 +199,7 @@ def match(
     named, bought = _bought(purchases, product, products, outside_option)
     on_offer = np.isin(own_shelf * len(products) + bought, cells) & (bought >= 0)
     if len(rows := np.flatnonzero(~on_offer & (bought != len(products)))):
-        place = f" at {listing([places[codes[rows[0]]]])}" * bool(on)
+        place = f" at {listing([places[codes[rows[0]]]])}" if on else ""
         raise InputError(
             f"The purchases in data rows {listing(rows + 1)} of {purchases.name} have no matching offer. The first is "
             f"of {listing([named[rows[0]]])}{place}. Add those offers to {offers.name}, or remove the purchases."
@@ -227,7 +227,7 @@ def match(
     )
 
 
-def _shelves(table: Table, on: list[str]) -> tuple[Codes, pd.Index]:
+def _choice_sets(table: Table, on: list[str]) -> tuple[Codes, pd.Index]:
     return table.ids(on) if on else (np.zeros(len(table), dtype=np.int64), pd.Index([0]))
 
 
@@ -243,7 +243,7 @@ def _bought(purchases: Table, product: str, products: pd.Index, outside_option: 
     named = np.full(len(purchases), OUTSIDE, dtype=object)
     bought = np.full(len(purchases), len(products))
     codes, values = purchases.take(filled).ids(product)
-    options = [*products.tolist(), *[OUTSIDE] * outside_option]
+    options = [*products.tolist(), *([OUTSIDE] if outside_option else [])]
     named[filled] = values[codes]
     bought[filled] = np.array(positions(values.tolist(), options), dtype=np.int64)[codes]
     return named, bought

@@ -22,7 +22,7 @@ from torchproxy.limits import check_limit
 _SAMPLE_ROWS = 400
 _WHOLE = 1e-6
 _LEAST_TOGETHER = 20
-"""The sample for aggregate shares grows until each counted pair is on so many of its shelves."""
+"""The sample for aggregate shares grows until each counted pair is on so many of its choice sets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Ranked:
         if self.counts is not None:
             table = np.zeros((batch.n_options - batch.outside_option, batch.n_options))
             table[np.ix_(place[:-1], place[: self.counts.shape[1]])] = self.counts
-            return batch.but(counts=CountedChoices(torch.from_numpy(table), _sample(batch, table)))
+            return batch.replace(counts=CountedChoices(torch.from_numpy(table), _sample(batch, table)))
         if self.chosen is None:
             return batch
         order = torch.cat(
@@ -101,7 +101,9 @@ class Ranked:
         longer = batch.rows(rows)
         for earlier in range(order.shape[1] - 1):
             longer = longer.without(torch.where(turn > earlier, order[rows, earlier], -1))
-        return longer.but(chosen=order[rows, turn], first=turn == 0, choices_per_person=len(longer) / longer.n_people)
+        return longer.replace(
+            chosen=order[rows, turn], first=turn == 0, choices_per_person=len(longer) / longer.n_people
+        )
 
 
 def read_ranking(table: Table, column: str, found: Situations) -> tuple[Situations, Ranked]:
@@ -158,8 +160,8 @@ def _sample(batch: ChoiceBatch, table: NDArray[np.float64]) -> ChoiceBatch:
     needed = table > 0
     while True:
         sample = batch.thinned(rows)
-        shelves = sample.shelves
-        together = _together(shelves.row.numpy(), shelves.option.numpy(), shelves.n_options)
+        choice_sets = sample.choice_sets
+        together = _together(choice_sets.row.numpy(), choice_sets.option.numpy(), choice_sets.n_options)
         if rows >= len(batch) or (together[: len(table)][needed] >= _LEAST_TOGETHER).all():
             return sample.dense()
         rows *= 2

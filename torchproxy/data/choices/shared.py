@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchproxy.data.choices.shelves import Shelves
+from torchproxy.data.choices.choice_sets import ChoiceSets
 from torchproxy.limits import check_limit
 
 
@@ -19,12 +19,12 @@ class SharedSets:
         removed: ``[N, places]``, the earlier choices in a ranking. Minus one stands for none.
     """
 
-    sets: Shelves
+    sets: ChoiceSets
     index: Tensor
     removed: Tensor
 
     @classmethod
-    def of(cls, sets: Shelves, index: Tensor) -> "SharedSets":
+    def of(cls, sets: ChoiceSets, index: Tensor) -> "SharedSets":
         return cls(sets, index, index.new_zeros(len(index), 0))
 
     @property
@@ -37,19 +37,19 @@ class SharedSets:
         return self.sets.sizes[self.index] - (self.removed >= 0).sum(1)
 
     @cached_property
-    def listed(self) -> Shelves:
+    def listed(self) -> ChoiceSets:
         """With entries for every choice, for the work that cannot be shared."""
         advice = "This step needs each purchase's own offers. Use a sample of the people."
         check_limit("rows of purchases joined to offers", int(self.sizes.sum()), advice)
-        shelves = self.sets.take(self.index)
+        choice_sets = self.sets.take(self.index)
         for option in self.removed.unbind(1):
-            shelves = shelves.without(option)
-        return shelves
+            choice_sets = choice_sets.without(option)
+        return choice_sets
 
-    def only(self, option: Tensor) -> Shelves:
+    def only(self, option: Tensor) -> ChoiceSets:
         """One entry for each choice: its ``option [N]``, which must be in its set."""
         entries = torch.searchsorted(self.sets.cells, self.index * self.n_options + option)
-        return Shelves(option, self.sets.variables[entries], torch.ones_like(option), self.n_options)
+        return ChoiceSets(option, self.sets.variables[entries], torch.ones_like(option), self.n_options)
 
     def take(self, rows: Tensor | slice) -> "SharedSets":
         return replace(self, index=self.index[rows], removed=self.removed[rows])

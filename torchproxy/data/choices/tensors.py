@@ -1,4 +1,4 @@
-"""Lay out a checked table of choices as tensors: as shared sets, as shelves, or densely if most is on offer."""
+"""Lay out a checked table of choices as tensors: as shared sets, as listed ones, or densely if most is on offer."""
 
 from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.choice_sets import ChoiceSets, check_cells
 from torchproxy.data.choices.long import Situations
 from torchproxy.data.choices.shared import SharedSets
-from torchproxy.data.choices.shelves import Shelves, check_cells
 from torchproxy.data.grids import variable_ranges
 from torchproxy.data.ids import id_index, locate
 from torchproxy.data.io.table import Table
@@ -71,12 +71,12 @@ def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
     }
     if found.like is not None:
         leads, own = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
-        sets = _shelves(table, found, model, situation, product).take(leads)
-        batch = ChoiceBatch.from_shelves(SharedSets.of(sets, own), ranges=sets.ranges(own), **others)
+        sets = _choice_sets(table, found, model, situation, product).take(leads)
+        batch = ChoiceBatch.from_choice_sets(SharedSets.of(sets, own), ranges=sets.ranges(own), **others)
         return batch if is_shared(found) else batch.listed() if is_sparse(found, model) else batch.dense()
     if is_sparse(found, model):
-        shelves = _shelves(table, found, model, situation, product)
-        return ChoiceBatch.from_shelves(shelves, ranges=shelves.ranges(), **others)
+        choice_sets = _choice_sets(table, found, model, situation, product)
+        return ChoiceBatch.from_choice_sets(choice_sets, ranges=choice_sets.ranges(), **others)
     variables, available = _grids(table, found, model, situation, product)
     return ChoiceBatch(variables, available=available, ranges=variable_ranges(variables, available), **others)
 
@@ -100,7 +100,7 @@ def _grids(
     return torch.from_numpy(variables).permute(1, 2, 0), torch.from_numpy(available)
 
 
-def _shelves(table: Columns, found: Situations, model: Needs, situation: Codes, product: Codes) -> Shelves:
+def _choice_sets(table: Columns, found: Situations, model: Needs, situation: Codes, product: Codes) -> ChoiceSets:
     options = len(model.products) + found.outside_option
     inside = len(product)
     if found.outside_option:
@@ -111,7 +111,9 @@ def _shelves(table: Columns, found: Situations, model: Needs, situation: Codes, 
         variables[:inside, index] = _values(table, found, name)
     order = np.argsort(situation * options + product, kind="stable")
     sizes = np.bincount(situation, minlength=len(found.ids))
-    return Shelves(torch.from_numpy(product[order]), torch.from_numpy(variables[order]), torch.tensor(sizes), options)
+    return ChoiceSets(
+        torch.from_numpy(product[order]), torch.from_numpy(variables[order]), torch.tensor(sizes), options
+    )
 
 
 def choice_columns(table: Table, found: Situations) -> Columns:

@@ -99,7 +99,7 @@ def align_texts(texts: Texts, products: Sequence[Hashable] | None = None) -> dic
 
     def note() -> str:
         found = listing(dict.fromkeys(str(cell)[:40] for cell in placeholders.values()))
-        return f" A placeholder counts as missing: here {found}." * bool(placeholders)
+        return f" A placeholder counts as missing: here {found}." if placeholders else ""
 
     aligned = align_items(texts, products, "text", read, note)
     if marked_up:
@@ -133,7 +133,8 @@ def align_items(
     gaps = []
     for product, row in zip(products, locate(products, ids, "product", f"the {kind}s"), strict=True):
         aligned[product] = [item for cell in cells[row] if (item := read(cell, product)) is not None]
-        gaps += [product] * (len(aligned[product]) < len(cells[row]))
+        if len(aligned[product]) < len(cells[row]):
+            gaps.append(product)
     empty = [product for product, own in aligned.items() if not own]
     if empty:
         raise InputError(f"The {kind} is empty or missing for product {listing(empty)}.{note()}")

@@ -20,7 +20,7 @@ from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, E
 from torchproxy.estimation.given import assign, clear, set_values
 from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector
 from torchproxy.estimation.optimize.quasi_newton import ascend, direction, new_memory
-from torchproxy.estimation.reports import Descent, IntegrationReport
+from torchproxy.estimation.reports import IntegrationReport, OptimizerReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, START
 from torchproxy.models.base import PARAMETERS
@@ -57,32 +57,38 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         model.specification.require_logit("A fit by autograd", advice)
         prepared = Prepared.of(self.model, data, proxies, effect_penalty, held + frozen_additions(model))
         self.batch = prepared.loss.batch
-        self.layout = prepared.layout
-        self.spreads = prepared.spreads
+        self.parameter_map = prepared.parameter_map
+        self.selector = prepared.selector
         self.coordinates = prepared.coordinates
         self.loss = prepared.loss
-        self._moving = torch.tensor([name is not None for name in self.layout.all_names]) & ~self.layout.is_fixed
+        self._moving = (
+            torch.tensor([name is not None for name in self.parameter_map.all_names]) & ~self.parameter_map.is_fixed
+        )
         self._memory = new_memory()
         self._iterations = 0
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
-        require_parameters(self.layout)
-        if start is None or any(name not in start for name in self.layout.names):
+        require_parameters(self.parameter_map)
+        if start is None or any(name not in start for name in self.parameter_map.names):
             self.start_from_logit()
-            self.layout.read(self.model)  # Given effects are measured from the base product's, so these must be too.
+            self.parameter_map.read(
+                self.model
+            )  # Given effects are measured from the base product's, so these must be too.
         else:
             clear(self.model)
         if start is not None:
-            assign(self.model, self.layout.all_names, start, required=())
+            assign(self.model, self.parameter_map.all_names, start, required=())
         self._begin(max_iterations)
         self._solve(0, SEARCH_TOLERANCE)
         return self._conclude()
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
-        require_parameters(self.layout)
+        require_parameters(self.parameter_map)
         if parameters is not None:
             clear(self.model)
-            assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
+            assign(
+                self.model, self.parameter_map.all_names, parameters, required=self.parameter_map.required(parameters)
+            )
         self._begin(0)
 
         def evaluate_at(level: int) -> Point:
@@ -114,13 +120,13 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         """The model near its optimum, with no check and no ``Fit``: a start or a baseline."""
         self.start_from_logit()
         self._begin(_LOGIT_ITERATIONS)
-        if self.layout.free.any():
+        if self.parameter_map.free.any():
             self._solve(0, SEARCH_TOLERANCE)
         return self.model
 
     def _begin(self, max_iterations: int) -> None:
         """Measure steps from the values that the model holds."""
-        self.layout.hold(self.model)
+        self.parameter_map.hold(self.model)
         self._origin = parameters_to_vector(self.model.parameters())
         self._position = np.zeros(len(self._origin))
         self._max_iterations = max_iterations
@@ -136,7 +142,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def _rule(self, position: Vector, level: int) -> Nodes:
         self._write(position)
-        return self.spreads.nodes(self.model.composite(self.loss.proxies), level, mirrored=False).quick()
+        return self.selector.nodes(self.model.composite(self.loss.proxies), level, mirrored=False).in_float32()
 
     def _evaluate(self, position: Vector, nodes: Nodes) -> Point:
         self._write(position)
@@ -182,13 +188,13 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def _finish(self, solution: Solution, given: bool) -> Fit:
         outcome = solution.outcome
-        names = self.layout.names
+        names = self.parameter_map.names
         found: Evaluated = outcome.point.detail
         self._write(outcome.point.position)
-        estimates = pd.Series(self.layout.read(self.model).numpy(), names)
-        require_lognormal_signs(self.spreads, self.model.composite(self.loss.proxies))
-        collapsed, _ = collapsed_parameters(self.spreads, self.model.composite(self.loss.proxies), self.proxies, names)
-        descent = Descent(
+        estimates = pd.Series(self.parameter_map.read(self.model).numpy(), names)
+        require_lognormal_signs(self.selector, self.model.composite(self.loss.proxies))
+        collapsed, _ = collapsed_parameters(self.selector, self.model.composite(self.loss.proxies), self.proxies, names)
+        descent = OptimizerReport(
             next_step=outcome.decrement**0.5,
             effect_penalty=self.loss.ridge.strength,
             penalty=found.total + found.log_likelihood,

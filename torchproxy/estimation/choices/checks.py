@@ -6,7 +6,7 @@ from torch import Tensor
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.checks import require_informative_nests
-from torchproxy.estimation.layout import Layout, offered_products, products_with_effects
+from torchproxy.estimation.parameter_map import ParameterMap, offered_products, products_with_effects
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 
@@ -30,8 +30,8 @@ def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False)
     spec = model.specification
     if spec.nests is not None:
         model.check_nests(batch)
-        shelves = batch.distinct().rows.shelves
-        require_informative_nests(spec, shelves.row, torch.tensor(spec.nests.positions)[shelves.option])
+        choice_sets = batch.distinct().rows.choice_sets
+        require_informative_nests(spec, choice_sets.row, torch.tensor(spec.nests.positions)[choice_sets.option])
     if flat := [name for name, span in zip(spec.variables + spec.attributes, batch.ranges, strict=False) if not span]:
         raise IdentificationError(
             f"Variable {listing(flat)} is constant within every choice set, so it cannot affect choice. "
@@ -39,8 +39,8 @@ def check_choices(model: MixedLogit, batch: ChoiceBatch, unchosen: bool = False)
         )
 
 
-def require_parameters(layout: Layout) -> None:
-    if not layout.free.any():
+def require_parameters(parameter_map: ParameterMap) -> None:
+    if not parameter_map.free.any():
         raise InputError("The model has nothing to estimate. Give it variables or product effects, or fix fewer.")
 
 

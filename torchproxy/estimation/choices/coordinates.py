@@ -99,8 +99,8 @@ def share_effects(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
     if not model.has_product_effects:
         return torch.zeros_like(model.effects)
     distinct = batch.distinct()
-    shelves = distinct.rows.shelves
-    chances = (distinct.rows.weight / distinct.counts / shelves.sizes)[shelves.row]
+    choice_sets = distinct.rows.choice_sets
+    chances = (distinct.rows.weight / distinct.counts / choice_sets.sizes)[choice_sets.row]
     means, counts = product_means(model, distinct, chances[:, None])
     return ((_choosers(model, batch) + _FEWEST_CHOOSERS) / (means[..., 0] * counts + _FEWEST_CHOOSERS)).log()
 
@@ -114,16 +114,16 @@ def _choosers(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
 def _features(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
     """``[E, F]``: the variables, then the interactions."""
     spec = model.specification
-    shelves = batch.shelves
+    choice_sets = batch.choice_sets
     demographics, columns = spec.interaction_columns
-    interacted = shelves.variables[:, columns] * batch.demographics[:, demographics][shelves.row]
-    return torch.cat([shelves.variables[:, : len(spec.variables)], interacted], 1)
+    interacted = choice_sets.variables[:, columns] * batch.demographics[:, demographics][choice_sets.row]
+    return torch.cat([choice_sets.variables[:, : len(spec.variables)], interacted], 1)
 
 
 def _refuse_separation(distinct: Distinct, features: Tensor, chosen: Tensor, names: list[str]) -> None:
-    shelves = distinct.rows.shelves
+    choice_sets = distinct.rows.choice_sets
     for name, column, own in zip(names, features.unbind(1), chosen.unbind(1), strict=True):
-        best = [torch.equal(shelves.largest(sign * column)[distinct.group], sign * own) for sign in (1, -1)]
+        best = [torch.equal(choice_sets.largest(sign * column)[distinct.group], sign * own) for sign in (1, -1)]
         if sum(best) == 1:
             raise IdentificationError(
                 f"{name!r} separates the choices: the chosen option always has its {('lowest', 'highest')[best[0]]} "
@@ -136,15 +136,15 @@ def _within_variances(
 ) -> tuple[Tensor, Tensor]:
     """The features' variances once the means of products and of choice sets are out, and the products' part."""
     batch = distinct.rows
-    shelves = batch.shelves
+    choice_sets = batch.choice_sets
     cell = entry_cells(model, batch)
     absorbed = features.new_zeros(*model.effects.shape, len(names))
     if not names:
         return features.new_zeros(0), absorbed.flatten(0, 1)
 
     def centred(values: Tensor) -> Tensor:
-        sums = torch.segment_reduce(values, "mean", lengths=shelves.sizes, unsafe=True)
-        return values - sums.index_select(0, shelves.row)
+        sums = torch.segment_reduce(values, "mean", lengths=choice_sets.sizes, unsafe=True)
+        return values - sums.index_select(0, choice_sets.row)
 
     lengths = centred(features).norm(dim=0).clamp(min=TINY)
     residual = features

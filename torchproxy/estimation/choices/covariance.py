@@ -75,20 +75,20 @@ class _Curvature:
         self.model = model
         self.loss = task.loss
         self.batch = task.loss.batch
-        layout = task.layout
+        parameter_map = task.parameter_map
         self.converged = fit.converged
         self.clusters = data.person_clusters()
         composite = model.composite(self.loss.proxies)
-        self.nodes = task.spreads.nodes(composite, model.level, mirrored=False)
+        self.nodes = task.selector.nodes(composite, model.level, mirrored=False)
         if self.nodes.simulated:  # A standard error needs two digits, which the coarsest Sobol rule gives.
-            self.nodes = task.spreads.nodes(composite, 0, mirrored=False)
+            self.nodes = task.selector.nodes(composite, 0, mirrored=False)
         owners = [name for name, value in model.named_parameters() for _ in range(value.numel())]
-        self.owner = np.array(owners)[layout.free]
-        self.boundary = collapsed_parameters(task.spreads, composite, fit.proxies, layout.names)[1]
+        self.owner = np.array(owners)[parameter_map.free]
+        self.boundary = collapsed_parameters(task.selector, composite, fit.proxies, parameter_map.names)[1]
         self.estimated = ~np.isin(self.owner, fit.descent.held)
         self.owner = self.owner[self.estimated]
-        self.names = np.array(layout.names)[self.estimated]
-        self.at = layout.free.nonzero()[:, 0][torch.from_numpy(self.estimated)]
+        self.names = np.array(parameter_map.names)[self.estimated]
+        self.at = parameter_map.free.nonzero()[:, 0][torch.from_numpy(self.estimated)]
         self.steps = _STEP * task.coordinates.units[self.at]
         self.values = parameters_to_vector(self.model.parameters())
 
@@ -148,7 +148,7 @@ class _Curvature:
         for part in compact_parts(system):
             assert part.batch.slots is not None
             chosen.append(part.batch.slots.gather(1, drawn_choices(part, random)[:, None])[:, 0])
-        return self.batch.but(chosen=torch.cat(chosen))
+        return self.batch.replace(chosen=torch.cat(chosen))
 
     def _scores(self, choices: ChoiceBatch) -> sparse.csr_array:
         """``[P, F]``. A person's score in a product's parameters is zero unless they saw it."""
@@ -158,13 +158,13 @@ class _Curvature:
         with model.using(self.nodes), torch.enable_grad():
             by_entry = []
             for part in sparse_chunks(model.system(batch, self.loss.proxies)):
-                shift = self.values.new_zeros(len(part.batch.shelves), requires_grad=True)
+                shift = self.values.new_zeros(len(part.batch.choice_sets), requires_grad=True)
                 by_entry.append(torch.autograd.grad(SparseKernel(part, shift).log_likelihood().sum(), shift)[0])
-        shelves = batch.shelves
+        choice_sets = batch.choice_sets
         products = len(model.products)
-        inside = shelves.option < products
+        inside = choice_sets.option < products
         residual = torch.cat(by_entry)[inside]
-        row = shelves.row[inside]
+        row = choice_sets.row[inside]
         person = batch.person[row]
         cell = entry_cells(model, batch)[inside]
         product = cell % batch.n_options

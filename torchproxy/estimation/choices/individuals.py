@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.choice_sets import runs
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.data.choices.shelves import runs
 from torchproxy.data.ids import positions
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing, warn
@@ -67,18 +67,18 @@ def given_history(
     if len(absent := np.flatnonzero(place < 0)):
         warn(f"Person {listing(people[absent])} has no choices in history, and gets the population's probabilities.")
     batch = system.batch
-    shelves = batch.shelves
+    choice_sets = batch.choice_sets
     present = place[place >= 0].sort().values
     owner = torch.searchsorted(present, place)[batch.person].masked_fill(place[batch.person] < 0, -1)
     owner, order = owner.sort(stable=True)
     found = usual.clone()
-    for own in posteriors(system.facing(history.people(present))):
+    for own in posteriors(system.with_batch(history.people(present))):
         within = slice(*torch.searchsorted(owner, torch.tensor([own.people.start, own.people.stop])).tolist())
         for rows, person in _in_chunks(order[within], owner[within] - own.people.start, batch, own.points.shape[1]):
-            part = batch.rows(rows).compact().but(person=person)
-            table = utilities_at(system.facing(part), own.points).softmax(1)
+            part = batch.rows(rows).compact().replace(person=person)
+            table = utilities_at(system.with_batch(part), own.points).softmax(1)
             shares = (table @ own.weights[person, :, None])[..., 0]
-            found[runs(shelves.starts[rows], shelves.sizes[rows])] = shares[part.available]
+            found[runs(choice_sets.starts[rows], choice_sets.sizes[rows])] = shares[part.available]
     return found
 
 

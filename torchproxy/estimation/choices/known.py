@@ -7,7 +7,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.checks import require_same_attributes
 from torchproxy.estimation.estimates import Estimates
-from torchproxy.estimation.layout import offered_products
+from torchproxy.estimation.parameter_map import offered_products
 from torchproxy.models.binding import require_known_levels
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import USUAL_LEVEL
@@ -28,7 +28,7 @@ def require_known(fit: Estimates, model: MixedLogit, batch: ChoiceBatch) -> None
     assert isinstance(fit.data, ChoiceData)
     fitted = fit.data.batch(model)
     offered = offered_products(model, fitted)
-    shelves = batch.distinct().rows.shelves
+    choice_sets = batch.distinct().rows.choice_sets
     known = offered.any(1, keepdim=True) if fit.effect_penalty else offered
     if (
         model.has_product_effects
@@ -39,8 +39,8 @@ def require_known(fit: Estimates, model: MixedLogit, batch: ChoiceBatch) -> None
         raise InputError(
             f"(market, product) {listing(pairs)} was never on offer in the fit's data, so it has no effect."
         )
-    seen = torch.nn.functional.pad(offered.any(0), (0, 1))[shelves.option]
-    require_same_attributes(model, fitted, shelves.option[seen], shelves.variables[seen])
+    seen = torch.nn.functional.pad(offered.any(0), (0, 1))[choice_sets.option]
+    require_same_attributes(model, fitted, choice_sets.option[seen], choice_sets.variables[seen])
 
 
 def checked_batch(fit: Estimates, model: MixedLogit, data: ChoiceData, name: str) -> ChoiceBatch:

@@ -43,7 +43,7 @@ class PenalisedLoss:
             with torch.set_grad_enabled(not own_loss):
                 values, log_likelihood = self._log_likelihood()
             # A subclass's loss need not be a sum over people, so it sees them all at once.
-            loss = _backward(model.loss(self.batch.but(), self.proxies)) if own_loss else -log_likelihood
+            loss = _backward(model.loss(self.batch.replace(), self.proxies)) if own_loss else -log_likelihood
         total = loss + _backward(self.ridge(model.effects))
         gradients = [torch.zeros_like(each) if each.grad is None else each.grad for each in model.parameters()]
         model.requires_grad_(False).zero_grad()

@@ -19,14 +19,14 @@ from torchproxy.estimation.choices.start import logit_start
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
-from torchproxy.models.choices.centred import likelihood_nodes
+from torchproxy.models.choices.adaptive import likelihood_nodes
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.tolerances import ROUNDING, TINY
 
 TOLERANCE = 1e-8
@@ -64,19 +64,19 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         check_choices(self.model, batch)
         batch = batch.dense()
         check_clusters(self.model, batch, data.person_clusters())
-        self.layout = Layout.of(self.model, batch, values, [str(name) for name in proxies.columns])
-        require_parameters(self.layout)
-        self.spreads = Spreads.measure(model.specification, model.integration, batch)
-        self.basis = self.layout.basis
-        self.logit, self.transform = logit_start(self.model, data, self.layout, batch, values, self.spreads)
-        template = self.layout.composite(torch.from_numpy(self.logit))
-        system = ChoiceSystem(model.specification, template, self.spreads.nodes(template, 0), batch)
-        self.objective = Objective(system, self.basis, self.transform, self.layout.offset)
+        self.parameter_map = ParameterMap.of(self.model, batch, values, [str(name) for name in proxies.columns])
+        require_parameters(self.parameter_map)
+        self.selector = RuleSelector.measure(model.specification, model.integration, batch)
+        self.basis = self.parameter_map.basis
+        self.logit, self.transform = logit_start(self.model, data, self.parameter_map, batch, values, self.selector)
+        template = self.parameter_map.composite(torch.from_numpy(self.logit))
+        system = ChoiceSystem(model.specification, template, self.selector.nodes(template, 0), batch)
+        self.objective = Objective(system, self.basis, self.transform, self.parameter_map.offset)
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
         self.write(self.logit)
         if start is not None:
-            assign(self.model, self.layout.all_names, start, required=())
+            assign(self.model, self.parameter_map.all_names, start, required=())
         self._iterations = 0
         self._max_iterations = max_iterations
         self._rebuilds = 0
@@ -92,12 +92,14 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         if parameters is not None:
             self.write(0 * self.logit)
-            assign(self.model, self.layout.all_names, parameters, required=self.layout.required(parameters))
-        self.model.composite(self.layout.proxies)  # It refuses a rho of one or more.
+            assign(
+                self.model, self.parameter_map.all_names, parameters, required=self.parameter_map.required(parameters)
+            )
+        self.model.composite(self.parameter_map.proxies)  # It refuses a rho of one or more.
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
-            self.objective = self.objective.under(self.spreads, position, level)
+            self.objective = self.objective.with_rule(self.selector, position, level)
             point = self.objective(position, True)
             if not np.isfinite(point.value):
                 raise NumericalError("The log-likelihood is not finite at the given parameters. Check their units.")
@@ -112,14 +114,16 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def position(self) -> Vector:
         """The model's present values, in the optimiser's coordinates."""
-        return np.linalg.solve(self.transform, self.layout.read(self.model).numpy())
+        return np.linalg.solve(self.transform, self.parameter_map.read(self.model).numpy())
 
     def write(self, values: Vector) -> None:
-        self.layout.write(self.model, torch.from_numpy(values))
+        self.parameter_map.write(self.model, torch.from_numpy(values))
 
     def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> Objective:
         """The log-likelihood over any directions of the composite parameter, with nodes for ``position``."""
-        return replace(self.objective, basis=basis, transform=transform).under(self.spreads, position, level, not level)
+        return replace(self.objective, basis=basis, transform=transform).with_rule(
+            self.selector, position, level, not level
+        )
 
     @property
     def _tolerance(self) -> float:
@@ -137,12 +141,12 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         dimensions = len(self.model.specification.random) + self.model.rank
         room = 2 ** (2 / max(dimensions, 2)) if cold else 1
         for attempt in range(_SEARCHES):
-            wider = np.where(self.layout.is_scale.numpy(), room, 1.0) * position
-            objective = self.objective = self.objective.under(self.spreads, wider, 0, follow=True)
+            wider = np.where(self.parameter_map.is_scale.numpy(), room, 1.0) * position
+            objective = self.objective = self.objective.with_rule(self.selector, wider, 0, follow=True)
             first = self._match_means(objective, position) if cold and not attempt else objective(position, True)
             outcome = self._maximise(first, SEARCH_TOLERANCE)
             position = outcome.point.position
-            shared = self.spreads.nodes(objective.at(position).composite, 0)
+            shared = self.selector.nodes(objective.at(position).composite, 0)
             if objective.centred or not outcome.converged or len(shared) <= _OUTGROWN * len(objective.system.nodes):
                 return
 
@@ -152,7 +156,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
             first = self._latest.point
             position, curvature = self._positive(first)
             before = self.objective
-            self.objective = self.objective.under(self.spreads, position, level)
+            self.objective = self.objective.with_rule(self.selector, position, level)
             same = not self.objective.centred and self.objective.system.nodes.same_as(before.system.nodes)
             if not (same and np.allclose(position, first.position, 0, ROUNDING)):
                 first = replace(self.objective(position, False), curvature=curvature, exact=False)
@@ -166,7 +170,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         """Adjust the logit's coefficients to the starting variances. Its curvature here is the sample size."""
         point = objective(position, False)
         for last in (False, True):
-            step = np.where(self.layout.is_mean.numpy(), point.gradient / len(self.data), 0.0)
+            step = np.where(self.parameter_map.is_mean.numpy(), point.gradient / len(self.data), 0.0)
             trial = objective(point.position + step, last)
             if not trial.value > point.value:
                 return objective(point.position, True)
@@ -178,7 +182,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         assert point.curvature is not None
         self.write(self.transform @ point.position)
         position = self.position()
-        signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
+        signs = np.where(self.parameter_map.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
         return position, point.curvature * signs * signs[:, None]
 
     def _outgrown(self, first: Point, last: Point, level: int) -> bool:
@@ -186,20 +190,20 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         if self.objective.centred:
             return last.value - first.value > _MOVED
         used = self.objective.system.nodes
-        wanted = self.objective.under(self.spreads, last.position, level).system.nodes
+        wanted = self.objective.with_rule(self.selector, last.position, level).system.nodes
         if used.simulated and wanted.simulated:
             return False
         return len(used) != len(wanted) or not torch.allclose(used.points.abs(), wanted.points.abs(), atol=_SAME_POINT)
 
     def _node_count(self, position: Vector, level: int) -> int:
-        return likelihood_nodes(self.objective.at(position), self.spreads, level)
+        return likelihood_nodes(self.objective.at(position), self.selector, level)
 
     def _nodes_used(self, point: Point) -> int:
         return len(self.objective.system.nodes)
 
     def _check(self, point: Point, finer: int) -> IntegrationReport:
         objective = self.objective
-        again = objective.under(self.spreads, point.position, finer)(point.position, False)
+        again = objective.with_rule(self.selector, point.position, finer)(point.position, False)
         values, vectors, _, _ = spectrum(point)
         curved = np.abs(values) > _CURVED * np.abs(values).max()
         root = objective.transform @ vectors[:, curved] / np.sqrt(np.abs(values[curved]))
@@ -216,24 +220,24 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
     def _finish(self, solution: Solution, given: bool) -> Fit:
         outcome = solution.outcome
         point = outcome.point
-        names = self.layout.names
+        names = self.parameter_map.names
         position, _ = self._positive(point)
-        require_lognormal_signs(self.spreads, self.objective.at(position).composite)
+        require_lognormal_signs(self.selector, self.objective.at(position).composite)
         collapsed, boundary = collapsed_parameters(
-            self.spreads, self.objective.at(position).composite, self.proxies, names
+            self.selector, self.objective.at(position).composite, self.proxies, names
         )
         covariance = np.full((len(names), len(names)), np.nan)
         values = spectrum(point)[0]
         if outcome.converged or (given and values[0] > _INVERTIBLE * values[-1]):
-            signs = np.where(self.layout.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
+            signs = np.where(self.parameter_map.is_scale.numpy() & (position * point.position < 0), -1.0, 1.0)
             covariance = self._covariance(point, self.objective, boundary) * signs * signs[:, None]
             covariance[boundary] = np.nan
             covariance[:, boundary] = np.nan
-        estimates = pd.Series(self.layout.read(self.model).numpy(), names)
+        estimates = pd.Series(self.parameter_map.read(self.model).numpy(), names)
         return self._result(solution, given, estimates, covariance, objective=-point.value, collapsed=collapsed)
 
     def _covariance(self, point: Point, objective: Objective, boundary: NDArray[np.bool_]) -> Vector:
-        require_identified(point.detail.outer.numpy(), self.layout.names, boundary)
+        require_identified(point.detail.outer.numpy(), self.parameter_map.names, boundary)
         inverse = inverse_curvature(point.within_bounds()[1], objective.transform)
         clusters = self.data.person_clusters()
         if clusters is None:

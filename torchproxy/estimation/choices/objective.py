@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchproxy.estimation.bounds import rho_bounds
 from torchproxy.estimation.optimize.newton import Point, Vector
-from torchproxy.models.choices.centred import CentredSystem, likelihood_system
+from torchproxy.models.choices.adaptive import AdaptiveSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.hessian import add_hessian, hessian_chunks
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.nested import likelihood_along, nested_hessian
 from torchproxy.models.choices.system import ChoiceSystem
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 
 _FOLLOWING_TOLERANCE = 0.3
 """With nodes that follow the parameters, the squared length of the last step for each of them, in standard errors."""
@@ -93,16 +93,16 @@ class Objective:
     transform: Vector
     offset: Tensor
     exact: bool = True
-    follows: Spreads | None = None
+    follows: RuleSelector | None = None
 
     def at(self, position: Vector) -> ChoiceSystem:
         composite = self.system.composite.like(self.offset + self.basis @ torch.from_numpy(self.transform @ position))
         return replace(self.system, composite=composite)
 
-    def under(self, spreads: Spreads, position: Vector, level: int, follow: bool = False) -> "Objective":
+    def with_rule(self, selector: RuleSelector, position: Vector, level: int, follow: bool = False) -> "Objective":
         """With the rule at ``level`` that ``position`` calls for. If ``follow``, people's own nodes move with it."""
-        system = likelihood_system(self.at(position), spreads, level)
-        return replace(self, system=system, follows=spreads if follow and isinstance(system, CentredSystem) else None)
+        system = likelihood_system(self.at(position), selector, level)
+        return replace(self, system=system, follows=selector if follow and isinstance(system, AdaptiveSystem) else None)
 
     def limits(self, tolerance: float, steps: int) -> dict[str, Any]:
         """Arguments of ``maximise``. Nodes that follow the parameters are noisy, so it only gets near."""
@@ -113,7 +113,7 @@ class Objective:
 
     @property
     def centred(self) -> bool:
-        return isinstance(self.system, CentredSystem)
+        return isinstance(self.system, AdaptiveSystem)
 
     def __call__(self, position: Vector, with_curvature: bool) -> Point:
         system = self.at(position)

@@ -64,8 +64,10 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
         proxies = proxies.new_zeros(len(model.products), 0)
     batch = choice_batch(table, found, model).listed()
     require_known(fit, model, batch)
-    shelves = batch.shelves
-    batch = batch.but(chosen=shelves.option[shelves.starts])  # Nobody has chosen, so any option on offer stands in.
+    choice_sets = batch.choice_sets
+    batch = batch.replace(
+        chosen=choice_sets.option[choice_sets.starts]
+    )  # Nobody has chosen, so any option on offer stands in.
     system = model.system(batch.separately(), proxies)
     if model.specification.nests is None:
         by_entry = torch.cat([SparseShares(part).mean() for part in sparse_chunks(system)])
@@ -74,10 +76,10 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
         by_entry = torch.cat([part.kernel.mean()[part.available] for part in parts])
     if history is not None and (model.rank or model.specification.random):
         past = history.batch(model)
-        by_entry = given_history(system.facing(batch), found.people, past, history.people, by_entry)
-    wanted = found.row_situation * shelves.n_options + option_positions(found, model)[found.row_product]
+        by_entry = given_history(system.with_batch(batch), found.people, past, history.people, by_entry)
+    wanted = found.row_situation * choice_sets.n_options + option_positions(found, model)[found.row_product]
     values = np.zeros(len(table))
-    values[found.offered] = by_entry.numpy()[np.searchsorted(shelves.cells.numpy(), wanted[found.offered])]
+    values[found.offered] = by_entry.numpy()[np.searchsorted(choice_sets.cells.numpy(), wanted[found.offered])]
     return pd.Series(values, name="probability")
 
 

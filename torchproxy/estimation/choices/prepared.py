@@ -11,15 +11,15 @@ from torchproxy.estimation.choices.checks import check_choices, check_clusters
 from torchproxy.estimation.choices.coordinates import Coordinates
 from torchproxy.estimation.choices.loss import PenalisedLoss
 from torchproxy.estimation.choices.ridge import EffectRidge
-from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    layout: Layout
-    spreads: Spreads
+    parameter_map: ParameterMap
+    selector: RuleSelector
     coordinates: Coordinates
     loss: PenalisedLoss
 
@@ -34,8 +34,8 @@ class Prepared:
         check_choices(model, batch, unchosen=effect_penalty > 0)
         check_clusters(model, batch, data.person_clusters())
         return cls(
-            layout=Layout.of(model, batch, values, list(map(str, proxies)), effect_penalty > 0),
-            spreads=Spreads.measure(model.specification, model.integration, batch),
+            parameter_map=ParameterMap.of(model, batch, values, list(map(str, proxies)), effect_penalty > 0),
+            selector=RuleSelector.measure(model.specification, model.integration, batch),
             coordinates=Coordinates.of(model, batch, values, effect_penalty),
             loss=PenalisedLoss(model, batch, values, EffectRidge.of(effect_penalty, model, batch), held),
         )

@@ -56,14 +56,18 @@ class EffectRidge:
 
 def entry_cells(model: DemandModel, batch: ChoiceBatch) -> Tensor:
     """``[E]``: each entry's position in a flattened grid of markets by options."""
-    shelves = batch.shelves
-    return shelves.option if len(model.effects) == 1 else batch.market[shelves.row] * batch.n_options + shelves.option
+    choice_sets = batch.choice_sets
+    return (
+        choice_sets.option
+        if len(model.effects) == 1
+        else batch.market[choice_sets.row] * batch.n_options + choice_sets.option
+    )
 
 
 def mean_variables(model: DemandModel, batch: ChoiceBatch) -> Tensor:
     """``[markets, J, variables]``: each product's means, less its market's. Zero where it is never on offer."""
     distinct = batch.distinct()
-    variables = distinct.rows.shelves.variables[:, : len(model.specification.variables)]
+    variables = distinct.rows.choice_sets.variables[:, : len(model.specification.variables)]
     means, counts = product_means(model, distinct, variables)
     offered = (counts > 0).double()[..., None]
     return (means - means.sum(1, keepdim=True) / offered.sum(1, keepdim=True).clamp(min=1)) * offered
@@ -74,7 +78,7 @@ def product_means(model: DemandModel, distinct: Distinct, values: Tensor) -> tup
     batch = distinct.rows
     cell = entry_cells(model, batch)
     grid = (len(model.effects), batch.n_options)
-    repeats = distinct.counts[batch.shelves.row]
+    repeats = distinct.counts[batch.choice_sets.row]
     counts = cell.bincount(repeats, grid[0] * grid[1])
     sums = values.new_zeros(len(counts), values.shape[1])
     for total, column in zip(sums.unbind(1), values.unbind(1), strict=True):

@@ -11,14 +11,14 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.checks import check_collinearity, involved
 from torchproxy.estimation.choices.objective import Objective
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.newton import LOOSE, Point, Vector, maximise, spectrum
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
 from torchproxy.models.base import FIRST_RHO, RHO_UNIT
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import Nodes
-from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
+from torchproxy.models.integration.selector import RANGE_IN_SD, RuleSelector
 from torchproxy.models.specification import Specification
 
 _LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[Specification, bool], tuple[Vector, Vector]]] = WeakKeyDictionary()
@@ -41,44 +41,49 @@ _FLAT = 1e-9
 
 
 def logit_start(
-    model: MixedLogit, data: ChoiceData, layout: Layout, batch: ChoiceBatch, proxies: torch.Tensor, spreads: Spreads
+    model: MixedLogit,
+    data: ChoiceData,
+    parameter_map: ParameterMap,
+    batch: ChoiceBatch,
+    proxies: torch.Tensor,
+    selector: RuleSelector,
 ) -> tuple[Vector, Vector]:
     """The starting values of the free parameters, and the map to them from the optimiser's coordinates."""
     spec = model.specification
     known = {} if spec.demographics else _LOGITS.setdefault(data, {})
     key = spec, model.has_product_effects
     if key not in known:
-        known[key] = _plain_logit(model, layout, batch)
+        known[key] = _plain_logit(model, parameter_map, batch)
     means, transform = (each.copy() for each in known[key])
-    units = spreads.ranges.numpy() / RANGE_IN_SD
+    units = selector.ranges.numpy() / RANGE_IN_SD
     for name, sign in spec.signs.items():
         if name not in spec.held:
-            row = layout.names.index(name)
+            row = parameter_map.names.index(name)
             size = max(sign * means[row], SMALLEST_LOGNORMAL / units[spec.random.index(name)])
             means[row] = np.log(size)
             transform[row] /= size
         units[spec.random.index(name)] = 1.0
     centred = proxies.numpy() if batch.outside_option else (proxies - proxies.mean(0)).numpy()
-    scales, by_scale = layout.free_scales(*scale_start(model, units, centred))
-    rho = len(layout.names) - len(means) - len(scales)
+    scales, by_scale = parameter_map.free_scales(*scale_start(model, units, centred))
+    rho = len(parameter_map.names) - len(means) - len(scales)
     return np.concatenate([means, scales, [FIRST_RHO] * rho]), block_diag(transform, by_scale, RHO_UNIT * np.eye(rho))
 
 
-def _plain_logit(model: MixedLogit, layout: Layout, batch: ChoiceBatch) -> tuple[Vector, Vector]:
+def _plain_logit(model: MixedLogit, parameter_map: ParameterMap, batch: ChoiceBatch) -> tuple[Vector, Vector]:
     spec = model.specification
-    basis = layout.basis[:, layout.is_mean]
-    names = layout.names[: basis.shape[1]]
+    basis = parameter_map.basis[:, parameter_map.is_mean]
+    names = parameter_map.names[: basis.shape[1]]
     size = basis.shape[1]
     if not size:
         return np.zeros(0), np.zeros((0, 0))
     zeros = basis.new_zeros
-    offset = layout.offset.clone()
+    offset = parameter_map.offset.clone()
     for name in spec.signs.keys() & spec.held.keys():
         offset[spec.variables.index(name)] = spec.signs[name] * np.exp(spec.held[name])
     nodes = Nodes(zeros(1, len(spec.random)), zeros(1, spec.rank), basis.new_ones(1), crossed=True, simulated=False)
     system = ChoiceSystem(
         replace(spec, lognormal=(), nests=None),
-        layout.template,
+        parameter_map.template,
         nodes,
         replace(batch, person=torch.arange(len(batch)), counts=None),
     )

@@ -17,16 +17,16 @@ from torchproxy.estimation.checks import check_proxies, require_informative_nest
 from torchproxy.estimation.covariance import collapsed_parameters, require_identified
 from torchproxy.estimation.estimator import GIVEN_TOLERANCE, SEARCH_TOLERANCE, Estimator, Solution
 from torchproxy.estimation.given import assign
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.markets.moments import centred_sums, moment_whitening
 from torchproxy.estimation.markets.objective import GMMObjective, Moments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.markets.start import gmm_start
 from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector, is_concave, maximise, spectrum
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import block_diag
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.markets.inversion import ROUGH, solved
 from torchproxy.models.markets.micro import micro_whitening
 from torchproxy.models.markets.model import BLP
@@ -56,20 +56,22 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
                 model.specification, row, system.nest.expand_as(system.available)[system.available]
             )
         self.conditions = self.model.conditions(system, values)
-        self.layout = Layout.of(self.model, self.batch, values, [str(name) for name in proxies.columns])
-        self.spreads = Spreads.measure(model.specification, model.integration, self.batch)
-        self.linear_names = [name for name in self.conditions.names if name in self.layout.names]
-        self.is_linear = torch.tensor([name in self.linear_names for name in self.layout.names], dtype=torch.bool)
-        self.basis = self.layout.basis[:, ~self.is_linear]
+        self.parameter_map = ParameterMap.of(self.model, self.batch, values, [str(name) for name in proxies.columns])
+        self.selector = RuleSelector.measure(model.specification, model.integration, self.batch)
+        self.linear_names = [name for name in self.conditions.names if name in self.parameter_map.names]
+        self.is_linear = torch.tensor(
+            [name in self.linear_names for name in self.parameter_map.names], dtype=torch.bool
+        )
+        self.basis = self.parameter_map.basis[:, ~self.is_linear]
         self.symmetric = self.batch.nodes is None
-        self.other_names = [name for name in self.layout.names if name not in self.linear_names]
+        self.other_names = [name for name in self.parameter_map.names if name not in self.linear_names]
         means = map(str, proxies.columns)
         self.names = [name if name in self.linear_names else next(means) for name in self.conditions.names]
         self.names += self.other_names
         self._is_imported = False
         self._micro_weighting: Tensor | None = None
         self.start, self.transform = gmm_start(
-            system, self.conditions.demand, self.layout, self.spreads, ~self.is_linear
+            system, self.conditions.demand, self.parameter_map, self.selector, ~self.is_linear
         )
         self.weighting = self.conditions.one_step_weighting(settings.initial_weights != "unscaled")
         self._variance = float(self.weighting[0, 0]) ** -2 if len(self.weighting) else 1.0
@@ -93,7 +95,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
                 warn(f"Instrument {listing(idle)} adds nothing to the other instruments and the effects.")
         self.write(self.start)
         if start is not None:
-            assign(self.model, self.layout.all_names, self._without_means(start), required=())
+            assign(self.model, self.parameter_map.all_names, self._without_means(start), required=())
         self._iterations = 0
         self._max_iterations = max_iterations
         integration = self.model.integration
@@ -118,14 +120,14 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         given = None
         if parameters is not None:
             some = any(name in parameters for name in self.linear_names)
-            required = self.layout.names if some else self.other_names
-            assign(self.model, self.layout.all_names, self._without_means(parameters), required)
+            required = self.parameter_map.names if some else self.other_names
+            assign(self.model, self.parameter_map.all_names, self._without_means(parameters), required)
             if some:
                 given = self.basis.new_tensor(
                     [parameters[name] if name in self.linear_names else np.nan for name in self.conditions.names]
                 )
-        self.layout.hold(self.model)
-        self.model.composite(self.layout.proxies)  # It refuses a rho of one or more.
+        self.parameter_map.hold(self.model)
+        self.model.composite(self.parameter_map.proxies)  # It refuses a rho of one or more.
         position = self.position()
 
         def evaluate_at(level: int) -> Point:
@@ -165,21 +167,25 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
 
     def position(self) -> Vector:
         """The model's present non-linear parameters, in the optimiser's coordinates."""
-        return np.linalg.solve(self.transform, self.layout.read(self.model, self.symmetric)[~self.is_linear].numpy())
+        return np.linalg.solve(
+            self.transform, self.parameter_map.read(self.model, self.symmetric)[~self.is_linear].numpy()
+        )
 
     def write(self, values: Vector) -> None:
-        free = self.layout.read(self.model, symmetric=False)
-        self.layout.write(self.model, free.masked_scatter(~self.is_linear, torch.from_numpy(values)))
+        free = self.parameter_map.read(self.model, symmetric=False)
+        self.parameter_map.write(self.model, free.masked_scatter(~self.is_linear, torch.from_numpy(values)))
 
     def objective_in(self, basis: Tensor, transform: Vector, position: Vector, level: int) -> GMMObjective:
         """The objective over any non-linear directions of the composite parameter, with nodes for ``position``."""
-        composite = self.layout.template.like(self.layout.offset + basis @ torch.from_numpy(transform @ position))
+        composite = self.parameter_map.template.like(
+            self.parameter_map.offset + basis @ torch.from_numpy(transform @ position)
+        )
         objective = GMMObjective(
             self.model.system(self.batch, composite, level),
             self.conditions,
             basis,
             transform,
-            self.layout.offset,
+            self.parameter_map.offset,
             self.weighting,
             micro_weighting=self._micro_weighting,
         )
@@ -203,7 +209,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
 
     def _without_means(self, values: Mapping[str, float]) -> dict[str, float]:
         """The proxies' mean coefficients are always concentrated out."""
-        means = set(self.names) - set(self.layout.names)
+        means = set(self.names) - set(self.parameter_map.names)
         return {name: value for name, value in values.items() if name not in means}
 
     def _objective(self, position: Vector, level: int, given: Tensor | None = None) -> GMMObjective:
@@ -236,7 +242,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         system = found.system
         if system.rule is None:
             return IntegrationReport(self.batch.weights.shape[1], False, 0.0, 0.0, 0.0)
-        refined = solved(replace(system, rule=self.spreads.nodes(system.composite, finer)))
+        refined = solved(replace(system, rule=self.selector.nodes(system.composite, finer)))
         delta = refined.delta
         changes = [delta - system.delta]
         if (supply := system.specification.supply) is not None:
@@ -269,13 +275,13 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         outcome = solution.outcome
         found: Moments = outcome.point.detail
         concentrated = dict(zip(self.names, found.coefficients.tolist(), strict=False))
-        assign(self.model, self.layout.all_names, self._without_means(concentrated), required=())
-        values = self.layout.read(self.model, self.symmetric)[~self.is_linear].numpy()
+        assign(self.model, self.parameter_map.all_names, self._without_means(concentrated), required=())
+        values = self.parameter_map.read(self.model, self.symmetric)[~self.is_linear].numpy()
         signs = np.append(
             np.ones(len(found.coefficients)), np.where(values * (self.transform @ outcome.point.position) < 0, -1, 1)
         )
-        require_lognormal_signs(self.spreads, found.system.composite)
-        collapsed, boundary = collapsed_parameters(self.spreads, found.system.composite, self.proxies, self.names)
+        require_lognormal_signs(self.selector, found.system.composite)
+        collapsed, boundary = collapsed_parameters(self.selector, found.system.composite, self.proxies, self.names)
         boundary &= self.symmetric | (np.linalg.norm(found.slopes.numpy() @ self._units(), axis=0) < _FLAT_SLOPE)
         boundary |= np.isin(self.names, list(rho_at_bounds(self.model.specification, found.system.composite)))
         covariance = np.full((len(self.names), len(self.names)), np.nan)

@@ -72,10 +72,10 @@ def differentiation_instruments(
         raise InputError(
             "version='price' needs excluded instruments to predict price from, and other columns than price."
         )
-    batch = data.batch(BLP(data.products, columns + (price,) * (version == "price"), endogenous=()))
+    batch = data.batch(BLP(data.products, columns + ((price,) if version == "price" else ()), endogenous=()))
     expected = None
     if version == "price":
-        effects = ["product"] * data.has_product_ids
+        effects = ["product"] if data.has_product_ids else []
         expected = expected_values(batch.variables[:, :-1, -1:], batch.instruments, batch, effects, "auto")
     step = max(_PAIRS_AT_A_TIME // batch.offered.shape[1] ** 2, 1)
     parts = [batch.rows(slice(start, start + step)) for start in range(0, len(batch), step)]

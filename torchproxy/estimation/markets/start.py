@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.newton import Vector
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, block_diag, scale_start
 from torchproxy.models.base import RHO_UNIT
-from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
+from torchproxy.models.integration.selector import RANGE_IN_SD, RuleSelector
 from torchproxy.models.marginal import Marginal
 from torchproxy.models.markets.derivatives import MarketDirections
 from torchproxy.models.markets.linear import DemandEquation
@@ -22,28 +22,33 @@ _ELASTICITY = 3.0
 
 
 def gmm_start(
-    system: MarketSystem, demand: DemandEquation, layout: Layout, spreads: Spreads, searched: Tensor
+    system: MarketSystem, demand: DemandEquation, parameter_map: ParameterMap, selector: RuleSelector, searched: Tensor
 ) -> tuple[Vector, Vector]:
     """For the layout's ``searched`` parameters: values, and a map from coordinates in which a unit step moves utility
     by about one."""
     spec = system.specification
-    units = spreads.ranges.numpy() / RANGE_IN_SD
-    names = [name for name, is_mean in zip(layout.names, searched & layout.is_mean, strict=True) if is_mean]
+    units = selector.ranges.numpy() / RANGE_IN_SD
+    names = [
+        name for name, is_mean in zip(parameter_map.names, searched & parameter_map.is_mean, strict=True) if is_mean
+    ]
     means = np.zeros(len(names))
     for name, sign in spec.signs.items():
         row = spec.random.index(name)
         if name not in spec.held:
             means[names.index(name)] = np.log(max(sign * demand.logit[name], SMALLEST_LOGNORMAL / units[row]))
         units[row] = 1.0
-    scales, by_scale = layout.free_scales(*scale_start(layout.model, units, layout.proxies.numpy()))
+    scales, by_scale = parameter_map.free_scales(
+        *scale_start(parameter_map.model, units, parameter_map.proxies.numpy())
+    )
     rho = [] if spec.nests is None else [demand.logit[name] for name in spec.nests.names if name not in spec.held]
     steps = np.zeros(0)
     if names:
         values = torch.from_numpy(np.concatenate([means, scales, rho]))
         system = system.moved(
-            layout.offset + layout.basis[:, searched] @ values - system.composite.vector(), values.new_zeros(())
+            parameter_map.offset + parameter_map.basis[:, searched] @ values - system.composite.vector(),
+            values.new_zeros(()),
         )
-        changes = MarketDirections(system, layout.basis[:, searched & layout.is_mean]).changes(system)
+        changes = MarketDirections(system, parameter_map.basis[:, searched & parameter_map.is_mean]).changes(system)
         sizes = (changes.features * system.available).square().mean((1, 2))
         steps = (sizes * changes.draws.square().mean((1, 2))[changes.group]).clamp(min=_LEAST_SIZE).rsqrt().numpy()
     if spec.supply is not None:
@@ -60,7 +65,7 @@ def _price_start(system: MarketSystem, demand: DemandEquation, names: list[str])
     price = price_column(spec)
     prices = batch.variables[:, :-1, price][batch.offered]
     by_term = spec.terms.slopes(batch.variables[:, :-1], batch.offered, price)
-    slopes = [torch.ones_like(prices)] * (price in Marginal(system, price).columns)
+    slopes = [torch.ones_like(prices)] if price in Marginal(system, price).columns else []
     slopes += [own[batch.offered] for own in by_term]
     # What one unit of each column's coefficient adds to each row's own elasticity.
     columns = (spec.columns[column] for column in Marginal(system, price).columns)

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.covariance import collapsed_parameters
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.markets.moments import centred_sums
 from torchproxy.estimation.markets.objective import GMMObjective
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.estimation.parameter_map import ParameterMap
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.linear import independent_columns, shares_within_nests
 from torchproxy.models.markets.model import BLP
@@ -107,19 +107,19 @@ def _moments(model: BLP, batch: MarketBatch, proxies: pd.DataFrame) -> tuple[Ten
     """``[N J, L]`` aggregate moments, any whitened micro moments, and the slopes of both in the free parameters."""
     values = proxy_tensor(proxies)
     conditions = model.conditions(model.system(batch, model.composite(values), 0), values)
-    layout = Layout.of(model, batch, values, [str(name) for name in proxies.columns])
-    others = [index for index, name in enumerate(layout.names) if name not in conditions.names]
-    position = layout.read(model, batch.nodes is None)[others]
-    basis = layout.basis[:, others]
-    composite = layout.template.like(layout.offset + basis @ position)
+    parameter_map = ParameterMap.of(model, batch, values, [str(name) for name in proxies.columns])
+    others = [index for index, name in enumerate(parameter_map.names) if name not in conditions.names]
+    position = parameter_map.read(model, batch.nodes is None)[others]
+    basis = parameter_map.basis[:, others]
+    composite = parameter_map.template.like(parameter_map.offset + basis @ position)
     weighting = conditions.one_step_weighting()
     size = len(weighting)
     objective = GMMObjective(
-        model.system(batch, composite), conditions, basis, np.eye(len(others)), layout.offset, weighting
+        model.system(batch, composite), conditions, basis, np.eye(len(others)), parameter_map.offset, weighting
     )
     found = objective.point(position.numpy(), False).detail
-    spreads = Spreads.measure(model.specification, model.integration, batch)
-    at_zero = collapsed_parameters(spreads, composite, proxies, [layout.names[index] for index in others])[1]
+    selector = RuleSelector.measure(model.specification, model.integration, batch)
+    at_zero = collapsed_parameters(selector, composite, proxies, [parameter_map.names[index] for index in others])[1]
     free = torch.tensor([True] * len(found.coefficients) + (~at_zero).tolist())
     return conditions.by_row(found.errors).flatten(0, 1) @ weighting, found.residual[size:], found.slopes[:, free]
 

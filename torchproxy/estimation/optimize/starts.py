@@ -14,7 +14,7 @@ from torchproxy.estimation.estimator import Estimator
 from torchproxy.estimation.reports import SAME_OPTIMUM
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import scale_start
-from torchproxy.models.integration.spreads import RANGE_IN_SD
+from torchproxy.models.integration.selector import RANGE_IN_SD
 
 _CHEAP_WORK = 4_000_000
 """Rows times products times nodes. One more start then takes about a second."""
@@ -34,15 +34,15 @@ def is_cheap(fit: Fit) -> bool:
 
 def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
     """Random starts for the covariances, each moving utility by about one. There are none for a plain logit."""
-    names = np.array(task.layout.names)[task.layout.is_scale.numpy()].tolist()
+    names = np.array(task.parameter_map.names)[task.parameter_map.is_scale.numpy()].tolist()
     if not names:
         return
     spec = task.model.specification
-    units = task.spreads.ranges.numpy() / RANGE_IN_SD
+    units = task.selector.ranges.numpy() / RANGE_IN_SD
     units[[spec.random.index(name) for name in spec.signs]] = _LOG_UNIT
     proxies = proxy_tensor(task.proxies).numpy()
     centred = proxies - proxies.mean(0) * (not task.data.outside_option)
-    usual, transform = task.layout.free_scales(*scale_start(task.model, units, centred))
+    usual, transform = task.parameter_map.free_scales(*scale_start(task.model, units, centred))
     random = np.random.default_rng(6)
     while True:
         yield dict(zip(names, usual + transform @ random.standard_normal(len(usual)), strict=True))

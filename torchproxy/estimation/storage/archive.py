@@ -77,7 +77,7 @@ def read_archive(folder: Path) -> dict[str, Any]:
         files = {}.items()
         intact = False
     present = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.is_file()}
-    damaged = [INDEX] * (not intact) + [
+    damaged = ([INDEX] if not intact else []) + [
         name for name, own in files if name not in present or _checksum(present[name]) != own
     ]
     if damaged:

@@ -8,7 +8,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, held_warnings
 from torchproxy.estimation.markets.settings import GMM
-from torchproxy.estimation.reports import Descent, IntegrationReport
+from torchproxy.estimation.reports import IntegrationReport, OptimizerReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import ENCODER, read_archive
 from torchproxy.estimation.storage.encoders import Own, restore
@@ -50,7 +50,7 @@ def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_co
         integration=IntegrationReport(**content["integration"]),
         gmm=None if choices else GMM(**content["gmm"]),
         _utilities=content["mean_utilities"],
-        descent=None if content["descent"] is None else Descent(**content["descent"]),
+        descent=None if content["descent"] is None else OptimizerReport(**content["descent"]),
         tuning=None if tuning is None else _tuned(tuning, path, encoder, trust_remote_code),
         **content["summary"],
     )

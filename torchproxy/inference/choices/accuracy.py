@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.inference.averaging import Averager
-from torchproxy.inference.choices.expansion import ChoiceExpansion
+from torchproxy.inference.averaging import CounterfactualMean
+from torchproxy.inference.choices.expansion import ChoiceEstimator
 
 _DIFFERENCE = 1e-6
 """The most that a finite difference moves utility. It is far below the size of a collapsed taste."""
@@ -21,39 +21,39 @@ _DIFFERENCE = 1e-6
 class Rule:
     """``error [V]`` is what the next finer rule would change in the corrected values."""
 
-    expansion: ChoiceExpansion
-    averaging: Averager
+    estimator: ChoiceEstimator
+    averaging: CounterfactualMean
     error: Tensor
     holds: bool
 
 
 def sufficient_rule(
-    expansion: ChoiceExpansion,
-    averaging: Averager,
-    under: Callable[[ChoiceExpansion], Averager],
+    estimator: ChoiceEstimator,
+    averaging: CounterfactualMean,
+    under: Callable[[ChoiceEstimator], CounterfactualMean],
     is_small: Callable[[Tensor, Tensor, Tensor], bool],
 ) -> Rule:
-    """``under`` averages with another expansion's rule, and ``is_small`` takes errors, standard errors and values."""
+    """``under`` averages with another estimator's rule, and ``is_small`` takes errors, standard errors and values."""
     probe = averaging.in_float64().probe_means
-    values = probe(expansion.vector)
+    values = probe(estimator.vector)
 
     def slope(step: Tensor) -> Tensor:
-        move, length = small_move(expansion, step)
-        return (probe(expansion.vector + move) - values) * length
+        move, length = small_move(estimator, step)
+        return (probe(estimator.vector + move) - values) * length
 
-    se = torch.stack([slope(step) for step in expansion.noise.T]).square().mean(0).sqrt()
+    se = torch.stack([slope(step) for step in estimator.noise.T]).square().mean(0).sqrt()
     while True:
-        error = averaging.integration_error() + slope(expansion.score_error)
+        error = averaging.integration_error() + slope(estimator.score_error)
         holds = is_small(error, se, values)
-        finer = None if holds else expansion.refined()
+        finer = None if holds else estimator.refined()
         if finer is None:
-            return Rule(expansion, averaging, error, holds)
-        expansion = finer
+            return Rule(estimator, averaging, error, holds)
+        estimator = finer
         averaging = under(finer)
 
 
-def small_move(expansion: ChoiceExpansion, step: Tensor) -> tuple[Tensor, float]:
+def small_move(estimator: ChoiceEstimator, step: Tensor) -> tuple[Tensor, float]:
     """The change in the composite parameter for a finite difference along ``step``, and ``step``'s length in those."""
-    move = expansion.move(pad(step, (0, len(expansion.flats))))
-    length = float((move / expansion.entry_units).abs().max()) / _DIFFERENCE
+    move = estimator.move(pad(step, (0, len(estimator.null_directions))))
+    length = float((move / estimator.entry_units).abs().max()) / _DIFFERENCE
     return (move / length if length else move), length

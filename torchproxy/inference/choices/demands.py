@@ -23,7 +23,7 @@ from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import FINEST_LEVEL, LOW_RANK, NARROW, USUAL_LEVEL, Nodes, finer_level
-from torchproxy.models.integration.spreads import RANGE_IN_SD, Spreads
+from torchproxy.models.integration.selector import RANGE_IN_SD, RuleSelector
 
 _PRODUCTS_IN_A_PASS = 10
 _BLOCK_VALUES = 2**22
@@ -53,15 +53,15 @@ class ChoiceDemands(Demands):
         self._batch = batch = data.batch(model)
         self._distinct = None if batch.shared is None else batch.rows(batch.first).distinct()
         proxies = proxy_tensor(fit.proxies)
-        self.spreads = Spreads.measure(model.specification, model.integration, self._batch)
-        require_lognormal_signs(self.spreads, model.composite(proxies))
-        self._composite = lift_collapsed(self.spreads, model.composite(proxies), proxies)
+        self.selector = RuleSelector.measure(model.specification, model.integration, self._batch)
+        require_lognormal_signs(self.selector, model.composite(proxies))
+        self._composite = lift_collapsed(self.selector, model.composite(proxies), proxies)
         self.vector = self._composite.vector()
         # Each spare proxy of a high rank would double a mirrored rule.
-        self._mirrored = sum(spread < NARROW for spread in self.spreads.sharpened(self._composite)[1]) <= LOW_RANK
+        self._mirrored = sum(spread < NARROW for spread in self.selector.sharpened(self._composite)[1]) <= LOW_RANK
         self._reflected = False
         absorbed = model.specification.attributes if model.has_product_effects or model.rank else ()
-        self.names = parameter_names(fit, model, self._batch, self._composite, self.spreads, absorbed)
+        self.names = parameter_names(fit, model, self._batch, self._composite, self.selector, absorbed)
         self.clusters = data.person_clusters()
         self.units = data.people
         self.sample_size = data.n_clusters or data.n_people
@@ -77,10 +77,10 @@ class ChoiceDemands(Demands):
     def for_pairs(self) -> "ChoiceDemands":
         """Under the fewer nodes that serve pairs of choices. A rule or tolerance that the user gave stays."""
         other = copy.copy(self)
-        other.spreads = replace(self.spreads, choices_per_person=min(self.spreads.choices_per_person, 2))
+        other.selector = replace(self.selector, choices_per_person=min(self.selector.choices_per_person, 2))
         other._mirrored = False
         other._reflected = True
-        integration = self.spreads.integration
+        integration = self.selector.integration
         if not integration.by_estimates:
             return other._at(self.level)
         for level in (USUAL_LEVEL, USUAL_LEVEL - 1):
@@ -90,11 +90,11 @@ class ChoiceDemands(Demands):
         other._level_weak_loadings()
         draws = min(_PAIR_DRAWS, integration.max_nodes) >> len(other._weak_tastes)
         draws = max(draws, 4 * nodes.points.shape[1])
-        other.spreads = replace(other.spreads, integration=replace(integration, draws=draws + draws % 2))
+        other.selector = replace(other.selector, integration=replace(integration, draws=draws + draws % 2))
         return other._at(USUAL_LEVEL)
 
     def nodes(self, level: int) -> Nodes:
-        nodes = self.spreads.nodes(self._composite, level, self._mirrored)
+        nodes = self.selector.nodes(self._composite, level, self._mirrored)
         for tastes in self._weak_tastes if self._reflected and nodes.simulated else ():
             nodes = nodes.reflected(tastes)
         return nodes
@@ -103,7 +103,7 @@ class ChoiceDemands(Demands):
     def taste_sizes(self) -> tuple[Tensor, Tensor]:
         """The typical change in utility from one standard deviation of each taste: for variables, and for proxies."""
         composite = self._composite
-        return self.spreads.outer(composite) / RANGE_IN_SD, composite.loadings.square().mean(0).sqrt()
+        return self.selector.outer(composite) / RANGE_IN_SD, composite.loadings.square().mean(0).sqrt()
 
     @cached_property
     def longest_history(self) -> int:
@@ -133,8 +133,8 @@ class ChoiceDemands(Demands):
         if self._distinct is None:
             return self
         other = copy.copy(self)
-        other.system = self.system.facing(self._distinct.rows)
-        other.finer = self.finer.facing(self._distinct.rows)
+        other.system = self.system.with_batch(self._distinct.rows)
+        other.finer = self.finer.with_batch(self._distinct.rows)
         other.work = self.work * len(self._distinct.rows) / len(self._batch)
         return other
 
@@ -142,7 +142,7 @@ class ChoiceDemands(Demands):
         distinct = self._distinct
         if distinct is None or self.system.batch is not distinct.rows:
             return blocks
-        batch = first_choices(self.system.facing(self._batch)).batch
+        batch = first_choices(self.system.with_batch(self._batch)).batch
         part = (batch.weight / distinct.rows.weight[distinct.group]).numpy()
         shares = csr_array((part, (batch.person.numpy(), distinct.group.numpy())))
 
@@ -159,7 +159,7 @@ class ChoiceDemands(Demands):
 
     def probe(self, finer: bool, rows: int) -> Iterator[Part]:
         system = self.finer if finer else self.system
-        return self._parts(system.facing(system.batch.thinned(rows)), 1)
+        return self._parts(system.with_batch(system.batch.thinned(rows)), 1)
 
     def popularity(self) -> Tensor:
         batch = self._batch
@@ -185,12 +185,12 @@ class ChoiceDemands(Demands):
         self.work = _PRODUCTS_IN_A_PASS * len(self._batch) * self._batch.n_options * len(nodes)
 
     def _affordable(self, level: int) -> bool:
-        most = self.spreads.integration.max_nodes
+        most = self.selector.integration.max_nodes
         return level <= FINEST_LEVEL and len(self.nodes(level)) <= most
 
     def _parts(self, system: ChoiceSystem, values: int) -> Iterator[Part]:
         for chunk in chunks(first_choices(system), 2, values):
-            dense = chunk.facing(chunk.batch.dense())
+            dense = chunk.with_batch(chunk.batch.dense())
 
             def demand(vector: Tensor, chunk: ChoiceSystem = dense) -> Demand:
                 return Demand(replace(chunk, composite=chunk.composite.like(vector)), self.names)

@@ -39,7 +39,7 @@ class Denominators:
         self._system = replace(system, batch=distinct.rows, nodes=replace(system.nodes, precision=torch.float64))
         self._vector = system.composite.vector()
         self.units = units
-        self.work = len(system.nodes) * (_PASS_COST * system.batch.n_options + len(distinct.rows.shelves))
+        self.work = len(system.nodes) * (_PASS_COST * system.batch.n_options + len(distinct.rows.choice_sets))
 
     @cached_property
     def values(self) -> Tensor:
@@ -66,14 +66,14 @@ class Denominators:
         """Take the visits' gradients from dense ``rows``. Each entry has its ``column`` there, or -1."""
         system = replace(self._system, nodes=replace(self._system.nodes, precision=visits.weights.dtype))
         waiting = zip(visits.row.split(visits.counts), visits.weights.split(visits.counts), strict=True)
-        for part in compact_parts(system.facing(system.batch.rows(torch.tensor(visits.sets)).separately())):
+        for part in compact_parts(system.with_batch(system.batch.rows(torch.tensor(visits.sets)).separately())):
             factors = SlotDirections(part).factors.to(rows)
             for chunk in part.split(max(_CHUNK_VALUES // (len(system.nodes) * part.batch.n_options), 1)):
                 owners, weights = zip(*islice(waiting, len(chunk.batch)), strict=True)
                 moments = (factors[:, None] * chunk.kernel.table.to(rows)[:, None]).flatten(1, 2)
                 by_utility = torch.cat([own.to(rows) @ each.T for own, each in zip(weights, moments, strict=True)])
                 place = torch.repeat_interleave(torch.tensor([len(own) for own in owners]))
-                directions = SlotDirections(chunk.facing(chunk.batch.rows(place).separately()))
+                directions = SlotDirections(chunk.with_batch(chunk.batch.rows(place).separately()))
                 columns = column[directions.positions]
                 slopes = directions.chain(by_utility.view(len(place), 1, len(factors), -1))[:, 0].mul_(columns >= 0)
                 places = columns.clamp_(min=0).add_(torch.cat(owners)[:, None] * rows.shape[1])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
-from torchproxy.data.choices.shelves import runs
+from torchproxy.data.choices.choice_sets import runs
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.progress import tracked
 
@@ -34,7 +34,7 @@ def random_pairs(batch: ChoiceBatch, rounds: int, generator: torch.Generator) ->
     share = history[owner].double() / (-(-history // 2) * history.clamp(max=2))[owner] / rounds
     pair = pair.repeat_interleave(lengths[choices])
     pairs = batch.rows(runs(first[choices], lengths[choices]))
-    return pairs.but(person=pair, weight=pairs.weight * share[pair]), owner
+    return pairs.replace(person=pair, weight=pairs.weight * share[pair]), owner
 
 
 @torch.no_grad()
@@ -51,7 +51,7 @@ def choosing_again(system: ChoiceSystem, generator: torch.Generator) -> ChoiceBa
     step = max(_ENTRIES // int(distinct.rows.set_sizes.max()), 1)
     for start in tracked("drawing choices", range(0, len(cells), step), len(cells), lambda _: step):
         some = cells[start : start + step]
-        part = system.facing(distinct.rows.rows(some // count).compact())
+        part = system.with_batch(distinct.rows.rows(some // count).compact())
         utility = part.utility_at(system.nodes.points[some % count]).masked_fill(~part.available, -torch.inf)
         # Adding its number to each cell's distribution function lets one search serve them all.
         cumulative = utility.softmax(1).cumsum(1).clamp(max=1) + torch.arange(len(some))[:, None]
@@ -60,4 +60,4 @@ def choosing_again(system: ChoiceSystem, generator: torch.Generator) -> ChoiceBa
         slot = torch.searchsorted(cumulative.flatten(), own + lots[rows], right=True) - own * cumulative.shape[1]
         assert part.batch.slots is not None
         chosen[rows] = part.batch.slots[own, slot.clamp(min=0).minimum(part.batch.set_sizes[own] - 1)]
-    return batch.but(chosen=chosen)
+    return batch.replace(chosen=chosen)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.debias import debias
-from torchproxy.inference.expansion import BiasCorrection, Blocks, Expansion
+from torchproxy.inference.expansion import BiasCorrection, Blocks, DebiasedEstimator
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.rows import Rows
 from torchproxy.inference.solvers import Solver, Whitened
@@ -19,12 +19,12 @@ from torchproxy.inference.space import entry_names, entry_units, flat_directions
 _NOISE_DRAWS = 8
 
 
-class ChoiceExpansion(Expansion):
+class ChoiceEstimator(DebiasedEstimator):
     """Subclasses say which score to use. The information needs two digits, so a finer rule changes only the score.
 
     Attributes:
         free: The positions of the coordinates in the composite parameter. What is held has no coordinate.
-        coarsest: The same expansion under the first rule.
+        coarsest: The same estimator under the first rule.
     """
 
     demands: ChoiceDemands
@@ -35,9 +35,11 @@ class ChoiceExpansion(Expansion):
         self.units = demands.units
         self.sample_size = demands.sample_size
         self.simulated = system.nodes.simulated
-        self.flats = flat_directions(demands.model, system.batch, system.composite)[1]
+        self.null_directions = flat_directions(demands.model, system.batch, system.composite)[1]
         self.free = free_entries(demands.model, system.batch, system.composite)
-        self._flats = torch.stack([flat for _, flat in self.flats] or [self.vector], 1)[:, : len(self.flats)]
+        self._null_directions = torch.stack([flat for _, flat in self.null_directions] or [self.vector], 1)[
+            :, : len(self.null_directions)
+        ]
         self._coarser: Self | None = None
         self._totals: dict[int, Tensor] = {}
 
@@ -50,10 +52,10 @@ class ChoiceExpansion(Expansion):
         return len(self.free)
 
     def move(self, step: Tensor) -> Tensor:
-        return (self._flats @ step[self.size :]).index_add(0, self.free, step[: self.size])
+        return (self._null_directions @ step[self.size :]).index_add(0, self.free, step[: self.size])
 
     def along(self, gradient: Tensor) -> Tensor:
-        return torch.cat([gradient[:, self.free], gradient @ self._flats], 1)
+        return torch.cat([gradient[:, self.free], gradient @ self._null_directions], 1)
 
     @cached_property
     def scores(self) -> Rows:
@@ -113,7 +115,9 @@ class ChoiceExpansion(Expansion):
 
     def _without_ridge(self, information: Tensor) -> Whitened:
         demands = self.demands
-        basis = identified_directions(demands.model, demands.system.batch, demands.system.composite, demands.spreads)[0]
+        basis = identified_directions(demands.model, demands.system.batch, demands.system.composite, demands.selector)[
+            0
+        ]
         inside = basis[self.free]
         return Whitened(inside @ whiten(basis, inside.T @ information @ inside, entry_names(demands.model)))
 

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.expansion import ChoiceExpansion
+from torchproxy.inference.choices.expansion import ChoiceEstimator
 from torchproxy.inference.choices.variance import choice_variance_score
 from torchproxy.inference.expansion import VarianceScore
 from torchproxy.inference.identified import embed
 from torchproxy.inference.rows import Block, StoredRows
 from torchproxy.inference.solvers import Whitened
-from torchproxy.models.choices.centred import CentredSystem, likelihood_system
+from torchproxy.models.choices.adaptive import AdaptiveSystem, likelihood_system
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
 from torchproxy.models.choices.likelihood import Likelihood, chunks
@@ -36,7 +36,7 @@ _PANEL_COST = 4
 """A panel's terms are mostly elementwise, and so slower."""
 
 
-class HistoryExpansion(ChoiceExpansion):
+class HistoryEstimator(ChoiceEstimator):
     solver: Whitened
 
     @torch.no_grad()
@@ -51,15 +51,15 @@ class HistoryExpansion(ChoiceExpansion):
             self._information += counted.information()
             names = [f"counted second choice {index + 1}" for index in range(len(counted.scores()))]
             self.units = self.units.append(pd.Index(names, name=self.units.name))
-        own = likelihood_system(self.system, demands.spreads, demands.level)
+        own = likelihood_system(self.system, demands.selector, demands.level)
         self.simulated = self.simulated or own.nodes.simulated
         self.solver = self._solver()
-        if not isinstance(own, CentredSystem):  # People's own nodes give the score more digits.
+        if not isinstance(own, AdaptiveSystem):  # People's own nodes give the score more digits.
             self.scores = StoredRows([people] if counted is None else [people, counted.scores()])
 
     @property
     def system(self) -> ChoiceSystem:
-        return self.demands.system.facing(self._batch)
+        return self.demands.system.with_batch(self._batch)
 
     @property
     def dim(self) -> int:
@@ -68,8 +68,8 @@ class HistoryExpansion(ChoiceExpansion):
     def directions(self) -> Directions | None:
         return self._directions if self.demands.model.specification.nests is None else None
 
-    def holds(self) -> bool:
-        integration = self.demands.spreads.integration
+    def is_accurate(self) -> bool:
+        integration = self.demands.selector.integration
         allowed = max(_SCORE_ERROR, (integration.tolerance or USUAL_TOLERANCE) * math.sqrt(len(self.units)))
         if self.simulated or integration.loose:
             allowed = _ROUGH_SCORE_ERROR * math.sqrt(self.dim)
@@ -97,7 +97,7 @@ class HistoryExpansion(ChoiceExpansion):
 
     @torch.no_grad()
     def _scores_at(self, level: int, summed: bool) -> StoredRows:
-        system = likelihood_system(self.system, self.demands.spreads, level)
+        system = likelihood_system(self.system, self.demands.selector, level)
         directions = Directions(system.sample(), self._entries)
         blocks: list[Block] = []
         for part in tracked("scores", chunks(system), len(self._batch), lambda part: len(part.batch)):

@@ -17,7 +17,7 @@ from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.denominators import Denominators
 from torchproxy.inference.choices.drawn import choosing_again, random_pairs
-from torchproxy.inference.choices.expansion import ChoiceExpansion
+from torchproxy.inference.choices.expansion import ChoiceEstimator
 from torchproxy.inference.choices.scores import PairScores
 from torchproxy.inference.choices.variance import require_unexplained
 from torchproxy.inference.expansion import VarianceScore
@@ -54,7 +54,7 @@ _SCORE_ERROR = 0.1
 """What a finer rule may change, as a part of LM1 or of its dimension."""
 
 
-class PairExpansion(ChoiceExpansion):
+class PairwiseEstimator(ChoiceEstimator):
     """Nothing is computed until it is needed."""
 
     def __init__(self, demands: ChoiceDemands, regularised: bool) -> None:
@@ -83,7 +83,7 @@ class PairExpansion(ChoiceExpansion):
             return self.solver.basis.shape[1]
         return identified_count(self.demands.model, self.demands.system.batch, self.demands.system.composite)
 
-    def holds(self) -> bool:
+    def is_accurate(self) -> bool:
         return bool(self.total_error @ self.score_error <= _SCORE_ERROR * max(float(self.total @ self.score), self.dim))
 
     def lm1(self) -> float:
@@ -99,7 +99,7 @@ class PairExpansion(ChoiceExpansion):
         system = self.coarsest._system(self.coarsest.demands.level)
         if self.demands.longest_history == 1:
             return float(self.total @ self.score) / effect / weight_effect(system.batch)
-        implied = self._scores_of(system.facing(choosing_again(system, generator)), "drawn histories").rows()
+        implied = self._scores_of(system.with_batch(choosing_again(system, generator)), "drawn histories").rows()
         count = math.ceil(_TRACE_NUMBERS / self.size)
         sums = [
             rows.weighted_sums(torch.randn(rows.height, count, dtype=torch.float64, generator=generator))
@@ -154,7 +154,7 @@ class PairExpansion(ChoiceExpansion):
 
     def _system(self, level: int) -> ChoiceSystem:
         nodes = self.demands.nodes(level)
-        return replace(self.demands.system, nodes=nodes.quick() if self.method == "regularised" else nodes)
+        return replace(self.demands.system, nodes=nodes.in_float32() if self.method == "regularised" else nodes)
 
     def _scores_of(self, system: ChoiceSystem, name: str) -> PairScores:
         return PairScores(system, self.free, Denominators(system, self.entry_units) if self._shares else None, name)
@@ -169,11 +169,11 @@ class PairExpansion(ChoiceExpansion):
     def _drawn(self) -> tuple[PairScores, Tensor]:
         """Drawn pairs with the roots of their weights, and whose each is."""
         generator = torch.Generator().manual_seed(0)
-        fewer_nodes = self.demands.spreads.integration.by_estimates and not self.simulated
+        fewer_nodes = self.demands.selector.integration.by_estimates and not self.simulated
         system = self._system(self.demands.level - fewer_nodes)
         pairs, owner = random_pairs(system.batch, self._rounds, generator)
-        pairs = choosing_again(system.facing(pairs.but(weight=pairs.weight.sqrt())), generator)
-        return self._scores_of(system.facing(pairs), "drawn pairs"), owner
+        pairs = choosing_again(system.with_batch(pairs.replace(weight=pairs.weight.sqrt())), generator)
+        return self._scores_of(system.with_batch(pairs), "drawn pairs"), owner
 
     @cached_property
     def _drawn_rows(self) -> Rows:

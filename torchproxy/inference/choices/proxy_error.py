@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
-from torchproxy.estimation.layout import Layout
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.choices.histories import HistoryExpansion
+from torchproxy.inference.choices.histories import HistoryEstimator
 from torchproxy.inference.expand import expand, settled
 from torchproxy.inference.identified import embed
 from torchproxy.inference.lm1 import LEVEL
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.composite import Composite
-from torchproxy.models.integration.spreads import Spreads, collapsed_tastes
+from torchproxy.models.integration.selector import RuleSelector, collapsed_tastes
 from torchproxy.tolerances import DEPENDENT
 
 _NON_ZERO = 1e-8
@@ -49,52 +49,52 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
     Changes to the proxies that the parameters can undo, such as rescaling, are zero singular values. They do
     not count as error, and are left out.
     """
-    expansion = settled(expand(fit, "exact"))
+    estimator = settled(expand(fit, "exact"))
     model = fit.model
-    if not isinstance(expansion, HistoryExpansion) or not isinstance(model, MixedLogit) or not model.rank:
+    if not isinstance(estimator, HistoryEstimator) or not isinstance(model, MixedLogit) or not model.rank:
         raise InputError("The bound needs a fit to individual choices with at least one proxy.")
     if not fit.converged or not epsilon > 0:
         raise InputError(
             "The bound needs parameters that maximise the likelihood, from tp.fit, and a positive epsilon."
         )
     proxies = proxy_tensor(fit.proxies)
-    batch = expansion.system.batch
-    spreads = Spreads.measure(model.specification, model.integration, batch)
+    batch = estimator.system.batch
+    selector = RuleSelector.measure(model.specification, model.integration, batch)
     composite = model.composite(proxies)
-    outer, inner = spreads.axes(composite)
+    outer, inner = selector.axes(composite)
     frame = torch.cat(
         [
-            embed(len(expansion.vector), expansion.free, expansion.solver.basis),
-            *(flat[:, None] for _, flat in expansion.flats),
-            *_gauge(expansion.system.composite, batch.outside_option),
+            embed(len(estimator.vector), estimator.free, estimator.solver.basis),
+            *(flat[:, None] for _, flat in estimator.null_directions),
+            *_gauge(estimator.system.composite, batch.outside_option),
         ],
         1,
     )
     lengths = frame.norm(dim=0)
 
     def whitened(changes: list[Tensor]) -> Tensor:
-        """Coordinates along the expansion's basis, where lengths are ``|H^1/2 change|``."""
+        """Coordinates along the estimator's basis, where lengths are ``|H^1/2 change|``."""
         each = [composite.like(change) for change in changes]
         turned = [replace(one, scales=one.scales @ outer, loadings=one.loadings @ inner).vector() for one in each]
         solution = (
             torch.linalg.lstsq(frame / lengths, torch.stack(turned, 1), driver="gelsd").solution / lengths[:, None]
         )
-        return solution[: expansion.dim]
+        return solution[: estimator.dim]
 
-    by_parameters = whitened(list(Layout.of(model, batch, proxies, list(map(str, fit.proxies))).basis.T))
+    by_parameters = whitened(list(ParameterMap.of(model, batch, proxies, list(map(str, fit.proxies))).basis.T))
     steps = torch.eye(proxies.numel(), dtype=torch.float64).unflatten(1, proxies.shape)
     by_proxies = whitened([model.composite(proxies + step).vector() - composite.vector() for step in steps])
     left, values, _ = torch.linalg.svd(torch.nn.functional.normalize(by_parameters, dim=0))
     unexplained = left[:, int((values > DEPENDENT).sum()) :]
     singular = torch.linalg.svdvals(unexplained.T @ by_proxies)
     dim = unexplained.shape[1]
-    root = math.sqrt(expansion.lm1())
-    if collapsed_tastes(spreads, composite)[1].any():
+    root = math.sqrt(estimator.lm1())
+    if collapsed_tastes(selector, composite)[1].any():
         return ProxyErrorBound(math.inf, math.inf, 0.0, dim)
     if not dim:
         return ProxyErrorBound(0.0, 0.0, math.inf, 0)
     sensitivity = float(singular[singular > _NON_ZERO * singular[0]][-1])
-    slack = epsilon * math.sqrt(chdtri(dim, LEVEL) * math.log(expansion.sample_size))
+    slack = epsilon * math.sqrt(chdtri(dim, LEVEL) * math.log(estimator.sample_size))
     return ProxyErrorBound(
         (1 + 3 * epsilon) / (1 + epsilon) * (root + slack) / sensitivity, root / sensitivity, sensitivity, dim
     )

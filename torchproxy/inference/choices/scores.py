@@ -121,7 +121,7 @@ class PairScores:
         system = self._system
         shared = self._denominators is not None
         if shared:
-            system = system.facing(system.batch.only(system.batch.chosen))
+            system = system.with_batch(system.batch.only(system.batch.chosen))
         parts = (
             chunk
             for part in compact_parts(system)

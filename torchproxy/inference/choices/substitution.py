@@ -1,4 +1,4 @@
-"""The means and gradients of ``SecondChoice`` and ``Diversion``, at a cost that follows the shelves' sizes."""
+"""The means and gradients of ``SecondChoice`` and ``Diversion``, at a cost that follows the choice sets' sizes."""
 
 import copy
 from collections.abc import Iterator
@@ -10,9 +10,9 @@ from torch import Tensor
 from torchproxy.counterfactuals.base import selected
 from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.data.ids import locate
-from torchproxy.inference.averaging import Average, Averager, applicable, check_gradient, ratio
+from torchproxy.inference.averaging import Average, CounterfactualMean, applicable, check_gradient, ratio
 from torchproxy.inference.choices.demands import ChoiceDemands, first_choices
-from torchproxy.inference.expansion import Expansion
+from torchproxy.inference.expansion import DebiasedEstimator
 from torchproxy.models.choices.flows import Flows
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.slots import SlotDirections, compact_parts
@@ -69,7 +69,7 @@ class _Cells:
         total += whole.new_zeros(values + 1, size).index_add_(0, rows, whole.flatten(0, 1))[:values]
 
 
-class ShelfAverager(Averager):
+class SubstitutionMean(CounterfactualMean):
     """A value touches only the rows that have its products, so no tensor has a row for each choice and each value."""
 
     function: SecondChoice | Diversion
@@ -90,7 +90,7 @@ class ShelfAverager(Averager):
         self._removals = 1 if isinstance(function, Diversion) else int(self._removed.sum())
         self._width = len(self.labels) // self._removals
         batch = demands.system.batch
-        wanted = batch.first & (batch.shelves.sum(self._removed[batch.shelves.option].long()) > 0)
+        wanted = batch.first & (batch.choice_sets.sum(self._removed[batch.choice_sets.option].long()) > 0)
         if self._market is not None:
             wanted &= batch.market == self._market
         if not wanted.any():
@@ -106,20 +106,20 @@ class ShelfAverager(Averager):
         system = self.demands.finer if finer else self.demands.system
         return ratio(*self._totals(replace(system, composite=system.composite.like(vector), batch=self._probe)))
 
-    def in_float64(self) -> "ShelfAverager":
+    def in_float64(self) -> "SubstitutionMean":
         other = copy.copy(self)
         other._quick = False
         return other
 
     def gradient_work(self) -> float:
         system = self.demands.system
-        shelves = system.batch.shelves
-        removals = shelves.sum(self._removed[shelves.option].double())
-        cells = removals * shelves.sizes if isinstance(self.function, SecondChoice) else removals.sign()
-        return float((cells * shelves.sizes).sum()) * (1 + system.points.shape[1]) * len(system.nodes) * _CELL_COST
+        choice_sets = system.batch.choice_sets
+        removals = choice_sets.sum(self._removed[choice_sets.option].double())
+        cells = removals * choice_sets.sizes if isinstance(self.function, SecondChoice) else removals.sign()
+        return float((cells * choice_sets.sizes).sum()) * (1 + system.points.shape[1]) * len(system.nodes) * _CELL_COST
 
     @torch.no_grad()
-    def average(self, expansion: Expansion) -> Average:
+    def average(self, estimator: DebiasedEstimator) -> Average:
         people = self.demands.system.batch.n_people
         width = self._width
         masses = []
@@ -133,13 +133,13 @@ class ShelfAverager(Averager):
         mass = by_removal[1].bincount(by_removal[2], self._removals).repeat_interleave(width)
         applies = applicable(mass, self.labels, explicit=False)
         mean = ratio(by_value[1].bincount(by_value[2], len(self.labels)), mass)
-        gradient = expansion.along(self._gradient(mean)[applies])
+        gradient = estimator.along(self._gradient(mean)[applies])
         labels = self.labels if applies.all() else self.labels[applies.numpy()]
         check_gradient(
             mean[applies],
             gradient,
             labels,
-            expansion,
+            estimator,
             _SINGLE_PRECISION_FLATS if self._quick else _DOUBLE_PRECISION_FLATS,
         )
 
@@ -151,7 +151,7 @@ class ShelfAverager(Averager):
                 block = _by_person(by_value, start, stop, len(mean)).addcmul_(weights, mean, value=-1).div_(mass)
                 yield block if applies.all() else block[:, applies]
 
-        return Average(labels, mean[applies], gradient[:, : expansion.size], deviations, applies)
+        return Average(labels, mean[applies], gradient[:, : estimator.size], deviations, applies)
 
     def _gradient(self, mean: Tensor) -> Tensor:
         """``[V, entries]``."""
@@ -181,7 +181,7 @@ class ShelfAverager(Averager):
         return total, mass.repeat_interleave(self._width)
 
     def _cells(self, system: ChoiceSystem, for_gradient: bool = False) -> Iterator[_Cells]:
-        system = first_choices(replace(system, nodes=system.nodes.quick()) if self._quick else system)
+        system = first_choices(replace(system, nodes=system.nodes.in_float32()) if self._quick else system)
         name = "gradients" if for_gradient else "values"
         parts = self._wanted_chunks(system, for_gradient)
         for chunk, person, _ in tracked(name, parts, len(system.batch), lambda part: part[2]):
@@ -202,7 +202,7 @@ class ShelfAverager(Averager):
             wide = for_gradient and isinstance(self.function, SecondChoice)
             width = batch.n_options * (int(removed.sum(1).max()) if wide else 1)
             start = 0
-            for chunk in chunks(part.facing(batch.rows(wanted).separately()), width // 2):
+            for chunk in chunks(part.with_batch(batch.rows(wanted).separately()), width // 2):
                 yield chunk, person[start : start + len(chunk.batch)], len(chunk.batch) * len(batch) / len(person)
                 start += len(chunk.batch)
 

@@ -101,7 +101,7 @@ def choice_variance_score(
     attributes = pad(attributes, (0, 0, 0, int(system.batch.outside_option)))
     clusters = demands.clusters
     exposure = demands.exposure[system.batch.person]
-    evened = system.facing(system.batch.but(weight=system.batch.weight * exposure))
+    evened = system.with_batch(system.batch.replace(weight=system.batch.weight * exposure))
     own, slope = _scores_and_slope(evened, attributes, basis @ whitening)
     directions = Directions(system, basis)
     counted = None if system.batch.counts is None else CountedTerm(system, directions)

@@ -14,7 +14,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.expansion import Demands, Part
 from torchproxy.inference.space import parameter_names
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.linear import dependent_columns
@@ -48,12 +48,12 @@ class MarketDemands(Demands):
         batch = data.batch(model)
         composite = model.composite(proxy_tensor(fit.proxies))
         batch.guess[batch.offered] = torch.tensor(fit.mean_utilities["delta"].to_numpy())
-        spreads = Spreads.measure(model.specification, model.integration, batch)
+        selector = RuleSelector.measure(model.specification, model.integration, batch)
         finer = system = solved(model.system(batch, composite))
         if system.rule is not None:
-            finer = solved(replace(system, rule=spreads.finer(composite, model.level, len(system.rule))[1]))
+            finer = solved(replace(system, rule=selector.finer(composite, model.level, len(system.rule))[1]))
         absorbed = absorbed_attributes(system, Absorber.of(batch, model.absorbed))
-        return cls(system, finer, parameter_names(fit, model, batch, composite, spreads, absorbed))
+        return cls(system, finer, parameter_names(fit, model, batch, composite, selector, absorbed))
 
     @property
     def rows(self) -> int:

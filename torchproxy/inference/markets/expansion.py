@@ -20,7 +20,7 @@ from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.markets.moments import moment_whitening
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.curvature import probability_curvature
-from torchproxy.inference.expansion import BiasCorrection, Blocks, VarianceScore, WhitenedExpansion
+from torchproxy.inference.expansion import BiasCorrection, Blocks, VarianceScore, WhitenedEstimator
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
@@ -49,7 +49,7 @@ _LOPSIDED = 0.02
 """In standard deviations: how far markets' mean nodes may typically lie from zero."""
 
 
-class MarketExpansion(WhitenedExpansion):
+class MarketEstimator(WhitenedEstimator):
     @torch.no_grad()
     def __init__(self, fit: Fit, level: int | None = None) -> None:
         assert fit.gmm is not None
@@ -58,9 +58,9 @@ class MarketExpansion(WhitenedExpansion):
         point = self._point
         system = self._point.system
         names = entry_names(self._point.model)
-        self.flats = point.flats
+        self.null_directions = point.null_directions
         self.simulated = system.rule is not None and system.rule.simulated
-        self.names = parameter_names(fit, point.model, system.batch, system.composite, point.spreads, point.absorbed)
+        self.names = parameter_names(fit, point.model, system.batch, system.composite, point.selector, point.absorbed)
         micro_names = () if system.batch.micro is None else system.batch.micro.names
         self.units = (
             fit.data.ids.append(
@@ -90,7 +90,7 @@ class MarketExpansion(WhitenedExpansion):
         self.score = -self._residual @ self._slopes
         self._finer = system
         if system.rule is not None:
-            self._finer_level, rule = point.spreads.finer(system.composite, point.level, len(system.rule))
+            self._finer_level, rule = point.selector.finer(system.composite, point.level, len(system.rule))
             self._finer = solved(replace(system, rule=rule))
         self.demands = MarketDemands(system, self._finer, self.names, (self._delta_slopes, point.entries))
         aggregate = self._weighted.T @ point.change_to(self._finer).flatten()
@@ -105,18 +105,18 @@ class MarketExpansion(WhitenedExpansion):
     def size(self) -> int:
         return self.basis.shape[1]
 
-    def holds(self) -> bool:
+    def is_accurate(self) -> bool:
         rough = self.simulated or self._point.model.integration.loose
         return float(self.score_error.norm()) <= (_ROUGH_SCORE_ERROR if rough else _SCORE_ERROR) * math.sqrt(
             len(self.score)
         )
 
-    def refined(self) -> "MarketExpansion | None":
+    def refined(self) -> "MarketEstimator | None":
         rule = self._finer.rule
         integration = self._point.model.integration
         if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
-        return MarketExpansion(self._fit, self._finer_level)
+        return MarketEstimator(self._fit, self._finer_level)
 
     def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
         """The paper's ``c`` above its ``d``, for the whitened moments."""
@@ -232,7 +232,7 @@ def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
         advice = (
             "Lower the rank, or interact fewer demographics with the proxies: each adds a moment for every product. "
         )
-        advice = advice * bool(system.specification.rank) + "tp.naive gives the uncorrected values."
+        advice = (advice if system.specification.rank else "") + "tp.naive gives the uncorrected values."
         return units, moment_whitening(sums - sums.mean(0), "The correction", "row" if few else "market", advice)
 
     with suppress(IdentificationError):

@@ -17,7 +17,7 @@ from torchproxy.estimation.result import Fit
 from torchproxy.inference.identified import embed, lift_collapsed
 from torchproxy.inference.markets.demands import absorbed_attributes
 from torchproxy.inference.space import identified_directions
-from torchproxy.models.integration.spreads import Spreads, collapsed_tastes
+from torchproxy.models.integration.selector import RuleSelector, collapsed_tastes
 from torchproxy.models.marginal import Marginal
 from torchproxy.models.markets.absorber import Absorber
 from torchproxy.models.markets.implicit import Implicit
@@ -53,12 +53,12 @@ class MarketPoint:
         composite = model.composite(proxies)
         self.model = model
         self.level = model.level if level is None else level
-        self.spreads = Spreads.measure(spec, model.integration, batch)
+        self.selector = RuleSelector.measure(spec, model.integration, batch)
         # The user's own nodes need not be symmetric, so their axes are kept unless a variance is zero.
-        if batch.nodes is None or any(flat.any() for flat in collapsed_tastes(self.spreads, composite)):
-            composite = lift_collapsed(self.spreads, composite, proxies)
+        if batch.nodes is None or any(flat.any() for flat in collapsed_tastes(self.selector, composite)):
+            composite = lift_collapsed(self.selector, composite, proxies)
         batch.guess[batch.offered] = torch.tensor(fit.mean_utilities["delta"].to_numpy())
-        effects = {*model.absorbed, *["product"] * (model.rank > 0)}
+        effects = {*model.absorbed, *(["product"] if model.rank > 0 else [])}
         self.absorb = Absorber.of(batch, effects)
         raw = batch.variables[:, :-1, : len(spec.variables)]
         within = self.absorb(raw)
@@ -72,14 +72,14 @@ class MarketPoint:
             self.absorb(self.system.delta[..., None])[..., 0] - within @ self.system.mean_coefficients[: raw.shape[2]]
         )
         self.supply = None if demand_only or fit.gmm.correct_from == "demand" else spec.supply
-        self.basis, self.flats = identified_directions(model, batch, composite, self.spreads, lost)
+        self.basis, self.null_directions = identified_directions(model, batch, composite, self.selector, lost)
         of_costs = composite.positions().costs
         if self.supply is None and len(of_costs):
             self.basis = self.basis[:, ~self.basis[of_costs].any(0)]
             reason = "a cost coefficient, which a correction from demand alone leaves out"
-            self.flats += [(reason, flat) for flat in embed(len(self.basis), of_costs).T]
+            self.null_directions += [(reason, flat) for flat in embed(len(self.basis), of_costs).T]
         self.linear_basis = self.basis[: raw.shape[2]] * torch.tensor(spec.is_linear)[:, None]
-        moved = torch.cat([self.basis, *(flat[:, None] for _, flat in self.flats)], 1).ne(0).any(1)
+        moved = torch.cat([self.basis, *(flat[:, None] for _, flat in self.null_directions)], 1).ne(0).any(1)
         moved[of_costs] = False
         of_price = [] if self.supply is None else Marginal(self.system, price_column(spec)).columns
         moved[[column for column, is_linear in enumerate(spec.is_linear) if is_linear and column not in of_price]] = (

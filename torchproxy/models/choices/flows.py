@@ -1,4 +1,4 @@
-"""Where the buyers of some options go when those are removed, on compact shelves, with a hand-derived gradient.
+"""Where the buyers of some options go when those are removed, on padded choice sets, with a hand-derived gradient.
 
 At a node let ``p_A`` be the share of the removed set, ``rest = 1 - p_A``, and ``q_B = p_B / rest`` the share of a set
 of destinations afterwards. The flow is ``k = sum omega q_B``, with ``omega`` the node weights of the buyers of ``A``.

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch, CountedChoices
+from torchproxy.data.choices.choice_sets import check_cells
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.data.choices.shelves import check_cells
 from torchproxy.data.terms.columns import CONSTANT, PRODUCT
 from torchproxy.data.terms.term import quoted
 from torchproxy.errors import InputError
@@ -22,7 +22,7 @@ from torchproxy.models.choices.counts import counts_log_likelihood
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import LOW_RANK, Integration, Nodes
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.kernels.shared import shared_log_likelihood
 from torchproxy.models.kernels.sparse import sparse_log_likelihood
 from torchproxy.models.nests import Nests
@@ -228,7 +228,7 @@ class MixedLogit(DemandModel):
         composite = self.composite(proxies)
         nodes = self._given_nodes
         if nodes is None:
-            nodes = Spreads.measure(self.specification, self.integration, batch).nodes(
+            nodes = RuleSelector.measure(self.specification, self.integration, batch).nodes(
                 composite, self.level, mirrored=self.rank <= LOW_RANK
             )
         return ChoiceSystem(self.specification, composite, nodes, batch)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchproxy.models.choices.centred import centred_on, laplace
+from torchproxy.models.choices.adaptive import centred_on, laplace
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.kernels.chunks import chunk_budget
 from torchproxy.progress import advance
@@ -79,8 +79,8 @@ def _parts(system: ChoiceSystem, widest: int) -> Iterator[tuple[ChoiceSystem, Te
     for part in batch.chunks(rows):
         distinct = (part if merges else part.listed()).distinct(by_person=True)
         compact = distinct.rows.compact()
-        shelves = distinct.rows.shelves
-        slot = torch.searchsorted(shelves.cells, distinct.group * shelves.n_options + part.chosen)
-        cells = distinct.group, slot - shelves.starts[distinct.group]
+        choice_sets = distinct.rows.choice_sets
+        slot = torch.searchsorted(choice_sets.cells, distinct.group * choice_sets.n_options + part.chosen)
+        cells = distinct.group, slot - choice_sets.starts[distinct.group]
         taken = torch.zeros(compact.available.shape, dtype=torch.float64)
-        yield system.facing(compact), taken.index_put_(cells, torch.ones_like(part.weight), accumulate=True)
+        yield system.with_batch(compact), taken.index_put_(cells, torch.ones_like(part.weight), accumulate=True)

@@ -36,7 +36,7 @@ class ChoiceSystem(System):
     def rows(self, rows: Tensor | slice) -> Self:
         return replace(self, batch=self.batch.rows(rows))
 
-    def facing(self, batch: ChoiceBatch) -> Self:
+    def with_batch(self, batch: ChoiceBatch) -> Self:
         return replace(self, batch=batch)
 
     def detached(self) -> Self:
@@ -46,11 +46,11 @@ class ChoiceSystem(System):
         return replace(self, batch=replace(self.batch, variables=variables, available=available))
 
     def with_demographics(self, demographics: Tensor) -> Self:
-        return self.facing(self.batch.but(demographics=demographics))
+        return self.with_batch(self.batch.replace(demographics=demographics))
 
     def split(self, rows: int) -> Iterator[Self]:
         """The system on consecutive parts of about this many rows, each with whole people."""
-        return map(self.facing, self.batch.chunks(rows))
+        return map(self.with_batch, self.batch.chunks(rows))
 
     def sample(self) -> Self:
         """A system on which ``points`` is small."""

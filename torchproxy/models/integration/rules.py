@@ -90,7 +90,7 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def quick(self) -> "Nodes":
+    def in_float32(self) -> "Nodes":
         """Sobol points in float32, whose rounding their own error dwarfs. A product rule stays as it is."""
         return replace(self, precision=torch.float32) if self.simulated else self
 

@@ -35,14 +35,14 @@ def rows_at_once(system: ChoiceSystem) -> int:
 
 def work_per_node(batch: ChoiceBatch) -> int:
     """About how many entries the likelihood touches at each node."""
-    return int(batch.set_sizes.sum()) if batch.shared is None else len(batch.distinct().rows.shelves) + len(batch)
+    return int(batch.set_sizes.sum()) if batch.shared is None else len(batch.distinct().rows.choice_sets) + len(batch)
 
 
 def _log_likelihood(system: ChoiceSystem) -> Tensor:
     batch = system.batch
     assert batch.shared is not None
     distinct = batch.distinct()
-    log_sums = by_chunk(system.facing(distinct.rows), SparseKernel.log_sum)
+    log_sums = by_chunk(system.with_batch(distinct.rows), SparseKernel.log_sum)
     level = log_sums.detach().mean(1)  # Taking it out leaves numbers that single precision can hold.
     relative = (log_sums - level[:, None]).to(system.nodes.precision)
     tastes = system.tastes(system.nodes.points)[:, 1:].T
@@ -70,10 +70,10 @@ def _log_likelihood(system: ChoiceSystem) -> Tensor:
 
 def _utility(system: ChoiceSystem, option: Tensor) -> tuple[Tensor, Tensor]:
     """Of each row's ``option``: the ``[N]`` part that is the same at all nodes, and ``[N, R + r]`` slopes in tastes."""
-    alone = system.facing(system.batch.only(option))
+    alone = system.with_batch(system.batch.only(option))
     loadings = system.composite.loadings
     loadings = pad(loadings, (0, 0, 0, 1)) if system.batch.outside_option else loadings
-    varying = alone.batch.shelves.variables[:, system.specification.random_columns]
+    varying = alone.batch.choice_sets.variables[:, system.specification.random_columns]
     return mean_utility(alone), torch.cat([varying, loadings.index_select(0, option)], 1)
 
 

@@ -1,4 +1,4 @@
-"""The mixed logit on shelves, in plain torch. Its cost is entries times nodes, and autograd gives its derivatives.
+"""The mixed logit on listed choice sets, in plain torch. Its cost is entries times nodes, and autograd gives its derivatives.
 
 With ``exp(u[e, q]) = a[e] B[option[e], q]``, a situation's denominators are a weighted sum of a few rows of ``B``,
 which is what ``embedding_bag`` computes, or a matrix product where sets hold most of the products. No tensor then has a
@@ -34,21 +34,21 @@ _SAFE_RANGE = 0.45
 def mean_utility(system: ChoiceSystem) -> Tensor:
     """``[E]``: the utility that is the same at all nodes."""
     batch = system.batch
-    shelves = batch.shelves
+    choice_sets = batch.choice_sets
     composite = system.composite
     outside = (0, int(batch.outside_option))
-    cell = shelves.option
+    cell = choice_sets.option
     if len(composite.effects) > 1:
-        cell = cell + batch.market[shelves.row] * shelves.n_options
+        cell = cell + batch.market[choice_sets.row] * choice_sets.n_options
     utility = pad(composite.effects, outside).flatten().index_select(0, cell)
     coefficients = system.fixed_coefficients()
     if len(coefficients) == 1:
-        utility = utility + shelves.variables @ coefficients[0]
+        utility = utility + choice_sets.variables @ coefficients[0]
     else:
-        utility = utility + (shelves.variables * coefficients.index_select(0, shelves.row)).sum(1)
+        utility = utility + (choice_sets.variables * coefficients.index_select(0, choice_sets.row)).sum(1)
     if len(composite.slopes):
-        slopes = pad(composite.slopes, outside).T.index_select(0, shelves.option)
-        utility = utility + (batch.demographics[shelves.row, : slopes.shape[1]] * slopes).sum(1)
+        slopes = pad(composite.slopes, outside).T.index_select(0, choice_sets.option)
+        utility = utility + (batch.demographics[choice_sets.row, : slopes.shape[1]] * slopes).sum(1)
     return utility
 
 
@@ -63,17 +63,17 @@ class SparseKernel:
         system.specification.require_logit("The sparse kernel")
         self._system = system
         self._batch = system.batch
-        self._shelves = system.batch.shelves
+        self._choice_sets = system.batch.choice_sets
         self._weights = system.nodes.weights.to(system.nodes.precision)
         utility = mean_utility(system) if shift is None else mean_utility(system) + shift
         # Only differences matter, and measuring from the best entry keeps exp from overflowing.
-        self._best = self._shelves.largest(utility)
-        self._utility = (utility - self._best.index_select(0, self._shelves.row)).to(self._weights.dtype)
+        self._best = self._choice_sets.largest(utility)
+        self._utility = (utility - self._best.index_select(0, self._choice_sets.row)).to(self._weights.dtype)
 
     def log_likelihood(self) -> Tensor:
         """``[P]``: the log-probability of all of each person's choices."""
         batch = self._batch
-        chosen = self._shelves.entry_of(self._batch.chosen)
+        chosen = self._choice_sets.entry_of(self._batch.chosen)
         if self._denominators is None:
             utility, log_sum = self._by_entry
             joint = batch.sum_by_person(utility.index_select(0, chosen) - log_sum)
@@ -93,8 +93,10 @@ class SparseKernel:
     @cached_property
     def _present(self) -> tuple[Tensor | slice, Tensor]:
         """The options that get a row of ``B``, and each entry's row. A small chunk leaves out those that it lacks."""
-        option = self._shelves.option
-        return option.unique(return_inverse=True) if len(option) < self._shelves.n_options else (slice(None), option)
+        option = self._choice_sets.option
+        return (
+            option.unique(return_inverse=True) if len(option) < self._choice_sets.n_options else (slice(None), option)
+        )
 
     @property
     def _option(self) -> Tensor:
@@ -127,14 +129,16 @@ class SparseKernel:
         """``[N, Q]``, or None if utility does not factor, or ``B`` would overflow."""
         if self._system.specification.random:
             return None
-        shelves = self._shelves
+        choice_sets = self._choice_sets
         loadings = self._loadings
         weights = self._utility.exp()
-        if len(shelves) < _FULL * len(shelves.sizes) * len(loadings):
+        if len(choice_sets) < _FULL * len(choice_sets.sizes) * len(loadings):
             factor = self._factor(loadings)
-            sums = embedding_bag(self._option, factor, shelves.starts, mode="sum", per_sample_weights=weights)
+            sums = embedding_bag(self._option, factor, choice_sets.starts, mode="sum", per_sample_weights=weights)
         else:
-            grid = weights.new_zeros(len(loadings), len(shelves.sizes)).index_put((self._option, shelves.row), weights)
+            grid = weights.new_zeros(len(loadings), len(choice_sets.sizes)).index_put(
+                (self._option, choice_sets.row), weights
+            )
             size = max(chunk_budget(grid.device) // len(self._weights), 1)
             blocks = list(zip(grid.split(size), loadings.split(size), strict=True))
             block_sum = bounded(lambda own, rows: own.T @ self._factor(rows), len(blocks))
@@ -145,15 +149,15 @@ class SparseKernel:
     def _by_entry(self) -> tuple[Tensor, Tensor]:
         """``[E, Q]`` utilities and ``[N, Q]`` log sums, for random coefficients on variables and for extreme tastes."""
         system = self._system
-        shelves = self._shelves
+        choice_sets = self._choice_sets
         dtype = self._weights.dtype
         spec = system.specification
         coefficients = system.random_coefficients(system.nodes.points[:, : len(spec.random)]).T
-        varying = shelves.variables[:, spec.random_columns]
+        varying = choice_sets.variables[:, spec.random_columns]
         features = torch.cat([self._utility[:, None], varying.to(dtype), self._loadings[self._option]], 1)
         utility = features @ torch.cat([torch.ones_like(self._weights)[None], coefficients.to(dtype), self._tastes])
-        peak = shelves.largest(utility)
-        return utility, shelves.sum((utility - peak.index_select(0, shelves.row)).exp_()).log() + peak
+        peak = choice_sets.largest(utility)
+        return utility, choice_sets.sum((utility - peak.index_select(0, choice_sets.row)).exp_()).log() + peak
 
 
 class SparseShares:
@@ -162,7 +166,7 @@ class SparseShares:
     @torch.enable_grad()
     def __init__(self, system: ChoiceSystem) -> None:
         self._weights = system.nodes.weights
-        self._shift = self._weights.new_zeros(len(system.batch.shelves), requires_grad=True)
+        self._shift = self._weights.new_zeros(len(system.batch.choice_sets), requires_grad=True)
         self._log_sum = SparseKernel(system, self._shift).log_sum()
 
     def log_sum(self) -> Tensor:

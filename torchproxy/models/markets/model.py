@@ -21,7 +21,7 @@ from torchproxy.models.base import DemandModel
 from torchproxy.models.binding import bound, with_agents_terms
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.rules import Integration
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.markets.conditions import Conditions
 from torchproxy.models.markets.inversion import differentiable_delta, solved
 from torchproxy.models.markets.linear import CostEquation, DemandEquation
@@ -218,8 +218,8 @@ class BLP(DemandModel):
         """The system before its shares are inverted."""
         if not isinstance(batch, MarketBatch):
             raise InputError(f"The model takes a batch from MarketData.batch(model), not a {type(batch).__name__}.")
-        spreads = Spreads.measure(self.specification, self.integration, batch)
-        rule = None if batch.nodes is not None else spreads.nodes(composite, self.level if level is None else level)
+        selector = RuleSelector.measure(self.specification, self.integration, batch)
+        rule = None if batch.nodes is not None else selector.nodes(composite, self.level if level is None else level)
         return MarketSystem(self.specification, composite, rule, batch, batch.guess)
 
     def _inverted(self, batch: MarketBatch, proxies: Tensor | None) -> MarketSystem:
@@ -267,5 +267,5 @@ def _named_effects(effects: tuple[str, ...], data: MarketData) -> tuple[str, ...
             if len(np.unique(own * (other.max() + 1) + other)) == levels:
                 found[name] = levels == other.max() + 1
         same = [name for name, is_same in found.items() if is_same]
-        named += [effect] if effect in built_in else same[:1] or [effect, *["product"] * ("product" in found)]
+        named += [effect] if effect in built_in else same[:1] or [effect, *(["product"] if "product" in found else [])]
     return tuple(dict.fromkeys(named))

@@ -16,8 +16,8 @@ from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import held_warnings, warn
 from torchproxy.estimation.fit import estimate, fit_at
-from torchproxy.estimation.layout import Layout
 from torchproxy.estimation.optimize.starts import is_cheap
+from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Tuned
 from torchproxy.inference.lm1 import lm1
@@ -97,7 +97,7 @@ class ExactJob:
                 self.over_logit = (self.over_logit or 0.0) + logit_loss(frozen.model, kept, held_out) - untuned[1]
             for penalty in tuning.penalties:
                 yield penalty, fold, 0, *untuned
-                name = f"fold {fold + 1} of {count}" + f", penalty {penalty:g}" * (len(tuning.penalties) > 1)
+                name = f"fold {fold + 1} of {count}" + (f", penalty {penalty:g}" if len(tuning.penalties) > 1 else "")
                 _, losses = self._train(start, held_out, penalty, self.max_epochs, name, fold)
                 yield from ((penalty, fold, epoch + 1, *row) for epoch, row in enumerate(losses))
 
@@ -132,7 +132,7 @@ class ExactJob:
         model = starting_model(start, self.network)
         monitor = None if held_out is None else f"val_{tuning.criterion}"
         history = History(monitor, tuning.patience)
-        monitors = [LM1Monitor(held_out=True)] * (monitor == "val_lm1")
+        monitors = [LM1Monitor(held_out=True)] if monitor == "val_lm1" else []
         module = ChoiceModule(model, self.network, penalty, tuning.learning_rate, tuning.encoder_learning_rate)
         data = ChoiceDataModule(start.data, model, held_out, self.batch_size, tuning.seed)
         return model, self.runner.train(module, data, epochs, history, name, fold, monitors)
@@ -181,8 +181,8 @@ def logit_loss(model: DemandModel, kept: ChoiceData | MarketData, held_out: Choi
 def named_values(model: DemandModel, like: Fit) -> dict[str, float]:
     """What the module holds, by name."""
     proxies = like.proxies
-    layout = Layout.of(model, like.data.batch(model), proxy_tensor(proxies), list(map(str, proxies)))
-    return dict(zip(layout.names, layout.read(model, symmetric=False).tolist(), strict=True))
+    parameter_map = ParameterMap.of(model, like.data.batch(model), proxy_tensor(proxies), list(map(str, proxies)))
+    return dict(zip(parameter_map.names, parameter_map.read(model, symmetric=False).tolist(), strict=True))
 
 
 def _best(history: pd.DataFrame, tuning: Tuning) -> tuple[float, int, float]:

@@ -52,7 +52,7 @@ def scale_map(scale: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ParameterMap:
     """The module's parameters as one vector, less those that are held fixed or are zero by normalisation.
 
     Without an outside option, the first product's effect in each market and its product-specific
@@ -87,7 +87,7 @@ class Layout:
         proxies: Tensor,
         proxy_names: list[str],
         everywhere: bool = False,
-    ) -> "Layout":
+    ) -> "ParameterMap":
         """If ``everywhere``, a product has an effect even in a market that never offers it."""
         spec = model.specification
         effects = offered = (offered_products(model, batch) | everywhere) & model.has_product_effects

@@ -11,7 +11,7 @@ from torchproxy.limits import check_limit
 
 
 @dataclass(frozen=True, eq=False)
-class Shelves:
+class ChoiceSets:
     """An entry for each option on offer in each choice situation, sorted by situation and then by option.
 
     Attributes:
@@ -26,7 +26,7 @@ class Shelves:
     n_options: int
 
     @classmethod
-    def from_grids(cls, variables: Tensor, available: Tensor) -> "Shelves":
+    def from_grids(cls, variables: Tensor, available: Tensor) -> "ChoiceSets":
         row, option = available.nonzero(as_tuple=True)
         return cls(option, variables[row, option], available.sum(1), available.shape[1])
 
@@ -58,7 +58,7 @@ class Shelves:
         variables[:, self.row, self.option] = self.variables.T
         return variables.permute(1, 2, 0), available
 
-    def take(self, rows: Tensor | slice) -> "Shelves":
+    def take(self, rows: Tensor | slice) -> "ChoiceSets":
         """The entries of some situations, given by position, mask or slice."""
         sizes = self.sizes[rows]
         entries: Tensor | slice
@@ -67,20 +67,20 @@ class Shelves:
             entries = slice(first, first + int(sizes.sum()))
         else:
             entries = runs(self.starts[rows], sizes)
-        return Shelves(self.option[entries], self.variables[entries], sizes, self.n_options)
+        return ChoiceSets(self.option[entries], self.variables[entries], sizes, self.n_options)
 
-    def without(self, option: Tensor) -> "Shelves":
+    def without(self, option: Tensor) -> "ChoiceSets":
         """Take ``option [N]`` off each shelf. Minus one takes nothing off."""
         keep = self.option != option[self.row]
-        return Shelves(self.option[keep], self.variables[keep], self.sum(keep.long()), self.n_options)
+        return ChoiceSets(self.option[keep], self.variables[keep], self.sum(keep.long()), self.n_options)
 
     def entry_of(self, option: Tensor) -> Tensor:
         """``[N]``: the entry of each situation's ``option``, which must be on offer."""
         return (self.option == option[self.row]).nonzero()[:, 0]
 
-    def only(self, option: Tensor) -> "Shelves":
+    def only(self, option: Tensor) -> "ChoiceSets":
         """One entry for each situation: its ``option [N]``, which must be on offer."""
-        return Shelves(option, self.variables[self.entry_of(option)], torch.ones_like(option), self.n_options)
+        return ChoiceSets(option, self.variables[self.entry_of(option)], torch.ones_like(option), self.n_options)
 
     def sum(self, values: Tensor) -> Tensor:
         """``[E, ...]`` to ``[N, ...]``."""
@@ -96,12 +96,12 @@ class Shelves:
         return tuple(float(span[rows].square().mean().sqrt()) for span in spans)
 
     def fixed_attribute(self, column: int, products: int) -> Tensor | None:
-        """``[J]``: a variable's value for each product, if it is the same on all shelves."""
+        """``[J]``: a variable's value for each product, if it is the same in all choice sets."""
         values = self.variables[:, column]
         own = values.new_zeros(self.n_options).scatter_(0, self.option, values)
         return own[:products] if torch.equal(own[self.option], values) else None
 
-    def to(self, *args: Any, **kwargs: Any) -> "Shelves":
+    def to(self, *args: Any, **kwargs: Any) -> "ChoiceSets":
         variables = self.variables.to(*args, **kwargs)
         device = variables.device
         return replace(self, option=self.option.to(device), variables=variables, sizes=self.sizes.to(device))

@@ -27,7 +27,7 @@ def product_ranges(values: Tensor, outside_option: bool) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Spreads:
+class RuleSelector:
     """Chooses nodes for one model and data set as the parameters change.
 
     Attributes:
@@ -44,7 +44,7 @@ class Spreads:
     @classmethod
     def measure(
         cls, specification: Specification, integration: Integration, batch: ChoiceBatch | MarketBatch
-    ) -> "Spreads":
+    ) -> "RuleSelector":
         ranges = batch.demographics.new_tensor(batch.ranges)[specification.random_columns]
         fixed: tuple[int, ...] = ()
         if batch.factors_attributes and specification.random_covariance == "diagonal":
@@ -118,9 +118,9 @@ class Spreads:
         )
 
 
-def principal_axes(spreads: Spreads, composite: Composite) -> Composite:
+def principal_axes(selector: RuleSelector, composite: Composite) -> Composite:
     """The same demand system, with each full covariance's square root rotated to orthogonal columns."""
-    outer, inner = spreads.axes(composite)
+    outer, inner = selector.axes(composite)
     return replace(composite, scales=composite.scales @ outer, loadings=composite.loadings @ inner)
 
 
@@ -130,7 +130,7 @@ def _axes(matrix: Tensor) -> Tensor:
     return right.T * pad(signs, (0, len(right) - signs.shape[1]), value=1.0)
 
 
-def collapsed_tastes(spreads: Spreads, composite: Composite) -> tuple[Tensor, Tensor]:
+def collapsed_tastes(selector: RuleSelector, composite: Composite) -> tuple[Tensor, Tensor]:
     """Which principal axes of the coefficients on variables, and on proxies, have no variance."""
-    composite = principal_axes(spreads, composite)
-    return spreads.outer(composite) < COLLAPSED, spreads.inner(composite) < COLLAPSED
+    composite = principal_axes(selector, composite)
+    return selector.outer(composite) < COLLAPSED, selector.inner(composite) < COLLAPSED

@@ -17,7 +17,7 @@ from torch.nn.functional import one_hot
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import FINEST_LEVEL, NARROW, USUAL_LEVEL, Nodes
-from torchproxy.models.integration.spreads import Spreads
+from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.kernels.dense import Kernel
 
 _FEWEST_CHOICES = 3
@@ -39,7 +39,7 @@ _WIDENING = 1.3
 
 
 @dataclass(frozen=True, eq=False)
-class CentredSystem(ChoiceSystem):
+class AdaptiveSystem(ChoiceSystem):
     """``nodes`` gives only the number of nodes. They are built one chunk at a time.
 
     Attributes:
@@ -95,41 +95,41 @@ class CentredSystem(ChoiceSystem):
         return self._log_space_kernel(self.tastes(self.placed[0].mT).mT, self.log_weights.exp(), self.batch.person)
 
 
-def likelihood_system(system: ChoiceSystem, spreads: Spreads, level: int) -> ChoiceSystem:
+def likelihood_system(system: ChoiceSystem, selector: RuleSelector, level: int) -> ChoiceSystem:
     """The system under the rule at ``level`` that gives its likelihood most cheaply."""
-    wide = _wide_axes(system, spreads)
-    nodes = spreads.nodes(system.composite, level) if wide is None else system.nodes
+    wide = _wide_axes(system, selector)
+    nodes = selector.nodes(system.composite, level) if wide is None else system.nodes
     shared = ChoiceSystem(system.specification, system.composite, nodes, system.batch)
-    return shared if wide is None else _centred(shared, spreads, wide, level)
+    return shared if wide is None else _centred(shared, selector, wide, level)
 
 
-def likelihood_nodes(system: ChoiceSystem, spreads: Spreads, level: int) -> int:
+def likelihood_nodes(system: ChoiceSystem, selector: RuleSelector, level: int) -> int:
     """The number of nodes in ``likelihood_system``."""
-    wide = _wide_axes(system, spreads)
+    wide = _wide_axes(system, selector)
     if wide is None:
-        return len(spreads.nodes(system.composite, level))
+        return len(selector.nodes(system.composite, level))
     return _COARSEST * 2 ** (level + int((~wide).sum()))
 
 
-def _wide_axes(system: ChoiceSystem, spreads: Spreads) -> Tensor | None:
+def _wide_axes(system: ChoiceSystem, selector: RuleSelector) -> Tensor | None:
     """Which principal axes to place nodes along, or None where shared nodes serve better."""
-    if not spreads.integration.by_estimates or spreads.choices_per_person < _FEWEST_CHOICES:
+    if not selector.integration.by_estimates or selector.choices_per_person < _FEWEST_CHOICES:
         return None
-    if len(spreads.nodes(system.composite, USUAL_LEVEL, mirrored=False)) < _MANY_NODES:
+    if len(selector.nodes(system.composite, USUAL_LEVEL, mirrored=False)) < _MANY_NODES:
         return None
-    outer, inner = spreads.sharpened(system.composite)
+    outer, inner = selector.sharpened(system.composite)
     wide = torch.tensor(outer + inner) >= NARROW
     return wide if wide.any() else None
 
 
 @torch.no_grad()
-def _centred(system: ChoiceSystem, spreads: Spreads, wide: Tensor, level: int) -> CentredSystem:
-    axes = torch.block_diag(*spreads.axes(system.composite))
+def _centred(system: ChoiceSystem, selector: RuleSelector, wide: Tensor, level: int) -> AdaptiveSystem:
+    axes = torch.block_diag(*selector.axes(system.composite))
     frame = axes[:, wide]
     narrow = axes[:, ~wide]
 
-    def place(centre: Tensor, covariance: Tensor, level: int) -> CentredSystem:
-        seed = spreads.integration.seed
+    def place(centre: Tensor, covariance: Tensor, level: int) -> AdaptiveSystem:
+        seed = selector.integration.seed
         generator = torch.Generator().manual_seed(seed * FINEST_LEVEL + level)
         shifts = torch.randint(2**_BITS, (*centre.shape, 1), generator=generator)
         placed = centred_on(system, frame, narrow, centre, covariance, _COARSEST * 2**level // 2, seed)
@@ -146,11 +146,11 @@ def _centred(system: ChoiceSystem, spreads: Spreads, wide: Tensor, level: int) -
 
 def centred_on(
     system: ChoiceSystem, frame: Tensor, narrow: Tensor, centre: Tensor, covariance: Tensor, pairs: int, seed: int = 0
-) -> CentredSystem:
+) -> AdaptiveSystem:
     """With this many pairs of Sobol points, which are the same for all people."""
     sobol = torch.quasirandom.SobolEngine(frame.shape[1], scramble=True, seed=seed).draw(pairs, dtype=torch.float64)
     unplaced = frame.new_zeros(2 * pairs * 2 ** narrow.shape[1], 0)
-    return CentredSystem(
+    return AdaptiveSystem(
         system.specification,
         system.composite,
         Nodes(unplaced, unplaced, frame.new_ones(len(unplaced)), crossed=False, simulated=True),
@@ -213,12 +213,12 @@ def _taste_slopes(system: ChoiceSystem, position: Tensor, frame: Tensor) -> Tens
     return linear * torch.where(is_exponential, system.tastes(position @ frame.T), 1.0)[..., None]
 
 
-def _moments(system: CentredSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(system: AdaptiveSystem, frame: Tensor) -> tuple[Tensor, Tensor]:
     """Each person's posterior mean and covariance along ``frame``. A skewed posterior's mean is far from its mode."""
     means = []
     covariances = []
     for part in chunks(system):
-        assert isinstance(part, CentredSystem)
+        assert isinstance(part, AdaptiveSystem)
         posterior = Likelihood(part).posterior[:, None]
         points = frame.T @ part.placed[0]
         mean = (points * posterior).sum(2, keepdim=True)
