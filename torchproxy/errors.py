@@ -17,19 +17,52 @@ _DECORATORS = "contextlib.py"
 
 
 class InputError(ValueError):
-    """The data, a setting or an argument cannot be used. The message names the cause."""
+    """The data, a setting or an argument cannot be used. The message names the cause.
+
+    Example:
+        >>> try:
+        ...     tp.MixedLogit(["tea", "cola"], "price")
+        ... except tp.InputError as error:
+        ...     print(error)
+        variables must be a list of names: write ['price'].
+    """
 
 
 class IdentificationError(InputError):
-    """The data cannot determine a parameter or a counterfactual."""
+    """The data cannot determine a parameter or a counterfactual.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> try:
+        ...     tp.correct(fit, tp.Surplus())
+        ... except tp.IdentificationError as error:
+        ...     print(str(error).partition(",")[0])
+        The counterfactual is not identified: it depends on the level of utility
+    """
 
 
 class NumericalError(ArithmeticError):
-    """A computation failed. The message says where, and what to try."""
+    """A computation failed. The message says where, and what to try.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> try:
+        ...     tp.correct(fit, lambda demand: (-demand.shares().sum(1)).log())
+        ... except tp.NumericalError as error:
+        ...     print(type(error).__name__)
+        NumericalError
+    """
 
 
 class TorchproxyWarning(UserWarning):
-    """A result was returned, but something about it needs attention."""
+    """A result was returned, but something about it needs attention.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", tp.TorchproxyWarning)
+        ...     fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+    """
 
 
 @contextlib.contextmanager

@@ -27,6 +27,13 @@ class Labelled:
         labels: ``V`` labels. The names of an Index or MultiIndex become columns of the result's frame.
         weights: ``[N, V]`` or ``[N, 1]``, if the estimate is to be ``sum(weights * values) / sum(weights)``
             over rows. Booleans pick the rows where a value applies. Floats may be differentiable.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> def shares_where_offered(demand):
+        ...     return tp.Labelled(demand.shares(), demand.products, weights=demand.available)
+        >>> len(tp.correct(fit, shares_where_offered).to_frame())
+        6
     """
 
     values: Tensor

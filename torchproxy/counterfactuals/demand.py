@@ -29,6 +29,14 @@ class Demand:
 
     A counterfactual is called on one chunk of rows at a time, so its value for a row must not depend on the
     other rows. Columns follow ``products``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> def revenue(demand):
+        ...     return (demand.shares() * demand.variable("price")).sum(1)
+        >>> tp.correct(fit, revenue).to_frame()[["corrected", "se"]].round(2)
+           corrected    se
+        0       8.02  0.03
     """
 
     _system: System
@@ -58,11 +66,11 @@ class Demand:
         return self._system.available[:, : len(self.products)]
 
     def index(self, product: Hashable) -> int:
-        """A product's column."""
+        """The column of ``product``."""
         return locate([product], self.options, "product", "the model")[0]
 
     def in_market(self, market: Hashable) -> Tensor:
-        """``[N]``: whether each row belongs to the market."""
+        """``[N]``: whether each row belongs to ``market``."""
         markets, row = self._system.markets
         if markets is None:
             raise InputError(f"There is no market {market!r}: the model was built without markets=.")
@@ -78,11 +86,11 @@ class Demand:
         return names[0] if given is None else given
 
     def variable(self, name: str) -> Tensor:
-        """``[N, J]``, zero where a product is not available."""
+        """``[N, J]``: the variable ``name``, zero where a product is not available."""
         return self._system.variables[:, : len(self.products), self._column(name)].clone()
 
     def with_variable(self, name: str, values: Tensor | float) -> "Demand":
-        """Demand with a variable set to ``values``, which broadcast to ``[N, J]``. Its terms follow."""
+        """Demand with the variable ``name`` set to ``values``, which broadcast to ``[N, J]``. Its terms follow."""
         old = self._system.variables
         size = len(self.products)
         values = torch.as_tensor(values, dtype=old.dtype, device=old.device)
@@ -135,11 +143,11 @@ class Demand:
         return not is_variable and _position(name, system.specification.consumer_columns) is not None
 
     def demographic(self, name: str) -> Tensor:
-        """``[N]``, or with market shares ``[N, agents]``."""
+        """The consumer's column ``name``: ``[N]``, or with market shares ``[N, agents]``."""
         return self._system.batch.demographics[..., self._consumer_column(name)].clone()
 
     def with_demographic(self, name: str, values: Tensor | float) -> "Demand":
-        """Demand with a consumer's column set to ``values``, which broadcast to its shape. Its terms follow."""
+        """Demand with the consumer's column ``name`` set to ``values``, which broadcast. Its terms follow."""
         system = self._system
         column = self._consumer_column(name)
         old = system.batch.demographics
@@ -152,7 +160,7 @@ class Demand:
         return demand.with_variable(name, values[:, None]) if in_variables else demand
 
     def without(self, products: Iterable[Hashable]) -> "Demand":
-        """Demand with the products removed from every choice set."""
+        """Demand with the ``products`` removed from every choice set."""
         remaining = self._system.available & ~self.mask(products)
         if not remaining.any(1).all():
             raise InputError(f"Removing {listing(products)} leaves some consumers with nothing to choose.")
@@ -197,7 +205,12 @@ class Demand:
         return torch.cat([shares[:, :size], shares[:, size:] + 1 - self._kernel.weights.sum(1, keepdim=True)], 1)
 
     def derivatives(self, name: str, outside: bool = False) -> Tensor:
-        """``[N, J, J]``: entry ``[n, j, k]`` is the derivative of product j's share in product k's variable."""
+        """``[N, J, J]``: entry ``[n, j, k]`` is the derivative of product j's share in product k's variable.
+
+        Args:
+            name: The variable.
+            outside: Add the outside option's share as a last row.
+        """
         return self._sloping(name).derivatives()[:, : len(self.options if outside else self.products)]
 
     def own_terms(self, name: str) -> Tensor:
@@ -215,7 +228,7 @@ class Demand:
         return self._sloping(price).profit_slopes(margins, firms)
 
     def coefficient(self, name: str) -> Tensor:
-        """``[N]``: the mean marginal utility of a variable, over people and the products that each would buy."""
+        """``[N]``: the mean marginal utility of ``name``, over people and the products that each would buy."""
         return self._marginal(name).mean()
 
     def surplus(self, price: str, *, baseline: "Demand | None" = None, mean_coefficient: bool = False) -> Tensor:
@@ -243,7 +256,11 @@ class Demand:
         )
 
     def willingness_to_pay(self, name: str, price: str, *, mean_coefficient: bool = False) -> Tensor:
-        """``[N]``: the mean value of one more unit of a variable, in units of ``price``."""
+        """``[N]``: the mean value of one more unit of the variable ``name``, in units of ``price``.
+
+        Args:
+            mean_coefficient: Convert to money at the mean price coefficient, not at each person's own.
+        """
         if steps := self._system.specification.terms.steps(self._column(name)):
             raise InputError(
                 f"Utility jumps with {name!r}, through {listing(steps)}, so one more unit has no one value. "
@@ -253,7 +270,7 @@ class Demand:
         return over_people(self._system, over_purchases(self._system, value))
 
     def parameter(self, name: str) -> Tensor:
-        """``[N]``: a named parameter, the same in every row."""
+        """``[N]``: the parameter ``name``, the same in every row."""
         return self._names.value(self._system.composite, name).expand(len(self))
 
     @property

@@ -31,6 +31,14 @@ class Elasticities(Counterfactual):
         own: Only own elasticities, labelled by ``product``.
         aggregate: Weight every row by ``P_j``, which gives the elasticity of the aggregate share.
         market: Only this market.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.Elasticities(products=["coffee-1", "coffee-2"], own=True)
+        >>> tp.correct(fit, asked).to_frame()[["product", "corrected", "se"]].round(2)
+            product  corrected    se
+        0  coffee-1      -4.90  0.33
+        1  coffee-2      -3.68  0.29
     """
 
     meaning = "The percentage change in a product's share when a price rises by one percent"
@@ -70,9 +78,18 @@ class PriceDiversion(Counterfactual):
     """``-(dP_B / dp_A) / (dP_A / dp_A)``: where the buyers go whom a small rise in ``A``'s price drives away.
 
     Attributes:
+        variable: The price variable; by default the one called price or prices.
         products: The products ``A``; by default all.
         aggregate: Weight each row by ``dP_A / dp_A``, which gives the ratio of aggregate derivatives.
         market: Only this market.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.PriceDiversion(products=["coffee-1"])
+        >>> tp.correct(fit, asked).to_frame()[["to_product", "corrected", "se"]].round(2).head(2)
+          to_product  corrected    se
+        0   coffee-2       0.14  0.02
+        1   coffee-3       0.31  0.02
     """
 
     meaning = "Where the buyers go whom a small rise in a product's price drives away"

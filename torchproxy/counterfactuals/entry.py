@@ -41,7 +41,22 @@ _QUICK_NODES = 256
 
 
 def embed(fit: Fit, texts: Any) -> pd.DataFrame:
-    """Proxies for any products, new ones included, from a fine-tuned fit's encoder and head."""
+    """Proxies for any products, new ones included, from a fine-tuned fit's encoder and head.
+
+    Args:
+        fit: From ``finetune``.
+        texts: By product id: texts, or whatever else the fit was tuned on.
+
+    Returns:
+        The proxies, indexed by product id.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> fit = tp.finetune(model, shop.data, "sentence-transformers/all-MiniLM-L6-v2", shop.texts)
+        >>> tp.embed(fit, {"new": "A very dark roast, as sweet as dessert."}).shape
+        (1, 2)
+    """
     if fit.tuning is None:
         raise InputError("Only a fit from tp.finetune has an encoder to embed new products with.")
     return fit.tuning.network.embed(texts)
@@ -70,6 +85,7 @@ def predict_entry(
     takes the new product to be like one drawn from the catalogue.
 
     Args:
+        fit: A fit to individual choices.
         proxies: The new products' proxies by id, for instance from ``embed``.
         share: The share that it wins: one number, or a dict by new product.
         utility: Or else its product effect, on the scale of the fit's.
@@ -84,6 +100,14 @@ def predict_entry(
     Returns:
         Columns new_product, from_product, fraction (of its buyers who come from there), share and utility. A
         predicted share has share_lower and share_upper too.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> like_the_first = fit.proxies.head(1).set_axis(["new"])
+        >>> tp.predict_entry(fit, like_the_first, share=0.1)[["from_product", "fraction"]].round(2).head(2)
+          from_product  fraction
+        0     coffee-1      0.21
+        1     coffee-2      0.13
     """
     if share is not None and utility is not None:
         raise InputError("Give either the new product's share or its utility, or neither.")

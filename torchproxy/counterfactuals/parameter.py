@@ -12,7 +12,17 @@ from torchproxy.models.nests import LARGEST_RHO
 
 @dataclass(frozen=True)
 class Parameter(Counterfactual):
-    """A row of ``Fit.to_frame`` that does not belong to the proxies, or ``"var.x"``, ``"sd.x"`` or ``"corr.y.x"``."""
+    """A row of ``Fit.to_frame`` that does not belong to the proxies, or ``"var.x"``, ``"sd.x"`` or ``"corr.y.x"``.
+
+    Attributes:
+        name: The parameter's name.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.correct(fit, tp.Parameter("price")).to_frame()[["corrected", "se"]].round(2)
+           corrected    se
+        0      -0.86  0.06
+    """
 
     meaning = "A parameter of the model"
 

@@ -186,6 +186,15 @@ class Markups(_ByProduct):
         products: The products to report; by default all.
         market: Only this market.
         relative: If False, ``p - c``.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> fit = tp.fit(markets.model, markets.data, markets.attributes[["e1"]], starts=1)
+        >>> asked = tp.Markups(products=["a", "b"])
+        >>> tp.correct(fit, asked).to_frame()[["product", "corrected", "se"]].round(2)
+          product  corrected    se
+        0       a       1.09  0.09
+        1       b       0.85  0.05
     """
 
     meaning = "Markups over marginal cost under price competition"
@@ -218,6 +227,15 @@ class EquilibriumPrices(_Change, _ByProduct):
         scenario: What changes in demand: products that are removed, other variables than price, or demographics.
         repriced: The products whose prices may change; by default all. The others keep theirs.
         change: Give the change from the present prices.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> fit = tp.fit(markets.model, markets.data, markets.attributes[["e1"]], starts=1)
+        >>> asked = tp.EquilibriumPrices(merge=[0, 1], products=["a", "b"], change=True)
+        >>> tp.correct(fit, asked).to_frame()[["product", "corrected", "se"]].round(2)
+          product  corrected    se
+        0       a       0.34  0.03
+        1       b       0.34  0.03
     """
 
     meaning = "Prices after the change, under price competition"
@@ -240,6 +258,16 @@ class WelfareChange(_Change):
         owners, price, market, merge, new_owners, cost_factor, cost_shift, scenario, repriced: As in
             ``EquilibriumPrices``.
         mean_coefficient: As in ``SurplusChange``.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> fit = tp.fit(markets.model, markets.data, markets.attributes[["e1"]], starts=1)
+        >>> asked = tp.WelfareChange(merge=[0, 1])
+        >>> tp.correct(fit, asked).to_frame()[["quantity", "corrected", "se"]].round(2).head(3)
+                   quantity  corrected    se
+        0  consumer surplus      -0.18  0.01
+        1            profit       0.08  0.01
+        2             total      -0.11  0.01
     """
 
     meaning = "The change in consumer surplus and profit per choice, once prices have adjusted"

@@ -30,6 +30,15 @@ class Revenue(Counterfactual):
         quantities: The units in a purchase, in the same form; by default one.
         price: The name of the price variable. Or, if the model has none, a dict of each product's price.
         market: Only this market.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.Revenue(tp.Scenario(without=["coffee-1"]))
+        >>> tp.correct(fit, asked).to_frame()[["quantity", "corrected", "se"]].round(2)
+          quantity  corrected    se
+        0   before       8.02  0.03
+        1    after       8.14  0.04
+        2   change       0.11  0.02
     """
 
     meaning = "Revenue per choice"

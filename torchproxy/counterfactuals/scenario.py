@@ -16,7 +16,7 @@ from torchproxy.errors import InputError
 
 @dataclass(frozen=True)
 class Scenario:
-    """``Scenario(multiply={"price": 1.1}, products=["a", "b"], without=["c"])``.
+    """A change to the variables or to what is on offer.
 
     Each amount is one number, or a dict by product id. They apply in the order set, multiply, add. A
     demographic can change too, by one number. Terms follow the columns that they are computed from.
@@ -27,6 +27,14 @@ class Scenario:
         add: Increments, by variable.
         products: The products that a single number applies to; by default all.
         without: Products to remove.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.Shares(tp.Scenario(multiply={"price": 1.1}, products=["coffee-1"]), change=True)
+        >>> tp.correct(fit, asked).to_frame()[["product", "corrected", "se"]].round(2).head(2)
+            product  corrected   se
+        0  coffee-1      -0.04  0.0
+        1  coffee-2       0.01  0.0
     """
 
     set: Mapping[str, Any] = field(default_factory=dict)

@@ -20,6 +20,14 @@ class Shares(Counterfactual):
         scenario: What changes; by default nothing.
         change: Give the change from the present shares.
         market: Only this market.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.Shares(tp.Scenario(without=["coffee-6"]))
+        >>> tp.correct(fit, asked).to_frame()[["product", "corrected", "se"]].round(2).head(2)
+            product  corrected    se
+        0  coffee-1       0.16  0.01
+        1  coffee-2       0.22  0.01
     """
 
     meaning = "Each option's share"

@@ -37,6 +37,14 @@ class SecondChoice(Counterfactual):
         products: The products ``A``; by default all.
         aggregate: Weight each row by ``P_iA``, which gives the ratio of aggregate shares.
         market: Only this market.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.SecondChoice(["coffee-1"])
+        >>> tp.correct(fit, asked).to_frame()[["to_product", "corrected", "se"]].round(2).head(2)
+          to_product  corrected    se
+        0   coffee-2       0.12  0.02
+        1   coffee-3       0.34  0.03
     """
 
     meaning = "The probability that a buyer of one product takes another option when it is removed"
@@ -120,9 +128,17 @@ class Diversion(Counterfactual):
     The mean is over the consumers or markets that have a removed product and something else to choose.
 
     Attributes:
+        removed: Product ids.
         to: Product ids, and ``"outside"`` for the outside option.
         aggregate: Weight each row by the removed products' share, which gives the ratio of aggregate shares.
         market: Only this market.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.Diversion(removed=["coffee-1"], to=["coffee-2", "coffee-3"])
+        >>> tp.correct(fit, asked).to_frame()[["corrected", "se"]].round(2)
+           corrected    se
+        0       0.46  0.03
     """
 
     meaning = "The fraction of the removed products' buyers who switch to the named ones"

@@ -76,7 +76,15 @@ class Books:
 
 
 def load_books() -> Books:
-    """Download the authors' files on first use, or read them from the folder named by ``TORCHPROXY_DATA``."""
+    """Download the authors' files on first use, or read them from the folder named by ``TORCHPROXY_DATA``.
+
+    Returns:
+        The books, with their choices, texts and published proxies.
+
+    Example:
+        >>> tp.datasets.load_books().data
+        ChoiceData(9,265 choices, 10 products, no outside option)
+    """
     choices = pd.read_csv(fetch("books/long_choice_data.csv"))
     products = pd.read_csv(fetch("books/books.csv"), index_col="id").rename_axis("product_id")
     shares = pd.read_excel(fetch("books/mixed_logit_diversion_matrices_2025-03-21.xlsx"), "data", index_col=0)

@@ -57,7 +57,24 @@ def simulate_catalogue(
     seed: int = 0,
     held_out: int = 100_000,
 ) -> Catalogue:
-    """Each person makes ``choices`` choices, and has normal tastes for ``rank`` attributes."""
+    """Each person makes ``choices`` choices, and has normal tastes for ``rank`` attributes.
+
+    Args:
+        n_products: The number of products.
+        n_people: The number of people.
+        choices: The number of each person's choices.
+        shelf: The number of products in a choice set.
+        rank: The number of true attributes.
+        seed: For the random draws.
+        held_out: The number of other people, who give a first and a second choice.
+
+    Returns:
+        The choices, the embeddings and the truth.
+
+    Example:
+        >>> tp.datasets.simulate_catalogue(n_products=50, n_people=200, held_out=100).data
+        ChoiceData(2,000 choices, 50 products, 200 people, 200 clusters, no outside option)
+    """
     for name, value in (("n_people", n_people), ("choices", choices), ("rank", rank), ("held_out", held_out)):
         require_count(name, value)
     require_count("shelf", shelf, 2)

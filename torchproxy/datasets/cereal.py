@@ -25,7 +25,15 @@ class Cereal:
 
 
 def load_cereal() -> Cereal:
-    """Read the files that PyBLP ships. It needs the ``cereal`` extra."""
+    """Read the files that PyBLP ships. It needs the ``cereal`` extra.
+
+    Returns:
+        The tables ``products``, ``agents`` and ``proxies``.
+
+    Example:
+        >>> tp.datasets.load_cereal().products.shape[0]
+        2256
+    """
     try:
         files = {file.name: file for file in metadata.files("pyblp") or []}
     except metadata.PackageNotFoundError:

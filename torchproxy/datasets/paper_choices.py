@@ -78,7 +78,16 @@ def simulate_choices(
 
     Args:
         proxy_error: The paper's rho. A proxy's correlation with its attribute is ``1 - proxy_error / 2``.
+        n_consumers: The number of consumers.
+        seed: For the random draws.
         attribute_seed: Which draw of the true attributes. ``seed`` draws everything else.
+
+    Returns:
+        The data, the right model, the proxies and the truth.
+
+    Example:
+        >>> tp.datasets.simulate_choices(proxy_error=0.3, n_consumers=500).data
+        ChoiceData(500 choices, 10 products, no outside option)
     """
     if not 0 <= proxy_error <= 2:
         raise InputError(f"proxy_error must lie between 0 and 2, not {proxy_error!r}.")

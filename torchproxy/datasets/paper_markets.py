@@ -66,9 +66,18 @@ def simulate_cereal(
 
     Args:
         proxy_error: The paper's rho, from 0 (none) to 1 (a uniform proxy).
+        n_markets: The number of markets.
+        seed: For the random draws.
         proxy_instruments: Add the paper's two instruments that are built from the proxy.
         n_agents: Make each market of this many agents with random tastes, which the data then includes. The paper's
             calibration has 50. By default tastes are integrated accurately.
+
+    Returns:
+        The data, the right model, the proxies and the truth.
+
+    Example:
+        >>> tp.datasets.simulate_cereal(proxy_error=0.3, n_markets=50).data
+        MarketData(50 markets, 24 products, 22 instruments)
     """
     if not 0 <= proxy_error <= 1:
         raise InputError(f"proxy_error must lie between 0 and 1, not {proxy_error!r}.")

@@ -29,8 +29,19 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     In this economy the true value of any counterfactual is the fit's naive estimate. People keep their
     variables, markets and weights, and are independent of each other.
 
+    Args:
+        fit: A fit to individual choices.
+        seed: For the random draws.
+        n_people: By default as many as the fit has.
+
     Returns:
         The data, and a table of everyone's ``first`` and ``second`` choice, indexed by choice id.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> data, choices = tp.datasets.redraw(fit, n_people=500)
+        >>> len(data), list(choices)
+        (500, ['first', 'second'])
     """
     model = fit.model
     random = np.random.default_rng([3, seed])

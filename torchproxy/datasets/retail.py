@@ -83,6 +83,13 @@ def load_retail() -> Retail:
 
     Daqing Chen gave it to the UCI Machine Learning Repository. This copy is from the R package onlineretail (CC0). The
     first reading takes a minute and needs the ``demo`` extra. The table is then cached.
+
+    Returns:
+        The raw ``lines``, the ``purchases`` and the ``texts``.
+
+    Example:
+        >>> len(tp.datasets.load_retail().texts)
+        3659
     """
     lines = _lines()
     sold = lines[

@@ -61,6 +61,21 @@ def simulate_shop(
 
     The last ``unreleased`` products have texts and attributes, but are on no shelf. With several ``choices`` for each
     consumer, the data is a panel.
+
+    Args:
+        n_products: The number of products.
+        n_consumers: The number of consumers.
+        shelf: The number of products in a choice set.
+        seed: For the random draws.
+        unreleased: The number of products that are on no shelf.
+        choices: The number of each consumer's choices.
+
+    Returns:
+        The choices, the texts and the truth.
+
+    Example:
+        >>> tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).data
+        ChoiceData(2,000 choices, 6 products, no outside option)
     """
     require_count("choices", choices)
     require_count("unreleased", unreleased, 0)

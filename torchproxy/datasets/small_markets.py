@@ -39,10 +39,20 @@ class SimulatedMarkets:
 def simulate_markets(
     n_markets: int = 400, seed: int = 0, *, surveyed: int = 3, missing: float = 0.0
 ) -> SimulatedMarkets:
-    """Each of the first ``surveyed`` markets has 1,000 consumers' microdata.
+    """Five products' shares in many markets, with agents and microdata.
 
     Args:
+        n_markets: The number of markets.
+        seed: For the random draws.
+        surveyed: So many of the first markets each have 1,000 consumers' microdata.
         missing: The standard deviation of a taste for a second attribute.
+
+    Returns:
+        The tables, the right model and its true parameters.
+
+    Example:
+        >>> tp.datasets.simulate_markets(50).data
+        MarketData(50 markets, 5 products, 5 instruments, up to 33 agents a market)
     """
     require_count("n_markets", n_markets, max(surveyed, 1))
     random = np.random.default_rng([4, seed])

@@ -54,6 +54,21 @@ def simulate_sales(
     """Households make ``purchases`` each on average. Promotions differ by store, and a tenth of products start late.
 
     One more product has a text and a true demand, and is on no shelf.
+
+    Args:
+        n_products: The number of products.
+        n_households: The number with a loyalty card.
+        purchases: The mean number of a household's purchases.
+        weeks: How long the export runs.
+        stores: The number of stores.
+        seed: For the random draws.
+
+    Returns:
+        The till's lines, the product list and the truth.
+
+    Example:
+        >>> list(tp.datasets.simulate_sales(n_households=50).sales)
+        ['Receipt', 'Date', 'Store', 'Loyalty Card', 'SKU', 'Qty', 'Unit Price', 'Total']
     """
     for name, value in {"n_products": n_products, "n_households": n_households, "purchases": purchases}.items():
         require_count(name, value, 2)

@@ -79,6 +79,13 @@ def load_tastes(name: str) -> Tastes:
             Hierarchy survey of Benjamin Cohen and David Ng (CC0). ``"polis"`` is votes on statements in Bowling
             Green, gathered with the Polis software by The Computational Democracy Project (CC BY 4.0). Those
             statements are unscreened.
+
+    Returns:
+        The ``ratings`` and ``texts``, with methods that draw choices from them.
+
+    Example:
+        >>> tp.datasets.load_tastes("cuisines").ratings.shape
+        (1138, 40)
     """
     readers = {"cuisines": _cuisines, "candy": _candy, "polis": _polis}
     require_one_of("The set of tastes", name, tuple(readers))

@@ -53,6 +53,8 @@ def fit(
     """Estimate the model by maximum likelihood or GMM, treating the proxies as the truth. No argument is changed.
 
     Args:
+        model: A ``MixedLogit`` or a ``BLP``.
+        data: A ``ChoiceData`` or a ``MarketData``, to match the model.
         proxies: A DataFrame indexed by product id with ``model.rank`` columns, used as given, or a ``[J, r]``
             tensor in the order of ``model.products``.
         start: Starting values by name, such as another fit's ``parameters``. The rest come from a plain logit.
@@ -65,6 +67,15 @@ def fit(
             that nobody chose are allowed.
         starts: How many starts to try, all but the first with random covariances. The best is kept. By default 4
             for a small problem without ``start``, and otherwise 1.
+
+    Returns:
+        A ``Fit``. If the optimiser failed, you get a warning, and its ``status`` says so.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> round(float(tp.fit(model, shop.data, shop.attributes).parameters["price"]), 1)
+        -0.9
     """
     return with_cautions(estimate(model, data, proxies, start, max_iterations, gmm, method, effect_penalty, starts))
 
@@ -132,9 +143,21 @@ def fit_at(
     """A ``Fit`` at given parameter values, ready for ``correct``. Nothing is optimised.
 
     Args:
+        model: A ``MixedLogit`` or a ``BLP``.
+        data: A ``ChoiceData`` or a ``MarketData``, to match the model.
+        proxies: As for ``fit``.
         parameters: Values named as in ``Fit.to_frame``. By default those that the module holds, as it does
             after your own training loop. With market shares, mean coefficients that are left out are estimated.
         gmm, method, effect_penalty: As for ``fit``.
+
+    Returns:
+        A ``Fit``, whose ``status`` is ``"given"`` unless the values are an optimum.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> tp.fit_at(model, shop.data, shop.attributes, shop.parameters).status
+        'given'
     """
     with torch.inference_mode(False):
         return problem(model, data, proxies, gmm, method, effect_penalty).at(parameters)

@@ -50,6 +50,13 @@ class Fit(Estimates):
         tuning: What ``finetune`` did, and the tuned network.
         starts: If there were several starts, how far each ended behind this optimum, in points of log-likelihood or
             half the GMM objective. Infinite for one that did not converge.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> fit = tp.fit(model, shop.data, shop.attributes)
+        >>> fit.converged, fit.to_frame().loc["price", ["estimate", "se"]].round(2).tolist()
+        (True, [-0.9, 0.07])
     """
 
     @property
@@ -117,6 +124,7 @@ class Fit(Estimates):
         outside option, it takes what the rows leave. A person's other choices count only through ``history``.
 
         Args:
+            table: A DataFrame or a path.
             id, product, market: The table's columns, if they are not named as in the fit's data. After
                 ``from_purchases``, the columns that name a shelf serve as the id, so a table of offers will do. If
                 that had no offers, rows without a ``choice_id`` are one choice set, or one for each person.
@@ -124,6 +132,9 @@ class Fit(Estimates):
             history: Earlier choices, read with ``panel=``, of the fit's people or of others. The table needs that
                 column too. Each person's probabilities are then given their choices. Anyone who has none gets the
                 population's, with a warning.
+
+        Returns:
+            A Series of probabilities or shares.
         """
         return predict(self, table, {"id": id, "product": product, "market": market}, agents, history)
 
@@ -140,7 +151,11 @@ class Fit(Estimates):
         return individual_coefficients(self, data)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper."""
+        """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper.
+
+        Args:
+            level: The confidence level of the intervals.
+        """
         estimate = self._estimates
         critical = critical_value(level)
         beyond = [(what, size) for what, size in covariance_sizes(self).items() if size > LIMITS[what]]
@@ -163,12 +178,21 @@ class Fit(Estimates):
         )
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a folder that ``tp.load`` opens. It holds the columns of the data that the model uses."""
+        """Write a folder that ``tp.load`` opens. It holds the columns of the data that the model uses.
+
+        Args:
+            folder: Where to write.
+            overwrite: Whether to replace an earlier one.
+        """
         # A subclass's loss is not saved, so its covariance could not be worked out later.
         save(self, lambda: self.covariance if self._model.own_methods() else self.known_covariance, folder, overwrite)
 
     def to_latex(self, digits: int = 3) -> str:
-        """The coefficient table, for the booktabs package."""
+        """The coefficient table, for the booktabs package.
+
+        Args:
+            digits: The number of decimals.
+        """
         return latex_table(self.to_frame()[["estimate", "se", "lower", "upper"]].reset_index(), digits)
 
     def notes(self) -> list[str]:

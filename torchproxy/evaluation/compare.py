@@ -43,12 +43,27 @@ def compare(
     ``selected`` marks the winner. A candidate that cannot be fitted keeps its row, with the reason in ``note``.
 
     Args:
+        model: A ``MixedLogit`` or a ``BLP``.
+        data: A ``ChoiceData`` or a ``MarketData``, to match the model.
         proxies: By name, a table indexed by product id, or a ready ``Fit`` to the same data.
         ranks: Each table's first columns are fitted at each of these; by default at the model's rank.
         observed: Second choices, as for ``hit_rate``. They add columns, plain logit's among them, and play no part
             in the selection.
         seed, draws: For LM2.
         gmm: Settings for market shares.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A DataFrame with the log-likelihood or objective, LM1, LM2 and ``selected``.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> table = tp.compare(model, shop.data, {"true": shop.attributes}, ranks=[1, 2], draws=100, progress=False)
+        >>> table[["proxies", "rank", "status"]]
+          proxies  rank     status
+        0    true     1  converged
+        1    true     2  converged
     """
     if not isinstance(proxies, Mapping) or not proxies:
         raise InputError("Give the proxy sets as a dict from a name to a table or a Fit.")

@@ -41,11 +41,25 @@ def coverage(
     of it, and the other columns describe the rest. ``coverage_error`` is the Monte Carlo standard error.
 
     Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
+        counterfactual: As for ``correct``.
+        replications: The number of samples.
         folder, jobs: As for ``replicate``. Use a new folder when any other argument changes.
         proxy_error: The paper's rho. Each sample gets new proxies, whose correlation with the fit's own is
             ``1 - proxy_error / 2``.
         refit: From a sample and its proxies to a ``Fit``; by default ``tp.fit`` with the fit's model and settings.
         level, interval: As for ``Result.to_frame``.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A DataFrame of biases, errors and coverage.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> asked = tp.Diversion(["coffee-1"], ["coffee-2"])
+        >>> table = tp.coverage(fit, asked, replications=2, jobs=1, progress=False)
+        >>> "coverage" in table, len(table)
+        (True, 1)
     """
     if not 0 <= proxy_error <= 2:
         raise InputError(f"proxy_error must lie between 0 and 2, not {proxy_error!r}.")

@@ -61,6 +61,15 @@ def export(fit: Fit, folder: str | os.PathLike[str]) -> None:
     Args:
         fit: From ``finetune`` or ``ChoiceLoss.to_fit``, with one text or image encoder.
         folder: A new or empty folder.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=8, n_consumers=5000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> fit = tp.finetune(model, shop.data, "sentence-transformers/all-MiniLM-L6-v2", shop.texts)
+        >>> tp.export(fit, "substitutes")
+        >>> from sentence_transformers import SentenceTransformer
+        >>> SentenceTransformer("substitutes").encode(["A very dark roast."]).shape
+        (1, 2)
     """
     require_fit(fit)
     if fit.tuning is None:

@@ -53,6 +53,15 @@ def hit_rate(result: Result | Naive | Fit, observed: Source, k: int = 10, *, cor
             Or a table, or its path, with the columns ``first`` and ``second`` and a row for each person.
         k: A person's second choice is a hit if it is among so many of the most likely.
         corrected: For a fit, whether to score the corrected values too.
+
+    Returns:
+        A ``HitRate``.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> scores = tp.hit_rate(shop.true_fit(), shop.second_choices)
+        >>> round(scores.naive, 2), round(scores.logit, 2)
+        (0.67, 0.17)
     """
     if isinstance(result, Fit):
         scorer = _of_fit(result, observed, k, corrected, aggregate=True)

@@ -87,7 +87,20 @@ def headline_rows(frame: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
 
 
 def plot_estimates(result: Result, level: float = 0.95, *, names: Names | None = None) -> Figure:
-    """Naive against corrected estimates, with intervals: the main ones by name and, if there are more, all."""
+    """Naive against corrected estimates, with intervals: the main ones by name and, if there are more, all.
+
+    Args:
+        result: From ``correct``.
+        level: The confidence level of the intervals.
+        names: A name to show for each product id.
+
+    Returns:
+        A matplotlib ``Figure``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.plot_estimates(tp.correct(fit, tp.SecondChoice())).savefig("estimates.png")
+    """
     frame = result.to_frame(level)
     shown, title = headline_rows(frame, _MOST_ROWS)
     figure = _figure(11 if title else 7, max(1.4 + 0.24 * len(shown), 4 if title else 0))
@@ -120,6 +133,19 @@ def plot_substitution(result: Result, observed: Source | None = None, *, names: 
     """Heat maps of naive and corrected substitution between products, and of observed second choices if given.
 
     Past 60 products they show the first 60 first choices, and the 60 products that get the most from them.
+
+    Args:
+        result: From ``correct``, for pairs of products.
+        observed: Second choices, as for ``hit_rate``.
+        names: A name to show for each product id.
+
+    Returns:
+        A matplotlib ``Figure``.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> result = tp.correct(shop.true_fit(), tp.SecondChoice())
+        >>> tp.plot_substitution(result, shop.second_choices).savefig("substitution.png")
     """
     matrices = {name.capitalize(): substitution_matrix(result, name) for name in ("naive", "corrected")}
     products = list(result.fit.model.products)
@@ -160,7 +186,19 @@ def plot_substitution(result: Result, observed: Source | None = None, *, names: 
 
 
 def plot_products(fit: Fit, *, names: Names | None = None) -> Figure:
-    """The products in the space of the first two proxies: before and after, if the fit was tuned."""
+    """The products in the space of the first two proxies: before and after, if the fit was tuned.
+
+    Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
+        names: A name to show for each product id.
+
+    Returns:
+        A matplotlib ``Figure``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.plot_products(fit, names={"coffee-1": "House blend"}).savefig("products.png")
+    """
     maps = {"Proxies": fit.proxies}
     if fit.tuning is not None and fit.tuning.epochs:
         maps = {"Before tuning": fit.tuning.starting_proxies, "After tuning": fit.proxies}
@@ -258,7 +296,21 @@ def _label_points(axes: Axes, points: np.ndarray, labels: Sequence[Hashable], si
 
 
 def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
-    """Hit rates by proxy set, from ``compare``. Those that LM2 rejects are faded, and the selected one is starred."""
+    """Hit rates by proxy set, from ``compare``. Those that LM2 rejects are faded, and the selected one is starred.
+
+    Args:
+        comparison: What ``compare`` gave, with ``observed``.
+
+    Returns:
+        A matplotlib ``Figure``.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> sets = {"true": shop.attributes}
+        >>> table = tp.compare(model, shop.data, sets, observed=shop.second_choices, draws=100, progress=False)
+        >>> tp.plot_hit_rates(table).savefig("hit-rates.png")
+    """
     if "hit_rate_naive" not in comparison:
         raise InputError("This needs the table from tp.compare(..., observed=...).")
     figure = _figure(8, 1.5 + 0.38 * len(comparison))
@@ -283,7 +335,20 @@ def plot_hit_rates(comparison: pd.DataFrame) -> Figure:
 
 
 def plot_training(fit: Fit) -> Figure:
-    """Training and held-out losses by epoch, as changes from where each run started."""
+    """Training and held-out losses by epoch, as changes from where each run started.
+
+    Args:
+        fit: From ``finetune``.
+
+    Returns:
+        A matplotlib ``Figure``.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> fit = tp.finetune(model, shop.data, None, shop.attributes, tp.Tuning(folds=0, max_epochs=5))
+        >>> tp.plot_training(fit).savefig("training.png")
+    """
     if fit.tuning is None:
         raise InputError("Only a fit from tp.finetune has training curves.")
     figure = _figure(10, 3.6)

@@ -40,9 +40,22 @@ def replicate(
     its warnings are in ``warnings``. Inside ``joblib.parallel_config``, the work goes to that backend.
 
     Args:
+        function: From a seed to a result.
+        replications: The number of seeds.
         folder: Where each finished replication is saved. Seeds that are already there are not run again, so use
             a new folder when the function changes. Other rows are pickled, so resume only from a folder that you trust.
+        first_seed: Where they begin.
         jobs: Worker processes, or -1 for all. By default ``parallel_config``'s ``n_jobs``, or else all.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A DataFrame with a row for each seed.
+
+    Example:
+        >>> def study(seed):
+        ...     return {"square": seed**2}
+        >>> tp.replicate(study, 3, jobs=1, progress=False)["square"].tolist()
+        [0, 1, 4]
     """
     require_count("replications", replications)
     seeds = range(first_seed, first_seed + replications)

@@ -53,8 +53,17 @@ def report(
 
     Args:
         results: One result of ``correct``, or several from the same fit, by name.
+        path: The HTML file to write.
         observed: Second choices, as for ``hit_rate``. The verdict tests the model against them.
+        overwrite: Whether to replace an earlier one.
         descriptions: A name or text for each product, to show beside its id, and to search.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> from pathlib import Path
+        >>> _ = tp.report(tp.correct(fit, tp.SecondChoice()), "report.html")
+        >>> Path("report.html").is_file()
+        True
     """
     named = {"Counterfactual": results} if isinstance(results, Result) else dict(results)
     target = Path(path)

@@ -29,10 +29,22 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
 
     The logit has the same variables and product effects, and no proxies, demographics or random tastes.
 
+    Args:
+        fit: A fit to individual choices.
+        held_out: Other people's choices.
+
     Returns:
         Columns choices (their number), model, logit, gain (the difference) and se (the gain's, for these fits).
         The row ``first`` takes each first choice alone. In a panel, ``panel`` takes each given the person's earlier
         ones. With second choices, ``second`` takes each given only the first choice from the same set.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> kept, held_out = next(shop.data.folds(5, seed=0))
+        >>> tp.score(tp.fit(model, kept, shop.attributes), held_out)[["choices", "model", "logit"]].round(2)
+               choices  model  logit
+        first      399  -1.11  -1.13
     """
     if not isinstance(fit, Fit) or not isinstance(fit.data, ChoiceData) or not isinstance(held_out, ChoiceData):
         raise InputError("score needs a fit to individual choices, and then a ChoiceData. For shares, use fit.predict.")

@@ -34,11 +34,19 @@ def substitutes(fit: Fit, k: int = 10, products: Iterable[Hashable] | None = Non
     errors. The outside option is not listed, nor is a product that was never on offer beside this one.
 
     Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
         k: How many to list for each product.
         products: Whose substitutes to list; by default every product's.
 
     Returns:
         Columns from_product, to_product, rank (from 1) and diversion (the share of its buyers that goes there).
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.substitutes(fit, k=2, products=["coffee-1"]).round(2)
+          from_product to_product  rank  diversion
+        0     coffee-1   coffee-3     1       0.26
+        1     coffee-1   coffee-5     2       0.20
     """
     require_fit(fit)
     require_count("k", k)

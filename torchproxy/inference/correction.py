@@ -34,7 +34,10 @@ _ABSOLUTE_ERROR = 1e-9
 @quiet_numpy()
 @showing("Correcting")
 def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: bool = True) -> Result:
-    """Estimate a counterfactual, remove its first-order bias from imperfect proxies, and give standard errors.
+    """``corrected = naive + k' H^-1 S``: a counterfactual less its first-order bias from imperfect proxies.
+
+    ``k`` is its gradient in the composite parameter, ``S`` the score there and ``H`` the information (Christensen and
+    Compiani 2026).
 
     Args:
         fit: From ``fit``, ``finetune`` or ``fit_at``.
@@ -46,6 +49,15 @@ def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: boo
             ``Result.method`` says which was used.
         se: If False, individual choices get the same corrected values alone, at a cost that does not grow with their
             number.
+
+    Returns:
+        A ``Result``, with the naive and the corrected values and their covariance.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.correct(fit, tp.Diversion(["coffee-1"], ["coffee-2"])).to_frame().round(2)
+           naive  corrected    se  lower  upper  projected
+        0   0.16       0.12  0.02   0.08   0.17       0.12
     """
     asked = as_counterfactual(counterfactual)
 

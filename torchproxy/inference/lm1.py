@@ -42,10 +42,20 @@ class LM1:
 @quiet_numpy()
 @showing("LM1")
 def lm1(fit: Fit, *, method: str = "auto") -> LM1:
-    """The paper's first diagnostic. Among proxy sets of one rank, smaller is better.
+    """``S' H^-1 S``, the paper's first diagnostic. Among proxy sets of one rank, smaller is better.
 
     Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
         method: As for ``correct``.
+
+    Returns:
+        An ``LM1``, with the ``statistic``, its ``threshold`` and whether it ``passed``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> test = tp.lm1(fit)
+        >>> test.passed, test.dim
+        (True, 15)
     """
     estimator = settled(expand(fit, method))
     dim = estimator.dim

@@ -73,6 +73,7 @@ def lm2(
     """The paper's second diagnostic. If it fails, the proxies miss a dimension along which people substitute.
 
     Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
         seed: For the multiplier bootstrap.
         draws: The number of bootstrap draws.
         level: The quantile that is the threshold.
@@ -82,6 +83,14 @@ def lm2(
             search that many further components of a fine-tuned fit's embeddings, or else the attributes
             of that many best-selling products.
         method: As for ``correct``.
+
+    Returns:
+        An ``LM2``, with the ``statistic``, its ``p_value`` and the likeliest missing attribute as ``direction``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.lm2(fit, draws=200).passed
+        True
     """
     critical_value(level)
     require_count("draws", draws, LEAST_DRAWS)

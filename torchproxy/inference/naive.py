@@ -64,7 +64,21 @@ class Naive:
 
 @showing("Averaging")
 def naive(fit: Fit, counterfactual: Function) -> Naive:
-    """The plug-in estimate alone, for when the correction cannot be had. The arguments are those of ``correct``."""
+    """The plug-in estimate alone, for when the correction cannot be had.
+
+    Args:
+        fit: From ``fit``, ``finetune`` or ``fit_at``.
+        counterfactual: As for ``correct``.
+
+    Returns:
+        A ``Naive``, whose ``to_frame`` has the values.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> tp.naive(fit, tp.Diversion(["coffee-1"], ["coffee-2"])).to_frame().round(2)
+           naive
+        0   0.16
+    """
     require_fit(fit)
     asked = as_counterfactual(counterfactual)
     if fit.status == "failed":

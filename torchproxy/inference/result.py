@@ -45,6 +45,14 @@ class Result:
         description: What the values are, in a sentence.
         method: ``"exact"`` for the paper's estimator, or our extensions ``"pairs"`` and ``"regularised"``.
         counterfactual: What was asked for. None after ``transform``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> result = tp.correct(fit, tp.SecondChoice(["coffee-1"]))
+        >>> gap = result.difference(("coffee-1", "coffee-2"), ("coffee-1", "coffee-3"))
+        >>> gap.to_frame()[["corrected", "lower", "upper"]].round(2)
+           corrected  lower  upper
+        0      -0.22   -0.3  -0.14
     """
 
     _labels: pd.Index
@@ -71,6 +79,7 @@ class Result:
         column, ``projected``, has the nearest valid ones.
 
         Args:
+            level: The confidence level of the intervals.
             interval: ``"normal"`` is the paper's. ``"logit"`` is for probabilities: it is symmetric on the logit
                 scale, and can cover better near zero or one, where the standard error shrinks with the estimate.
         """
@@ -89,7 +98,12 @@ class Result:
         return frame
 
     def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
-        """``to_frame`` as a table for the booktabs package."""
+        """``to_frame`` as a table for the booktabs package.
+
+        Args:
+            level: The confidence level of the intervals.
+            digits: The number of decimals.
+        """
         return latex_table(self.to_frame(level), digits)
 
     def covariance(self) -> pd.DataFrame:
@@ -160,15 +174,20 @@ class Result:
         )
 
     def difference(self, first: Hashable, second: Hashable) -> "Result":
-        """One labelled value less another."""
+        """The value with the label ``first``, less that with ``second``."""
         return self.transform(lambda values: values[first] - values[second])
 
     def ratio(self, first: Hashable, second: Hashable) -> "Result":
-        """One labelled value over another."""
+        """The value with the label ``first``, over that with ``second``."""
         return self.transform(lambda values: values[first] / values[second])
 
     def simultaneous(self, level: float = 0.95, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
-        """``to_frame`` with sup-t intervals, which cover all the values at once with probability ``level``."""
+        """``to_frame`` with sup-t intervals, which cover all the values at once with probability ``level``.
+
+        Args:
+            draws: The number of normal draws behind the critical value.
+            seed: For the random draws.
+        """
         critical_value(level)
         return self._frame(sup_t(self._root, self._se, level, draws, seed))
 
@@ -176,6 +195,10 @@ class Result:
         """For each product, its estimated closest substitute, and the rivals that cannot be ruled out as that.
 
         Each product's set holds the true closest substitute with probability at least ``level``.
+
+        Args:
+            draws: The number of normal draws behind the critical value.
+            seed: For the random draws.
         """
         critical_value(level)
         if list(self._labels.names) != ["from_product", "to_product"]:

@@ -45,10 +45,22 @@ def from_pyblp(
     """A ``Fit`` at the estimates in a ``pyblp.ProblemResults``, with its model, nodes, weights and standard errors.
 
     Args:
+        results: What PyBLP's ``solve`` returned.
         product_data: What the problem was built from, in the same order.
         proxies: The characteristics in ``X2`` that are proxies. They must be fixed for each of ``product_ids``.
         micro_moments: The ``MicroMoment`` objects that were passed to ``solve``, which the results do not keep.
         gmm: The instruments for the correction.
+
+    Returns:
+        A ``Fit`` that reproduces the mean utilities, the costs and the elasticities.
+
+    Example:
+        >>> import pyblp
+        >>> pyblp.options.verbose = False
+        >>> products = tp.datasets.load_cereal().products
+        >>> results = pyblp.Problem(pyblp.Formulation("0 + prices", absorb="C(product_ids)"), products).solve()
+        >>> tp.from_pyblp(results, products).parameters.round(2).to_dict()
+        {'prices': -30.05}
     """
     if not hasattr(results, "problem") or not hasattr(results, "sigma"):
         raise InputError(f"Pass the pyblp.ProblemResults that solve returns, not a {type(results).__name__}.")

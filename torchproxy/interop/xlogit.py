@@ -50,7 +50,21 @@ def from_xlogit(
         results: The fitted model. It keeps no data.
         data: The table it was fitted to, read with the same panel and weights.
         proxies: The columns, fixed for each product and with a normal coefficient, that are proxies.
+        integration: How to integrate over tastes, as for ``MixedLogit``.
         addit: The column that was passed to xlogit as ``addit``, which its results do not keep.
+
+    Returns:
+        A ``Fit`` whose log-likelihood and scores were checked against xlogit's.
+
+    Example:
+        >>> import xlogit
+        >>> table = tp.datasets.simulate_shop(n_products=4, n_consumers=1000, shelf=4).choices
+        >>> table = table.sort_values(["choice_id", "product_id"])
+        >>> results = xlogit.MultinomialLogit()
+        >>> ids = table["product_id"], table["choice_id"]
+        >>> results.fit(table[["price"]], table["choice"], ["price"], *ids, verbose=0)
+        >>> tp.from_xlogit(results, tp.ChoiceData.from_long(table)).parameters.round(1).to_dict()
+        {'price': -0.6}
     """
     if getattr(results, "coeff_", None) is None:
         raise InputError("Pass a fitted xlogit.MixedLogit or xlogit.MultinomialLogit.")

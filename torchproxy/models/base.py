@@ -153,7 +153,11 @@ class DemandModel(nn.Module):
         raise NotImplementedError
 
     def with_rank(self, rank: int) -> Self:
-        """A new, unfitted model with the same terms and another number of proxies."""
+        """A new, unfitted model with the same terms and another number of proxies.
+
+        Args:
+            rank: The number of proxies.
+        """
         arguments: dict[str, Any] = self.arguments() | {"rank": rank}
         return type(self)(**arguments)
 

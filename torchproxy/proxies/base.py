@@ -118,7 +118,7 @@ class Encoder(nn.Module):
         raise NotImplementedError
 
     def forward(self, windows: Pieces) -> Tensor:
-        """``[J, width]`` embeddings, with gradients."""
+        """``[J, width]`` embeddings with gradients, from the ``windows`` that ``tokenize`` gives."""
         batches = windows.batches()
         pooled = []
         for batch in batches:
@@ -144,7 +144,7 @@ class Encoder(nn.Module):
         )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write a new folder that both this class and sentence-transformers load."""
+        """Write a new ``folder`` that both this class and sentence-transformers load."""
         path = Path(folder).expanduser()
         if not self.has_folder:
             raise InputError("A folder holds no code, so it cannot keep your own module. Save its state_dict().")

@@ -41,6 +41,10 @@ class TextEncoder(Encoder):
         revision: A branch, tag or commit of a model on the hub.
         prompt: What to put before each window, in place of the model's default prompt.
         tokenizer: For a live transformers model; by default the one stored where it was loaded from.
+
+    Example:
+        >>> tp.TextEncoder().embed({"tea": "Green tea with jasmine", "cola": "Cherry cola"}).shape
+        (2, 384)
     """
 
     def __init__(
@@ -94,11 +98,19 @@ class TextEncoder(Encoder):
         return prompt
 
     def embed(self, texts: Texts) -> pd.DataFrame:
-        """Frozen embeddings, indexed by product id."""
+        """Frozen embeddings, indexed by product id.
+
+        Args:
+            texts: Each product's text or texts, by product id.
+        """
         return self._embed(texts)
 
     def tokenize(self, texts: Texts, products: Sequence[Hashable] | None = None) -> Pieces:
-        """Tokenise the texts of ``products``, joined by id, for any number of calls of the encoder."""
+        """Tokenise the texts of ``products``, joined by id, for any number of calls of the encoder.
+
+        Args:
+            texts: Each product's text or texts, by product id.
+        """
         aligned = align_texts(texts, products)
         if self._has_windows:
             return cut_into_windows(self.first_stage, aligned, self.prompt, self.long_texts == "cut")

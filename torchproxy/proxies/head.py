@@ -26,6 +26,12 @@ class ProjectionHead(nn.Module):
         rank: The number of proxies.
         kind: ``"linear"``, or ``"mlp"`` to add a hidden layer beside the linear change.
         seed: For the hidden layer's starting weights.
+
+    Example:
+        >>> import torch
+        >>> embeddings = torch.randn(30, 384, dtype=torch.float64)
+        >>> tuple(tp.ProjectionHead(embeddings, rank=2)(embeddings).shape)
+        (30, 2)
     """
 
     mean: Tensor

@@ -35,6 +35,15 @@ class ImageEncoder(Encoder):
             model, its image processor; by default the one stored where it was loaded from.
         revision: A branch, tag or commit of a model on the hub.
         trust_remote_code: Let the model run its own Python code.
+
+    Example:
+        >>> import numpy as np
+        >>> import torch
+        >>> from PIL import Image
+        >>> module = torch.nn.Conv2d(3, 12, 3)
+        >>> encoder = tp.ImageEncoder(module, lambda image: torch.tensor(np.array(image)).permute(2, 0, 1) / 255)
+        >>> encoder.embed({"tea": Image.new("RGB", (8, 8), "green"), "cola": Image.new("RGB", (8, 8), "red")}).shape
+        (2, 12)
     """
 
     def __init__(

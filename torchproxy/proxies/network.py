@@ -42,12 +42,21 @@ class ProxyNetwork(nn.Module):
             DataFrame or a dict of tensors, which it gets stacked, or a dict of anything else, which it gets as a list.
             Without an encoder, the proxies. For several sources, a dict with their names.
         products: The order of the rows, as in the model.
+        rank: The number of proxies.
         depth: What to train beside the head: ``"head"`` (nothing), ``"top"`` (the last ``layers`` layers),
             ``"lora"`` (adapters of rank ``lora_rank``) or ``"full"``.
         head: ``"linear"`` or ``"mlp"``.
+        layers, lora_rank: For those depths.
         bfloat16: Whether a text or image encoder trains in bfloat16; by default where the hardware has it.
+        seed: For any new weights.
         device: Where the encoder runs while the rest trains on the CPU. By default it goes where the rest does, unless
             it is on a device without float64.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> network = tp.ProxyNetwork("sentence-transformers/all-MiniLM-L6-v2", shop.texts, shop.data.products, rank=2)
+        >>> tuple(network().shape)
+        (6, 2)
     """
 
     start: Tensor
@@ -192,7 +201,7 @@ class ProxyNetwork(nn.Module):
 
     @torch.no_grad()
     def embed(self, inputs: Any) -> pd.DataFrame:
-        """Proxies for any products, new ones included, from inputs of the kind it was built with.
+        """Proxies for any products, new ones included, from ``inputs`` of the kind it was built with.
 
         A product that was tuned with a residual of its own keeps that. After tuning by gradient steps, a new one is
         placed among the products with similar embeddings.
@@ -232,7 +241,7 @@ class ProxyNetwork(nn.Module):
         return self.cpu().requires_grad_(False)
 
     def export(self, folder: str | os.PathLike[str], head: bool = False) -> None:
-        """Write the text or image encoder as a folder that sentence-transformers loads. See also ``tp.export``.
+        """Write the text or image encoder as a ``folder`` that sentence-transformers loads. See ``tp.export``.
 
         With ``head``, it gives the proxies that a new product would get, and not embeddings.
         """

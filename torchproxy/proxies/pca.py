@@ -36,7 +36,20 @@ def component_names(rank: int) -> list[str]:
 
 
 def pca(embeddings: pd.DataFrame, rank: int) -> pd.DataFrame:
-    """The first ``rank`` principal components of a table indexed by product id, with mean 0 and sample sd 1."""
+    """The first ``rank`` principal components of a table indexed by product id, with mean 0 and sample sd 1.
+
+    Args:
+        embeddings: A numeric table with a row for each product.
+        rank: The number of components.
+
+    Returns:
+        The components, indexed as the embeddings are.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> tp.pca(tp.bag_of_words(shop.texts), rank=2).shape
+        (6, 2)
+    """
     aligned = align_proxies(embeddings, list(embeddings.index))
     values = torch.tensor(aligned.to_numpy())
     mean, weights = principal_map(values, rank)

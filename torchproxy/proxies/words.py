@@ -11,8 +11,16 @@ def bag_of_words(texts: Texts, weighting: str = "count", *, stop_words: str | No
     """A row for each product and a column for each word, ready for ``pca``. A product's texts are averaged.
 
     Args:
+        texts: Each product's text or texts, by product id.
         weighting: ``"count"``, or ``"tfidf"`` for term frequency by inverse document frequency.
         stop_words: ``"english"`` leaves out common English words, and None keeps all.
+
+    Returns:
+        A DataFrame indexed by product id.
+
+    Example:
+        >>> tp.bag_of_words({"tea": "green tea", "cola": "cherry cola"}).loc["tea"].to_dict()
+        {'cherry': 0.0, 'cola': 0.0, 'green': 1.0, 'tea': 1.0}
     """
     from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 

@@ -51,7 +51,22 @@ class _Monitor(Callback):
 
 
 class LM1Monitor(_Monitor):
-    """Logs ``lm1`` on the training people every few epochs or, with ``held_out``, ``val_lm1`` on the others."""
+    """Logs ``lm1`` on the training people every few epochs or, with ``held_out``, ``val_lm1`` on the others.
+
+    Args:
+        every: The number of epochs between two logs.
+        held_out: Whether to take the held-out people.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> from lightning.pytorch.loggers import CSVLogger
+        >>> import pandas as pd
+        >>> trainer = {"callbacks": [tp.LM1Monitor()], "logger": CSVLogger("logs", "run", 0)}
+        >>> fit = tp.finetune(model, shop.data, None, shop.attributes, trainer=trainer)
+        >>> "lm1" in pd.read_csv("logs/run/version_0/metrics.csv")
+        True
+    """
 
     def __init__(self, every: int = 1, held_out: bool = False) -> None:
         super().__init__(every)
@@ -73,7 +88,20 @@ class HitRateMonitor(_Monitor):
     decision, such as when to stop, cannot also serve as a test.
 
     Args:
+        observed: Second choices, as for ``hit_rate``.
+        every: The number of epochs between two logs.
+        k: As for ``hit_rate``.
         corrected: Whether to correct them too. By default it does for up to 1,000 products.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> from lightning.pytorch.loggers import CSVLogger
+        >>> import pandas as pd
+        >>> trainer = {"callbacks": [tp.HitRateMonitor(shop.second_choices)], "logger": CSVLogger("logs", "run", 0)}
+        >>> fit = tp.finetune(model, shop.data, None, shop.attributes, trainer=trainer)
+        >>> "mrr_naive" in pd.read_csv("logs/run/version_0/metrics.csv")
+        True
     """
 
     def __init__(self, observed: Source, every: int = 10, k: int = 10, corrected: bool | None = None) -> None:

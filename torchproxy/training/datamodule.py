@@ -31,6 +31,15 @@ class ChoiceDataModule(LightningDataModule):
         data: The choices to train on.
         model: The model whose columns to load.
         held_out: The choices to validate on, for instance from ``data.folds``.
+        batch_size: The people in a step.
+        seed: For their order in each epoch.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> kept, held_out = next(shop.data.folds(5, seed=0))
+        >>> len(tp.ChoiceDataModule(kept, model, held_out, batch_size=512).train_dataloader())
+        4
     """
 
     def __init__(

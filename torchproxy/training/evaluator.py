@@ -31,6 +31,17 @@ class SecondChoiceEvaluator(SentenceEvaluator):
         k: As for ``tp.hit_rate``.
         name: What the metrics' names begin with.
         market: Where the second choices were made, if markets have their own product effects.
+
+    Example:
+        >>> import sentence_transformers as st
+        >>> shop = tp.datasets.simulate_shop(n_products=8, n_consumers=5000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> encoder = st.SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
+        >>> loss = tp.ChoiceLoss(encoder, model, shop.data, shop.texts)
+        >>> evaluator = tp.SecondChoiceEvaluator(loss, shop.second_choices, k=3)
+        >>> scores = evaluator(encoder)
+        >>> evaluator.primary_metric in scores
+        True
     """
 
     def __init__(

@@ -54,6 +54,8 @@ def finetune(
     """Tune the proxies on the choice data, starting from the encoder's principal components. No argument is changed.
 
     Args:
+        model: A ``MixedLogit`` or a ``BLP``, with a rank of at least 1.
+        data: A ``ChoiceData`` or a ``MarketData``, to match the model.
         encoder: A ``TextEncoder``, a name or folder, a ``SentenceTransformer``, an ``ImageEncoder``, any other module,
             None, or a dict of several. See ``ProxyNetwork``.
         texts: Each product's text or texts, by product id; or the images or other inputs that ``ProxyNetwork`` takes.
@@ -63,6 +65,16 @@ def finetune(
         gmm: Settings for market shares. There, optimal instruments for the loadings join the data's own, since
             those are usually too few to tune on.
         start: A fit of this model and data at the starting proxies, if you have one. It saves making it again.
+
+    Returns:
+        A ``Fit`` at the tuned proxies. Its ``tuning`` says what was done, and holds the network.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> fit = tp.finetune(model, shop.data, "sentence-transformers/all-MiniLM-L6-v2", shop.texts)
+        >>> fit.proxies.shape
+        (6, 2)
     """
     tuning = tuning or Tuning()
     if not isinstance(tuning, Tuning):

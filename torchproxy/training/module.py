@@ -97,7 +97,25 @@ class ChoiceModule(NetworkModule):
 
     It trains ``model`` and ``network`` in place, and logs ``train_loss``, ``val_loss`` and ``test_loss``: the loss
     of all the training or held-out people or markets. Use it with a ``ChoiceDataModule``. Checkpoints leave
-    out the encoder's frozen weights. The arguments are described in ``Tuning``.
+    out the encoder's frozen weights.
+
+    Args:
+        model: The demand model.
+        network: A ``ProxyNetwork`` for the same products and rank.
+        penalty: One over the prior variance of a change in a loading.
+        learning_rate: For the head and the demand parameters, in units of utility.
+        encoder_learning_rate: By default it follows the network's depth, as in ``Tuning``.
+
+    Example:
+        >>> import lightning
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> network = tp.ProxyNetwork(None, shop.attributes, model.products, rank=2)
+        >>> quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        >>> trainer = lightning.Trainer(max_epochs=3, enable_model_summary=False, **quiet)
+        >>> trainer.fit(tp.ChoiceModule(model, network), tp.ChoiceDataModule(shop.data, model))
+        >>> tp.fit_at(model, shop.data, network.to_frame()).status
+        'given'
     """
 
     def __init__(

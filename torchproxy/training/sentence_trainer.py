@@ -41,6 +41,17 @@ class ChoiceLoss(nn.Module):
     Attributes:
         held_out: The products that it never trains on: a tenth, if there are at least 40. They give an honest
             ``eval_dataset``, and calibrate predictions for new products.
+
+    Example:
+        >>> import sentence_transformers as st
+        >>> shop = tp.datasets.simulate_shop(n_products=8, n_consumers=5000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> encoder = st.SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
+        >>> loss = tp.ChoiceLoss(encoder, model, shop.data, shop.texts)
+        >>> settings = st.SentenceTransformerTrainingArguments("run", max_steps=2, save_strategy="no")
+        >>> trainer = st.SentenceTransformerTrainer(encoder, settings, shop.data.to_dataset(), loss=loss)
+        >>> loss.to_fit().converged
+        True
     """
 
     def __init__(

@@ -60,6 +60,13 @@ class Tuning:
         starts: For Newton's method, how many starts to try, all but the first from random loadings. By default 8 for
             a small problem, and otherwise 1.
         product_batch_size: Products in a step of the encoder's training.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> tuning = tp.Tuning(optimizer="newton", penalty=10)
+        >>> tp.finetune(model, shop.data, None, shop.attributes, tuning).tuning.penalty
+        10.0
     """
 
     depth: str = "head"

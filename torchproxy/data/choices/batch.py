@@ -58,6 +58,13 @@ class ChoiceBatch:
             the integration rule, which is therefore the same however the data is batched.
         counts: Second choices that are known only as counts.
         slots: In a ``compact`` batch, the ``[N, S]`` options that the columns stand for. Otherwise None.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> batch = shop.data.batch(model)
+        >>> len(batch), tuple(batch.variables.shape)
+        (2000, (2000, 6, 1))
     """
 
     variables: Tensor

@@ -39,6 +39,12 @@ class ChoiceData:
 
     Attributes:
         sales: From ``from_purchases``: its ``notes`` on the reading, and the mean quantity and price ``by_product``.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"choice_id": [1, 1, 2, 2], "product_id": ["tea", "cola", "tea", "cola"]})
+        >>> tp.ChoiceData.from_long(table.assign(choice=[1, 0, 0, 1], price=[2.0, 1.5, 2.5, 1.5]))
+        ChoiceData(2 choices, 2 products, no outside option)
     """
 
     _table: Table
@@ -147,11 +153,13 @@ class ChoiceData:
         """Read a table with one row for each choice situation, and a column for each variable and product.
 
         Args:
+            table: A DataFrame or a path.
+            id: The column that identifies a choice situation.
             choice: The column with the chosen product's id: empty or ``"outside"`` for the outside option.
             products: The product ids, as they appear in the column names.
+            outside_option, market, panel, cluster, weight: As for ``from_long``.
             pattern: How a column's name is made, for instance ``"{variable}.{product}"``.
-
-        The other arguments are those of ``from_long``. ``available`` names a variable.
+            available: The variable that marks the products on offer.
         """
         optional: dict[str, Any] = {"panel": panel, "cluster": cluster, "weight": weight}
         markets = key_columns(None if market is None else as_key(market))
@@ -196,6 +204,7 @@ class ChoiceData:
                 every product that anyone bought was always on offer.
             product: The column of product ids, in both.
             on: The columns, in both, that name a shelf, such as ``["store", "week"]``.
+            outside_option, available, market, cluster, weight: As for ``from_long``.
             id: The column that identifies a purchase; by default its row, counted from one.
             panel: The customer's id. A purchase with none is a consumer of its own.
             date: The column of dates or time stamps. Each sale takes the latest offers that are not after it. If the
@@ -209,8 +218,7 @@ class ChoiceData:
             frequency: For units by store and week: the column that counts the purchases of a row.
             exclude: Lines to leave out, such as ``{"Status": ["voided"]}``. ``"*"`` stands for any value.
 
-        The other arguments are those of ``from_long``. A column of the purchases that the offers have too gets the
-        ending ``_purchase``.
+        A column of the purchases that the offers have too gets the ending ``_purchase``.
         """
         on = key_columns(as_key(on))
         own = [name for name in (id, panel, cluster, weight) if name is not None]
@@ -330,7 +338,7 @@ class ChoiceData:
         return torch.from_numpy(found.cluster[np.unique(found.person, return_index=True)[1]])
 
     def subset(self, ids: Iterable[Hashable]) -> "ChoiceData":
-        """The choice situations with the given ids. The list of products stays the same."""
+        """The choice situations with the given ``ids``. The list of products stays the same."""
         keep = np.zeros(len(self), dtype=bool)
         keep[locate(ids, self.ids, "choice", "the data")] = True
         if not keep.any():
@@ -359,6 +367,10 @@ class ChoiceData:
 
         With ``keep_choosers``, one chooser of each product is never held out, so that every training part can be
         fitted without a penalty on the effects.
+
+        Args:
+            count: The number of folds.
+            seed: For the split.
         """
         require_count("The number of folds", count, 2)
         random = np.random.default_rng(seed)

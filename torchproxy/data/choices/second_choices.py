@@ -20,9 +20,20 @@ def read_second_choices(
 
     A column called ``count`` is used without being named.
 
+    Args:
+        source: A DataFrame or a path.
+        first, second: The columns with the two choices.
+        count: The column with the number of people who made each pair.
+
     Returns:
         A matrix of counts with a row for each first choice and a column for each second choice. Write
         ``"outside"`` for the outside option.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"first": ["tea", "tea", "cola"], "second": ["cola", "cola", "tea"]})
+        >>> int(tp.read_second_choices(table).loc["tea", "cola"])
+        2
     """
     counts, rows, columns = _read_pairs(source, first, second, count)
     return pd.DataFrame(counts.toarray(), rows.rename("from_product"), columns.rename("to_product"))

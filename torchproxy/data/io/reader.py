@@ -43,7 +43,7 @@ class ArrowTable(Protocol):
 
 @dataclass(frozen=True)
 class File:
-    """A path, with what the reader cannot tell from the file itself. Use it wherever a path is taken.
+    r"""A path, with what the reader cannot tell from the file itself. Use it wherever a path is taken.
 
     Attributes:
         path: A CSV or TSV (also gzipped), ``.xlsx``, ``.xls``, ``.parquet``, ``.feather``, ``.dta`` or ``.sav`` file,
@@ -52,6 +52,12 @@ class File:
         separator: The character between cells.
         decimal: ``"."`` or ``","``.
         sheet: The sheet of a workbook, or the file within a ``.zip`` of several.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("products.csv").write_text("sku;size\ntea;0,5\ncola;1,5")
+        >>> tp.read_products(tp.File("products.csv", separator=";", decimal=","), "sku")["size"].to_dict()
+        {'tea': 0.5, 'cola': 1.5}
     """
 
     path: str | os.PathLike[str]

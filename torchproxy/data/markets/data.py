@@ -33,6 +33,11 @@ class MarketData:
     Attributes:
         instruments: The names of the excluded instruments.
         supply_instruments: Those of the supply side.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> tp.MarketData.from_long(markets.products, agents=markets.agents)
+        MarketData(100 markets, 5 products, 5 instruments, up to 33 agents a market)
     """
 
     _panel: Panel
@@ -69,9 +74,11 @@ class MarketData:
         in its market, in the order of the rows.
 
         Args:
+            table: A DataFrame or a path.
             market: The column of market ids, or several columns. A market's id is then a tuple.
             product: The column of product ids. With None, products are numbered within each market, and there
                 can be no product effects or proxies.
+            share: The column of shares of the market's size.
             firm: The column of owners; by default ``firm_ids``, if it is there.
             instruments: The excluded instruments, as columns or terms. By default ``demand_instruments0`` onward.
             agents: A table with the market column, ``weights``, demographics and, optionally, the tastes
@@ -196,7 +203,7 @@ class MarketData:
         return self._panel.market, self._panel.slot
 
     def to_frame(self, columns: Sequence[str]) -> pd.DataFrame:
-        """Numeric columns, indexed by market and product and sorted."""
+        """Numeric ``columns``, indexed by market and product and sorted."""
         market, product = np.nonzero(self._panel.filled)
         index = pd.MultiIndex([self.ids, self.products], [market, product], names=["market", "product"])
         return pd.DataFrame(self._panel.columns(columns)[market, product], index, list(columns))
@@ -207,7 +214,7 @@ class MarketData:
         return mine.equals(theirs)
 
     def with_instruments(self, instruments: pd.DataFrame) -> "MarketData":
-        """The same data with more excluded instruments, from a table indexed as ``to_frame`` is."""
+        """The same data with more excluded ``instruments``, from a table indexed as ``to_frame`` is."""
         panel = self._panel
         if taken := [name for name in instruments.columns if name in panel.table]:
             raise InputError(f"The data already has the column {listing(taken)}.")
@@ -236,6 +243,7 @@ class MarketData:
             moments: Pairs of a demographic and a product column, each standing for the mean of their product at
                 the chosen option; ``"1"`` is a column of ones. Or a dict from names to functions
                 ``(consumers, options)``, which index both by column name and return ``[consumers, options]``.
+            market: The table's column or columns of market ids.
             choice: The column with the chosen product's id, or ``"outside"``.
             covers: Whom the sample is drawn from: ``"everyone"``, ``"buyers"`` of any product, or the buyers of a list
                 of products. Or a function ``(consumers, options)`` that is proportional to the chance of being asked.
@@ -252,7 +260,7 @@ class MarketData:
         return replace(self, _micro=micro_moments(sample, moments, covers, shares, sizes))
 
     def subset(self, markets: Iterable[Hashable]) -> "MarketData":
-        """The given markets. The list of products stays the same."""
+        """The given ``markets``. The list of products stays the same."""
         keep = np.zeros(len(self), dtype=bool)
         keep[locate(markets, self.markets, "market", "the data")] = True
         if not keep.any():
@@ -270,7 +278,12 @@ class MarketData:
         return replace(self, _panel=self._panel.subset(keep), _agents=agents, _micro=micro)
 
     def folds(self, count: int, seed: int) -> Iterator[tuple["MarketData", "MarketData"]]:
-        """Training and held-out markets for cross-validation. Markets with microdata are never held out."""
+        """Training and held-out markets for cross-validation. Markets with microdata are never held out.
+
+        Args:
+            count: The number of folds.
+            seed: For the split.
+        """
         require_count("The number of folds", count, 2)
         free = np.random.default_rng(seed).permutation(np.setdiff1d(np.arange(len(self)), self._surveyed()))
         if len(free) < 2 * count:

@@ -78,7 +78,22 @@ class Picture:
 
 
 def read_images(source: Source, id: str, columns: Sequence[str]) -> pd.DataFrame:
-    """Read columns of images' paths into a DataFrame indexed by product id. They are relative to the table's file."""
+    """Read columns of images' paths. They are relative to the table's file.
+
+    Args:
+        source: A DataFrame or a path.
+        id: The column of product ids.
+        columns: The columns of paths.
+
+    Returns:
+        A DataFrame of paths, indexed by product id.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"sku": ["tea", "cola"], "photo": ["tea.jpg", "cola.png"]})
+        >>> tp.read_images(table, "sku", ["photo"]).shape
+        (2, 1)
+    """
     path = source.path if isinstance(source, File) else source
     folder = Path(path).expanduser().parent if isinstance(path, str | os.PathLike) else Path()
 

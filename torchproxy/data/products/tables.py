@@ -23,12 +23,21 @@ Texts: TypeAlias = Mapping[Hashable, str | Sequence[str]] | pd.Series | pd.DataF
 
 
 def read_products(source: Source, id: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """Read numbers about products, such as proxies, into a DataFrame indexed by product id.
+    """Read numbers about products, such as proxies.
 
     Args:
         source: A DataFrame or a path.
         id: The column of product ids.
         columns: The columns to keep; by default all the others that have a name.
+
+    Returns:
+        A DataFrame of floats, indexed by product id.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"sku": ["tea", "cola"], "sugar": [0.0, 10.6]})
+        >>> tp.read_products(table, "sku")["sugar"].to_dict()
+        {'tea': 0.0, 'cola': 10.6}
     """
     table, index, names = _by_product(source, "the table of products", id, columns)
     unique_ids(index, f"Column {id!r} of {table.name}")
@@ -36,7 +45,22 @@ def read_products(source: Source, id: str, columns: Sequence[str] | None = None)
 
 
 def read_texts(source: Source, id: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """Read product texts into a DataFrame indexed by product id. A product may have several rows."""
+    """Read product texts. A product may have several rows.
+
+    Args:
+        source: A DataFrame or a path.
+        id: The column of product ids.
+        columns: The columns of texts; by default all the others.
+
+    Returns:
+        A DataFrame of texts, indexed by product id.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"sku": ["tea", "cola"], "about": ["Green tea", "Cherry cola"]})
+        >>> tp.read_texts(table, "sku")["about"].to_dict()
+        {'tea': 'Green tea', 'cola': 'Cherry cola'}
+    """
     table, index, names = _by_product(source, "the table of texts", id, columns)
     if columns is None and (
         numeric := [name for name in names if table.is_numeric(name) and not table.value_labels(name)]

@@ -58,6 +58,7 @@ def differentiation_instruments(
     """Gandhi and Houde's instruments, for ``data.with_instruments``. They measure how crowded a product's niche is.
 
     Args:
+        data: A ``MarketData``.
         columns: Exogenous characteristics.
         version: ``"local"`` counts the products within one standard deviation of differences, and ``"quadratic"``
             sums squared differences; both separately for the same firm and for rivals, if the data has firms.
@@ -65,6 +66,14 @@ def differentiation_instruments(
             the products that are nearer than one standard deviation of the product's own distances. It varies
             between markets even when assortments do not.
         price: The variable to predict from the data's instruments, for ``"price"``.
+
+    Returns:
+        A column for each instrument, indexed by market and product.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> list(tp.differentiation_instruments(markets.data, ["e1"], "quadratic"))
+        ['e1_quadratic_own', 'e1_quadratic_rival']
     """
     require_one_of("version", version, ("local", "quadratic", "price"))
     columns = names(columns, "columns")

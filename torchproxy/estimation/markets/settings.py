@@ -26,6 +26,12 @@ class GMM:
             with a supply side. ``"updated"`` takes the efficient weights at the starting values.
         correct_from: With a supply side, whether the correction and the diagnostics use ``"both"`` sides, or
             ``"demand"`` alone, which holds even if the firms' conduct is wrong.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> gmm = tp.GMM(steps=2, covariance="robust")
+        >>> tp.fit(markets.model, markets.data, markets.attributes[["e1"]], gmm=gmm, starts=1).converged
+        True
     """
 
     steps: int = 1

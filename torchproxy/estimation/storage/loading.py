@@ -24,9 +24,19 @@ def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_co
     """Open what ``Fit.save`` wrote, in this release or any earlier one. No pickle is read and no code is run.
 
     Args:
+        folder: What was passed to ``Fit.save``.
         encoder: If the fit tuned your own module and you want to embed new products, a module of the same shape.
             A copy of it gets the saved weights. For several sources, a dict by name. Everything else works without it.
         trust_remote_code: Let a saved encoder run its own Python code.
+
+    Returns:
+        The ``Fit``.
+
+    Example:
+        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
+        >>> fit.save("my-fit")
+        >>> tp.load("my-fit").parameters.equals(fit.parameters)
+        True
     """
     path = Path(folder).expanduser()
     content = read_archive(path)

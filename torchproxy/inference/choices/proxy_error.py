@@ -44,10 +44,24 @@ class ProxyErrorBound:
 
 @torch.no_grad()
 def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
-    """For a maximum likelihood fit to individual choices. ``epsilon`` is the paper's.
+    """How far the proxies can be from the nearest attributes that give the true demand.
 
     Changes to the proxies that the parameters can undo, such as rescaling, are zero singular values. They do
     not count as error, and are left out.
+
+    Args:
+        fit: A maximum likelihood fit to individual choices.
+        epsilon: The paper's: a positive slack.
+
+    Returns:
+        A ``ProxyErrorBound``.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> bound = tp.proxy_error_bound(tp.fit(model, shop.data, shop.attributes))
+        >>> 0 < bound.leading_term < bound.bound
+        True
     """
     estimator = settled(expand(fit, "exact"))
     model = fit.model

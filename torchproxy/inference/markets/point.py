@@ -194,6 +194,19 @@ def optimal_instruments(fit: Fit) -> pd.DataFrame:
 
     They are the derivatives of xi in the composite parameter's non-linear directions, at expected prices and
     ``xi = 0``. Those that the data's own instruments already span are left out. A supply side plays no part.
+
+    Args:
+        fit: A fit to market shares.
+
+    Returns:
+        A column for each instrument, indexed by market and product.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> fit = tp.fit(markets.model, markets.data, markets.attributes[["e1"]], starts=1)
+        >>> sharper = markets.data.with_instruments(tp.optimal_instruments(fit))
+        >>> len(sharper.instruments) - len(markets.data.instruments)
+        10
     """
     if not isinstance(fit, Fit) or not isinstance(data := fit.data, MarketData):
         raise InputError("Optimal instruments need a fit to market shares.")

@@ -72,6 +72,12 @@ class MixedLogit(DemandModel):
         nests: Each product's nest, as ``{"tea": "hot", "coffee": "hot"}``, or the column that has it. A product that
             is left out stands alone, as does the outside option. The errors within a nest are then correlated.
         rho: ``"common"`` for one nesting parameter, or ``"each"`` for one in each nest. Zero is a plain logit.
+
+    Example:
+        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
+        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
+        >>> tp.fit(model, shop.data, shop.attributes).parameters[["price", "sd.roast"]].round(1).to_dict()
+        {'price': -0.9, 'sd.roast': 1.8}
     """
 
     _given_nodes: Nodes | None = None
@@ -158,13 +164,23 @@ class MixedLogit(DemandModel):
         self.specification = bound(spec, table, table, data.outside_option, constant=self.has_product_effects)
 
     def forward(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
-        """``[N, O]`` log-probabilities: the products in order, then the outside option if there is one."""
+        """``[N, O]`` log-probabilities: the products in order, then the outside option if there is one.
+
+        Args:
+            batch: From ``data.batch(model)``.
+            proxies: ``[J, r]``, in the order of ``products``. None at rank 0.
+        """
         system = self.system(batch, proxies)
         check_cells(len(batch), batch.n_options)
         return torch.cat([part.kernel.log_probabilities() for part in chunks(system)])
 
     def log_likelihood(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
-        """``[P]``: the log-probability of all of each person's choices, before sampling weights."""
+        """``[P]``: the log-probability of all of each person's choices, before sampling weights.
+
+        Args:
+            batch: From ``data.batch(model)``.
+            proxies: ``[J, r]``, in the order of ``products``. None at rank 0.
+        """
         system = self.system(batch, proxies)
         if self.specification.nests is None and batch.shared is not None:
             return shared_log_likelihood(system)
@@ -173,7 +189,12 @@ class MixedLogit(DemandModel):
         return torch.cat([Likelihood(part).values for part in chunks(system)])
 
     def loss(self, batch: ChoiceBatch, proxies: Tensor | None = None) -> Tensor:
-        """Minus the batch's weighted log-likelihood, counted second choices included. A sum, not a mean."""
+        """Minus the batch's weighted log-likelihood, counted second choices included. A sum, not a mean.
+
+        Args:
+            batch: From ``data.batch(model)``.
+            proxies: ``[J, r]``, in the order of ``products``. None at rank 0.
+        """
         total = batch.person_weight @ self.log_likelihood(batch, proxies)
         return -total if batch.counts is None else -total - self.counted_log_likelihood(batch.counts, proxies)
 

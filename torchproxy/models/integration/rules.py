@@ -141,6 +141,11 @@ class Integration:
         order: Fix a Gauss-Hermite product rule with this many points in each dimension.
         draws: Fix a rule of this many antithetic scrambled Sobol points.
         seed: Scrambles the Sobol points.
+
+    Example:
+        >>> model = tp.MixedLogit(["tea", "coffee"], ["price"], ["price"], integration=tp.Integration(order=9))
+        >>> model.integration.order
+        9
     """
 
     tolerance: float | None = None

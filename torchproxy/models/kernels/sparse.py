@@ -1,4 +1,4 @@
-"""The mixed logit on listed choice sets, in plain torch. Its cost is entries times nodes, and autograd gives its derivatives.
+"""The mixed logit on listed choice sets, by autograd. Its cost is entries times nodes.
 
 With ``exp(u[e, q]) = a[e] B[option[e], q]``, a situation's denominators are a weighted sum of a few rows of ``B``,
 which is what ``embedding_bag`` computes, or a matrix product where sets hold most of the products. No tensor then has a

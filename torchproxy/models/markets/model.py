@@ -42,8 +42,9 @@ class BLP(DemandModel):
     The column ``"1"`` is a constant for the inside goods.
 
     Args:
-        products, variables, random, rank, covariance, random_covariance, attributes, demographics, interactions,
-            fixed, integration: As for ``MixedLogit``. ``integration`` is not used if the agents have their own nodes.
+        products, variables, random, rank, covariance, random_covariance: As for ``MixedLogit``.
+        attributes, demographics, interactions, fixed: As there too.
+        integration: How to integrate over tastes. It is not used if the agents have their own nodes.
         effects: Any number of ``"product"``, ``"market"``, columns, and combinations such as ``"product:store"``.
             Without product effects the proxies get mean coefficients, and the correction still frees a mean for each
             product.
@@ -57,6 +58,12 @@ class BLP(DemandModel):
         cost_effects: The fixed effects in costs; by default ``effects``.
         cost_floor: Implied costs below it are raised to it, with a warning. By default there is none for linear costs,
             and for log costs it is a thousandth of the mean price.
+
+    Example:
+        >>> markets = tp.datasets.simulate_markets(100)
+        >>> model = tp.BLP(markets.data.products, ["prices"], rank=1, demographics=["income"])
+        >>> tp.fit(model, markets.data, markets.attributes[["e1"]], starts=1).parameters.round(1).to_dict()
+        {'prices': -1.0, 'income:e1': 0.6, 'sd.e1': 1.1}
     """
 
     def __init__(
@@ -178,11 +185,21 @@ class BLP(DemandModel):
         return {"costs": own.variables, "log_costs": own.log, "cost_effects": own.effects, "cost_floor": own.floor}
 
     def forward(self, batch: MarketBatch, proxies: Tensor | None = None) -> Tensor:
-        """The ``[N, J]`` mean utilities that give the observed shares; zero where a product is not offered."""
+        """The ``[N, J]`` mean utilities that give the observed shares; zero where a product is not offered.
+
+        Args:
+            batch: From ``data.batch(model)``.
+            proxies: ``[J, r]``, in the order of ``products``. None at rank 0.
+        """
         return self._inverted(batch, proxies).delta
 
     def loss(self, batch: MarketBatch, proxies: Tensor | None = None) -> Tensor:
-        """Half the one-step GMM objective on a chi-squared scale, with the linear coefficients concentrated out."""
+        """Half the one-step GMM objective on a chi-squared scale, with the linear coefficients concentrated out.
+
+        Args:
+            batch: From ``data.batch(model)``.
+            proxies: ``[J, r]``, in the order of ``products``. None at rank 0.
+        """
         terms = (name for name in self.columns if name not in self.endogenous and looks_like_a_term(name))
         if not self.specification.is_bound and any(own in name for name in terms for own in self.endogenous):
             raise InputError("The model does not yet know which terms are endogenous. Use model.for_data(data).")
