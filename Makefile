@@ -5,13 +5,21 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint
+.PHONY: demo docs test test-fast test-slow test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python recipes/demo.py
 
+# The site, in build/docs. Any warning is an error.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
 test: $(VENV)/.test
 	$(PYTEST)
+
+# Without the tests that start processes, notebooks, browsers or peers, and others that take seconds.
+test-fast: $(VENV)/.test
+	$(PYTEST) -m "not slow and not heavy"
 
 # The long studies.
 test-slow: $(VENV)/.test

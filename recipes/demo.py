@@ -1,42 +1,67 @@
-"""Fine-tune MiniLM on a simulated shop, correct the counterfactual, and compare it with the truth.
+"""From a real shop's purchase log to named substitutes. If the log cannot be had, it runs the simulated shop.
 
 make demo
 """
 
-import pandas as pd
+import runpy
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import torchproxy as tp
 
-shop = tp.datasets.simulate_shop()
-print(f"SIMULATED shop: {shop.data}\nA product's text: {shop.texts.iloc[0]!r}\n", flush=True)
+ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
+SHOWN = ["lunch bag red retrospot", "alarm clock bakelike red", "chocolate hot water bottle"]
+NEW = "lunch bag blue dinosaurs"
+PATIENCE = 10
 
-encoder = tp.TextEncoder("sentence-transformers/all-MiniLM-L6-v2")
-model = tp.MixedLogit(shop.data.products, variables=["price"], rank=2)
-fits = {
-    "Plain logit, no text": tp.fit(model.plain(), shop.data),
-    "Frozen, with PCA": tp.fit(model, shop.data, tp.pca(encoder.embed(shop.texts), 2)),
-    "Tuned (the default)": tp.finetune(model, shop.data, encoder, shop.texts),
-    "Top two layers tuned": tp.finetune(model, shop.data, encoder, shop.texts, tp.Tuning(depth="top")),
-}
 
-truth = shop.truth()
-rows = []
-for name, fit in fits.items():
-    result = tp.correct(fit, tp.SecondChoice())
-    table = result.to_frame().merge(truth)
-    errors = table[["naive", "corrected"]].sub(table["truth"], axis=0).pow(2).mean().pow(0.5)
-    hits = tp.hit_rate(result, shop.second_choices).to_frame().loc["corrected", "hits"]
-    row = {"The shop": name, "RMSE, naive": f"{errors['naive']:.3f}", "RMSE, corrected": f"{errors['corrected']:.3f}"}
-    row["Hits of 12, corrected"] = f"{hits:.0f}"
-    if fit.model.rank:
-        test = tp.lm1(fit)
-        row["LM1"] = f"{test.statistic:.1f}, of {test.threshold:.0f} allowed"
-        closest = table.loc[table.groupby("from_product")["truth"].idxmax()]
-        print(f"\n== {name}: the second-choice probability of each product's true closest substitute ==")
-        print(
-            closest[["from_product", "to_product", "naive", "corrected", "se", "truth"]].round(3).to_string(index=False)
-        )
-    rows.append(row)
+@contextmanager
+def step(what: str) -> Iterator[None]:
+    """Say what is being done, and again every few seconds."""
+    began = time.perf_counter()
+    done = threading.Event()
 
-print(f"\nThe RMSE is against the truth, over all {len(table)} pairs. Hits are against the simulated second choices.\n")
-print(pd.DataFrame(rows).fillna("").to_markdown(index=False, disable_numparse=True))
+    def remind() -> None:
+        while not done.wait(PATIENCE):
+            print(f"  ... {time.perf_counter() - began:.0f} s", flush=True)
+
+    print(what, flush=True)
+    threading.Thread(target=remind, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+def real_shop() -> None:
+    retail = tp.datasets.load_retail()
+    names = retail.texts
+    data = retail.split().data
+    with step(f"REAL purchases, from Daqing Chen's Online Retail: {data}\nTuning MiniLM's embeddings on them."):
+        model = tp.MixedLogit(data.products, rank=32)
+        fit = tp.finetune(model, data, ENCODER, names, trainer={"enable_progress_bar": False})
+    print(
+        f"{fit.tuning}\n\nWhere a product's buyers would go without it. The log has no prices, so some are complements."
+    )
+    shown = [product for product in data.products if names[product] in SHOWN]
+    closest = tp.substitutes(fit, k=2, products=shown).replace(names.to_dict())
+    logit = data.times_chosen() / len(data)
+    print(closest.drop(columns="rank").to_string(index=False, float_format="{:.1%}".format))
+    print(f"A plain logit sends every product's buyers first to the {names[logit.idxmax()]}, at {logit.max():.1%}.")
+    with step(f"\nWhere the buyers of a new {NEW!r} would come from, by its name alone:"):
+        entry = tp.predict_entry(fit, tp.embed(fit, {"new": NEW})).nlargest(3, "fraction").replace(names.to_dict())
+    print(entry[["from_product", "fraction"]].to_string(index=False, float_format="{:.1%}".format))
+
+
+if __name__ == "__main__":
+    try:
+        with step("Reading Online Retail. The first time, that downloads it and takes a minute."):
+            tp.datasets.load_retail()
+    except tp.InputError as error:
+        with step(f"{error}\nFalling back on a SIMULATED shop."):
+            runpy.run_path(str(Path(__file__).with_name("simulated_shop.py")))
+    else:
+        real_shop()

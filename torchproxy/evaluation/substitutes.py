@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import pandas as pd
 import torch
@@ -23,6 +24,9 @@ from torchproxy.limits import LIMITS
 from torchproxy.progress import showing
 
 _BLOCK_VALUES = 2**24
+
+_ALL_PAIRS: WeakKeyDictionary[Fit, list[tuple[Tensor, Tensor]]] = WeakKeyDictionary()
+"""Kept if they fit in a block, since a report needs them more than once."""
 
 
 @showing("Finding substitutes")
@@ -82,7 +86,13 @@ def closest_substitutes(fit: Fit, results: Iterable[Result], count: int) -> tupl
 
 def diversion_blocks(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
     """Some of the ``removed`` positions at a time, with their ``[block, O]`` naive aggregate second choices."""
-    return _of_choices(fit, removed) if isinstance(fit.data, ChoiceData) else _of_markets(fit, removed)
+    blocks = _of_choices(fit, removed) if isinstance(fit.data, ChoiceData) else _of_markets(fit, removed)
+    size = len(fit.proxies)
+    if removed != list(range(size)) or size**2 > _BLOCK_VALUES:
+        return blocks
+    if fit not in _ALL_PAIRS:
+        _ALL_PAIRS[fit] = list(blocks)
+    return ((block, values.clone()) for block, values in _ALL_PAIRS[fit])
 
 
 def _of_choices(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
