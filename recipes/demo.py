@@ -13,7 +13,7 @@ from pathlib import Path
 import torchproxy as tp
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
-SHOWN = ["lunch bag red retrospot", "alarm clock bakelike red", "chocolate hot water bottle"]
+SHOWN = ["lunch bag spaceboy design", "alarm clock bakelike red", "chocolate hot water bottle"]
 NEW = "lunch bag blue dinosaurs"
 PATIENCE = 10
 
@@ -46,14 +46,14 @@ def real_shop() -> None:
     print(
         f"{fit.tuning}\n\nWhere a product's buyers would go without it. The log has no prices, so some are complements."
     )
-    shown = [product for product in data.products if names[product] in SHOWN]
-    closest = tp.substitutes(fit, k=2, products=shown).replace(names.to_dict())
-    logit = data.times_chosen() / len(data)
-    print(closest.drop(columns="rank").to_string(index=False, float_format="{:.1%}".format))
-    print(f"A plain logit sends every product's buyers first to the {names[logit.idxmax()]}, at {logit.max():.1%}.")
+    ids = {names[product]: product for product in data.products}
+    closest = tp.substitutes(fit, k=2, products=[ids[name] for name in SHOWN]).drop(columns="rank")
+    shares = data.times_chosen() / len(data)
+    closest["plain logit"] = closest["to_product"].map(shares) / (1 - closest["from_product"].map(shares))
+    print(closest.replace(names.to_dict()).to_string(index=False, float_format="{:.2%}".format))
     with step(f"\nWhere the buyers of a new {NEW!r} would come from, by its name alone:"):
         entry = tp.predict_entry(fit, tp.embed(fit, {"new": NEW})).nlargest(3, "fraction").replace(names.to_dict())
-    print(entry[["from_product", "fraction"]].to_string(index=False, float_format="{:.1%}".format))
+    print(entry[["from_product", "fraction"]].to_string(index=False, float_format="{:.2%}".format))
 
 
 if __name__ == "__main__":

@@ -13,8 +13,10 @@ def job_size(job: Job) -> str:
     section = job.config.proxies
     model = job.model(job.rank(job.config.proxies))
     size = model.n_product_parameters + len(model.specification.variables)
-    rows = max(len(data.product_columns.table), data.n_offers if isinstance(data, ChoiceData) else 0)
-    lines = [repr(data), f"{rows:,} rows, and about {size:,} parameters at rank {model.rank}."]
+    rows = len(data.product_columns.table)
+    offers = data.n_offers if isinstance(data, ChoiceData) else 0
+    extent = f"{offers / len(data):,.0f} products on offer a choice" if offers > rows else f"{rows:,} rows"
+    lines = [repr(data), f"{extent}, and about {size:,} parameters at rank {model.rank}."]
     if (sales := getattr(data, "sales", None)) is not None:
         lines += sales.notes
     if section is not None and section.table is None:
