@@ -108,13 +108,15 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
     observed = job.observed
     candidates: dict[str, Any] = {}
     ranks = section.ranks or [job.config.model.rank or 2]
-    for name, own in section.proxies.items():
-        if own.rank is not None:
-            candidates[name] = job.fit(own, own.rank)
-        elif own.tuned:
-            candidates |= {name + (f", rank {rank}" if len(ranks) > 1 else ""): job.fit(own, rank) for rank in ranks}
+    for name, candidate in section.proxies.items():
+        if candidate.rank is not None:
+            candidates[name] = job.fit(candidate, candidate.rank)
+        elif candidate.tuned:
+            candidates |= {
+                name + (f", rank {rank}" if len(ranks) > 1 else ""): job.fit(candidate, rank) for rank in ranks
+            }
         else:
-            candidates[name] = job.frozen(own, max(ranks))
+            candidates[name] = job.frozen(candidate, max(ranks))
     table = compare_proxies(job.model(max(ranks)), job.data, candidates, ranks, observed=observed, gmm=job.gmm)
     with replacing(out, _COMPARISON, overwrite, "--overwrite", marker=_COMPARISON[0]) as draft:
         write_csv(table, draft / "comparison.csv")

@@ -69,8 +69,8 @@ def codes_of(table: Table, columns: Sequence[str]) -> Codes:
     """Each row's group. Blanks are a value like any other."""
     joint = np.zeros(len(table), dtype=np.int64)
     for column in columns:
-        own, values = pd.factorize(table.cells(column), use_na_sentinel=False)
-        joint = pd.factorize(joint * len(values) + own)[0]
+        raw_codes, values = pd.factorize(table.cells(column), use_na_sentinel=False)
+        joint = pd.factorize(joint * len(values) + raw_codes)[0]
     return joint
 
 
@@ -103,7 +103,11 @@ def choice_columns(table: Table, product: str | None, choice: str | None) -> tup
     taken = (product, choice)
     person = named(table, "person", (product, choice))
     by_name = [
-        own for role in ("id", "person") for name in NAMES[role] if name in table for own in [_spelt(table, name)]
+        spelling
+        for role in ("id", "person")
+        for name in NAMES[role]
+        if name in table
+        for spelling in [_spelt(table, name)]
     ]
     candidates = [name for name in dict.fromkeys([*by_name, *names_in(table)]) if name not in taken]
     if product is None:
@@ -121,7 +125,7 @@ def choice_columns(table: Table, product: str | None, choice: str | None) -> tup
 
 
 def _spelt(table: Table, name: str) -> str:
-    return next(str(own) for own in table.columns if header_key(own) == name)
+    return next(str(column) for column in table.columns if header_key(column) == name)
 
 
 def shelf_columns(table: Table, product: str, among: Iterable[str]) -> list[str] | None:
@@ -129,8 +133,8 @@ def shelf_columns(table: Table, product: str, among: Iterable[str]) -> list[str]
     amount = re.compile(r"price|cost|share|promo|discount|sales|units|quantity|instrument")
     labels = [name for name in among if not amount.search(header_key(name)) and header_key(name) != header_key(product)]
     labels = [name for name in labels if 2 * (codes_of(table, [name]).max() + 1) <= len(table)]
-    subsets = (list(own) for count in range(_MOST_KEYS + 1) for own in combinations(labels, count))
-    return next((own for own in subsets if is_unique(table, [*own, product])), None)
+    subsets = (list(subset) for count in range(_MOST_KEYS + 1) for subset in combinations(labels, count))
+    return next((subset for subset in subsets if is_unique(table, [*subset, product])), None)
 
 
 def purchases_and_offers(sheets: Sequence[Sheet]) -> tuple[Sheet, Sheet] | None:

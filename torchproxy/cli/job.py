@@ -68,7 +68,7 @@ class Job:
     @property
     def fitting(self) -> dict[str, Any]:
         """The keys of the model's section that are arguments of ``fit`` for individual choices, if given."""
-        return {name: own for name in _FITTING if (own := getattr(self.config.model, name, None)) is not None}
+        return {name: setting for name in _FITTING if (setting := getattr(self.config.model, name, None)) is not None}
 
     def model(self, rank: int) -> MixedLogit | BLP:
         terms: dict[str, Any] = arguments(self.config.model, "rank", "gmm", "start", "starts", *_FITTING) | {

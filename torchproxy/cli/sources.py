@@ -61,7 +61,7 @@ class ProxySources:
 
     def descriptions(self) -> dict[Hashable, str] | None:
         """Each product's first text."""
-        return None if self.section.texts is None else {product: own[0] for product, own in self._texts().items()}
+        return None if self.section.texts is None else {product: texts[0] for product, texts in self._texts().items()}
 
     @property
     def _has_encoder(self) -> bool:
@@ -99,7 +99,10 @@ class ProxySources:
             raise InputError(
                 f"proxies.images is not a folder: {path!r}. For a table, name its paths with image_columns."
             )
-        return {product: [each.source for each in own] for product, own in align_images(images, self.products).items()}
+        return {
+            product: [each.source for each in pictures]
+            for product, pictures in align_images(images, self.products).items()
+        }
 
     def _encoder(self, name: str) -> AnyEncoder:
         section = self.section

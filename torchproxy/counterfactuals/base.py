@@ -81,8 +81,8 @@ def _arguments(value: Any) -> str:
     defaults = {
         each.name: each.default if each.default_factory is MISSING else each.default_factory() for each in fields(value)
     }
-    shown = {name: own for name, default in defaults.items() if repr(own := getattr(value, name)) != repr(default)}
-    return "; ".join(f"{name}: {_arguments(own)}" for name, own in shown.items())
+    shown = {name: given for name, default in defaults.items() if repr(given := getattr(value, name)) != repr(default)}
+    return "; ".join(f"{name}: {_arguments(argument)}" for name, argument in shown.items())
 
 
 def as_labelled(output: Output, rows: int) -> Labelled:
@@ -175,7 +175,8 @@ def per_product(demand: Demand, amounts: Any, default: float) -> Tensor:
     """``[J]``, from one number or from a dict by product id that may leave products at ``default``."""
     given = dict(amounts.items()) if hasattr(amounts, "items") else None
     if not all(
-        isinstance(own, numbers.Real) and math.isfinite(own) for own in ([amounts] if given is None else given.values())
+        isinstance(amount, numbers.Real) and math.isfinite(amount)
+        for amount in ([amounts] if given is None else given.values())
     ):
         raise InputError(f"An amount must be a finite number, or a dict of them by product id, unlike {amounts!r}.")
     values = demand.system.variables.new_full((len(demand.products),), amounts if given is None else default)

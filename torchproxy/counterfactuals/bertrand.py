@@ -89,17 +89,17 @@ class Game:
             raise IdentificationError(
                 f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
             )
-        own = offered_first(offered)
-        weights = among(ownership(self.before), own)
-        matrix = (~offered).gather(1, own).double().diag_embed() - weights * among(slopes, own).mT
+        own_products = offered_first(offered)
+        weights = among(ownership(self.before), own_products)
+        matrix = (~offered).gather(1, own_products).double().diag_embed() - weights * among(slopes, own_products).mT
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         kept = factors.diagonal(0, 1, 2).abs() / matrix.diagonal(0, 1, 2)
         if (kept < _SINGULAR).any():
             raise IdentificationError(
                 "Markups are infinite: one firm owns every product and there is no outside option."
             )
-        margins = torch.linalg.lu_solve(factors, pivots, shares.gather(1, own)[..., None])[..., 0]
-        return torch.zeros_like(prices).scatter_(1, own, margins)
+        margins = torch.linalg.lu_solve(factors, pivots, shares.gather(1, own_products)[..., None])[..., 0]
+        return torch.zeros_like(prices).scatter_(1, own_products, margins)
 
     def changed(self, demand: Demand) -> Demand:
         after = applied(self.scenario, demand)
@@ -186,15 +186,15 @@ class Solution:
         count = self.unknowns.shape[2]
         blocks = []
         for index, offered in enumerate([self.present, self.present, self.offered][: self.unknowns.shape[1]]):
-            own = offered_first(offered)
+            own_products = offered_first(offered)
             if index:
-                (slopes,) = self.mean(partial(self._slopes, index=index, own=own))
-                square = slopes[..., index * count : (index + 1) * count].take_along_dim(own[:, None], 2)
+                (slopes,) = self.mean(partial(self._slopes, index=index, own=own_products))
+                square = slopes[..., index * count : (index + 1) * count].take_along_dim(own_products[:, None], 2)
             else:
                 (share,) = self.mean(lambda demand: [demand.original.available.double()])
-                slopes = square = -share.gather(1, own).diag_embed()
-            inverse = torch.linalg.inv(square + (~offered).gather(1, own).double().diag_embed())
-            blocks.append((own, inverse, slopes[..., : index * count]))
+                slopes = square = -share.gather(1, own_products).diag_embed()
+            inverse = torch.linalg.inv(square + (~offered).gather(1, own_products).double().diag_embed())
+            blocks.append((own_products, inverse, slopes[..., : index * count]))
         return blocks
 
     def _slopes(self, demand: Demand, index: int, own: Tensor) -> list[Tensor]:

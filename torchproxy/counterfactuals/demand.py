@@ -107,8 +107,8 @@ class Demand:
     def is_category(self, name: str) -> bool:
         """Whether the model has a coefficient for the levels of a column, and no use for it as a number."""
         spec = self._system.specification
-        found = [own for terms in (spec.terms, spec.consumer_terms) if (own := terms.category(name))]
-        return bool(found) and all(own.numeric is None for own in found)
+        found = [category for terms in (spec.terms, spec.consumer_terms) if (category := terms.category(name))]
+        return bool(found) and all(category.numeric is None for category in found)
 
     def with_level(self, name: str, level: Hashable, products: Iterable[Hashable] | None = None) -> "Demand":
         """Demand with a category at ``level``: a consumer's, or that of the given products, by default all."""
@@ -332,7 +332,9 @@ class Demand:
     def _marginal(self, name: str) -> Marginal:
         marginal = Marginal(self._system, self._column(name))
         if lost := [
-            own for column in marginal.columns if (own := self._system.columns[column]) in self._names.absorbed
+            name_of_column
+            for column in marginal.columns
+            if (name_of_column := self._system.columns[column]) in self._names.absorbed
         ]:
             which = "its mean coefficient" if lost == [name] else f"the mean coefficient on {listing(lost)}"
             raise IdentificationError(
@@ -356,7 +358,7 @@ def _position(name: str, columns: Sequence[str]) -> int | None:
     """As in a table's header, letter case and spacing matter only if they tell two columns apart."""
     if name in columns:
         return columns.index(name)
-    return next((place for place, own in enumerate(columns) if header_key(own) == header_key(name)), None)
+    return next((place for place, column in enumerate(columns) if header_key(column) == header_key(name)), None)
 
 
 def _refuse_shared_term(terms: Terms, column: int, names: Sequence[str]) -> None:

@@ -111,12 +111,12 @@ class Entrants:
         of_consumer = choice_sets.variables[choice_sets.starts]
         for row in range(len(tastes)):
             odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
-            own = {column: values[row] for column, values in self.variables.items()}
+            entrant = {column: values[row] for column, values in self.variables.items()}
             for each in self.terms:
-                value = each.term.value([own.get(source, of_consumer[:, source, None]) for source in each.sources])
+                value = each.term.value([entrant.get(source, of_consumer[:, source, None]) for source in each.sources])
                 if not value.isfinite().all():
                     raise InputError(f"The term {each.name!r} is not finite for the new product.")
-                own[each.column] = value
-            for column, value in own.items():
+                entrant[each.column] = value
+            for column, value in entrant.items():
                 odds += value * system.coefficient(system.columns[column])
             yield odds

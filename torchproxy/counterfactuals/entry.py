@@ -116,19 +116,19 @@ def predict_entry(
     new = align_proxies(proxies, list(proxies.index))
     new = new.iloc[:, locate(fit.proxies.columns, new.columns, "column", "the new proxies")]
     placed = torch.tensor(new.to_numpy().copy())
-    own = _shrunk(fit, placed, text_weight)
+    shrunk = _shrunk(fit, placed, text_weight)
 
     def each(amount: PerProduct | None, what: str) -> Tensor:
-        return own.new_tensor([_own(amount, product, what) for product in new.index])
+        return shrunk.new_tensor([_own(amount, product, what) for product in new.index])
 
     values = _given_columns(spec, variables or {}, list(new.index))
     varying = (*spec.random, *(name for _, name in spec.interactions))
     popularity = None
     if share is None and utility is None:
         popularity = Popularity(fit, model, system, batch, there, set(values))
-        values = {column: value.expand(len(own)) for column, value in popularity.not_given.items()} | values
+        values = {column: value.expand(len(shrunk)) for column, value in popularity.not_given.items()} | values
     terms = _needed_terms(system, values, varying if share is not None else spec.variables + spec.attributes)
-    entrants = Entrants(system, own @ root(model.proxy_scale), own @ model.proxy_slopes.T, values, terms)
+    entrants = Entrants(system, shrunk @ root(model.proxy_scale), shrunk @ model.proxy_slopes.T, values, terms)
     ends = {}
     if popularity is not None:
         effects, bounds = popularity.effects(entrants, placed, level)
@@ -214,11 +214,17 @@ def _given_columns(spec: Specification, variables: Mapping[str, Any], products: 
             values[spec.columns.index(name)] = torch.tensor(numbers, dtype=torch.float64)
         elif category is None:
             raise InputError(f"The model has no variable {name!r}. {suggestion(name, spec.columns)}")
-        if category is None or all(spec.columns[own] in variables for own in category.indicators if own is not None):
+        if category is None or all(
+            spec.columns[indicator] in variables for indicator in category.indicators if indicator is not None
+        ):
             continue
         levels = [_entry_of(amount, product) for product in products]
         places = torch.tensor(locate(levels, category.levels, "level", f"column {name!r}"))
-        values |= {own: places.eq(place).double() for place, own in enumerate(category.indicators) if own is not None}
+        values |= {
+            indicator: places.eq(place).double()
+            for place, indicator in enumerate(category.indicators)
+            if indicator is not None
+        }
     return values
 
 
@@ -231,8 +237,8 @@ def _needed_terms(system: ChoiceSystem, values: Mapping[int, Tensor], wanted: Se
     differs = choice_sets.variables != choice_sets.variables[choice_sets.starts[choice_sets.row]]
     varies = differs[choice_sets.option < len(spec.products)].any(0)
     needed = {spec.columns.index(name) for name in wanted} - {each.column for each in terms}
-    if missing := sorted((needed | {own for own in inputs if varies[own]}) - set(values)):
-        raise InputError(f"Give the new product's {listing(spec.columns[own] for own in missing)} in variables.")
+    if missing := sorted((needed | {source for source in inputs if varies[source]}) - set(values)):
+        raise InputError(f"Give the new product's {listing(spec.columns[column] for column in missing)} in variables.")
     return terms
 
 

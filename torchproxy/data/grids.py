@@ -7,8 +7,8 @@ _NARROW = 0.8
 
 
 def fixed_attribute(values: Tensor, available: Tensor) -> Tensor | None:
-    own = values.gather(0, available.int().argmax(0, keepdim=True))
-    return own[0] if ((values == own) | ~available).all() else None
+    by_product = values.gather(0, available.int().argmax(0, keepdim=True))
+    return by_product[0] if ((values == by_product) | ~available).all() else None
 
 
 def variable_ranges(variables: Tensor, available: Tensor) -> tuple[float, ...]:

@@ -69,9 +69,9 @@ def positions(wanted: Sequence[Hashable], among: Sequence[Hashable]) -> list[int
     known = _parts(among)
     if len(sought) != len(known):
         return places
-    for part, (own, theirs) in enumerate(zip(sought, known, strict=True)):
-        if is_date(own[0]) and is_date(theirs[0]) and not set(own) <= set(theirs):
-            sought[part], known[part] = _same_spelling(own, theirs)
+    for part, (ours, theirs) in enumerate(zip(sought, known, strict=True)):
+        if is_date(ours[0]) and is_date(theirs[0]) and not set(ours) <= set(theirs):
+            sought[part], known[part] = _same_spelling(ours, theirs)
     return _lookup(zip(*sought, strict=True), zip(*known, strict=True))
 
 
@@ -106,7 +106,7 @@ def warn_of_case(ids: Iterable[Hashable], column: str) -> None:
     spellings: dict[str, list[Hashable]] = {}
     for each in ids:
         spellings.setdefault(id_key(each).casefold(), []).append(each)
-    if twins := [own for own in spellings.values() if len(own) > 1]:
+    if twins := [group for group in spellings.values() if len(group) > 1]:
         warn(
             f"Column {column!r} has {listing(twins[0])}, which differ only in letter case"
             + (f", and {len(twins) - 1:,} more like them" if len(twins) > 1 else "")

@@ -172,7 +172,7 @@ def _draw(
 def _diversions() -> dict[str, Diversion]:
     fixed = _calibration().fixed
     groups = {"all": fixed, "mushy": fixed[fixed["mushy"] == 1]}
-    by_firm = {name: own.groupby("firm_ids").groups for name, own in groups.items()}
+    by_firm = {name: members.groupby("firm_ids").groups for name, members in groups.items()}
     return {name: Diversion(tuple(firms[1]), tuple(firms[2])) for name, firms in by_firm.items()}
 
 

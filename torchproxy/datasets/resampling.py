@@ -145,8 +145,8 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
     saved = data.export([*model.columns, *fit.gmm.expected.values()], model.consumer_columns, model.label_columns)
     drawn = pd.DataFrame({"(market)": data.ids[rows], "(drawn)": np.arange(len(rows))})
     table, agents = (
-        None if own is None else drawn.merge(own).drop(columns="(market)").rename(columns={"(drawn)": "(market)"})
-        for own in (saved["table"], saved["agents"])
+        None if frame is None else drawn.merge(frame).drop(columns="(market)").rename(columns={"(drawn)": "(market)"})
+        for frame in (saved["table"], saved["agents"])
     )
     assert table is not None
     at = table["(market)"].to_numpy(), pd.Index(data.products).get_indexer(table["(product)"])

@@ -101,7 +101,7 @@ def load_retail() -> Retail:
     ].sort_values("InvoiceDate", kind="stable")
     sold = sold.rename(columns={"CustomerID": "customer", "StockCode": "product_id"}).astype({"customer": int})
     names = sold["Description"].str.lower().str.split().str.join(" ")
-    texts = names.groupby(sold["product_id"]).agg(lambda own: own.mode().iloc[0]).rename("text")
+    texts = names.groupby(sold["product_id"]).agg(lambda spellings: spellings.mode().iloc[0]).rename("text")
     return Retail(lines, sold[["customer", "product_id"]].drop_duplicates(ignore_index=True), texts)
 
 

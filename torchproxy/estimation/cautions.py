@@ -137,7 +137,7 @@ def _separate_groups(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> st
     market, product = np.divmod(leads, batch.n_options)
     if not len(same := np.flatnonzero(np.diff(market) == 0)):
         return None
-    first, second = (model.products[own] for own in product[same[0] : same[0] + 2])
+    first, second = (model.products[place] for place in product[same[0] : same[0] + 2])
     return (
         f"Products {first!r} and {second!r} belong to groups that are never offered together, so the data cannot say "
         "which group is preferred. Any prediction for a choice set that mixes such groups is arbitrary."
@@ -195,7 +195,7 @@ def _rising_demand(model: DemandModel, batch: ChoiceBatch | MarketBatch, composi
     spec = model.specification
     for column, name in enumerate(spec.columns):
         reached = [column, *(term.column for term in spec.terms.using(column))]
-        given = any(spec.columns[own] in spec.signs or spec.columns[own] in spec.held for own in reached)
+        given = any(spec.columns[column] in spec.signs or spec.columns[column] in spec.held for column in reached)
         if is_price(name) and not given and (slope := _mean_slope(model, batch, composite, column)) > 0:
             return (
                 f"Demand rises with {name!r}: its mean coefficient is {slope:.3g}. Price may stand in for quality or "

@@ -79,7 +79,7 @@ def require_same_attributes(
     for column, name in enumerate(spec.attributes if model.has_product_effects else (), len(spec.variables)):
         fixed = fitted.fixed_attribute(column)
         if fixed is not None and (changed := ~torch.isclose(variables[:, column], fixed[product])).any():
-            products = (model.products[own] for own in product[changed].unique().tolist())
+            products = (model.products[place] for place in product[changed].unique().tolist())
             raise IdentificationError(
                 f"Attribute {name!r} of product {listing(products)} differs from the fit's data. The product effects "
                 "absorb its mean coefficient, so the effect of a change is not known."

@@ -81,7 +81,11 @@ class Estimator(ABC, Generic[Model, Data]):
             solution = Solution(outcome, level, self._check(outcome.point, finer))
             if not outcome.converged or self._settled(solution, finer):
                 return solution
-            affordable = (own for own in range(finer, level, -1) if self._affordable(outcome.point.position, own))
+            affordable = (
+                candidate
+                for candidate in range(finer, level, -1)
+                if self._affordable(outcome.point.position, candidate)
+            )
             level = next(affordable, level)
             if level == solution.level:
                 return solution
@@ -97,11 +101,11 @@ class Estimator(ABC, Generic[Model, Data]):
 
     def _finer(self, point: Point, level: int) -> int:
         used = self._nodes_used(point)
-        return finer_level(lambda own: self._node_count(point.position, own) or 2 * used, level, used)
+        return finer_level(lambda candidate: self._node_count(point.position, candidate) or 2 * used, level, used)
 
     def _refine_at(self, evaluate: Callable[[int], Point], level: int) -> Solution:
         """The same for given values, which no optimiser moves."""
-        return self._refine(lambda own: Outcome(evaluate(own), True, 0, np.nan, "given values"), level)
+        return self._refine(lambda candidate: Outcome(evaluate(candidate), True, 0, np.nan, "given values"), level)
 
     def _affordable(self, position: Vector, level: int) -> bool:
         count = self._node_count(position, level) if level <= FINEST_LEVEL else None

@@ -182,13 +182,13 @@ def problem(
     assert isinstance(model, MixedLogit) and isinstance(data, ChoiceData)
     if gmm is not None:
         raise InputError("gmm= applies only to market shares.")
-    own = model.own_methods()
-    if type(model).forward is not MixedLogit.forward and not own:
+    overridden = model.own_methods()
+    if type(model).forward is not MixedLogit.forward and not overridden:
         warn(f"{type(model).__name__}.forward plays no part in a fit. To change one, override log_likelihood or loss.")
-    if method == "exact" and (own or effect_penalty):
-        cause = f"{type(model).__name__}'s own {listing(own)}" if own else "effect_penalty"
+    if method == "exact" and (overridden or effect_penalty):
+        cause = f"{type(model).__name__}'s own {listing(overridden)}" if overridden else "effect_penalty"
         raise InputError(f"method='exact' has hand-derived derivatives, which leave out {cause}. Use 'autograd'.")
-    if method == "autograd" or (method == "auto" and (own or effect_penalty or _too_slow_exactly(model, data))):
+    if method == "autograd" or (method == "auto" and (overridden or effect_penalty or _too_slow_exactly(model, data))):
         return AutogradLikelihood(model, data, proxy_frame(model, proxies), effect_penalty)
     return MaximumLikelihood(model, data, proxy_frame(model, proxies))
 

@@ -35,7 +35,7 @@ def effect_names(model: DemandModel) -> list[str]:
     prefixes = (
         ["effect"] * len(model.effects) if model.markets is None else [f"effect.{market}" for market in model.markets]
     )
-    return [f"{prefix}.{own}" for prefix, own in product(prefixes, model.products)]
+    return [f"{prefix}.{option}" for prefix, option in product(prefixes, model.products)]
 
 
 def own_names(model: DemandModel) -> list[str]:
@@ -127,7 +127,7 @@ class ParameterMap:
             template = model.composite(proxies)
         named = np.array(effect_names(model)).reshape(offered.shape)
         rows = [row[shown].tolist() for row, shown in zip(named, offered.numpy(), strict=True)]
-        rows += [[f"{name}.{own}" for own in spec.products] for name in spec.product_specific]
+        rows += [[f"{name}.{option}" for option in spec.products] for name in spec.product_specific]
         is_mean = (torch.arange(len(free)) < len(means))[free]
         rows = [] if base is None else rows
         return cls(all_names, free, held, proxies, model, is_scale[free], is_mean, template, base, rows)

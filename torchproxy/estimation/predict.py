@@ -43,7 +43,7 @@ def table_to_predict(fit: Estimates, source: Source, given: Mapping[str, Any]) -
     hints = [column for name in names.values() for column in key_columns(name)]
     table = read_table(source, "the table to predict", hints=hints)
     for role in ("id", "product"):
-        if (name := next((own for own in key_columns(names.get(role)) if own not in table), None)) is not None:
+        if (name := next((column for column in key_columns(names.get(role)) if column not in table), None)) is not None:
             raise InputError(
                 f"There is no column {name!r} in {table.name}. Name its {role} column with {role}=. "
                 f"{suggestion(name, table.columns)}"

@@ -212,7 +212,8 @@ class Fit(Estimates):
         if fixed := self._model.specification.fixed:
             lines.append(f"Held fixed: {', '.join(f'{name} = {value:g}' for name, value in fixed)}")
         if self.first_stage:
-            lines.append(f"First-stage F: {', '.join(f'{name} {own:,.1f}' for name, own in self.first_stage.items())}")
+            statistics = ", ".join(f"{name} {statistic:,.1f}" for name, statistic in self.first_stage.items())
+            lines.append(f"First-stage F: {statistics}")
         if self.overidentification is not None:
             lines.append(str(self.overidentification))
         if self.disagreement:

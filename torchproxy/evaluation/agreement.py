@@ -130,16 +130,16 @@ def agreement(fit: Fit, observed: np.ndarray, market: Hashable | None = None) ->
 def contest(found: Agreement, logit: Naive) -> Contest:
     """Compare the corrected second choices with plain logit's, answer by answer, by Brier's score."""
     shares = found.shares.to_numpy()
-    own = substitution_matrix(found.result, "corrected").to_numpy()
+    predicted = substitution_matrix(found.result, "corrected").to_numpy()
     plain = substitution_matrix(logit, "naive").to_numpy()
-    if np.abs(own - plain).max() < _ROUNDING:
-        own = plain
-    own_error = float(np.average(((own - shares) ** 2).mean(1), weights=found.answers))
+    if np.abs(predicted - plain).max() < _ROUNDING:
+        predicted = plain
+    own_error = float(np.average(((predicted - shares) ** 2).mean(1), weights=found.answers))
     plain_error = float(np.average(((plain - shares) ** 2).mean(1), weights=found.answers))
     if found.answers is None:
         return Contest(own_error**0.5, plain_error**0.5, None)
 
-    gains = (plain**2 - own**2).sum(1, keepdims=True) + 2 * (own - plain)  # For an answer in each cell.
+    gains = (plain**2 - predicted**2).sum(1, keepdims=True) + 2 * (predicted - plain)  # For an answer in each cell.
     counts = shares * found.answers[:, None]
     total = (counts * gains).sum()
     # Squares about zero, which is the mean under a tie, keep a few like answers from looking certain.

@@ -70,7 +70,9 @@ def coverage(
     table = replicate(one, replications, folder, jobs=jobs, progress=progress)
 
     def column(name: str) -> pd.DataFrame:
-        values = [own if isinstance(own, list) else [np.nan] * len(truth) for own in table.get(name, table["error"])]
+        values = [
+            value if isinstance(value, list) else [np.nan] * len(truth) for value in table.get(name, table["error"])
+        ]
         return pd.DataFrame(values, dtype=float)
 
     naive, corrected = (column(name) - truth["naive"] for name in ("naive", "corrected"))

@@ -114,13 +114,13 @@ class Launch:
         tables = []
         for measure in (name for name in shop.measures if math.isfinite(each[name])):
             by_purchase = (present[measure] / present["purchases"]).fillna(0).to_numpy()
-            own = quantity * each[measure]
-            net = own - sources @ by_purchase
+            amount = quantity * each[measure]
+            net = amount - sources @ by_purchase
             reach = math.nan if self.share is not None else sources_error(fit, torch.tensor(by_purchase), LEVEL)
             ends = np.outer(shares[1:], [net - reach, net + reach])
             rows = pd.DataFrame({"before": present[measure], "change": -shares[0] * sources * by_purchase})
             rows = rows.reindex(columns=["before", "change", "lower", "upper"]).set_axis(rows.index.astype(object))
-            rows.loc[_NEW] = 0.0, shares[0] * own, *sorted(shares[1:] * own)
+            rows.loc[_NEW] = 0.0, shares[0] * amount, *sorted(shares[1:] * amount)
             rows.loc[TOTAL] = present[measure].sum(), shares[0] * net, ends.min(), ends.max()
             tables.append(rows.rename_axis("product").reset_index().assign(measure=measure))
         table = pd.concat(tables).sort_index(kind="stable")[
@@ -183,7 +183,7 @@ def _changes(shop: Shop, title: str, scenario: Scenario, notes: list[str]) -> An
 def _price(text: str) -> tuple[float, bool]:
     """Its value, and whether that is a relative change."""
     text = str(text).strip()
-    value = next((own for mark in ".," if (own := parse_number(text, mark)) is not None), math.nan)
+    value = next((number for mark in ".," if (number := parse_number(text, mark)) is not None), math.nan)
     relative = text.endswith("%")
     if (text[:1] in "+-\u2212") != relative or not -relative < value < math.inf:
         raise InputError(f"Write a new price as 1.99, or a change with its sign as +10% or -5%, unlike {text!r}.")

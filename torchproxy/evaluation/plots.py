@@ -160,8 +160,8 @@ def plot_substitution(result: Result, observed: Source | None = None, *, names: 
     part = f": the {len(drawn)} of {len(products):,} that get the most" if len(drawn) < len(products) else ""
     rows = rows[:first]
     products = [products[column] for column in drawn]
-    own = np.array([[one == other for other in products] for one in rows])
-    cells = {name: np.where(own, np.nan, matrix.to_numpy()[:first, drawn]) for name, matrix in matrices.items()}
+    diagonal = np.array([[one == other for other in products] for one in rows])
+    cells = {name: np.where(diagonal, np.nan, matrix.to_numpy()[:first, drawn]) for name, matrix in matrices.items()}
     top = float(np.nanquantile(np.stack(list(cells.values())), 0.995))
     large = len(products) > 26
     side = max(0.125 * len(products) + 2, 8) if large else 3.6

@@ -149,15 +149,16 @@ def _decision(answer: Answer, shop: Shop) -> dict[str, Any]:
     largest = products["change"][products["measure"] == main].abs().nlargest(_AFFECTED).index // len(measures)
     rows = []
     for place in largest:
-        own = products.iloc[place * len(measures) : (place + 1) * len(measures)]
+        by_product = products.iloc[place * len(measures) : (place + 1) * len(measures)]
         values = (
-            [signed(shop, row.measure, each) for each in (row.change, row.lower, row.upper)] for row in own.itertuples()
+            [signed(shop, row.measure, each) for each in (row.change, row.lower, row.upper)]
+            for row in by_product.itertuples()
         )
         cells = [(change, f"{lower} to {upper}" if lower else "") for change, lower, upper in values]
         rows.append(
             {
-                "name": _short(own["name"].iloc[0], _RIVALS_DESCRIPTION),
-                "id": cell(own["product"].iloc[0]),
+                "name": _short(by_product["name"].iloc[0], _RIVALS_DESCRIPTION),
+                "id": cell(by_product["product"].iloc[0]),
                 "cells": cells,
             }
         )
@@ -213,8 +214,11 @@ def _substitutes(shop: Shop, results: Mapping[str, Result]) -> dict[str, Any]:
     if kept is not None:
         revenue = shop.present["revenue"].sort_values(ascending=False, kind="stable")
         rows = {product: rows[product] for product in revenue.index}
-        for product, own in revenue[revenue > 0].items():
-            rows[product]["money"] = [shop.money(own), f"{shop.money(kept[product])} ({kept[product] / own:.0%})"]
+        for product, product_revenue in revenue[revenue > 0].items():
+            rows[product]["money"] = [
+                shop.money(product_revenue),
+                f"{shop.money(kept[product])} ({kept[product] / product_revenue:.0%})",
+            ]
         about += " What stays is what those buyers would spend on other products, so it can exceed 100%."
         if not shop.fit.data.outside_option:
             about += " All of them are taken to buy something else here."

@@ -53,12 +53,12 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
     if batch.counts is not None:
         raise InputError("score needs each person's second choice with their id. For counts, use tp.hit_rate.")
     logit = _plain_logit(fit, fit.data)
-    own = _by_person(model, batch, proxy_tensor(fit.proxies))
+    by_person = _by_person(model, batch, proxy_tensor(fit.proxies))
     baseline = _by_person(logit, _first_two(held_out.batch(logit)), None)
     clusters = held_out.person_clusters()
     clusters = torch.arange(batch.n_people) if clusters is None else clusters
     rows = {}
-    for name, values in own.items():
+    for name, values in by_person.items():
         counts = batch.sum_by_person((batch.first != (name == "second")).double())
         weight = batch.person_weight / (batch.person_weight @ counts)
         gain = weight @ (values - baseline[name])

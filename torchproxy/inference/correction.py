@@ -88,8 +88,8 @@ def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: boo
 def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se: bool) -> tuple[Result, bool]:
     """The result, and whether its integration error is small. Gradients are taken under the first rule."""
 
-    def under(own: ChoiceEstimator) -> CounterfactualMean:
-        return averager(asked, own.demands, quick=own.method == "regularised")
+    def under(refined: ChoiceEstimator) -> CounterfactualMean:
+        return averager(asked, refined.demands, quick=refined.method == "regularised")
 
     averaging = under(estimator)
     if se:
@@ -107,7 +107,7 @@ def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se
         # Every corrected value is one directional derivative, along the step that the score calls for.
         move, length = small_move(estimator, rule.estimator.score)
         precise = averaging.in_float64()
-        after, before = (ratio(*precise.totals(estimator.vector + own))[applies] for own in (move, -move))
+        after, before = (ratio(*precise.totals(estimator.vector + shift))[applies] for shift in (move, -move))
         correction = BiasCorrection((after - before) * length / 2, _no_errors, _no_errors)
     result = _result(fit, asked, estimator, labels, naive, correction, rule.error[applies])
     return result, rule.holds or (se and _is_small(fit, estimator, rule.error[applies], result._se, naive))

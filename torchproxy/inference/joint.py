@@ -41,9 +41,9 @@ def could_be_largest(estimates: Tensor, covariance: Tensor, level: float, draws:
     errors = normal_draws(covariance, draws, seed)
     variances = covariance.diagonal()
     kept = []
-    for own in range(len(estimates)):
-        se = (variances + variances[own] - 2 * covariance[own]).clamp(min=0).sqrt()
+    for candidate in range(len(estimates)):
+        se = (variances + variances[candidate] - 2 * covariance[candidate]).clamp(min=0).sqrt()
         scale = torch.where(se > _SAME_ESTIMATE * se.max(), 1 / se, 0.0)
-        critical = ((errors - errors[:, own, None]) * scale).amax(1).quantile(level)
-        kept.append(bool((estimates - estimates[own] <= critical * se).all()))
+        critical = ((errors - errors[:, candidate, None]) * scale).amax(1).quantile(level)
+        kept.append(bool((estimates - estimates[candidate] <= critical * se).all()))
     return torch.tensor(kept)

@@ -209,7 +209,7 @@ class Result:
         rivals = [torch.from_numpy(np.flatnonzero((group == index) & inside)) for index in range(len(firsts))]
         if not all(map(len, rivals)):
             raise InputError("A closest substitute needs at least two products.")
-        covariances = [self._se.new_zeros(len(own), len(own)) for own in rivals]
+        covariances = [self._se.new_zeros(len(group), len(group)) for group in rivals]
         for block in self._root():
             for covariance, own in zip(covariances, rivals, strict=True):
                 covariance += block[:, own].T @ block[:, own]

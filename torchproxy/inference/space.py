@@ -27,9 +27,9 @@ def entry_names(model: DemandModel) -> list[str]:
     """A name for each entry of the flat composite parameter."""
     spec = model.specification
     names = [*spec.variables, *map(":".join, spec.interactions), *effect_names(model)]
-    names += [f"{name}.{own}" for name, own in product(spec.demographics + spec.product_specific, spec.products)]
+    names += [f"{name}.{option}" for name, option in product(spec.demographics + spec.product_specific, spec.products)]
     names += [f"sd.{name}" for name in spec.random for _ in spec.random]
-    names += [f"loading.{own}" for own in spec.products for _ in range(spec.rank)]
+    names += [f"loading.{option}" for option in spec.products for _ in range(spec.rank)]
     return names + [name for part in (spec.nests, spec.supply) if part is not None for name in part.names]
 
 
@@ -100,7 +100,7 @@ def fixed_entries(model: DemandModel, composite: Composite) -> Tensor:
     spec = model.specification
     at = composite.positions()
     scales = at.scales.diagonal() if spec.random_covariance == "diagonal" else at.scales.flatten()
-    names = [name for own in spec.shared_names.values() for name in own]
+    names = [name for group in spec.shared_names.values() for name in group]
     return (
         torch.cat([at.coefficients, at.interactions, scales, at.rho, at.costs])[[name in spec.held for name in names]]
         if names
@@ -167,8 +167,8 @@ def parameter_names(
             getters[names[position]] = partial(entry, position=position, base=int(row[0]) if closed else None)
     correlated = spec.random_covariance == "full"
     spread = covariance_getters(spec.random, correlated)
-    own = composite.scales.norm(dim=1) * selector.units(composite)
-    collapsed = [f"sd.{name}" for name, size in zip(spec.random, own, strict=True) if size < COLLAPSED]
+    spreads = composite.scales.norm(dim=1) * selector.units(composite)
+    collapsed = [f"sd.{name}" for name, size in zip(spec.random, spreads, strict=True) if size < COLLAPSED]
     if correlated and collapsed_tastes(selector, composite)[0].any():
         collapsed += [name for name in spread if name.startswith(("chol.", "corr."))]
     return Names(getters | spread, list(fit.parameters.index), [str(name) for name in fit.proxies], collapsed, absorbed)

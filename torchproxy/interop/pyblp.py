@@ -157,8 +157,8 @@ def _model_and_data(
         **arguments, endogenous=_endogenous(draft, absorb, batch.variables[:, :-1], batch.instruments)
     ).for_data(data)
     exogenous = [name for name in arguments["variables"] if name not in model.endogenous_names] + parameters.proxies
-    own = _laid_out(np.column_stack([np.zeros((len(table), 0)), *map(data.product_columns.numbers, exogenous)]), data)
-    raw = torch.cat([own.unflatten(0, batch.offered.shape), batch.instruments], 2)
+    ours = _laid_out(np.column_stack([np.zeros((len(table), 0)), *map(data.product_columns.numbers, exogenous)]), data)
+    raw = torch.cat([ours.unflatten(0, batch.offered.shape), batch.instruments], 2)
     idle = dependent_columns(absorb(raw).flatten(0, 1), raw.flatten(0, 1))
     excluded = tuple(name for index, name in enumerate(instruments, len(exogenous)) if index not in idle)
     if batch.cost_variables is not None and batch.supply_instruments is not None:
@@ -213,10 +213,10 @@ def _check_columns(problem: Any, data: MarketData) -> None:
             raise InputError(f"Cannot import {label!r}: from product_data it does not get the values that PyBLP used.")
 
 
-def _check_utilities(own: np.ndarray, theirs: np.ndarray) -> None:
-    if not np.abs(own - theirs).max() < _AGREEMENT:
+def _check_utilities(ours: np.ndarray, theirs: np.ndarray) -> None:
+    if not np.abs(ours - theirs).max() < _AGREEMENT:
         raise InputError(
-            f"PyBLP's mean utilities differ by {np.abs(own - theirs).max():.2g} from those that give the shares. "
+            f"PyBLP's mean utilities differ by {np.abs(ours - theirs).max():.2g} from those that give the shares. "
             "Its contraction may have failed, or the model has a feature that cannot be imported."
         )
 
@@ -237,12 +237,17 @@ def _check_elasticities(fit: Fit, results: Any, data: MarketData) -> None:
     assert isinstance(model, BLP)
     system = model.system(data.batch(model), model.composite(proxy_tensor(fit.proxies)))
     demand = Demand(solved(system.rows(torch.from_numpy(markets[:1]))), Names({}, [], [], []))
-    own = products[markets == markets[0]]
+    first_market = products[markets == markets[0]]
     formulations = tables.formulations(results.problem)
     of_proxies = {name for label in fit.proxies for name in formulations[label].names}
     for name in {name for each in formulations.values() for name in each.names} - of_proxies:
         if name in model.columns and name in results.problem.products.dtype.names:
             found = (demand.derivatives(name) * demand.variable(name)[:, None] / demand.shares()[..., None])[0]
             theirs = results.compute_elasticities(name, market_id=results.problem.products.market_ids[0, 0])
-            if not np.allclose(found.numpy()[np.ix_(own, own)], theirs[:, : len(own)], 100 * _AGREEMENT, _AGREEMENT):
+            if not np.allclose(
+                found.numpy()[np.ix_(first_market, first_market)],
+                theirs[:, : len(first_market)],
+                100 * _AGREEMENT,
+                _AGREEMENT,
+            ):
                 raise InputError(f"Cannot import this model: its elasticities in {name!r} would differ from PyBLP's.")

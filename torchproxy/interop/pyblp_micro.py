@@ -38,9 +38,9 @@ def attach_micro(
     for part in dict.fromkeys(part for moment in moments for part in moment.parts):
         datasets.setdefault(part.dataset, []).append(part)
     batch = data.batch(model)
-    parts = [part for own in datasets.values() for part in own]
+    parts = [part for group in datasets.values() for part in group]
     shape = (batch.weights.shape[1], batch.available.shape[1])
-    surveys = tuple(_survey(dataset, own, results.problem, data, rows, shape) for dataset, own in datasets.items())
+    surveys = tuple(_survey(dataset, group, results.problem, data, rows, shape) for dataset, group in datasets.items())
     empty = Micro(tuple(moment.name for moment in moments), surveys, *torch.zeros(3, 0))
     parameter_map = ParameterMap.of(model, batch, proxy_tensor(proxies), list(map(str, proxies)))
     composite = parameter_map.composite(
@@ -76,12 +76,16 @@ def attach_micro(
 def _survey(
     dataset: Any, parts: list[Any], problem: Any, data: MarketData, rows: pd.MultiIndex, shape: tuple[int, int]
 ) -> Survey:
-    markets = [own for own in problem.unique_market_ids if dataset.market_ids is None or own in dataset.market_ids]
+    markets = [
+        market_id
+        for market_id in problem.unique_market_ids
+        if dataset.market_ids is None or market_id in dataset.market_ids
+    ]
     arrays = []
     for market in markets:
-        own = problem.products.market_ids.ravel() == market
-        arguments = market, problem.products[own], problem.agents[problem.agents.market_ids.ravel() == market]
-        columns = locate(rows[own].get_level_values(1), data.products, "product", "the data")
+        in_market = problem.products.market_ids.ravel() == market
+        arguments = market, problem.products[in_market], problem.agents[problem.agents.market_ids.ravel() == market]
+        columns = locate(rows[in_market].get_level_values(1), data.products, "product", "the data")
         given = [dataset.compute_weights(*arguments), *(part.compute_values(*arguments) for part in parts)]
         arrays.append(np.stack([_laid_out(np.asarray(each, dtype=np.float64), columns, shape) for each in given], -1))
     values = torch.from_numpy(np.stack(arrays))

@@ -29,12 +29,12 @@ class Parameters:
         self._pi, self._pi_free = _with_freedom(results.pi, results.pi_bounds, labels, demographics)
         self._nests: dict[str, str] = {}
         self._others = list(
-            _entries(results.gamma, results.gamma_bounds, [f"cost.{own}" for own in results.gamma_labels])
+            _entries(results.gamma, results.gamma_bounds, [f"cost.{label}" for label in results.gamma_labels])
         )
         if results.problem.H:
             common = results.rho.size == 1
             self._nests = {"nests": "nesting_ids", "rho": "common" if common else "each"}
-            names = ["rho"] if common else [f"rho.{id_key(own)}" for own in results.problem.unique_nesting_ids]
+            names = ["rho"] if common else [f"rho.{id_key(nest)}" for nest in results.problem.unique_nesting_ids]
             self._others += _entries(results.rho, results.rho_bounds, names)
         in_sigma = self._sigma.ne(0) | self._sigma_free
         in_pi = self._pi.ne(0) | self._pi_free
@@ -54,9 +54,17 @@ class Parameters:
                 "Cannot import a correlation between the coefficients on proxies and on other characteristics."
             )
         self._is_full = [np.tril(in_sigma.loc[block, block], -1).any() for block in (self.proxies, self.random)]
-        self._demographics = [own for own in demographics if in_pi.loc[self.proxies, own].any()]
-        pairs = ((own, name) for name in labels if name not in proxies for own in demographics if in_pi.loc[name, own])
-        self._pairs = [(own, name) for own, name in pairs if own != CONSTANT or name not in self.lognormal]
+        self._demographics = [demographic for demographic in demographics if in_pi.loc[self.proxies, demographic].any()]
+        pairs = (
+            (demographic, name)
+            for name in labels
+            if name not in proxies
+            for demographic in demographics
+            if in_pi.loc[name, demographic]
+        )
+        self._pairs = [
+            (demographic, name) for demographic, name in pairs if demographic != CONSTANT or name not in self.lognormal
+        ]
         self.linear = [name for name in linear if name not in proxies]
         if held := [name for name in linear if name in proxies and not self._beta_free.loc[name, CONSTANT]]:
             raise InputError(f"Cannot import a fixed mean coefficient on the proxy {listing(held)}.")
@@ -92,8 +100,10 @@ class Parameters:
         yield from self._others
         yield from (entry(name, self._beta, self._beta_free, name, CONSTANT) for name in self.linear)
         yield from (entry(name, self._pi, self._pi_free, name, CONSTANT) for name in self.lognormal)
-        for own, name in self._pairs + [(own, name) for own in self._demographics for name in self.proxies]:
-            yield entry(f"{own}:{name}", self._pi, self._pi_free, name, own)
+        for demographic, name in self._pairs + [
+            (demographic, name) for demographic in self._demographics for name in self.proxies
+        ]:
+            yield entry(f"{demographic}:{name}", self._pi, self._pi_free, name, demographic)
         for block, full in zip((self.proxies, self.random), self._is_full, strict=True):
             for row, name in enumerate(block):
                 for other in block[: row + 1] if full else [name]:

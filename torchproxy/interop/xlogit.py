@@ -79,8 +79,8 @@ def from_xlogit(
     specific = [str(name) for name in results._isvars if name != "_intercept"]
     intercepts = any(name.startswith("_intercept.") for name in values)
     parameters = {
-        f"{own}.{product}": values.pop(f"{name}.{alternatives[row]}", 0.0)
-        for name, own in [*([("_intercept", "effect")] if intercepts else []), *zip(specific, specific, strict=True)]
+        f"{prefix}.{product}": values.pop(f"{name}.{alternatives[row]}", 0.0)
+        for name, prefix in [*([("_intercept", "effect")] if intercepts else []), *zip(specific, specific, strict=True)]
         for product, row in zip(data.products, rows, strict=True)
     }
     columns = tuple(name for name in values if name.removeprefix("sd.") not in random or name in random)
@@ -89,7 +89,9 @@ def from_xlogit(
     by_product = {name: own for index, name in enumerate(columns) if (own := batch.fixed_attribute(index)) is not None}
     if varying := [name for name in proxies if name not in by_product]:
         raise InputError(f"Proxy {listing(varying)} differs between consumers. A proxy must be fixed for each product.")
-    has_effects = intercepts or _spans_products([own for name, own in by_product.items() if random.get(name) != "ln"])
+    has_effects = intercepts or _spans_products(
+        [values for name, values in by_product.items() if random.get(name) != "ln"]
+    )
     absorbed = by_product if has_effects else {}
     if skewed := [name for name in (*absorbed, *proxies) if random.get(name) == "ln"]:
         raise InputError(
@@ -144,10 +146,10 @@ def _distributions(results: Any, values: dict[str, float]) -> dict[str, str]:
     return kinds
 
 
-def _check_likelihood(own: float, theirs: float, simulated: bool) -> None:
-    if abs(own - theirs) > (_SIMULATED_GAP if simulated else _EXACT_GAP) * abs(theirs):
+def _check_likelihood(ours: float, theirs: float, simulated: bool) -> None:
+    if abs(ours - theirs) > (_SIMULATED_GAP if simulated else _EXACT_GAP) * abs(theirs):
         raise InputError(
-            f"xlogit's log-likelihood is {theirs:.2f}, but its estimates give {own:.2f} on this data. Check that the "
+            f"xlogit's log-likelihood is {theirs:.2f}, but its estimates give {ours:.2f} on this data. Check that the "
             "table, panel=, weight= and available= are the same, and that it used enough draws. If it had "
             "addit, name that column with addit=."
         )

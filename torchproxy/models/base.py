@@ -124,7 +124,7 @@ class DemandModel(nn.Module):
         model = copy.deepcopy(self)
         model.specification = replace(spec, products=tuple(range(count)))
         model._allocate(len(self.effects))
-        kept = {name: own for name, own in self.state_dict().items() if name not in ("effects", "product_slopes")}
+        kept = {name: tensor for name, tensor in self.state_dict().items() if name not in ("effects", "product_slopes")}
         model.load_state_dict(kept, strict=False)
         return model.requires_grad_(False)
 
@@ -140,7 +140,7 @@ class DemandModel(nn.Module):
         values = getattr(self, name)
         if not spec.fixed:
             return values
-        given = values.new_tensor([spec.held.get(str(own), torch.nan) for own in spec.shared_names[name]])
+        given = values.new_tensor([spec.held.get(str(entry), torch.nan) for entry in spec.shared_names[name]])
         return torch.where(given.isnan().view_as(values), values, given.view_as(values))
 
     @property

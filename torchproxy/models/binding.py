@@ -25,14 +25,17 @@ def bound(
     by_product |= written_out(spec.attributes, table, not outside_option)
     by_consumer = {} if consumers is None else written_out(spec.consumer_columns, replace(consumers, sets=None), True)
     pairs = [
-        (each, own) for first, second in spec.interactions for each in by_consumer[first] for own in by_product[second]
+        (each, column)
+        for first, second in spec.interactions
+        for each in by_consumer[first]
+        for column in by_product[second]
     ]
     spec = replace(
         spec,
         variables=_flat(spec.variables, by_product),
         attributes=_flat(spec.attributes, by_product),
         random=_flat(spec.random, by_product),
-        lognormal=tuple((own, sign) for name, sign in spec.lognormal for own in by_product[name]),
+        lognormal=tuple((column, sign) for name, sign in spec.lognormal for column in by_product[name]),
         demographics=_flat(spec.demographics, by_consumer),
         product_specific=_flat(spec.product_specific, by_consumer),
         interactions=tuple(pairs),
@@ -71,7 +74,7 @@ def with_agents_terms(spec: Specification, table: Columns, agents: Columns | Non
             )
         variables = tuple(other for other in spec.variables if other != name)
         attributes = spec.attributes + ((parts[1],) if parts[1] not in variables + spec.attributes else ())
-        fixed = tuple((":".join(parts) if own == name else own, value) for own, value in spec.fixed)
+        fixed = tuple((":".join(parts) if held == name else held, value) for held, value in spec.fixed)
         spec = replace(
             spec, variables=variables, attributes=attributes, interactions=(*spec.interactions, parts), fixed=fixed
         )

@@ -85,16 +85,26 @@ class Terms:
 
     def steps(self, source: int) -> list[str]:
         """The terms and categories that jump as the column at ``source`` changes."""
-        compared = (own for own in self.using(source) if own.term.steps_in(own.term.inputs[own.sources.index(source)]))
-        return [own.name for own in compared] + [f"C({own.name})" for own in self.coded if own.numeric == source]
+        compared = (
+            column
+            for column in self.using(source)
+            if column.term.steps_in(column.term.inputs[column.sources.index(source)])
+        )
+        return [column.name for column in compared] + [
+            f"C({category.name})" for category in self.coded if category.numeric == source
+        ]
 
     def with_levels(self, values: Tensor, used: Tensor, category: Category, level: Tensor) -> Tensor:
         """``values`` with a category at the given positions among its levels. Minus one changes nothing."""
-        news = {own: level.eq(place) for place, own in enumerate(category.indicators) if own is not None}
+        news = {
+            indicator: level.eq(place) for place, indicator in enumerate(category.indicators) if indicator is not None
+        }
         if category.numeric is not None:
             news[category.numeric] = values.new_tensor(category.levels)[level]
         return self._with(
-            values, used, {own: torch.where(level < 0, values[..., own], new) for own, new in news.items()}
+            values,
+            used,
+            {indicator: torch.where(level < 0, values[..., indicator], new) for indicator, new in news.items()},
         )
 
     def using(self, source: int) -> list[Computed]:
@@ -128,10 +138,10 @@ class Terms:
             columns[column] = torch.where(used, new.to(values), 0.0)
         for each in (each for each in self.computed if not news.keys().isdisjoint(each.sources)):
             # Only used cells are computed: elsewhere a log or a ratio would put NaN in the gradient.
-            own = each.term.value([columns[source][used] for source in each.sources])
-            if not own.isfinite().all():
+            term_values = each.term.value([columns[source][used] for source in each.sources])
+            if not term_values.isfinite().all():
                 raise InputError(f"The term {each.name!r} is not finite after the change.")
-            columns[each.column] = torch.zeros_like(columns[column]).masked_scatter(used, own)
+            columns[each.column] = torch.zeros_like(columns[column]).masked_scatter(used, term_values)
         return torch.stack(columns).movedim(0, -1)
 
     def slopes(self, values: Tensor, used: Tensor, column: int) -> list[Tensor]:
@@ -142,7 +152,9 @@ class Terms:
             inputs = [values[..., source][used] for source in each.sources]
             with torch.enable_grad():
                 varied = inputs[each.sources.index(column)].requires_grad_()
-                inputs = [varied if source == column else own for source, own in zip(each.sources, inputs, strict=True)]
+                inputs = [
+                    varied if source == column else held for source, held in zip(each.sources, inputs, strict=True)
+                ]
                 total = each.term.value(inputs).sum() + 0 * varied.sum()  # A comparison alone has no gradient.
                 (slope,) = torch.autograd.grad(total, varied, create_graph=in_graph)
             slopes.append(torch.zeros_like(used, dtype=slope.dtype).masked_scatter(used, slope))

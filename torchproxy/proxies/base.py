@@ -69,7 +69,7 @@ class Whole(Pieces):
 
     @classmethod
     def of(cls, aligned: dict[Hashable, list[Any]], sizes: list[int]) -> "Whole":
-        values = [value for own in aligned.values() for value in own]
+        values = [value for items in aligned.values() for value in items]
         return cls(list(aligned), sizes, torch.arange(len(values)), torch.ones(len(values)), owners(aligned), values)
 
 
@@ -81,7 +81,7 @@ def _members(owner: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def owners(aligned: dict[Hashable, list[Any]]) -> Tensor:
-    return torch.tensor([index for index, own in enumerate(aligned.values()) for _ in own])
+    return torch.tensor([index for index, items in enumerate(aligned.values()) for _ in items])
 
 
 class Encoder(nn.Module):
@@ -129,10 +129,12 @@ class Encoder(nn.Module):
     def pool(self, features: Features, bfloat16: bool = False) -> Tensor:
         """``[pieces, width]``. Only the first stage may run in bfloat16."""
         device = device_of(self)
-        features = {name: own.to(device) if torch.is_tensor(own) else own for name, own in features.items()}
+        features = {
+            name: feature.to(device) if torch.is_tensor(feature) else feature for name, feature in features.items()
+        }
         with precision(device, bfloat16):
             features = self.first_stage(features)
-        features = {name: own.float() if _is_half(own) else own for name, own in features.items()}
+        features = {name: feature.float() if _is_half(feature) else feature for name, feature in features.items()}
         return self._through(self._early[1:], features)
 
     def combine(self, pieces: Pieces, by_item: Tensor) -> Tensor:

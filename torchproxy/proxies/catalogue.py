@@ -204,7 +204,7 @@ class Catalogue:
         """Make the frozen layers return ``output`` at once. The model still builds its own masks and positions."""
         skipped = [] if output is None else self._frozen
         output = self._copy(output)
-        own = {layer: vars(layer)["forward"] for layer in skipped if "forward" in vars(layer)}
+        patched = {layer: vars(layer)["forward"] for layer in skipped if "forward" in vars(layer)}
         for layer in skipped:
             layer.forward = lambda *_, **__: output
         try:
@@ -212,7 +212,7 @@ class Catalogue:
         finally:
             for layer in skipped:
                 del layer.forward
-            for layer, forward in own.items():
+            for layer, forward in patched.items():
                 layer.forward = forward
 
     def _copy(self, output: Any) -> Any:

@@ -114,7 +114,9 @@ class TextEncoder(Encoder):
         aligned = align_texts(texts, products)
         if self._has_windows:
             return cut_into_windows(self.first_stage, aligned, self.prompt, self.long_texts == "cut")
-        return Whole.of(aligned, [len(text) // _CHARACTERS_IN_A_TOKEN + 1 for own in aligned.values() for text in own])
+        return Whole.of(
+            aligned, [len(text) // _CHARACTERS_IN_A_TOKEN + 1 for texts in aligned.values() for text in texts]
+        )
 
     def prepare(self, inputs: Any, products: Sequence[Hashable] | None = None) -> Pieces:
         return self.tokenize(inputs, products)
@@ -133,8 +135,8 @@ class TextEncoder(Encoder):
     def _check_against_library(self) -> None:
         theirs = torch.from_numpy(self.model.encode(_EXAMPLE, show_progress_bar=False))
         with held_warnings():
-            own = self(self.tokenize({0: _EXAMPLE}))[0].cpu()
-        if own.shape != theirs.shape or (own - theirs).norm() > _AGREEMENT * theirs.norm():
+            ours = self(self.tokenize({0: _EXAMPLE}))[0].cpu()
+        if ours.shape != theirs.shape or (ours - theirs).norm() > _AGREEMENT * theirs.norm():
             raise InputError(
                 f"{self.name!r} prepares texts in a way that windows cannot follow, such as padding to a fixed length. "
                 "Pass its embeddings as a table, with encoder=torch.nn.Identity()."

@@ -83,7 +83,7 @@ class ImageEncoder(Encoder):
         pictures: list[Picture] = [pieces.values[index] for index in batch]
         prompt = self.model.prompts.get(self.model.default_prompt_name) if self.has_folder else None
         rows = [self.first_stage.preprocess([picture.pixels()], prompt=prompt) for picture in pictures]
-        tensors = [name for name, own in rows[0].items() if torch.is_tensor(own)]
+        tensors = [name for name, feature in rows[0].items() if torch.is_tensor(feature)]
         for picture, row in zip(pictures, rows, strict=True):
             if any(row[name].shape[1:] != rows[0][name].shape[1:] for name in tensors):
                 raise InputError(f"Preprocessing gives {picture} another shape than {pictures[0]}. Resize both to one.")

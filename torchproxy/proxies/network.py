@@ -89,7 +89,9 @@ class ProxyNetwork(nn.Module):
         self.sharded = False
         self.names = component_names(rank)
         present = (device_of(each) for each in self.modules())
-        self.encoder_device = next((own for own in present if not has_float64(own)), None) if device is None else device
+        self.encoder_device = (
+            next((candidate for candidate in present if not has_float64(candidate)), None) if device is None else device
+        )
         self.train().place_encoder()
         with torch.random.fork_rng(devices=[]), showing("Embedding"):
             torch.default_generator.manual_seed(seed)

@@ -38,7 +38,7 @@ class Placement:
     radius: float | None = None
 
     def __call__(self, embeddings: Tensor) -> Tensor:
-        blocks = (_kernel(own, self.anchors.double(), self.sharpness) for own in embeddings.split(_BLOCK))
+        blocks = (_kernel(block, self.anchors.double(), self.sharpness) for block in embeddings.split(_BLOCK))
         return self.centre + torch.cat([block @ self.weights for block in blocks])
 
     def as_layers(self, mean: Tensor, length: Tensor) -> list[Layer]:
@@ -122,4 +122,6 @@ def _left_out(kernel: Tensor, target: Tensor) -> list[tuple[float, Tensor]]:
     values, axes = torch.linalg.eigh(kernel)
     along = axes.T @ target
     inverses = ((float(ridge), 1 / (values.clamp(min=0) + ridge)) for ridge in _RIDGES)
-    return [(ridge, axes @ (own[:, None] * along) / (axes.square() @ own)[:, None]) for ridge, own in inverses]
+    return [
+        (ridge, axes @ (inverse[:, None] * along) / (axes.square() @ inverse)[:, None]) for ridge, inverse in inverses
+    ]

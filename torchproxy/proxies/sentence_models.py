@@ -115,12 +115,12 @@ def stages_in_use(model: Any, example: Any, name: str) -> tuple[list[str], list[
     from sentence_transformers.sentence_transformer import modules
 
     names: dict[nn.Module, str] = {}
-    for own, stage in model.named_children():
+    for key, stage in model.named_children():
         if isinstance(stage, modules.Router):
             for route, steps in stage.sub_modules.items():
-                names |= {step: f"{own}.sub_modules.{route}.{at}" for at, step in steps.named_children()}
+                names |= {step: f"{key}.sub_modules.{route}.{at}" for at, step in steps.named_children()}
         else:
-            names[stage] = own
+            names[stage] = key
     called: list[nn.Module] = []
     with ExitStack() as hooks:
         for stage in names:

@@ -85,14 +85,16 @@ class Sources(nn.Module):
     def join(self, blocks: list[Tensor]) -> Tensor:
         blocks = [block.cpu().double() for block in blocks]
         if self.scale is None:
-            self.scale = torch.cat([self._scale(*item, own) for item, own in zip(self.items(), blocks, strict=True)])
+            self.scale = torch.cat(
+                [self._scale(*item, block) for item, block in zip(self.items(), blocks, strict=True)]
+            )
         return torch.cat(blocks, 1) * self.scale
 
     def _scale(self, name: str, part: nn.Module, block: Tensor) -> Tensor:
         variance = block.detach().var(0)
         varies = variance > 1e-12 * block.detach().square().mean(0)  # Beyond float32 rounding.
         if isinstance(part, Attributes) and not varies.all():
-            same = [column for column, own in zip(self.columns[name], varies, strict=True) if not own]
+            same = [column for column, is_varied in zip(self.columns[name], varies, strict=True) if not is_varied]
             raise IdentificationError(f"Attribute {listing(same)} is the same for every product. Leave it out.")
         if not varies.any():
             raise IdentificationError(f"The source {name!r} gives every product the same embedding.")
@@ -104,10 +106,12 @@ class Sources(nn.Module):
 def own_encoder(given: AnyEncoder) -> nn.Module | None:
     """A module that is ours to change."""
     if isinstance(given, Mapping):
-        if not given or not all(isinstance(name, str) and not isinstance(own, Mapping) for name, own in given.items()):
+        if not given or not all(
+            isinstance(name, str) and not isinstance(encoder_given, Mapping) for name, encoder_given in given.items()
+        ):
             raise InputError("Give several encoders as a dict from each source's name to its encoder.")
-        parts = {name: own_encoder(own) for name, own in given.items()}
-        return Sources({name: Attributes() if own is None else own for name, own in parts.items()})
+        parts = {name: own_encoder(encoder_given) for name, encoder_given in given.items()}
+        return Sources({name: Attributes() if part is None else part for name, part in parts.items()})
     if not isinstance(given, nn.Module | str | os.PathLike | None):
         raise InputError(
             f"The encoder must be a name, a folder, an nn.Module, a dict of those or None, not {type(given).__name__}."
@@ -195,13 +199,13 @@ class _Joint:
         if depth.name != "head" and not trained:
             raise InputError(f"No source has weights, so depth={depth.name!r} would train nothing.")
         for name, part in sources.items():
-            own = inputs[name]
-            if isinstance(part, Attributes) and not isinstance(own, pd.DataFrame):
+            given = inputs[name]
+            if isinstance(part, Attributes) and not isinstance(given, pd.DataFrame):
                 raise InputError(f"The source {name!r} has no encoder, so give it a DataFrame of numbers.")
-            if isinstance(own, pd.DataFrame) and not isinstance(part, Encoder | AbsentModule):
-                columns = sources.columns.setdefault(name, list(own.columns))
-                own = own.iloc[:, locate(columns, own.columns, "column", f"the source {name!r}")]
-            self._parts.append(bind(part, own, products, depth if name in trained else Depth()))
+            if isinstance(given, pd.DataFrame) and not isinstance(part, Encoder | AbsentModule):
+                columns = sources.columns.setdefault(name, list(given.columns))
+                given = given.iloc[:, locate(columns, given.columns, "column", f"the source {name!r}")]
+            self._parts.append(bind(part, given, products, depth if name in trained else Depth()))
             products = self._parts[0].products
         self.products = self._parts[0].products
 

@@ -64,8 +64,8 @@ def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str
         raise InputError(f"The prompt and special tokens fill all {stage.max_seq_length} tokens. Raise max_length.")
     products = list(aligned)
     product = owners(aligned)
-    features = tokenised([text for own in aligned.values() for text in own])
-    whole = {name: features.pop(name) for name, own in list(features.items()) if isinstance(own, list)}
+    features = tokenised([text for product_texts in aligned.values() for text in product_texts])
+    whole = {name: features.pop(name) for name, feature in list(features.items()) if isinstance(feature, list)}
     _warn_of_unknown(stage.tokenizer, aligned, whole["input_ids"], slice(before, -after or None))
     spans = []
     cut = []

@@ -29,9 +29,9 @@ def bag_of_words(texts: Texts, weighting: str = "count", *, stop_words: str | No
     aligned = align_texts(texts)
     vectorizer = (CountVectorizer if weighting == "count" else TfidfVectorizer)(stop_words=stop_words)
     words = vectorizer.build_analyzer()
-    if wordless := [product for product, own in aligned.items() if not any(map(words, own))]:
+    if wordless := [product for product, documents in aligned.items() if not any(map(words, documents))]:
         raise InputError(f"The text of product {listing(wordless)} has no words to count. Try stop_words=None.")
-    matrix = vectorizer.fit_transform(text for own in aligned.values() for text in own)
-    ends = np.cumsum([len(own) for own in aligned.values()])
-    rows = [matrix[end - len(own) : end].mean(0) for end, own in zip(ends, aligned.values(), strict=True)]
+    matrix = vectorizer.fit_transform(text for documents in aligned.values() for text in documents)
+    ends = np.cumsum([len(documents) for documents in aligned.values()])
+    rows = [matrix[end - len(documents) : end].mean(0) for end, documents in zip(ends, aligned.values(), strict=True)]
     return pd.DataFrame(np.asarray(np.vstack(rows)), pd.Index(list(aligned)), vectorizer.get_feature_names_out())

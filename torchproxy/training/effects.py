@@ -53,8 +53,8 @@ class Effects(nn.Module):
     def forward(self, model: MixedLogit, loadings: Tensor, embeddings: Tensor | None, draw: Draw | None) -> Tensor:
         """``[markets, J]``."""
         loadings = loadings if self._outside_option else loadings - loadings.mean(0)
-        own = self.prior(embeddings, draw).T + self.offset * loadings.square().sum(1) / 2
-        return own + self.means @ (self.slopes / self._sizes.to(self.slopes) - _linear(model))
+        effects = self.prior(embeddings, draw).T + self.offset * loadings.square().sum(1) / 2
+        return effects + self.means @ (self.slopes / self._sizes.to(self.slopes) - _linear(model))
 
     @torch.no_grad()
     def match_shares(self, model: MixedLogit, loadings: Tensor, batch: ChoiceBatch) -> None:
@@ -64,10 +64,10 @@ class Effects(nn.Module):
         have less variance, so they would give too little to the products that are least well known. Each Newton step
         solves ``chosen - expected = (effect - prior mean) / prior variance``.
         """
-        own = self.prior.residual
-        assert own is not None
-        precision = (-2 * own.log_scale[:, None]).exp()
-        centre = model.effects - own(None).T
+        residual = self.prior.residual
+        assert residual is not None
+        precision = (-2 * residual.log_scale[:, None]).exp()
+        centre = model.effects - residual(None).T
         first = batch.rows(batch.first)
         grid = (len(model.effects), batch.n_options)
         products = slice(len(model.products))

@@ -90,7 +90,9 @@ class ElboModule(ChoiceModule):
         text = self.network.text()
         drawn = [self.network(Draw(seed, sign), text) for sign in (1, -1)] if self._learns else [self.network()]
         with self.model.using(self.nodes(self.steps.nodes, seed)):
-            losses = [self._loss(batch, own, Draw(seed, sign)) for own, sign in zip(drawn, (1, -1), strict=False)]
+            losses = [
+                self._loss(batch, proxies, Draw(seed, sign)) for proxies, sign in zip(drawn, (1, -1), strict=False)
+            ]
         return self._objective(torch.stack(losses).mean(), torch.stack(drawn).mean(0))
 
     def _held_out_loss(self, batch: ChoiceBatch | MarketBatch) -> Tensor:

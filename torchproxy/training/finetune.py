@@ -83,7 +83,7 @@ def finetune(
         raise InputError("Fine-tuning needs a model with a rank of at least 1.")
     model = bound_model(model, data)
     spec = model.specification
-    if of_proxies := spec.held.keys() - {name for own in spec.shared_names.values() for name in own}:
+    if of_proxies := spec.held.keys() - {name for group in spec.shared_names.values() for name in group}:
         raise InputError(
             f"fixed names {listing(sorted(of_proxies))}. Tuning can hold only the variables' parameters fixed."
         )
@@ -164,8 +164,10 @@ def _at_fixed_penalty(frozen: Fit, network: ProxyNetwork, tuning: Tuning, runner
 def _check_newton(model: DemandModel, trainer: Mapping[str, Any] | None) -> None:
     if asks_for_more(trainer):
         raise InputError("optimizer='newton' does not run Lightning, so trainer= would do nothing.")
-    if own := model.own_methods():
-        raise InputError(f"optimizer='newton' leaves out {type(model).__name__}'s own {listing(own)}. Use 'adam'.")
+    if overridden := model.own_methods():
+        raise InputError(
+            f"optimizer='newton' leaves out {type(model).__name__}'s own {listing(overridden)}. Use 'adam'."
+        )
     if not acts_through_loadings(model):
         raise InputError(
             "optimizer='newton' needs the proxies to act through their random coefficients alone: "

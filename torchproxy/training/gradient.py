@@ -49,7 +49,7 @@ class GradientJob:
         self.start = network.to_frame()
         self.given = given_penalties(tuning, has_head, free)
         values: dict[str, Any] = dict.fromkeys(PENALTIES, FIRST_RUNG if is_earlier(claimed(runner.folder)) else None)
-        self.first = Penalties(**values | {name: sorted(own)[len(own) // 2] for name, own in self.given.items()})
+        self.first = Penalties(**values | {name: sorted(grid)[len(grid) // 2] for name, grid in self.given.items()})
         self.plan = Plan(
             model, network, tuning, runner, len(data), data.n_people, self.first.learned, data.shares_sets(model)
         )

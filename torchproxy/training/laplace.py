@@ -127,9 +127,9 @@ def _principal_axes(problem: FreeLoadings, solved: Solved) -> tuple[Vector, Vect
     known = problem.known
     unit = problem.penalty_hessian[-1]
     assert point.curvature is not None
-    own = point.curvature[:known, :known]
+    block = point.curvature[:known, :known]
     crossed = point.curvature[:known, known:]
-    values, axes = eigh(point.curvature[known:, known:] - crossed.T @ np.linalg.pinv(own, hermitian=True) @ crossed)
+    values, axes = eigh(point.curvature[known:, known:] - crossed.T @ np.linalg.pinv(block, hermitian=True) @ crossed)
     # An exact Hessian need not be definite here.
     return values.clip(min=0) / unit, point.position[known:] @ axes * unit**0.5
 

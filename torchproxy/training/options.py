@@ -56,8 +56,8 @@ class TrainerOptions:
             raise InputError(f"trainer takes a dict of the Trainer's arguments, not a {type(given).__name__}.")
         self._given = dict(given or {})
         self._check_names(checkpoints)
-        own = self._given.pop("callbacks", None) or []
-        self.callbacks: list[Callback] = list(own) if isinstance(own, list | tuple) else [own]
+        callbacks = self._given.pop("callbacks", None) or []
+        self.callbacks: list[Callback] = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
         self.encoder_device: torch.device | None = None
         self.is_watched = asks_for_more(given)
         if self.is_watched:

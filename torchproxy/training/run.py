@@ -141,7 +141,9 @@ def _restore(callback: Callback, state: dict[str, Any]) -> None:
 
 
 def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {name: copy.copy(own) if isinstance(own, dict | list | set) else own for name, own in attributes.items()}
+    return {
+        name: copy.copy(value) if isinstance(value, dict | list | set) else value for name, value in attributes.items()
+    }
 
 
 def _finished(saved: Path, module: NetworkModule, history: History) -> bool:
@@ -187,7 +189,9 @@ class Snapshot:
 
     def __init__(self, module: torch.nn.Module) -> None:
         self._module = module  # By name, since a move to another device may replace a weight's object.
-        self._values = {name: own.detach().clone() for name, own in module.named_parameters() if own.requires_grad}
+        self._values = {
+            name: parameter.detach().clone() for name, parameter in module.named_parameters() if parameter.requires_grad
+        }
 
     @torch.no_grad()
     def restore(self) -> None:

@@ -168,15 +168,15 @@ class Tuning:
     @property
     def needs_exact(self) -> list[str]:
         """The given settings that only the exact method has."""
-        own = {"method": "exact", "optimizer": "newton", "criterion": "lm1"}
-        given = [f"{name}={value!r}" for name, value in own.items() if getattr(self, name) == value]
+        of_exact = {"method": "exact", "optimizer": "newton", "criterion": "lm1"}
+        given = [f"{name}={value!r}" for name, value in of_exact.items() if getattr(self, name) == value]
         return given + (["starts"] if self.starts is not None else [])
 
     @property
     def needs_sampled(self) -> list[str]:
-        own = ("head_penalty", "residual_penalty", "effect_penalty", "nodes")
+        of_sampled = ("head_penalty", "residual_penalty", "effect_penalty", "nodes")
         return (["method='sampled'"] if self.method == "sampled" else []) + [
-            name for name in own if getattr(self, name) is not None
+            name for name in of_sampled if getattr(self, name) is not None
         ]
 
     def resolved(self) -> "Tuning":
@@ -185,5 +185,7 @@ class Tuning:
 
     def exact(self) -> "Tuning":
         """With the exact method's defaults for what was not given."""
-        defaults: dict[str, Any] = {name: own for name, own in _EXACT_DEFAULTS.items() if getattr(self, name) is None}
+        defaults: dict[str, Any] = {
+            name: default for name, default in _EXACT_DEFAULTS.items() if getattr(self, name) is None
+        }
         return replace(self.resolved(), method="exact", **defaults)

@@ -98,8 +98,8 @@ class ChoiceSets:
     def fixed_attribute(self, column: int, products: int) -> Tensor | None:
         """``[J]``: a variable's value for each product, if it is the same in all choice sets."""
         values = self.variables[:, column]
-        own = values.new_zeros(self.n_options).scatter_(0, self.option, values)
-        return own[:products] if torch.equal(own[self.option], values) else None
+        by_option = values.new_zeros(self.n_options).scatter_(0, self.option, values)
+        return by_option[:products] if torch.equal(by_option[self.option], values) else None
 
     def to(self, *args: Any, **kwargs: Any) -> "ChoiceSets":
         variables = self.variables.to(*args, **kwargs)

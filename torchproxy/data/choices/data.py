@@ -121,7 +121,7 @@ class ChoiceData:
         later = Ranked()
         warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
         if frequency is not None:
-            read = repeated(read, found, frequency, [own for own in dict.fromkeys([id, optional["panel"]]) if own])
+            read = repeated(read, found, frequency, [key for key in dict.fromkeys([id, optional["panel"]]) if key])
             found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         if rank:
             found, later = read_ranking(read, rank, found)
@@ -221,8 +221,8 @@ class ChoiceData:
         A column of the purchases that the offers have too gets the ending ``_purchase``.
         """
         on = key_columns(as_key(on))
-        own = [name for name in (id, panel, cluster, weight) if name is not None]
-        bought = read_table(purchases, "the table of purchases", [product, *on], own)
+        of_purchase = [name for name in (id, panel, cluster, weight) if name is not None]
+        bought = read_table(purchases, "the table of purchases", [product, *on], of_purchase)
         offered = None if offers is None else read_table(offers, "the table of offers", [product, *on])
         export = Export(
             product, on, outside_option, panel, date, period, quantity, price, amount, order, frequency, exclude
@@ -403,8 +403,8 @@ class ChoiceData:
         """A table in which choices share a set only if these columns and terms have the same values for them."""
         if self._log is None:
             return self._table, self._situations
-        own = list(filter(self._log.is_own, self.product_columns.sources(names)))
-        return self._log.cover(self._situations, own) if own else (self._table, self._situations)
+        of_purchase = list(filter(self._log.is_own, self.product_columns.sources(names)))
+        return self._log.cover(self._situations, of_purchase) if of_purchase else (self._table, self._situations)
 
     def export(
         self, columns: Sequence[str], demographics: Sequence[str], effects: Sequence[str] = ()

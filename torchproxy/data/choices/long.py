@@ -202,10 +202,10 @@ def _number_situations(table: Table, key: Key, panel: str | None) -> tuple[Codes
         return row_id, ids.rename(id), np.arange(len(ids)), ids.rename(id)
     row_person, people = table.ids(panel)
     row_situation, pairs = pd.factorize(row_person * len(ids) + row_id, sort=True)
-    person, own = np.divmod(pairs, len(ids))
+    person, situation = np.divmod(pairs, len(ids))
     if len(pairs) == len(ids):
-        return row_situation, ids[own].rename(id), person, people.rename(panel)
-    labels = pd.MultiIndex.from_arrays([people[person], ids[own]], names=[panel, id])
+        return row_situation, ids[situation].rename(id), person, people.rename(panel)
+    labels = pd.MultiIndex.from_arrays([people[person], ids[situation]], names=[panel, id])
     return row_situation, labels, person, people.rename(panel)
 
 

@@ -27,12 +27,12 @@ Days = NDArray[np.datetime64]
 def latest_lists(sales: Table, offers: Table, on: list[str], dates: tuple[Days, Days]) -> Days:
     """For each sale, the date of its store's latest price list that is not after it."""
     sold, listed = dates
-    store, own = np.zeros(len(sales), dtype=np.int64), np.zeros(len(offers), dtype=np.int64)
+    store, list_store = np.zeros(len(sales), dtype=np.int64), np.zeros(len(offers), dtype=np.int64)
     if on:
-        (codes, places), (own, known) = sales.ids(on), offers.ids(on)
+        (codes, places), (list_store, known) = sales.ids(on), offers.ids(on)
         store = np.array(positions(places.tolist(), known.tolist()))[codes]
     days = np.unique(listed)
-    lists = np.unique(own * len(days) + np.searchsorted(days, listed))
+    lists = np.unique(list_store * len(days) + np.searchsorted(days, listed))
     day = np.searchsorted(days, sold, "right") - 1
     place = np.searchsorted(lists, store * len(days) + day, "right") - 1
     if (early := (place < 0) | (day < 0) | (lists[place] // len(days) != store)).any():

@@ -41,9 +41,9 @@ class Joined(Table):
         return list(self._origins)
 
     def take(self, rows: Codes) -> Table:
-        taken = {id(own): own for _, own, _ in self._origins.values()}
-        taken = {key: own[rows] for key, own in taken.items()}
-        origins = {name: (table, taken[id(own)], column) for name, (table, own, column) in self._origins.items()}
+        taken = {id(places): places for _, places, _ in self._origins.values()}
+        taken = {key: places[rows] for key, places in taken.items()}
+        origins = {name: (table, taken[id(places)], column) for name, (table, places, column) in self._origins.items()}
         return Joined(origins, self.name)
 
     def cells(self, column: Hashable) -> pd.Series:
@@ -63,8 +63,10 @@ class Joined(Table):
         return codes[(np.cumsum(used) - 1)[rows]], values
 
     def numbers(self, column: Hashable, rows: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
-        table, own, name = self._origin(column)
-        return table.numbers(name, np.bincount(own if rows is None else own[rows], minlength=len(table)) > 0)[own]
+        table, places, name = self._origin(column)
+        return table.numbers(name, np.bincount(places if rows is None else places[rows], minlength=len(table)) > 0)[
+            places
+        ]
 
     def flags(self, column: Hashable) -> NDArray[np.float64]:
         table, rows, name = self._origin(column)
@@ -140,7 +142,7 @@ class PurchaseLog:
 
     def _like(self, columns: Iterable[str]) -> Codes:
         wanted = {header_key(name) for name in (*columns, self.available) if name is not None}
-        cells = (self.purchases.cells(own) for name, own in self.own.items() if header_key(name) in wanted)
+        cells = (self.purchases.cells(column) for name, column in self.own.items() if header_key(name) in wanted)
         return first_alike(self.choice_set, *(each.to_numpy()[self.purchase] for each in cells))
 
     def _rows(self, like: Codes) -> tuple[Codes, Codes]:
@@ -158,7 +160,7 @@ class PurchaseLog:
         numbers = Table(pd.DataFrame({PURCHASE: np.arange(len(self.purchases)) + 1}), self.purchases.name)
         marks = Table(pd.DataFrame({CHOSEN: [False, True]}), "")
         origins: dict[Hashable, Origin] = {name: (self.offers, offer, name) for name in self.offers.columns}
-        origins |= {name: (self.purchases, purchase, own) for name, own in self.own.items()}
+        origins |= {name: (self.purchases, purchase, column) for name, column in self.own.items()}
         origins[PURCHASE] = numbers, purchase, PURCHASE
         origins[CHOSEN] = marks, ((offer == self.offer[choice]) & self.bought[choice]) * 1, CHOSEN
         return Joined(origins, f"{self.purchases.name} and {self.offers.name}")
@@ -211,11 +213,11 @@ def match(
     any_offer = np.lexsort((absent, shelf[0]))[np.cumsum(sizes) - sizes]
     place = np.searchsorted(cells[order], own_shelf * len(products) + bought * is_bought)
     keys = {header_key(name) for name in (product, *on)}
-    own = [name for name in purchases.columns if header_key(name) not in keys]
+    of_purchase = [name for name in purchases.columns if header_key(name) not in keys]
     return PurchaseLog(
         purchases,
         offers,
-        {f"{name}_purchase" if name in offers else name: name for name in own},
+        {f"{name}_purchase" if name in offers else name: name for name in of_purchase},
         available,
         order,
         sizes,

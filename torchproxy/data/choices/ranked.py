@@ -33,8 +33,8 @@ class Ranked:
     counts: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
-        own = 0 if self.chosen is None else np.count_nonzero(self.chosen[:, 0] >= 0)
-        return int(own + (0 if self.counts is None else self.counts.sum()))
+        listed = 0 if self.chosen is None else np.count_nonzero(self.chosen[:, 0] >= 0)
+        return int(listed + (0 if self.counts is None else self.counts.sum()))
 
     @classmethod
     def read(cls, observed: Source | pd.Series, found: Situations, unweighted: Sequence[Hashable] = ()) -> "Ranked":

@@ -25,18 +25,18 @@ def wide_to_long(
     parts = {"{variable}": "(?P<variable>.+?)", "{product}": f"(?P<product>{either})"}
     pieces = re.split(r"(\{variable\}|\{product\})", header_key(pattern))
     matcher = re.compile("".join(parts.get(piece, re.escape(piece)) for piece in pieces))
-    own: list[dict[str, pd.Series]] = [{} for _ in products]
+    by_product: list[dict[str, pd.Series]] = [{} for _ in products]
     shared = []
     for index, column in enumerate(table.columns):
         if index == table.position(choice):
             continue
         if match := matcher.fullmatch(header_key(column)):
-            own[names[match["product"]]][match["variable"]] = table.cells(column)
+            by_product[names[match["product"]]][match["variable"]] = table.cells(column)
         else:
             shared.append(index)
-    if not any(own):
+    if not any(by_product):
         raise InputError(f"No column of {table.name} fits the pattern {pattern!r} for {listing(products)}.")
-    variables = {name for columns in own for name in columns}
+    variables = {name for columns in by_product for name in columns}
     if both := [table.columns[index] for index in shared if header_key(table.columns[index]) in variables]:
         raise InputError(f"{listing(both)} is both a column of {table.name} and a variable of each product. Rename it.")
     named = ~table.blank(choice) if outside_option else np.ones(len(table), dtype=bool)
@@ -46,11 +46,11 @@ def wide_to_long(
     chosen[named] = np.array(locate(picked, options, f"product (from column {choice!r})", "products"))[codes]
     blocks = [
         table.frame.iloc[:, shared].assign(**{**columns, _PRODUCT: product, choice: chosen == index})
-        for index, (product, columns) in enumerate(zip(products, own, strict=True))
+        for index, (product, columns) in enumerate(zip(products, by_product, strict=True))
     ]
     frame = pd.concat(blocks, ignore_index=True)
     frame.attrs = table.frame.attrs
-    labels = {name: own for name, own in table.labels.items() if header_key(name) != header_key(choice)}
+    labels = {name: label for name, label in table.labels.items() if header_key(name) != header_key(choice)}
     return Table(
         frame, table.name, table.decimal, table.usual_decimal, labels=labels, problems=table.problems
     ), _PRODUCT

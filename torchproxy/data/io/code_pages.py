@@ -45,8 +45,8 @@ def readings(raw: bytes) -> dict[str, list[str]]:
     words = list(dict.fromkeys(found))[:_MOST_WORDS]
     if sum(_decoded([word], "utf-8") is not None for word in words) > 2 * _MALFORMED * len(words):
         return {}  # It is partly UTF-8, which any code page would garble.
-    latin = {page: own for page in _ALPHABETS if (own := _decoded(words, page)) is not None}
-    costs = {page: _languages(own, _ALPHABETS[page]) for page, own in latin.items()}
+    latin = {page: decoded for page in _ALPHABETS if (decoded := _decoded(words, page)) is not None}
+    costs = {page: _languages(decoded, _ALPHABETS[page]) for page, decoded in latin.items()}
     least = min(costs.values(), default=_MOST_LANGUAGES + 1)
     if least > _MOST_LANGUAGES:
         return _in_other_scripts(raw, words)

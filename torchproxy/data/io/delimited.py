@@ -51,7 +51,9 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     likeliest = next(iter(plausible), "cp1252")
     doubt = ""
     advice = f"give its encoding, as in tp.File(path, encoding={likeliest!r})."
-    if differing := next((own for own in zip(*plausible.values(), strict=True) if len(set(own)) > 1), None):
+    if differing := next(
+        (versions for versions in zip(*plausible.values(), strict=True) if len(set(versions)) > 1), None
+    ):
         versions = (f"{word!r} in {page}" for page, word in zip(plausible, differing, strict=True))
         doubt = f" One word could be {' or '.join(versions)}."
     elif plausible:

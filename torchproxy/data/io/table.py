@@ -128,7 +128,9 @@ class Table:
             return cells
         names = {code: labels.get(code, "").strip() or id_key(code) for code in present}
         count = Counter(names.values())
-        return cells.map({code: f"{own} ({id_key(code)})" if count[own] > 1 else own for code, own in names.items()})
+        return cells.map(
+            {code: f"{label} ({id_key(code)})" if count[label] > 1 else label for code, label in names.items()}
+        )
 
     def as_shown(self) -> pd.DataFrame:
         """Every column, with its value labels. A repeated name gets a number."""
@@ -256,10 +258,10 @@ class Table:
             raise InputError(f"Name at least one column of {self.name} for the ids.")
         codes, values = zip(*map(self.ids, columns), strict=True)
         joint = np.zeros(len(self), dtype=np.int64)
-        for own, distinct in zip(codes, values, strict=True):
-            joint = pd.factorize(joint * len(distinct) + own, sort=True)[0]
+        for part_codes, distinct in zip(codes, values, strict=True):
+            joint = pd.factorize(joint * len(distinct) + part_codes, sort=True)[0]
         first = np.unique(joint, return_index=True)[1]
-        parts = (distinct[own[first]].tolist() for own, distinct in zip(codes, values, strict=True))
+        parts = (distinct[part_codes[first]].tolist() for part_codes, distinct in zip(codes, values, strict=True))
         return joint, id_index(zip(*parts, strict=True))
 
     def _convert(

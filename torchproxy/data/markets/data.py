@@ -125,10 +125,10 @@ class MarketData:
         panel = read_shares(table, market, product if self.has_product_ids else None)
         place = np.array(locate(panel.slots, self.products, "product", "the model"))
         panel = replace(panel, slot=place[panel.slot], slots=self.products)
-        if agents is None and (own := self._agents) is not None:
+        if agents is None and (stored := self._agents) is not None:
             locate(panel.markets, self.markets, "market", "the fit's data, so give its consumers with agents=")
             market = "(market)"
-            agents = own.table.with_frame(own.table.frame.assign(**{market: self.ids[own.market]}))
+            agents = stored.table.with_frame(stored.table.frame.assign(**{market: self.ids[stored.market]}))
         people = None if agents is None else read_agents(agents, market, panel.markets)
         return MarketData(panel, people, None, None, ()).defining(self._panel.definitions)
 
@@ -424,6 +424,6 @@ def _instrument_names(panel: Panel, given: Sequence[str] | None, argument: str, 
     if isinstance(given, str):
         raise InputError(f"{argument} must be a list of names: write [{given!r}].")
     entries = numbered(panel.table.columns, prefix) if given is None else list(given)
-    names = tuple(name for own in written_out(entries, panel.reader, constant=True).values() for name in own)
+    names = tuple(name for written in written_out(entries, panel.reader, constant=True).values() for name in written)
     panel.columns(names)
     return names

@@ -33,7 +33,7 @@ class _Columns:
     def __init__(self, read: Callable[[str], Array], market: int, axis: int, axes: int) -> None:
         self._read = read
         self._market = market
-        self._shape = [-1 if own == axis else 1 for own in range(axes)]
+        self._shape = [-1 if place == axis else 1 for place in range(axes)]
         self._has_outside = axis > 0
 
     def __getitem__(self, name: str) -> Array:
@@ -56,7 +56,9 @@ class Sample:
         self.market = positions(market, products.markets, "market")
         slot = positions_within(self.market)
         self.people = Panel(table, self.market, slot, products.markets, range(int(slot.max()) + 1), "consumer")
-        self.choices = [positions(own, [*products.slots, OUTSIDE], "product") for own in filter(None, [choice, second])]
+        self.choices = [
+            positions(labels, [*products.slots, OUTSIDE], "product") for labels in filter(None, [choice, second])
+        ]
         self.offered = np.pad(products.filled, ((0, 0), (0, 1)), constant_values=True)
         for chosen in self.choices:
             if (absent := ~self.offered[self.market, chosen]).any():
@@ -92,7 +94,7 @@ class Sample:
     def observed(self, functions: Mapping[str, Moment], market: int, choices: int) -> Array:
         """``[people, functions]`` at the choices that one market's people made."""
         rows = self.market == market
-        cells = (self.people.slot[rows], *(own[rows] for own in self.choices[:choices]))
+        cells = (self.people.slot[rows], *(slots[rows] for slots in self.choices[:choices]))
         return self.values(functions, self.people, market, choices)[cells]
 
 
@@ -106,9 +108,9 @@ def micro_moments(sample: Sample, moments: Moments, covers: Covers, shares: Arra
     means = []
     covariances = []
     names = []
-    for group in [markets] if sizes is not None else [[own] for own in markets]:
+    for group in [markets] if sizes is not None else [[market] for market in markets]:
         where = "the survey" if sizes is not None else sample.products.markets[group[0]]
-        observed = np.concatenate([sample.observed(functions, own, choices) for own in group])
+        observed = np.concatenate([sample.observed(functions, market, choices) for market in group])
         centred = observed - observed.mean(0)
         if np.linalg.matrix_rank(centred / np.maximum(np.abs(observed).max(0), TINY), tol=DEPENDENT) < len(functions):
             raise IdentificationError(
@@ -116,8 +118,8 @@ def micro_moments(sample: Sample, moments: Moments, covers: Covers, shares: Arra
                 f"constant or collinear over its {len(observed)} consumers. Drop a moment, or that market's microdata"
                 + (", or give pooled=True." if sizes is None else ".")
             )
-        values = np.stack([sample.values(functions, sample.agents, own, choices) for own in group])
-        inclusion = np.stack([sample.values(chance, sample.agents, own, 1) for own in group])
+        values = np.stack([sample.values(functions, sample.agents, market, choices) for market in group])
+        inclusion = np.stack([sample.values(chance, sample.agents, market, 1) for market in group])
         inclusion = inclusion if sizes is None else inclusion * sizes[group, None, None, None]
         if (inclusion < 0).any():
             raise InputError("covers gives a negative chance of being asked.")

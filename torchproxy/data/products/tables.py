@@ -159,7 +159,7 @@ def align_items(
         aligned[product] = [item for cell in cells[row] if (item := read(cell, product)) is not None]
         if len(aligned[product]) < len(cells[row]):
             gaps.append(product)
-    empty = [product for product, own in aligned.items() if not own]
+    empty = [product for product, found in aligned.items() if not found]
     if empty:
         raise InputError(f"The {kind} is empty or missing for product {listing(empty)}.{note()}")
     if gaps:

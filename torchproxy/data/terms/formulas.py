@@ -32,14 +32,14 @@ def written_out(entries: Iterable[str], columns: Columns, constant: bool) -> dic
     up to that, or if the rest can move no choice. ``constant`` says whether the model has a constant, or needs none.
     """
     terms = {entry: _terms(entry, columns) for entry in entries}
-    spanned = {_key(term.factors, columns) for own in terms.values() for term in own}
+    spanned = {_key(term.factors, columns) for written in terms.values() for term in written}
     spanned |= {frozenset()} if constant or CONSTANT in terms else set()
     names: dict[str, list[str]] = {}
-    for entry, own in terms.items():
-        if len(own) <= 1 and not any(columns.category(factor) for term in own for factor in term.factors):
+    for entry, written in terms.items():
+        if len(written) <= 1 and not any(columns.category(factor) for term in written for factor in term.factors):
             names[entry] = [entry]
         else:
-            names[entry] = [name for term in own for name in _by_level(term, columns, spanned)]
+            names[entry] = [name for term in written for name in _by_level(term, columns, spanned)]
     return names
 
 
@@ -83,7 +83,9 @@ def _by_level(term: Term, columns: Columns, spanned: set[_Key]) -> list[str]:
             left_out = locate([base], columns.levels(column), "level", f"column {column!r}")[0]
         if reduced:
             omitted = levels.pop(left_out)
-            options.append([f"contrast({own}, {omitted})" for own in levels] if is_effects_coded(factor) else levels)
+            options.append(
+                [f"contrast({level}, {omitted})" for level in levels] if is_effects_coded(factor) else levels
+            )
         else:
             options.append(levels)
         whole.append(None if reduced else levels[left_out])

@@ -73,9 +73,9 @@ def _candidates(name: str, price: str, values: Array, prices: Array, sample: Tab
     word = quoted(price)
     yield from ((term.format(word), shape(prices)) for term, shape in _SHAPES.items())
     for other in map(str, sample.columns[:_OTHER_COLUMNS]):
-        if other not in (name, price) and (own := _finite(sample, other)) is not None:
-            yield f"{word}:{quoted(other)}", prices * own
-            yield f"I({word} / {quoted(other)})", prices / own
+        if other not in (name, price) and (other_values := _finite(sample, other)) is not None:
+            yield f"{word}:{quoted(other)}", prices * other_values
+            yield f"I({word} / {quoted(other)})", prices / other_values
     if len(np.unique(values)) >= _FEWEST_PRICES:
         yield f"{word}:C(product)", prices * (values != 0)
 

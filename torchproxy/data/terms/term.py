@@ -120,7 +120,9 @@ def parse_formula(text: str) -> tuple[Term, ...]:
         if operators.count("*") > _MOST_CROSSINGS:
             raise InputError(f"It crosses more than {_MOST_CROSSINGS + 1} factors.")
         parsed = Formula(text, _parser=parser, _ordering="none")
-        terms = tuple(Term(tuple(_factor(each.expr, each.eval_method.value) for each in own.factors)) for own in parsed)
+        terms = tuple(
+            Term(tuple(_factor(each.expr, each.eval_method.value) for each in term.factors)) for term in parsed
+        )
         for factor in (factor for term in terms for factor in term.factors):
             if explicit_category(factor) is None:
                 _inputs((factor,))

@@ -68,8 +68,8 @@ def _check_products(model: MixedLogit, offered: Tensor, chosen: Tensor) -> None:
     never = (offered & ~chosen[:, : len(model.products)]).nonzero().tolist()
     if never:
         which = listing(
-            model.products[own] if model.markets is None else (model.markets[market], model.products[own])
-            for market, own in never
+            model.products[place] if model.markets is None else (model.markets[market], model.products[place])
+            for market, place in never
         )
         raise IdentificationError(
             f"Nobody chose {'product' if model.markets is None else '(market, product)'} {which}, so its effect "

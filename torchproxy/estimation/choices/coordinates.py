@@ -122,8 +122,8 @@ def _features(model: MixedLogit, batch: ChoiceBatch) -> Tensor:
 
 def _refuse_separation(distinct: Distinct, features: Tensor, chosen: Tensor, names: list[str]) -> None:
     choice_sets = distinct.rows.choice_sets
-    for name, column, own in zip(names, features.unbind(1), chosen.unbind(1), strict=True):
-        best = [torch.equal(choice_sets.largest(sign * column)[distinct.group], sign * own) for sign in (1, -1)]
+    for name, column, of_chosen in zip(names, features.unbind(1), chosen.unbind(1), strict=True):
+        best = [torch.equal(choice_sets.largest(sign * column)[distinct.group], sign * of_chosen) for sign in (1, -1)]
         if sum(best) == 1:
             raise IdentificationError(
                 f"{name!r} separates the choices: the chosen option always has its {('lowest', 'highest')[best[0]]} "

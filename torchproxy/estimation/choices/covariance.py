@@ -123,8 +123,8 @@ class _Curvature:
         scores = self._scores(self.batch)
         weighted = sparse.diags_array(weight) @ scores
         information = self.values.new_zeros(len(self.at), len(self.at))
-        for own in [scores] if samples == 1 else (self._scores(self._drawn(draw)) for draw in range(samples)):
-            information += torch.from_numpy((own.T @ (sparse.diags_array(weight / samples) @ own)).toarray())
+        for sample in [scores] if samples == 1 else (self._scores(self._drawn(draw)) for draw in range(samples)):
+            information += torch.from_numpy((sample.T @ (sparse.diags_array(weight / samples) @ sample)).toarray())
         inverse = self._inverse(self._with_penalty(information))
         if inverse is None or self.clusters is None:
             return inverse

@@ -43,12 +43,12 @@ def individual_coefficients(fit: Estimates, data: ChoiceData | None) -> pd.DataF
     # A person's demographics may change between their choices, so that part is their mean.
     shifts = batch.sum_by_person(torch.cat([fixed, by_demographics], 1)) / batch.person.bincount()[:, None]
     moments = []
-    for own in posteriors(system):
-        outer, inner = own.points.tensor_split([len(spec.random)], 2)
+    for posterior in posteriors(system):
+        outer, inner = posterior.points.tensor_split([len(spec.random)], 2)
         values = torch.cat([system.random_coefficients(outer), inner @ root(model.proxy_scale).T], 2)
-        mean = own.weights[:, None] @ values
-        deviation = (own.weights[:, None] @ (values - mean).square()).sqrt()
-        moments.append(torch.cat([mean + shifts[own.people, None], deviation], 1).mT)
+        mean = posterior.weights[:, None] @ values
+        deviation = (posterior.weights[:, None] @ (values - mean).square()).sqrt()
+        moments.append(torch.cat([mean + shifts[posterior.people, None], deviation], 1).mT)
     index = pd.MultiIndex.from_product([data.people, [*spec.random, *fit.proxies]], names=["person", "coefficient"])
     return pd.DataFrame(torch.cat(moments).flatten(0, 1).numpy(), index, ["mean", "sd"]).reset_index()
 
@@ -72,12 +72,16 @@ def given_history(
     owner = torch.searchsorted(present, place)[batch.person].masked_fill(place[batch.person] < 0, -1)
     owner, order = owner.sort(stable=True)
     found = usual.clone()
-    for own in posteriors(system.with_batch(history.people(present))):
-        within = slice(*torch.searchsorted(owner, torch.tensor([own.people.start, own.people.stop])).tolist())
-        for rows, person in _in_chunks(order[within], owner[within] - own.people.start, batch, own.points.shape[1]):
+    for posterior in posteriors(system.with_batch(history.people(present))):
+        within = slice(
+            *torch.searchsorted(owner, torch.tensor([posterior.people.start, posterior.people.stop])).tolist()
+        )
+        for rows, person in _in_chunks(
+            order[within], owner[within] - posterior.people.start, batch, posterior.points.shape[1]
+        ):
             part = batch.rows(rows).compact().replace(person=person)
-            table = utilities_at(system.with_batch(part), own.points).softmax(1)
-            shares = (table @ own.weights[person, :, None])[..., 0]
+            table = utilities_at(system.with_batch(part), posterior.points).softmax(1)
+            shares = (table @ posterior.weights[person, :, None])[..., 0]
             found[runs(choice_sets.starts[rows], choice_sets.sizes[rows])] = shares[part.available]
     return found
 

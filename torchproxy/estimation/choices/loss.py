@@ -57,9 +57,9 @@ class PenalisedLoss:
         total = 0.0
         system = model.system(batch, self.proxies)
         for part in batch.chunks(chunk_rows(system) if batch.shared is None else rows_at_once(system)):
-            own = model.log_likelihood(part, self.proxies)
-            total -= _backward(-part.person_weight @ own)
-            values.append(own.detach())
+            by_person = model.log_likelihood(part, self.proxies)
+            total -= _backward(-part.person_weight @ by_person)
+            values.append(by_person.detach())
         if batch.counts is not None:
             total -= _backward(-model.counted_log_likelihood(batch.counts, self.proxies))
         return torch.cat(values), total

@@ -30,7 +30,9 @@ def predict_choices(fit: Estimates, table: Table, names: Mapping[str, Any], hist
     """A probability for each row of the table, and zero for a row that is marked as not available."""
     require_standard(fit, "predict")
     model = predicting_model(fit)
-    present = {role: name if all(own in table for own in key_columns(name)) else None for role, name in names.items()}
+    present = {
+        role: name if all(column in table for column in key_columns(name)) else None for role, name in names.items()
+    }
     if model.markets is not None and present["market"] is None:
         raise InputError(
             f"Each market has its own product effects. Name the market column of {table.name} with market=."

@@ -83,10 +83,10 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
             )
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
-        if own := self.model.own_methods():
+        if overridden := self.model.own_methods():
             raise InputError(
-                f"GMM has hand-derived derivatives, which leave out {type(self.model).__name__}'s own {listing(own)}. "
-                "Minimise it in your own loop, and then call tp.fit_at."
+                f"GMM has hand-derived derivatives, which leave out {type(self.model).__name__}'s own "
+                f"{listing(overridden)}. Minimise it in your own loop, and then call tp.fit_at."
             )
         for equation, names in zip(
             self.conditions.equations, (self.data.instruments, self.data.supply_instruments), strict=False
@@ -157,7 +157,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         values, vectors = torch.linalg.eigh(matrix / lengths / lengths[:, None])
         root = (vectors * values.clamp(min=0).sqrt()).T * lengths
         pairs = zip(instruments, self.conditions.equations, strict=True)
-        change = torch.block_diag(*(theirs.T @ own.instruments for theirs, own in pairs))
+        change = torch.block_diag(*(theirs.T @ ours.instruments for theirs, ours in pairs))
         aggregate = torch.linalg.qr(root[:, :size] @ change, mode="r").R
         self.weighting = aggregate / self._scale() ** 0.5
         self._is_imported = True
@@ -292,7 +292,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         if self.conditions.costs is not None:
             columns |= {"cost": found.costs, "omega": found.errors[1]}
         utilities = self.data.to_frame([]).assign(
-            **{name: own.view_as(offered)[offered].numpy() for name, own in columns.items()}
+            **{name: column.view_as(offered)[offered].numpy() for name, column in columns.items()}
         )
         order = self._reported_order()
         return self._result(
@@ -312,7 +312,8 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         first = [name for name in spec.variables if name in self.names and name not in spec.signs]
         last = [] if self.conditions.costs is None else self.conditions.costs.names
         return [
-            self.names.index(name) for name in (*first, *(own for own in self.names if own not in first + last), *last)
+            self.names.index(name)
+            for name in (*first, *(other for other in self.names if other not in first + last), *last)
         ]
 
     def _units(self) -> Vector:

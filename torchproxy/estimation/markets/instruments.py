@@ -92,7 +92,7 @@ def differentiation_instruments(
     for index, name in enumerate(columns):
         distances = (_distances(part, index) for part in parts)
         squares, pairs = torch.tensor(
-            [[own.square().sum(), mask.sum()] for own, mask in distances], dtype=torch.float64
+            [[distance.square().sum(), mask.sum()] for distance, mask in distances], dtype=torch.float64
         ).sum(0)
         by_part = [
             _price_gaps(part, index, expected[part.row])
@@ -101,7 +101,9 @@ def differentiation_instruments(
             for part in parts
         ]
         found |= {f"{name}_{version}_{kind}": torch.cat([each[kind] for each in by_part]) for kind in by_part[0]}
-    return pd.DataFrame({name: own[batch.offered].numpy() for name, own in found.items()}, data.to_frame([]).index)
+    return pd.DataFrame(
+        {name: column[batch.offered].numpy() for name, column in found.items()}, data.to_frame([]).index
+    )
 
 
 def _distances(batch: MarketBatch, column: int) -> tuple[Tensor, Tensor]:

@@ -125,7 +125,7 @@ class GMMObjective:
             deltas.append(part.delta)
             slopes.append(implicit.delta_slopes(part))
             if supply is not None:
-                margins.append((own := Margins(part), implicit.margin_slopes(part, own, slopes[-1])))
+                margins.append((part_margins := Margins(part), implicit.margin_slopes(part, part_margins, slopes[-1])))
         system = replace(system, delta=torch.cat(deltas))
         delta_slopes = torch.cat(slopes)
         sides = [conditions.less_searched(system, system.delta, system.composite.coefficients)]
@@ -133,7 +133,9 @@ class GMMObjective:
         if supply is not None:
             costs = marginal_costs(system, torch.cat([each.values for each, _ in margins]))
             sides.append(transformed(supply, costs))
-            side_slopes.append(-transformed_slope(supply, costs)[..., None] * torch.cat([own for _, own in margins]))
+            side_slopes.append(
+                -transformed_slope(supply, costs)[..., None] * torch.cat([margin_slope for _, margin_slope in margins])
+            )
         coefficients, errors = conditions.residuals(sides, self.weighting, self.given)
         micro = micro_residual(system)
         by_micro = micro_derivative(
@@ -167,8 +169,8 @@ class GMMObjective:
             surveys = list(surveyed(system))
             micro = micro if self.micro_weighting is None else micro @ self.micro_weighting
             by_part = micro @ micro_whitening(system.batch.micro) @ system.batch.micro.matrix
-            for each, own in zip(surveys, by_part.split([len(each.mean) for each in surveys]), strict=True):
-                total += self._implicit.survey_curvature(each, found.delta_slopes[each.system.batch.row], own)
+            for each, survey_parts in zip(surveys, by_part.split([len(each.mean) for each in surveys]), strict=True):
+                total += self._implicit.survey_curvature(each, found.delta_slopes[each.system.batch.row], survey_parts)
         return total
 
 

@@ -64,8 +64,8 @@ def _unexplained(
 ) -> Tensor:
     """``[N, J]``: the fixed effects and xi. ``source`` is each market's row in the fit's data, or minus one."""
     delta, xi = (
-        fitted.offered.double().masked_scatter(fitted.offered, torch.tensor(own.to_numpy()))
-        for _, own in fit.mean_utilities[["delta", "xi"]].items()
+        fitted.offered.double().masked_scatter(fitted.offered, torch.tensor(column.to_numpy()))
+        for _, column in fit.mean_utilities[["delta", "xi"]].items()
     )
     utility = xi[source] * (source >= 0)[:, None]
     if model.absorbed:
@@ -91,10 +91,12 @@ def _carried_effects(effects: Tensor, names: tuple[str, ...], data: MarketData, 
         wanted.append(torch.tensor(places))
     # Arbitrary effects go along, to show whether the fit's rows determine a new combination of levels.
     generator = torch.Generator().manual_seed(0)
-    trial = [torch.randn(int(own.max()) + 1, generator=generator, dtype=torch.float64) for own in fitted]
+    trial = [
+        torch.randn(int(level_codes.max()) + 1, generator=generator, dtype=torch.float64) for level_codes in fitted
+    ]
 
     def total(by_level: list[Tensor], levels: list[Tensor]) -> Tensor:
-        return torch.stack([values[own] for values, own in zip(by_level, levels, strict=True)]).sum(0)
+        return torch.stack([values[level_codes] for values, level_codes in zip(by_level, levels, strict=True)]).sum(0)
 
     absorber = Absorber(torch.ones(len(effects), dtype=torch.bool), fitted)
     found = total(absorber.solve(torch.stack([effects, total(trial, fitted)], 1))[1], wanted)
@@ -114,7 +116,7 @@ def _require_known(model: BLP, data: MarketData, fitted: MarketBatch, batch: Mar
         raise InputError(f"Market {markets(source < 0)} is not in the fit's data, so it has no market effect.")
     sold = fitted.offered.any(0)
     if "product" in model.absorbed and (unsold := batch.offered.any(0) & ~sold).any():
-        products = (model.products[own] for own in unsold.nonzero()[:, 0].tolist())
+        products = (model.products[place] for place in unsold.nonzero()[:, 0].tolist())
         raise InputError(f"Product {listing(products)} is in none of the fit's markets, so it has no effect.")
     other_rows = (batch.offered != fitted.offered[source]).any(1) & (source >= 0)
     if not data.has_product_ids and other_rows.any():

@@ -78,9 +78,9 @@ def first_stage(model: BLP, batch: MarketBatch, proxies: Tensor) -> dict[str, fl
     found = {}
     for index, name in enumerate(endogenous):
         others = torch.arange(len(endogenous)) != index
-        own = values[:, index] - values[:, others] @ (torch.linalg.pinv(fitted[:, others]) @ fitted[:, index])
-        explained = excluded.T @ own
-        noise = _root(excluded * (own - excluded @ explained)[:, None], batch, 0).square().sum()
+        residual = values[:, index] - values[:, others] @ (torch.linalg.pinv(fitted[:, others]) @ fitted[:, index])
+        explained = excluded.T @ residual
+        noise = _root(excluded * (residual - excluded @ explained)[:, None], batch, 0).square().sum()
         found[name] = float(explained.square().sum() / noise) * len(explained) / (len(explained) - int(others.sum()))
     return {name: value for name, value in found.items() if not math.isnan(value)}
 

@@ -52,9 +52,9 @@ def write_archive(folder: Path, content: dict[str, Any], version: str) -> None:
 def refuse_added_files(folder: Path) -> None:
     """Before a saved fit is replaced, make sure that nobody has put anything else in it."""
     with contextlib.suppress(OSError, json.JSONDecodeError, KeyError):
-        own = {INDEX, *json.loads((folder / INDEX).read_text(encoding="utf-8"))["files"]}
+        saved = {INDEX, *json.loads((folder / INDEX).read_text(encoding="utf-8"))["files"]}
         files = (path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*") if path.is_file())
-        if added := [name for name in files if name not in own]:
+        if added := [name for name in files if name not in saved]:
             raise InputError(f"{folder} holds other files ({listing(added)}). Give a new or empty folder.")
 
 
@@ -78,7 +78,7 @@ def read_archive(folder: Path) -> dict[str, Any]:
         intact = False
     present = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*") if path.is_file()}
     damaged = ([INDEX] if not intact else []) + [
-        name for name, own in files if name not in present or _checksum(present[name]) != own
+        name for name, checksum in files if name not in present or _checksum(present[name]) != checksum
     ]
     if damaged:
         raise InputError(f"The saved fit in {folder} is damaged: {damaged[0]} is truncated, changed or missing.")

@@ -18,8 +18,8 @@ def encode(value: Any, tensors: dict[str, Tensor]) -> Any:
         value = value.item()
     if isinstance(value, Tensor | np.ndarray):
         name = str(len(tensors))
-        own = value.detach().cpu() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
-        tensors[name] = own.clone(memory_format=torch.contiguous_format)
+        tensor = value.detach().cpu() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
+        tensors[name] = tensor.clone(memory_format=torch.contiguous_format)
         return {"$tensor": name}
     if isinstance(value, pd.DataFrame):
         columns = [_column(value.iloc[:, index]) for index in range(value.shape[1])]

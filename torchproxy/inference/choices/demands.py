@@ -180,7 +180,7 @@ class ChoiceDemands(Demands):
         nodes = self.nodes(level)
         self.level = level
         self.system = ChoiceSystem(self.model.specification, self._composite, nodes, self._batch)
-        self.finer_level = finer_level(lambda own: len(self.nodes(own)), level, len(nodes))
+        self.finer_level = finer_level(lambda candidate: len(self.nodes(candidate)), level, len(nodes))
         self.finer = replace(self.system, nodes=self.nodes(self.finer_level))
         self.work = _PRODUCTS_IN_A_PASS * len(self._batch) * self._batch.n_options * len(nodes)
 

@@ -71,8 +71,10 @@ class Denominators:
             for chunk in part.split(max(_CHUNK_VALUES // (len(system.nodes) * part.batch.n_options), 1)):
                 owners, weights = zip(*islice(waiting, len(chunk.batch)), strict=True)
                 moments = (factors[:, None] * chunk.kernel.table.to(rows)[:, None]).flatten(1, 2)
-                by_utility = torch.cat([own.to(rows) @ each.T for own, each in zip(weights, moments, strict=True)])
-                place = torch.repeat_interleave(torch.tensor([len(own) for own in owners]))
+                by_utility = torch.cat(
+                    [weight.to(rows) @ each.T for weight, each in zip(weights, moments, strict=True)]
+                )
+                place = torch.repeat_interleave(torch.tensor([len(owned) for owned in owners]))
                 directions = SlotDirections(chunk.with_batch(chunk.batch.rows(place).separately()))
                 columns = column[directions.positions]
                 slopes = directions.chain(by_utility.view(len(place), 1, len(factors), -1))[:, 0].mul_(columns >= 0)

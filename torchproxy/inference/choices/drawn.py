@@ -56,8 +56,11 @@ def choosing_again(system: ChoiceSystem, generator: torch.Generator) -> ChoiceBa
         # Adding its number to each cell's distribution function lets one search serve them all.
         cumulative = utility.softmax(1).cumsum(1).clamp(max=1) + torch.arange(len(some))[:, None]
         rows = order[slice(*torch.searchsorted(sorted_cell, torch.tensor([start, start + step])).tolist())]
-        own = cell[rows] - start
-        slot = torch.searchsorted(cumulative.flatten(), own + lots[rows], right=True) - own * cumulative.shape[1]
+        local_cell = cell[rows] - start
+        slot = (
+            torch.searchsorted(cumulative.flatten(), local_cell + lots[rows], right=True)
+            - local_cell * cumulative.shape[1]
+        )
         assert part.batch.slots is not None
-        chosen[rows] = part.batch.slots[own, slot.clamp(min=0).minimum(part.batch.set_sizes[own] - 1)]
+        chosen[rows] = part.batch.slots[local_cell, slot.clamp(min=0).minimum(part.batch.set_sizes[local_cell] - 1)]
     return batch.replace(chosen=chosen)

@@ -51,10 +51,10 @@ class HistoryEstimator(ChoiceEstimator):
             self._information += counted.information()
             names = [f"counted second choice {index + 1}" for index in range(len(counted.scores()))]
             self.units = self.units.append(pd.Index(names, name=self.units.name))
-        own = likelihood_system(self.system, demands.selector, demands.level)
-        self.simulated = self.simulated or own.nodes.simulated
+        likelihood = likelihood_system(self.system, demands.selector, demands.level)
+        self.simulated = self.simulated or likelihood.nodes.simulated
         self.solver = self._solver()
-        if not isinstance(own, AdaptiveSystem):  # People's own nodes give the score more digits.
+        if not isinstance(likelihood, AdaptiveSystem):  # People's own nodes give the score more digits.
             self.scores = StoredRows([people] if counted is None else [people, counted.scores()])
 
     @property

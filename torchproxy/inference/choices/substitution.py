@@ -232,5 +232,7 @@ class SubstitutionMean(CounterfactualMean):
 def _by_person(entries: tuple[Tensor, ...], start: int, stop: int, width: int) -> Tensor:
     """The rows from ``start`` to ``stop`` of a matrix that is given as entries sorted by person."""
     person, column, values = entries
-    own = slice(*torch.searchsorted(person, torch.tensor([start, stop])).tolist())
-    return values.new_zeros(stop - start, width).index_put_((person[own] - start, column[own]), values[own], True)
+    rows_in_block = slice(*torch.searchsorted(person, torch.tensor([start, stop])).tolist())
+    return values.new_zeros(stop - start, width).index_put_(
+        (person[rows_in_block] - start, column[rows_in_block]), values[rows_in_block], True
+    )

@@ -102,7 +102,7 @@ def choice_variance_score(
     clusters = demands.clusters
     exposure = demands.exposure[system.batch.person]
     evened = system.with_batch(system.batch.replace(weight=system.batch.weight * exposure))
-    own, slope = _scores_and_slope(evened, attributes, basis @ whitening)
+    person_scores, slope = _scores_and_slope(evened, attributes, basis @ whitening)
     directions = Directions(system, basis)
     counted = None if system.batch.counts is None else CountedTerm(system, directions)
     variance = 0.0
@@ -113,13 +113,13 @@ def choice_variance_score(
         slope -= (cell_scores.T * expected) @ cells
         cells += cell_scores @ slope
         variance = (cells.T * expected) @ cells  # type: ignore[assignment]
-    rows = own + scores.product(whitening @ slope)[: len(own)]
+    rows = person_scores + scores.product(whitening @ slope)[: len(person_scores)]
     if clusters is not None:
         rows = rows.new_zeros(int(clusters.max()) + 1, rows.shape[1]).index_add_(0, clusters, rows)
     if counted is not None:
         rows = torch.cat([rows, cells.repeat_interleave(counted.counts.flatten().long(), 0)])
     start = 0
-    per_node = max(own.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2)
+    per_node = max(person_scores.shape[1] // 2, width, system.batch.repeated * len(whitening) // 2)
     parts = chunks(system, per_node, len(attributes) * len(whitening) // 2)
     for part in tracked("variance", parts, len(system.batch), lambda part: len(part.batch)):
         likelihood = likelihood_along(part, directions)
@@ -134,7 +134,7 @@ def choice_variance_score(
             * torch.where(probabilities > TINY, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
         ).flatten(0, 1)
         variance += scaled.T @ scaled  # type: ignore[assignment]
-    require_unexplained(torch.as_tensor(variance), own)
+    require_unexplained(torch.as_tensor(variance), person_scores)
     return VarianceScore(rows.sum(0), torch.as_tensor(variance), rows.T @ rows)
 
 

@@ -268,7 +268,7 @@ def _survey_by_variance(each: Surveyed, attributes: Tensor) -> Tensor:
     parts = each.to_first_order(system.with_delta(system.delta + attributes[:-1] @ step + shift))
     by_variance = _delta_by_variance(system, attributes).flatten(0, 1)
     return torch.stack(
-        [hessian(own, step)[first, second] / 2 + gradient(own, shift).flatten() @ by_variance for own in parts]
+        [hessian(part, step)[first, second] / 2 + gradient(part, shift).flatten() @ by_variance for part in parts]
     )
 
 

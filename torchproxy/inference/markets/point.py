@@ -120,8 +120,10 @@ class MarketPoint:
         inside = batch.variables[:, :-1].clone()
         regressors = torch.cat(self._exogenous, 2)
         inside[..., columns] = expected_values(inside[..., columns], regressors, batch, effects, method)
-        for name, own in settings.expected.items():
-            given = batch.shares.masked_scatter(batch.offered, torch.tensor(data.to_frame([own])[own].to_numpy()))
+        for name, expected in settings.expected.items():
+            given = batch.shares.masked_scatter(
+                batch.offered, torch.tensor(data.to_frame([expected])[expected].to_numpy())
+            )
             inside = spec.terms.replaced(inside, batch.offered, spec.columns.index(name), given)
         return torch.cat([inside, batch.variables[:, -1:]], 1)
 
@@ -168,7 +170,7 @@ class MarketPoint:
     def within(self, stacked: Tensor) -> Tensor:
         """``[N, stacked, C]`` values, less each equation's effects."""
         parts = stacked.chunk(len(self._absorbers), 1)
-        return torch.cat([absorb(own) for absorb, own in zip(self._absorbers, parts, strict=True)], 1)
+        return torch.cat([absorb(part) for absorb, part in zip(self._absorbers, parts, strict=True)], 1)
 
     def by_row(self, instruments: Tensor) -> Tensor:
         """``[N, J, L]`` moments from stacked instruments, inflated for their variance."""

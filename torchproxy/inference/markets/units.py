@@ -26,8 +26,8 @@ class Units:
         offered = self.batch.offered
         if clusters is None:
             return None
-        own = clusters.gather(1, offered.int().argmax(1, keepdim=True))
-        return own[:, 0] if ((clusters == own) | ~offered).all() else None
+        by_market = clusters.gather(1, offered.int().argmax(1, keepdim=True))
+        return by_market[:, 0] if ((clusters == by_market) | ~offered).all() else None
 
     @property
     def are_rows(self) -> bool:

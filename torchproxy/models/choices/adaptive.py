@@ -59,9 +59,11 @@ class AdaptiveSystem(ChoiceSystem):
     def split(self, rows: int) -> Iterator[Self]:
         start = 0
         for batch in self.batch.chunks(rows):
-            own = slice(start, start + batch.n_people)
-            yield replace(self, batch=batch, centre=self.centre[own], root=self.root[own], shifts=self.shifts[own])
-            start = own.stop
+            people = slice(start, start + batch.n_people)
+            yield replace(
+                self, batch=batch, centre=self.centre[people], root=self.root[people], shifts=self.shifts[people]
+            )
+            start = people.stop
 
     def sample(self) -> Self:
         return next(self.split(1))

@@ -146,13 +146,13 @@ def chain(by_utility: Tensor, terms: list[Term]) -> Tensor:
     """``[N, V, F]`` derivatives along the terms' directions, from ``[N, G, V, O]`` derivatives in utility."""
     blocks = []
     for term in terms:
-        own = by_utility[:, term.group]
+        of_group = by_utility[:, term.group]
         if term.pooled:
-            blocks.append((own.flatten(0, 1) @ term.features[:, 0].T).unflatten(0, own.shape[:2]))
-        elif own.shape[1] * len(term.index) <= _THIN:
-            blocks.append((own * term.features[:, :, None]).sum(3).permute(1, 2, 0))
+            blocks.append((of_group.flatten(0, 1) @ term.features[:, 0].T).unflatten(0, of_group.shape[:2]))
+        elif of_group.shape[1] * len(term.index) <= _THIN:
+            blocks.append((of_group * term.features[:, :, None]).sum(3).permute(1, 2, 0))
         else:
-            blocks.append(own @ term.features.permute(1, 2, 0))
+            blocks.append(of_group @ term.features.permute(1, 2, 0))
     return torch.cat(blocks, 2)
 
 

@@ -45,11 +45,11 @@ def posteriors(system: ChoiceSystem) -> Iterator[Posterior]:
         rows = 0
         for chunk in centred.split(max(_CHUNK_MULTIPLE * chunk_budget(frame.device) // (widest * nodes), 1)):
             advance()
-            own = taken[rows : rows + len(chunk.batch)]
+            chunk_taken = taken[rows : rows + len(chunk.batch)]
             points, log_weights = chunk.placed
-            log_likelihood = chunk.batch.sum_by_person(_log_likelihood(chunk, points.mT, own))
+            log_likelihood = chunk.batch.sum_by_person(_log_likelihood(chunk, points.mT, chunk_taken))
             yield Posterior(slice(start, start + len(points)), points.mT, (log_likelihood + log_weights).softmax(1))
-            rows += len(own)
+            rows += len(chunk_taken)
             start += len(points)
 
 

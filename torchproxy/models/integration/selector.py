@@ -96,7 +96,7 @@ class RuleSelector:
 
     def finer(self, composite: Composite, level: int, used: int, mirrored: bool = True) -> tuple[int, Nodes]:
         """The level and the rule against which to check one of ``used`` nodes at ``level``."""
-        finer = finer_level(lambda own: len(self.nodes(composite, own, mirrored)), level, used)
+        finer = finer_level(lambda candidate: len(self.nodes(composite, candidate, mirrored)), level, used)
         return finer, self.nodes(composite, finer, mirrored)
 
     def nodes(self, composite: Composite, level: int, mirrored: bool = True) -> Nodes:

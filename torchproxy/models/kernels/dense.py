@@ -226,9 +226,9 @@ class FactoredKernel(Kernel):
         scaled = (_times(self._over_denominator(weights), self._inverse)).permute(1, 2, 0)
         pairs = zip(scaled, a.mT.contiguous(), strict=True)
         if len(b) < b.shape[1]:  # Expand over the shorter of nodes and options.
-            sums = torch.stack([((rows[:, None] * own) @ own.T).flatten(1) for rows, own in pairs])
+            sums = torch.stack([((rows[:, None] * block) @ block.T).flatten(1) for rows, block in pairs])
         else:
-            sums = torch.stack([rows @ (own[:, None] * own).flatten(0, 1).T for rows, own in pairs])
+            sums = torch.stack([rows @ (block[:, None] * block).flatten(0, 1).T for rows, block in pairs])
         return (factors @ (sums * (b[:, :, None] * b[:, None]).flatten(1)).flatten(0, 1)).unflatten(1, (b.shape[1], -1))
 
     def project(self, features: Tensor, scale: Tensor | None = None) -> Tensor:

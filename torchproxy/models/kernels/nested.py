@@ -86,9 +86,9 @@ class NestedKernel(Kernel):
 
     def log_slopes(self, option: Tensor) -> Tensor:
         """``[N, O, Q]``: the derivatives of the log-probability of each row's ``option`` in the utilities."""
-        own = (torch.arange(self.nest.shape[1], device=option.device) == option[:, None])[..., None]
+        is_own = (torch.arange(self.nest.shape[1], device=option.device) == option[:, None])[..., None]
         same = (self.nest == self.nest.gather(1, option[:, None]))[..., None]
-        return self.stretch * own - (self.stretch - 1) * same * self.log_within.exp() - self.table
+        return self.stretch * is_own - (self.stretch - 1) * same * self.log_within.exp() - self.table
 
     def slopes(self, weights: Tensor) -> Tensor:
         """``[N, O, O]``: ``sum_q weights[n, m, q] dp_o / du_m``, from the Hessian of ``G``.
@@ -97,8 +97,8 @@ class NestedKernel(Kernel):
         """
         weighted = self.table * weights
         same = (self.nest[:, :, None] == self.nest[:, None]) * (self.stretch - 1)
-        own = (weighted * self.stretch).sum(2).diag_embed()
-        return own - same * (self.log_within.exp() @ weighted.mT) - self.table @ weighted.mT
+        diagonal = (weighted * self.stretch).sum(2).diag_embed()
+        return diagonal - same * (self.log_within.exp() @ weighted.mT) - self.table @ weighted.mT
 
     def log_derivatives(self, attributes: Tensor) -> tuple[Tensor, Tensor]:
         """Of ``log p`` along ``[O, d]`` attributes: ``[d, N, O, Q]``, and ``[pairs, N, O, Q]`` for ``a <= b``."""

@@ -29,8 +29,8 @@ class Absorber:
 
     def __init__(self, offered: Tensor, groups: Sequence[Tensor]) -> None:
         self._offered = offered
-        self._codes = [own[offered] for own in groups]
-        self._counts = [own.bincount().clamp(min=1)[:, None].double() for own in self._codes]
+        self._codes = [labels[offered] for labels in groups]
+        self._counts = [codes.bincount().clamp(min=1)[:, None].double() for codes in self._codes]
         self._order = sorted(range(len(groups)), key=lambda index: -len(self._counts[index]))
 
     @classmethod
@@ -59,7 +59,7 @@ class Absorber:
         rows = int(self._offered.sum())
         counted: list[Tensor] = []
         for codes in (self._codes[index] for index in self._order):
-            if not is_within(codes, clusters[self._offered]) and not any(is_within(own, codes) for own in counted):
+            if not is_within(codes, clusters[self._offered]) and not any(is_within(finer, codes) for finer in counted):
                 counted.append(codes)
         alone = max((int((codes.bincount() == 1).sum()) for codes in counted), default=0)
         lost = (sum(len(codes.unique()) for codes in counted) - alone) / max(rows - alone, 1)
@@ -84,7 +84,7 @@ class Absorber:
         before = torch.ones_like(squares)
         for _ in range(_MOST_STEPS):
             means = {index: self._means(index, residual) for index in others}
-            length = torch.stack([(own.square() * self._counts[index]).sum(0) for index, own in means.items()]).sum(0)
+            length = torch.stack([(mean.square() * self._counts[index]).sum(0) for index, mean in means.items()]).sum(0)
             active = length > _TOLERANCE**2 * squares
             if not active.any():
                 return residual

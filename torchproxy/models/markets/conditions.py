@@ -42,7 +42,7 @@ class Conditions:
 
         ``values`` has each equation's left side. Where ``given`` is not NaN, it has the coefficient to use.
         """
-        targets = [each.target(own) for each, own in zip(self.equations, values, strict=True)]
+        targets = [each.target(side_values) for each, side_values in zip(self.equations, values, strict=True)]
         given = weighting.new_full((len(self.names),), torch.nan) if given is None else given
         free = given.isnan()
         known = given.nan_to_num()
@@ -52,21 +52,23 @@ class Conditions:
         parts = zip(
             self.equations, targets, coefficients.split([len(each.names) for each in self.equations]), strict=True
         )
-        return coefficients, [target - each.regressors @ own for each, target, own in parts]
+        return coefficients, [target - each.regressors @ side_coefficients for each, target, side_coefficients in parts]
 
     def totals(self, residuals: list[Tensor]) -> Tensor:
         """``[L]``."""
-        return torch.cat([each.instruments.T @ own for each, own in zip(self.equations, residuals, strict=True)])
+        return torch.cat(
+            [each.instruments.T @ residual for each, residual in zip(self.equations, residuals, strict=True)]
+        )
 
     def moments(self, values: list[Tensor]) -> Tensor:
         """``[L, F]``, from each equation's ``[N, J, F]`` values."""
-        return torch.cat([each.moments(own) for each, own in zip(self.equations, values, strict=True)])
+        return torch.cat([each.moments(side_values) for each, side_values in zip(self.equations, values, strict=True)])
 
     def by_row(self, residuals: list[Tensor]) -> Tensor:
         """``[N, J, L]``. A row has both equations' moments, so their covariance counts."""
-        return torch.cat([each.by_row(own) for each, own in zip(self.equations, residuals, strict=True)], 2)
+        return torch.cat([each.by_row(residual) for each, residual in zip(self.equations, residuals, strict=True)], 2)
 
     def pulls(self, multipliers: Tensor) -> list[Tensor]:
         """Each equation's ``[N, J]`` derivative of ``multipliers @ totals``."""
         parts = zip(self.equations, multipliers.split(self.sizes), strict=True)
-        return [(each.instruments @ own).view(each.shape) for each, own in parts]
+        return [(each.instruments @ weighted).view(each.shape) for each, weighted in parts]

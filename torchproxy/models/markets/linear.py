@@ -165,7 +165,9 @@ class DemandEquation(Equation):
         if spec.nests is not None:
             within = shares_within_nests(system)
             estimates = self._two_stage(logit, torch.cat([raw, within], 2))[0][len(used) :].clamp(*_FIRST_RHO).tolist()
-            rho = {name: spec.held.get(name, own) for name, own in zip(spec.nests.names, estimates, strict=True)}
+            rho = {
+                name: spec.held.get(name, estimate) for name, estimate in zip(spec.nests.names, estimates, strict=True)
+            }
             logit = logit - within @ within.new_tensor(list(rho.values()))
         coefficients, residual = self._two_stage(logit, raw)
         self.logit = dict(zip(used, coefficients.tolist(), strict=True)) | rho

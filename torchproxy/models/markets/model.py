@@ -114,7 +114,7 @@ class BLP(DemandModel):
         self._prices_by_default = endogenous is None
         words = dict.fromkeys(word for name in spec.columns for word in (name, *re.findall(r"\w+", name)))
         self.endogenous = self._prices(words) if endogenous is None else names(endogenous, "endogenous")
-        unseen = (name for name in self.endogenous if not any(name in own for own in spec.columns))
+        unseen = (name for name in self.endogenous if not any(name in column for column in spec.columns))
         require_among(unseen, "endogenous", spec.columns, "variables or attributes")
 
     @staticmethod
@@ -139,10 +139,10 @@ class BLP(DemandModel):
         else:  # An endogenous category has become its levels.
             levels = written_out(entries, table, constant=False)
             listed = (
-                own
+                level
                 for name in self.endogenous
-                for own in levels.get(name, [name])
-                if own in columns or name not in levels
+                for level in levels.get(name, [name])
+                if level in columns or name not in levels
             )
             self.endogenous = tuple(dict.fromkeys(listed))
         require_among(self.endogenous, "endogenous", columns, "variables, attributes or their terms")
@@ -156,8 +156,8 @@ class BLP(DemandModel):
     def endogenous_columns(self) -> list[int]:
         """The positions of ``endogenous``, and of their terms."""
         spec = self.specification
-        own = [column for column, name in enumerate(spec.columns) if name in self.endogenous]
-        return sorted({*own, *(each.column for column in own for each in spec.terms.using(column))})
+        named = [column for column, name in enumerate(spec.columns) if name in self.endogenous]
+        return sorted({*named, *(each.column for column in named for each in spec.terms.using(column))})
 
     @property
     def endogenous_names(self) -> list[str]:
@@ -172,17 +172,22 @@ class BLP(DemandModel):
     def arguments(self) -> dict[str, Any]:
         shared = ("products", "variables", "random", "rank", "covariance", "random_covariance", "attributes")
         terms = {name: getattr(self.specification, name) for name in (*shared, "demographics", "interactions")}
-        terms |= {name: dict(own) for name in ("lognormal", "fixed") if (own := getattr(self.specification, name))}
+        terms |= {name: dict(given) for name in ("lognormal", "fixed") if (given := getattr(self.specification, name))}
         if self.specification.nests is not None:
             terms |= self.specification.nests.arguments(self.products)
         terms |= {"effects": self.absorbed, "endogenous": self.endogenous, "integration": self.integration}
         return terms | self._supply_arguments()
 
     def _supply_arguments(self) -> dict[str, Any]:
-        own = self.specification.supply
-        if own is None:
+        supply = self.specification.supply
+        if supply is None:
             return {}
-        return {"costs": own.variables, "log_costs": own.log, "cost_effects": own.effects, "cost_floor": own.floor}
+        return {
+            "costs": supply.variables,
+            "log_costs": supply.log,
+            "cost_effects": supply.effects,
+            "cost_floor": supply.floor,
+        }
 
     def forward(self, batch: MarketBatch, proxies: Tensor | None = None) -> Tensor:
         """The ``[N, J]`` mean utilities that give the observed shares; zero where a product is not offered.
@@ -201,7 +206,9 @@ class BLP(DemandModel):
             proxies: ``[J, r]``, in the order of ``products``. None at rank 0.
         """
         terms = (name for name in self.columns if name not in self.endogenous and looks_like_a_term(name))
-        if not self.specification.is_bound and any(own in name for name in terms for own in self.endogenous):
+        if not self.specification.is_bound and any(
+            endogenous in name for name in terms for endogenous in self.endogenous
+        ):
             raise InputError("The model does not yet know which terms are endogenous. Use model.for_data(data).")
         if not self.specification.is_bound and self.specification.supply is not None:
             raise InputError("A supply side must first read its columns. Use model.for_data(data).")
@@ -264,8 +271,10 @@ def _bound_supply(spec: Specification, data: MarketData) -> Supply:
     effects = _named_effects(supply.effects, data)
     if "product" in effects and not data.has_product_ids:
         raise InputError("Product effects in costs need product ids. Give product= to from_long, or cost_effects=[].")
-    variables = tuple(name for own in written_out(supply.variables, table, bool(effects)).values() for name in own)
-    if outcomes := {own for own in table.sources(variables) if is_price(own) or own == data.share_column}:
+    variables = tuple(
+        name for written in written_out(supply.variables, table, bool(effects)).values() for name in written
+    )
+    if outcomes := {source for source in table.sources(variables) if is_price(source) or source == data.share_column}:
         raise InputError(f"Marginal costs are constant and exogenous, so costs cannot use {listing(sorted(outcomes))}.")
     prices = table.numbers(spec.columns[price_column(spec)])
     floor = _FLOOR * float(np.abs(prices).mean()) if supply.log and supply.floor is None else supply.floor
@@ -277,11 +286,11 @@ def _named_effects(effects: tuple[str, ...], data: MarketData) -> tuple[str, ...
     built_in = {name: data.groups(name) for name in ("product", "market")[not data.has_product_ids :]}
     named = []
     for effect in effects:
-        own = data.groups(effect)
-        levels = own.max() + 1
+        labels = data.groups(effect)
+        levels = labels.max() + 1
         found = {}
         for name, other in built_in.items():
-            if len(np.unique(own * (other.max() + 1) + other)) == levels:
+            if len(np.unique(labels * (other.max() + 1) + other)) == levels:
                 found[name] = levels == other.max() + 1
         same = [name for name, is_same in found.items() if is_same]
         named += [effect] if effect in built_in else same[:1] or [effect, *(["product"] if "product" in found else [])]
