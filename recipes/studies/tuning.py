@@ -85,7 +85,8 @@ def show_tables(table: pd.DataFrame) -> None:
             coverage[key] = {f"Tuned, error {level:g}": tuned["coverage"].get(level) for level in LEVELS}
             if LEVELS[-1] in tuned.index:
                 frozen, worst = (table.loc[study, own, LEVELS[-1]] for own in (f"{target}, frozen", target))
-                coverage[key][f"Frozen, error {LEVELS[-1]:g}"] = frozen["coverage"]
+                replicated = study in ("paper", "cereal")  # The paper's own studies have more replications of these.
+                coverage[key][f"Frozen, error {LEVELS[-1]:g}"] = None if replicated else frozen["coverage"]
                 errors[key] = {
                     "Plain logit": logit,
                     "Frozen": frozen["naive rmse"],
