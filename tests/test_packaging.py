@@ -13,6 +13,8 @@ import pytest
 
 import torchproxy as tp
 
+pytestmark = pytest.mark.heavy
+
 ROOT = Path(__file__).parents[1]
 
 

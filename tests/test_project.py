@@ -44,6 +44,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda page: page.name
 )
@@ -55,6 +56,7 @@ def test_the_examples_run(page, capsys, tmp_path, monkeypatch, real_file):
     assert "print" not in examples(page)[0] or capsys.readouterr().out
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:Of the 1.* lines in sales.csv")
 def test_the_tutorial_works_as_typed_and_finds_the_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -157,9 +159,8 @@ def test_the_config_page_names_every_key():
     built_ins = config.COUNTERFACTUALS.values()
     arguments = {name for each in (*readers, *built_ins) for name in inspect.signature(each).parameters}
     text = (ROOT / "docs" / "command-line.md").read_text() + f" `{' '.join(arguments)}`"
-    sections = [
-        value for value in vars(config).values() if dataclasses.is_dataclass(value) and value is not config.Config
-    ]
+    others = (config.Config, config.File, config.Reprice)  # Nobody types their fields as a section's keys.
+    sections = [value for value in vars(config).values() if dataclasses.is_dataclass(value) and value not in others]
     keys = {field.name for section in sections for field in dataclasses.fields(section)}
     assert len(keys) > 60 and not keys - set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", text))))
 

@@ -19,6 +19,8 @@ from torchproxy.cli.main import main
 from torchproxy.cli.wording import for_the_command_line
 from torchproxy.estimation.estimator import Estimator
 
+pytestmark = pytest.mark.heavy
+
 
 @pytest.fixture
 def here(tmp_path, monkeypatch):
@@ -56,7 +58,7 @@ def test_one_workbook_of_purchases_offers_and_products_runs_and_predicts(here, c
     config = drafted(here, "shop.xlsx")
     assert (config.data.sheet, config.data.offers_sheet, config.proxies.sheet) == ("Till", "Shelf", "Range")
     assert (config.data.on, config.data.panel) == (KEYS, "household") and "the sheet 'About'" in config.text
-    assert "2,400 rows, and about 13 parameters at rank 1" in capsys.readouterr().out
+    assert "4 products on offer a choice, and about 13 parameters at rank 1" in capsys.readouterr().out
     assert main(["run", "config.yaml", "--out", "out"]) == 0
     data = tp.ChoiceData.from_purchases(purchases, offers, "sku", KEYS, panel="household")
     expected = tp.fit(

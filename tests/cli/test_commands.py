@@ -11,6 +11,8 @@ from tests.economies import PROXIES
 from torchproxy.cli.config import read_config
 from torchproxy.cli.main import main
 
+pytestmark = pytest.mark.heavy
+
 
 @pytest.fixture
 def here(tmp_path, monkeypatch, table):

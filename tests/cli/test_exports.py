@@ -20,7 +20,7 @@ from torchproxy.cli.main import main
 from torchproxy.evaluation import decisions
 from torchproxy.evaluation.shop import Shop
 
-pytestmark = pytest.mark.filterwarnings("default::torchproxy.errors.TorchproxyWarning")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("default::torchproxy.errors.TorchproxyWarning")]
 
 SHOP = tp.datasets.simulate_sales(n_products=24, n_households=150, purchases=12, weeks=8, seed=3)
 PRODUCTS = SHOP.products[:-1]

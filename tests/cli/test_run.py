@@ -15,6 +15,8 @@ from tests.markets.test_pyblp_features import economy
 from torchproxy.cli.config import read_config
 from torchproxy.cli.main import main
 
+pytestmark = pytest.mark.heavy
+
 ROOT = Path(__file__).parents[2]
 CONFIG = """
 data: {choices: choices.csv, id: choice_id, product: product_id, choice: choice, outside_option: false}

@@ -118,6 +118,7 @@ def welfare(drawn):
     yield tp.SurplusChange(tp.Scenario(add={"price": 0.4}, products=named(drawn, "ac"))), area
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW)])
 def test_counterfactuals_equal_predictions_on_an_edited_table(seed):
     drawn = draw(seed)
@@ -135,6 +136,7 @@ def test_counterfactuals_equal_predictions_on_an_edited_table(seed):
     assert compared >= 7
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:Some products' implied marginal costs")
 @pytest.mark.parametrize("seed", [*range(8), *range(WITH_NESTS, WITH_NESTS + 6)])
 def test_no_firm_gains_by_moving_from_the_equilibrium_prices(seed):

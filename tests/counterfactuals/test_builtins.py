@@ -91,6 +91,7 @@ def test_built_in_matches_its_definition(economy, name):
     )
 
 
+@pytest.mark.heavy
 def test_markups_and_merger_prices_match_a_root_finder_and_finite_differences(economy):
     fit, paper = economy
     before, after = (np.array([[a == b for a in firms] for b in firms]) for firms in ("XXYYZWV", "XXXXZWV"))

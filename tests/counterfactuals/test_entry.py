@@ -75,6 +75,7 @@ def market():
     return fit, proxies[300:], prices[300:], (weights / (weights + totals)).mean(0)[300:]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("priced", [False, True])
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_a_predicted_shares_range_covers_the_true_share(market, priced, level):

@@ -262,12 +262,16 @@ def test_shares_of_the_category_get_a_warning():
 
 
 @pytest.mark.parametrize(
-    ("column", "role"),
-    [("Respondent ID", "panel"), ("survey_weight", "weight"), ("Cluster", "cluster"), ("nest", None)],
+    ("column", "role"), [("Respondent ID", "panel"), ("survey_weight", "weight"), ("Cluster", "cluster")]
 )
 def test_a_column_with_a_role_that_is_not_used_gets_a_warning(table, column, role):
     table[column] = table["choice_id"] // 4 + 1
-    with pytest.warns(tp.TorchproxyWarning, match=f"Column '{column}' .*{role or 'has none'}"):
+    with pytest.warns(tp.TorchproxyWarning, match=f"Column '{column}' .*{role}"):
         tp.ChoiceData.from_long(table)
-    if role is not None:
-        assert len(tp.ChoiceData.from_long(table, **{role: column})) == 2000
+    assert len(tp.ChoiceData.from_long(table, **{role: column})) == 2000
+
+
+def test_a_column_of_nests_gets_a_warning_from_a_fit_that_has_none(table):
+    data = tp.ChoiceData.from_long(table.assign(nest=table["product_id"] == table["product_id"].iloc[0]))
+    with pytest.warns(tp.TorchproxyWarning, match="Column 'nest' .*has none"):
+        tp.fit(tp.MixedLogit(data.products, ["price"]), data)

@@ -162,6 +162,7 @@ def test_an_overlong_text_is_refused(encoder):
 labels = st.text(st.characters(categories=["L", "N", "P", "S"], max_codepoint=0x17F), min_size=1, max_size=6)
 
 
+@pytest.mark.heavy
 @settings(SEEDED, max_examples=150)
 @given(
     rows=st.dictionaries(labels, st.floats(-1e9, 1e9), min_size=1, max_size=6),
@@ -204,6 +205,7 @@ def second_choices_of(table, proxies):
     return tp.correct(fit, tp.SecondChoice()).to_frame().set_index(["from_product", "to_product"])
 
 
+@pytest.mark.heavy
 @settings(SEEDED, max_examples=12)
 @given(
     seed=st.integers(0, 1000),

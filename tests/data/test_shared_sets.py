@@ -93,6 +93,7 @@ def test_small_chunks_change_nothing(monkeypatch):
     assert_allclose(value_and_gradient(model, data.batch(model)), expected, atol=1e-9)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", ["exact", "regularised"])
 @pytest.mark.parametrize(("name", "outside"), [("demographics", True), ("a term of both tables", False)])
 def test_fits_and_corrected_counterfactuals_are_those_of_the_long_table(name, outside, method):

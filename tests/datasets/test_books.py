@@ -11,6 +11,7 @@ import torchproxy as tp
 from torchproxy.datasets.files import fetch
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("name", "log_likelihood", "hits", "rmse", "lm1", "dim"),
     [

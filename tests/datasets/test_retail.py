@@ -9,6 +9,7 @@ def retail(real_file):
     return tp.datasets.load_retail()
 
 
+@pytest.mark.heavy
 def test_the_log_has_its_published_size_and_names(retail):
     assert len(retail.lines) == 541_909 and str(retail.lines["InvoiceDate"].min()) == "2010-12-01 08:26:00"
     assert (retail.data.n_people, len(retail.data.products)) == (4334, 3659) and not retail.purchases.duplicated().any()

@@ -4,6 +4,7 @@ import pytest
 import torchproxy as tp
 
 
+@pytest.mark.heavy
 def test_the_shops_truth_predicts_its_own_simulated_second_choices():
     shop = tp.datasets.simulate_shop(n_products=6, n_consumers=40_000, shelf=4)
     scores = tp.hit_rate(tp.correct(shop.true_fit(), tp.SecondChoice(aggregate=True)), shop.second_choices)

@@ -28,6 +28,7 @@ def test_people_choose_what_they_rated_highest_and_none_is_in_both_parts(real_fi
     assert torch.equal(held_out.available.sum(1), torch.tensor([8, 7]).repeat(500))
 
 
+@pytest.mark.heavy
 def test_the_simulated_catalogue_follows_its_true_parameters():
     drawn = tp.datasets.simulate_catalogue(30, 3000, choices=4, shelf=5, rank=2, held_out=2)
     model = tp.MixedLogit(drawn.products, ["price"], rank=2, integration=tp.Integration(order=10))

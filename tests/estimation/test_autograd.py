@@ -20,6 +20,7 @@ def agree(found, exact, estimates=0.01, errors=0.01):
     assert_allclose(found["se"], exact["se"], rtol=errors)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", VARIANTS)
 def test_it_finds_the_exact_methods_estimates_and_standard_errors(name):
     rule = {} if name == "sobol" else {"integration": tp.Integration(order=5)}
@@ -30,6 +31,7 @@ def test_it_finds_the_exact_methods_estimates_and_standard_errors(name):
     agree(found, exact, 0.05, 0.02)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("counted", [False, True])
 def test_with_second_choices_and_a_refined_rule_too(counted):
     table = simulate(600)
@@ -69,6 +71,7 @@ def test_the_scores_squares_give_the_hessians_standard_errors_in_a_large_sample(
     assert np.abs(ratios - 1).max() < 0.08 and abs(ratios.mean() - 1) < 0.02 and (ratios != 1).all()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("panel", [None, "person"])
 def test_with_few_people_drawn_choices_give_the_hessians_standard_errors(panel, monkeypatch):
     drawn = tp.datasets.simulate_catalogue(16, 200, choices=8, shelf=4, rank=1, held_out=1)
@@ -161,6 +164,7 @@ class Ridge(tp.MixedLogit):
         return super().loss(batch, proxies) + self.strength * self.coefficients.square().sum()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("strength", [500.0, 1e6])
 def test_a_subclasss_loss_is_what_is_minimised(table, strength, tmp_path, monkeypatch):
     monkeypatch.setattr(Ridge, "strength", strength)

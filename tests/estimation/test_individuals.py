@@ -15,6 +15,7 @@ def normal_points(dimensions, power):
     return ndtri(qmc.Sobol(dimensions, seed=0).random_base2(power))
 
 
+@pytest.mark.heavy
 def test_on_the_electricity_data_they_match_the_slow_formula(real_file):
     table, names = pd.read_csv(real_file("choice/electricity_long.csv")), ["pf", "cl", "loc", "wk", "tod", "seas"]
     data = tp.ChoiceData.from_long(table, "chid", "alt", panel="id")

@@ -15,7 +15,7 @@ from tests.oracle import jacobian
 from torchproxy import progress
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.fit import problem
-from torchproxy.models.choices import centred
+from torchproxy.models.choices import adaptive
 
 
 def on_a_grid(fit, name, others=()):
@@ -89,7 +89,7 @@ PANELS = {
 
 @pytest.mark.parametrize("name", PANELS)
 def test_peoples_own_nodes_give_the_shared_rules_likelihood_and_their_own_derivatives(name, monkeypatch):
-    monkeypatch.setattr(centred, "_MANY_NODES", 0)
+    monkeypatch.setattr(adaptive, "_MANY_NODES", 0)
     data = tp.ChoiceData.from_long(simulate(40, tasks=6, outside=True), outside_option=True, panel="person")
     model = tp.MixedLogit(data.products, ["price", "promo"], rank=2, **PANELS[name])
     model.random_scale.data *= 1e-4 if "collapsed" in name else 0.7
@@ -98,7 +98,7 @@ def test_peoples_own_nodes_give_the_shared_rules_likelihood_and_their_own_deriva
     own = task.objective.with_rule(task.selector, position, 5)
     rule = tp.Integration(order=17).nodes([1.0], [1.0, 1.0], 2)
     shared = Objective(
-        centred.ChoiceSystem(model.specification, own.system.composite, rule, own.system.batch),
+        adaptive.ChoiceSystem(model.specification, own.system.composite, rule, own.system.batch),
         own.basis,
         own.transform,
         own.offset,

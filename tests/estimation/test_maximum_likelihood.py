@@ -26,6 +26,7 @@ def test_the_truth_is_recovered():
     assert ((table["estimate"] - truth).abs() < 3.5 * table["se"]).all() and (table["se"] < 0.12).all()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_variant_reaches_a_maximum_of_the_modules_own_loss(name):
     _, data, model, proxies = build(name, 900)

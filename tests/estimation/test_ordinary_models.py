@@ -194,6 +194,7 @@ def test_ranks_given_as_choices_get_advice():
         tp.ChoiceData.from_long(ranked(3, 3).assign(choice=[3, 1, 2] * 400))
 
 
+@pytest.mark.heavy
 def test_xlogit_without_intercepts_and_with_addit_is_imported_as_it_is(real_file):
     table = pd.read_csv(real_file("choice/fishing_long.csv")).assign(
         w=lambda t: t["id"] % 3, bonus=lambda t: t["catch"] / 2

@@ -74,6 +74,7 @@ KINDS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_fit_comes_back_identical(kind, tmp_path):
     fit = KINDS[kind]()
@@ -91,6 +92,7 @@ def test_saved_files_are_as_readable_as_any_other_file(fitted, tmp_path):
     assert {path.stat().st_mode for path in (tmp_path / "fit").iterdir()} == {(tmp_path / "plain").stat().st_mode}
 
 
+@pytest.mark.heavy
 def test_a_new_process_gets_identical_results(fitted, tmp_path):
     fitted.save(tmp_path / "fit")
     script = (
@@ -102,6 +104,7 @@ def test_a_new_process_gets_identical_results(fitted, tmp_path):
     assert printed.stdout.strip() == tp.correct(fitted, tp.SecondChoice()).to_frame().to_csv().strip()
 
 
+@pytest.mark.heavy
 def test_a_tuned_text_encoder_embeds_new_products_after_loading(shop, encoder, tmp_path):
     tuning = tp.Tuning("lora", head="mlp", folds=0, max_epochs=2)
     fit = tp.finetune(
@@ -132,6 +135,7 @@ def test_the_weights_of_a_users_module_survive_without_its_class(shop, tmp_path)
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*/*/fit")), ids=lambda path: "/".join(path.parts[-3:-1]))
 def test_what_earlier_releases_saved_still_opens(folder):
     fit, expected = tp.load(folder), pd.read_csv(folder.parent / "second_choice.csv")

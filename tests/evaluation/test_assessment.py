@@ -134,6 +134,7 @@ def test_only_the_first_choices_with_most_answers_are_tested(fitted, counts, mon
     assert "2 first choices were tested, and 5 were not" in about(found, "do not contradict").statistics
 
 
+@pytest.mark.heavy
 def test_a_survey_without_the_outside_option_is_no_proof():
     table = simulate(3000, outside=True)
     fit = tp.fit(

@@ -7,6 +7,7 @@ import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, second_choices, simulate
 
 
+@pytest.mark.heavy
 def test_the_rule_picks_the_true_proxies_at_the_true_rank_and_keeps_failures():
     table = simulate(10_000, deviations=(1.0, 0.9))
     data, model = tp.ChoiceData.from_long(table), tp.MixedLogit(PRODUCTS, ["price", "promo"])

@@ -22,6 +22,7 @@ def markets():
     return drawn, tp.fit(drawn.model, drawn.data, drawn.attributes[["e1"]])
 
 
+@pytest.mark.heavy
 def test_with_proxy_error_the_correction_has_less_error_and_its_intervals_cover(small):
     fit, asked = small[1], tp.SecondChoice(["coffee-1"])
     table = tp.coverage(fit, asked, 24, proxy_error=0.15, **QUIET)
@@ -67,6 +68,7 @@ def test_in_the_population_of_markets_the_fit_is_the_truth(markets):
     assert xi.corr(prices) > 0.1
 
 
+@pytest.mark.heavy
 def test_intervals_cover_with_market_shares_and_microdata_is_refused(markets):
     drawn, fit = markets
     table = tp.coverage(fit, tp.Diversion(["a"], ["b"]), 40, **QUIET)

@@ -90,6 +90,7 @@ def test_a_spreadsheet_gets_no_formula(tmp_path):
     ]
 
 
+@pytest.mark.heavy
 def test_the_verdict_names_what_is_wrong(fitted):
     assert assess(fitted, {}).kind == "good"
     far = tp.fit_at(fitted.model, fitted.data, PROXIES, fitted.parameters.to_dict() | {"price": 0.0, "sd.q": 0.0})
@@ -139,6 +140,7 @@ def test_no_figure_of_a_large_catalogue_has_overlapping_labels(large):
         assert 40 <= len(boxes) <= 60 and max(box.count_overlaps(boxes) for box in boxes) == 1
 
 
+@pytest.mark.heavy
 def test_the_search_works_in_a_browser_without_a_network_and_texts_stay_texts(result, tmp_path):
     browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser_path is None:

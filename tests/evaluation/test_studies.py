@@ -22,6 +22,8 @@ from scipy import stats
 import torchproxy as tp
 from tests.economies import build
 
+pytestmark = pytest.mark.heavy
+
 STUDIES = Path(__file__).parents[2] / "recipes" / "studies"
 
 

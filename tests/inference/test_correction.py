@@ -24,6 +24,7 @@ def given(table, outside, scales, proxies=PROXIES, **terms):
     return tp.fit_at(model, data, proxies, {"price": -0.9, "promo": 0.3} | effects | scales)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("outside", "scales", "terms"),
     [
@@ -103,6 +104,7 @@ def test_results_do_not_change_when_full_covariance_proxies_are_rotated_and_resc
     assert_frame_equal(*(tp.correct(fit, tp.SecondChoice()).to_frame() for fit in fits), atol=max(2 * tolerance, 2e-6))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("zero", "near", "terms"),
     [

@@ -46,6 +46,7 @@ def test_the_search_finds_what_a_slow_multistart_does(fitted):
         )
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("form", ["panel", "own second choices", "counts"])
 def test_the_score_is_the_derivative_of_whatever_likelihood_the_fit_used(form):
     table = simulate(900, tasks=2 if form == "panel" else 1)
@@ -92,6 +93,7 @@ def test_the_seed_fixes_the_bootstrap_and_a_large_catalogue_says_what_was_search
     assert first.searched == "attributes of the 3 best-selling products: 3 of 4 dimensions"
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("name", "statistic", "threshold"),
     [("USE", 15.6, 19.7), ("ST", 18.6, 19.4), ("COUNT", 24.68, 17.1), ("TFIDF", None, 17.0)],

@@ -80,6 +80,7 @@ def test_a_long_history_is_dealt_into_blocks_in_which_each_choice_counts_once(mo
     assert_allclose(*totals, atol=1e-10)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("written_out", [0, 10**9])
 @pytest.mark.parametrize("outside", [False, True])
 @pytest.mark.parametrize("name", MODELS)
@@ -126,6 +127,7 @@ def panel():
     return tp.fit(model, data, noisy, starts=1), tp.naive(truth, tp.SecondChoice()).to_frame()["naive"]
 
 
+@pytest.mark.heavy
 def test_a_panel_is_corrected_from_pairs_to_nearly_the_papers_answer(panel):
     fit, truth = panel
     ours, exact = (tp.correct(fit, tp.SecondChoice(), method=method) for method in ("auto", "exact"))

@@ -13,6 +13,7 @@ from tests.economies import PROXIES, simulate
 STUDY = Path(__file__).parents[2] / "recipes" / "studies" / "heavy_buyers.py"
 
 
+@pytest.mark.heavy
 def test_with_heavy_buyers_lm2_rejects_too_low_a_rank_and_keeps_a_right_one(monkeypatch):
     monkeypatch.syspath_prepend(STUDY.parent)
     replication = runpy.run_path(str(STUDY))["replication"]

@@ -41,6 +41,7 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(slots, "_PART_ENTRIES", 200)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("long_shelf", [0, 10**9], ids=["by cell", "by row"])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, long_shelf, small_parts, monkeypatch):
@@ -81,6 +82,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("tasks", [1, 5])
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_the_solvers_agree_with_each_other_and_hold_what_is_held(setting, tasks, monkeypatch):
@@ -108,6 +110,7 @@ def test_a_fixed_coefficient_leaves_a_plain_logit_nothing_to_correct():
     assert_allclose(found["corrected"], found["naive"], atol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("tasks, reading", [(1, {"weight": "weight"}), (2, {"panel": "person"})])
 def test_with_a_weak_ridge_and_many_draws_it_is_the_papers_correction(tasks, reading, monkeypatch):
     monkeypatch.setattr(pairwise, "RIDGE", 1e-2)
@@ -148,6 +151,7 @@ def catalogue():
     return tp.fit(model, drawn.data, noisy, effect_penalty=1), asked, truth
 
 
+@pytest.mark.heavy
 def test_a_large_catalogue_is_regularised_and_moves_toward_the_truth(catalogue):
     fit, asked, truth = catalogue
     result = tp.correct(fit, asked)

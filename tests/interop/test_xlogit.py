@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from tests.economies import PROXIES, simulate
 
+pytestmark = pytest.mark.heavy
+
 ELECTRICITY = ["pf", "cl", "loc", "wk", "tod", "seas"]
 
 

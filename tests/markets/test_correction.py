@@ -33,6 +33,7 @@ def fitted(drawn, micro=False, **settings):
     return tp.fit(drawn.model, data, drawn.attributes[["e1"]] + NOISE, gmm=tp.GMM(**settings))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("micro", [False, True])
 def test_the_correction_and_lm1_match_the_papers_formulas_with_product_dummies(drawn, micro):
     fit = fitted(drawn, micro, expected_prices="pooled")
@@ -43,6 +44,7 @@ def test_the_correction_and_lm1_match_the_papers_formulas_with_product_dummies(d
     assert tp.lm1(fit).statistic == pytest.approx(paper.lm1(), rel=1e-4) and tp.lm1(fit).dim == 11
 
 
+@pytest.mark.heavy
 def test_lm2_matches_the_appendix(drawn):
     fit = fitted(drawn, expected_prices="pooled")
     found = tp.lm2(fit)

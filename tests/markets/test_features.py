@@ -38,6 +38,7 @@ def test_absorbing_is_regression_on_dummies_with_its_gradient():
     assert_allclose(*(torch.autograd.grad(own.pow(3).sum(), values)[0] for own in (found, expected)), atol=1e-8)
 
 
+@pytest.mark.heavy
 def test_markets_named_by_two_columns_with_their_effects_and_clusters(drawn, tmp_path):
     table = drawn[0].drop(columns="market_ids")
     data = read(table, market=["store", "week"], cluster="store")
@@ -188,6 +189,7 @@ def test_importance_weights_leave_the_rest_to_the_outside_option(drawn):
         assert naive(half, asked) == pytest.approx(naive(whole, asked))
 
 
+@pytest.mark.heavy
 def test_prices_after_a_removal_are_pyblps_however_they_are_asked_for(drawn):
     table = drawn[0].drop(columns=[f"demand_instruments{index}" for index in range(6, 15)])
     results = pyblp.Problem(pyblp.Formulation("0 + log(prices)", absorb="C(product_ids)"), table).solve()

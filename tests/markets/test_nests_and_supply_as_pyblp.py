@@ -14,12 +14,15 @@ COSTS = ["1", "log(hpwt)", "air", "log(mpg)", "log(space)", "trend"]
 SIGMA = [3.612, 0, 4.628, 1.818, 1.050, 2.056]
 ROBUST = tp.GMM(covariance="robust")
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The agents' weights sum",
-    "ignore:Integration weights",
-    "ignore:The instruments are weak",
-    "ignore:Some products' implied marginal",
-)
+pytestmark = [
+    pytest.mark.heavy,
+    pytest.mark.filterwarnings(
+        "ignore:The agents' weights sum",
+        "ignore:Integration weights",
+        "ignore:The instruments are weak",
+        "ignore:Some products' implied marginal",
+    ),
+]
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
 
+pytestmark = pytest.mark.heavy
+
 pyblp.options.verbose = False
 F = pyblp.Formulation
 AT_START = {"optimization": pyblp.Optimization("return"), "method": "1s"}

@@ -45,6 +45,7 @@ def test_a_rule_gives_what_its_nodes_give_as_agents(drawn, size):
         assert_allclose(own, other, atol=1e-8)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["markets", "choices"])
 def test_a_loose_tolerance_is_within_a_tenth_of_a_standard_error(kind):
     if kind == "markets":

@@ -112,6 +112,7 @@ def test_the_gradient_and_the_hessian_equal_finite_differences_and_autograd(surv
     assert_allclose(by_name.numpy() @ problem.transform, -here.gradient, rtol=1e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("log_costs", [False, True])
 def test_the_correction_is_the_papers_formula_with_stacked_moments(table, log_costs):
     """Slopes are finite differences of mean utilities and costs, with the products' means removed by pandas."""
@@ -216,6 +217,7 @@ def test_a_survey_says_whom_it_covers(table):
         read(table).with_micro(people.assign(second=people["first"]), covers=[0, 1], **given)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("tuning", [None, tp.Tuning(penalty=1, folds=0, max_epochs=40)])
 def test_tuning_saving_and_predicting_with_everything_at_once(table, tuning, tmp_path):
     weights = {

@@ -147,6 +147,7 @@ def sequence_chances(fit, vector, rows, extra):
     return np.einsum("q,qi,qj->ij", np.tile(weights, 2) / 2 / weights.sum(), first, second)
 
 
+@pytest.mark.heavy
 def test_the_information_and_lm2_follow_their_definitions():
     data = read(simulate(60, 2))
     model = tp.MixedLogit(PRODUCTS, ["price"], rank=1, nests=NESTS, rho="each", integration=tp.Integration(order=15))
@@ -202,6 +203,7 @@ def test_the_information_and_lm2_follow_their_definitions():
     assert found.variance.item() == pytest.approx(purge @ information @ purge, rel=1e-3)
 
 
+@pytest.mark.heavy
 def test_a_rho_of_zero_is_a_plain_logit(panel):
     data = read(panel)
     plain, nested = (
@@ -262,6 +264,7 @@ def test_a_log_whose_choices_share_their_sets_gives_what_its_long_table_gives():
     assert_allclose(*(tp.substitutes(own)["diversion"] for own in (log, long)), atol=1e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("tuning", [None, tp.Tuning(penalty=1, folds=0, max_epochs=60)])
 def test_tuning_mends_a_poor_proxy(tuning):
     data = read(simulate(2500, taste=1.5))

@@ -101,6 +101,7 @@ def test_log_price_gives_the_true_elasticity_markup_and_surplus(logged):
     assert naive(alone, first_person) == pytest.approx(-area, rel=1e-8)
 
 
+@pytest.mark.heavy
 def test_the_correction_of_a_counterfactual_through_terms_has_the_delta_methods_error(logged):
     fit = fitted(logged.query("choice_id < 1000"), ["log(price)", "I(price / income)", "size"])
     without = tp.Scenario(without=["b"], add={"price": 1.0})

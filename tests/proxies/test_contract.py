@@ -19,6 +19,8 @@ from tests.proxies import tiny
 from tests.proxies.tiny import TEXT, VISION, WIDTH
 from torchproxy.training.products import ProductModule
 
+pytestmark = pytest.mark.heavy
+
 SHOP = tp.datasets.simulate_shop(n_products=6, n_consumers=400, shelf=4)
 MODEL = tp.MixedLogit(SHOP.data.products, ["price"], rank=1)
 TEXTS, IMAGES = tiny.texts(MODEL.products), tiny.images(MODEL.products)

@@ -31,6 +31,7 @@ def test_frozen_embeddings_equal_sentence_transformers_own(encoder):
     assert encoder.max_length == 256
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("pooling", ["cls", "weightedmean", "lasttoken", ("mean_sqrt_len_tokens", "max")])
 def test_other_stages_and_prompts_load_and_export(tmp_path, pooling):
     pool = Pooling(384, pooling)

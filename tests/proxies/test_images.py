@@ -134,6 +134,7 @@ def test_several_sources_start_at_the_components_of_equally_scaled_blocks(tmp_pa
         tuned({"facts": None}, {"facts": facts.assign(size=3)}, "head")
 
 
+@pytest.mark.heavy
 def test_a_config_tunes_on_images_texts_and_attributes(folder, capsys):
     home = folder.parent
     vision = tiny.plain(home / "vision", hf.ViTConfig(**tiny.VISION), tiny.image_processor())

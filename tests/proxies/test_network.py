@@ -19,6 +19,7 @@ def gradients(module, proxies):
     return torch.cat([value.grad.flatten() for value in module.encoder.parameters() if value.grad is not None])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("limits", [{}, {"GRAPH_BYTES": 0}, {"GRAPH_BYTES": 0, "CACHED_ELEMENTS": 50_000}])
 def test_caching_and_checkpointing_give_the_gradients_of_a_plain_pass(encoder, shop, monkeypatch, limits):
     monkeypatch.setattr(base, "BATCH_TOKENS", 120)
@@ -46,6 +47,7 @@ def test_bfloat16_stays_near_float32(encoder, shop):
     assert_allclose(half.to_frame(), half.start, atol=1e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("depth", ["top", "lora"])
 def test_the_tuned_encoder_exports_for_sentence_transformers(encoder, shop, tmp_path, depth):
     model = tp.MixedLogit(shop.data.products, ["price"], rank=2)

@@ -16,6 +16,7 @@ from tests.proxies import tiny
 TEXTS = {"a": "dark roast coffee, 250 g", "b": "A light and fruity green tea"}
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"])
 def test_a_hub_model_gives_what_its_own_library_does(name):
     if "gpt2" in name:

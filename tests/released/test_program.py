@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from tests.released import program, tuning_program
 
+pytestmark = pytest.mark.heavy
+
 PARTS = program.PARTS | tuning_program.PARTS
 ANSWERS = {
     part: answers

@@ -49,8 +49,9 @@ if __name__ == "__main__":
         assert compare(text, texts, None, True, QUIET) == single
         assert_allclose(copy.deepcopy(text).to(DEVICE).embed(texts), text.embed(texts), atol=1e-5)
         used = single | ({torch.float64} if float64 else set())
-        for method, depth in (("exact", "top"), ("sampled", "lora")):
-            assert compare(text, texts, tp.Tuning(depth, method=method, **DEEP), False, ON_DEVICE) == used
+        # Held-out choices would reject the sampled run, and the encoder would then not be trained.
+        for tuning in (tp.Tuning("top", method="exact", **DEEP), tp.Tuning("lora", method="sampled", folds=0, **DEEP)):
+            assert compare(text, texts, tuning, False, ON_DEVICE) == used
         tuning = tp.Tuning("full", folds=0, **DEEP)
         assert compare(linear, SHOP.attributes, tuning, True, QUIET) == single
         sources, inputs = {"text": text, "facts": None}, {"text": texts, "facts": SHOP.attributes}

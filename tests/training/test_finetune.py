@@ -23,6 +23,7 @@ def error(fit, shop):
     return np.sqrt(np.mean((tp.correct(fit, tp.SecondChoice()).to_frame()["naive"] - shop.truth()["truth"]) ** 2))
 
 
+@pytest.mark.heavy
 def test_the_head_stops_early_and_beats_frozen_components(shop, model, encoder):
     fit = tp.finetune(model, shop.data, encoder, shop.texts, tp.Tuning(folds=1), trainer=QUIET)
     frozen = tp.fit(model, shop.data, tp.pca(encoder.embed(shop.texts), 2))
@@ -33,6 +34,7 @@ def test_the_head_stops_early_and_beats_frozen_components(shop, model, encoder):
     assert error(fit, shop) < 0.6 * error(frozen, shop) and tp.lm1(fit).statistic < tp.lm1(frozen).statistic
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("depth", "moving"),
     [("head", set()), ("top", {"4", "5"}), ("lora", set("012345")), ("full", {"embeddings", *"012345"})],
@@ -86,6 +88,7 @@ def test_bad_texts_are_named(shop, model, encoder, change, message):
         tp.finetune(model, shop.data, encoder, change(shop.texts))
 
 
+@pytest.mark.heavy
 def test_fitting_and_correcting_load_neither_lightning_nor_transformers():
     script = "import sys, torchproxy as tp; tp.fit, tp.correct; print({'lightning', 'transformers'} & set(sys.modules))"
     assert (

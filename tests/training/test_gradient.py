@@ -18,6 +18,8 @@ from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
 from tests.training import saved_job, saved_tuned_jobs
 from torchproxy.training.solver import solver
 
+pytestmark = pytest.mark.heavy
+
 QUIET = {"enable_progress_bar": False}
 SAVED = Path(__file__).parents[1] / "saved"
 

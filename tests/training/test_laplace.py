@@ -69,6 +69,7 @@ def test_true_proxies_are_kept(model, data):
     assert_allclose(fit.parameters, tp.fit(model, data, PROXIES[["p"]]).parameters)
 
 
+@pytest.mark.heavy
 def test_with_market_shares_poor_proxies_are_tuned_and_true_ones_leave_the_fit_alone():
     drawn, noisy = (tp.datasets.simulate_cereal(error, 500) for error in (0.0, 0.6))
     model = tp.BLP(drawn.data.products, ["prices"], ["sugar"], rank=1, attributes=["sugar"])
@@ -99,6 +100,7 @@ def test_a_setting_that_restrains_tuning_keeps_its_meaning(given):
     assert (tuning.exact().optimizer, tuning.exact().penalty) == ("adam", given.get("penalty", 1))
 
 
+@pytest.mark.heavy
 def test_on_the_yogurt_panel_other_starts_leave_the_first_optimum_far_behind(real_file, tmp_path):
     data = tp.ChoiceData.from_long(real_file("choice/yogurt_long.csv"), "chid", "alt", panel="id")
     proxy = pd.DataFrame({"e": [0, 0.3, -1, 1.0]}, ["dannon", "hiland", "weight", "yoplait"])

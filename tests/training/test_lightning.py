@@ -18,6 +18,8 @@ import torchproxy as tp
 from tests.training import killed_run, sampled_run
 from torchproxy.errors import held_warnings
 
+pytestmark = pytest.mark.heavy
+
 HERE, ROOT = Path(__file__).parent, Path(__file__).parents[2]
 QUIET = {"enable_progress_bar": False}
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}

@@ -32,6 +32,7 @@ def covariance(fit):
     return (loadings - loadings.mean(0)) @ (loadings - loadings.mean(0)).T
 
 
+@pytest.mark.heavy
 def test_it_reaches_what_a_long_run_of_adam_does(shop, model, noisy, tuned):
     settings = tp.Tuning(folds=0, penalty=4, max_epochs=150, learning_rate=0.02)
     adam = tp.finetune(model, shop.data, None, noisy, settings, trainer={"enable_progress_bar": False})
@@ -75,6 +76,7 @@ def test_a_given_start_changes_nothing_and_the_fit_is_saved(shop, model, noisy, 
         tp.finetune(model.with_rank(1), shop.data, None, noisy[["roast"]], NEWTON, start=tuned)
 
 
+@pytest.mark.heavy
 def test_with_market_shares_the_gradient_of_the_training_loss_vanishes(monkeypatch):
     drawn = tp.datasets.simulate_cereal(0.4, 300)
     model = tp.BLP(drawn.data.products, ["prices"], rank=1, integration=tp.Integration(order=12))

@@ -21,7 +21,7 @@ import torchproxy as tp
 from tests.training import saved_text_job
 from tests.training.test_lightning import HERE, LOOPBACK, ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore:The held-out fit was still improving")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore:The held-out fit was still improving")]
 
 SHOP = tp.datasets.simulate_shop(n_products=6, n_consumers=6000, shelf=4)
 MODEL = tp.MixedLogit(SHOP.data.products, ["price"], rank=1)

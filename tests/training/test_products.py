@@ -21,6 +21,8 @@ from torchproxy.proxies import base, catalogue
 from torchproxy.proxies.sources import Depth, own_encoder
 from torchproxy.training.products import ProductModule
 
+pytestmark = pytest.mark.heavy
+
 QUIET = {"enable_progress_bar": False}
 SAVED = Path(__file__).parents[1] / "saved" / "format-6" / "encoder"
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"

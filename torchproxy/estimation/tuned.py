@@ -56,7 +56,8 @@ class EncoderTraining:
 
     def __str__(self) -> str:
         outcome = "The encoder was trained" + ("" if self.epochs is None else f" for {self.epochs} epochs")
-        outcome = "Training the encoder did not help" if self.epochs == 0 else outcome
+        if self.epochs == 0:
+            outcome = "Training the encoder did not help" if self.held_out else "So the encoder was not trained"
         if not self.held_out:
             return outcome
         error = self.held_out_errors[-1 if self.epochs is None else self.epochs]
