@@ -51,6 +51,25 @@ def assert_same_choices(data, expected):
     assert_allclose(data.sales.by_product, expected.sales.by_product)
 
 
+def test_a_row_of_totals_and_cards_with_thousands_commas_change_nothing():
+    cards = SHOP.sales["Loyalty Card"].str.replace(r"(\d)(\d{3})(\d{3})", r"\1,\2,\3", regex=True)
+    totals = pd.DataFrame({"Receipt": ["Total"], "Qty": [SHOP.sales["Qty"].sum()]})
+    pd.concat([SHOP.sales.assign(**{"Loyalty Card": cards}), totals]).to_csv("sales.csv", index=False)
+    assert cards.str.contains(",").any()
+    assert_same_choices(drafted("sales.csv").data, plain())
+
+
+def test_a_store_that_is_blank_or_misspelt_in_a_sale_is_pointed_out():
+    row = SHOP.sales.query("Qty > 0 and Store == 'York' and SKU != ''").index[0]
+    sales = SHOP.sales.copy()
+    sales.loc[row, "Store"] = "YORK"
+    with pytest.warns(tp.TorchproxyWarning, match="'Store' has .*differ only in letter case"):
+        tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date", quantity="Qty")
+    sales.loc[row, "Store"] = ""
+    sales.to_csv("sales.csv", index=False)
+    assert "'Store', as it is blank in 1 of the lines" in drafted("sales.csv").config.text
+
+
 def test_squares_item_sales():
     lines = {
         "Date": SALES["Date"].dt.date,

@@ -13,6 +13,7 @@ from torchproxy.cli.draft_sections import UNKNOWN, Sections
 from torchproxy.cli.guess import Sheet
 from torchproxy.cli.guess_sales import (
     COSTS,
+    STORES,
     VARIANTS,
     SalesColumns,
     date_column,
@@ -70,6 +71,11 @@ class SalesSections(Sections):
         )
         self._sales = sales[sales > 0]
         used = {*on, *(name for name in vars(found).values() if isinstance(name, str)), *found.exclude}
+        if (store := named_column(table, STORES)) and store not in used and (blanks := table.blank(store).sum()):
+            used.add(store)
+            self.unused.append(
+                (repr(store), f"it is blank in {blanks:,} of the lines. All stores then share one shelf and price")
+            )
         self.unused += [(repr(name), "it has no role") for name in guess.names_in(table) if name not in used]
 
     def _purchases(self, bought: Sheet, offered: Sheet, product: str | None) -> None:

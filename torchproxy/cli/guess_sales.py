@@ -20,7 +20,7 @@ TITLES = ("name", "title", "product_name", "item_name", "lineitem_name", "item",
 VARIANTS = ("option1_value", "option2_value", "option3_value", "price_point_name", "variation_name")
 COSTS = ("cost", "unit_cost", "cost_per_item", "cost_price", "default_unit_cost")
 _AMOUNTS = ("net_sales", "gross_sales", "line_total", "amount", "total", "sales", "revenue", "spend", "dollars")
-_STORES = ("store", "store_id", "store_code", "store_code_uc", "store_name", "location", "branch", "outlet", "shop")
+STORES = ("store", "store_id", "store_code", "store_code_uc", "store_name", "location", "branch", "outlet", "shop")
 _ORDERS = (
     "transaction_id",
     "order_id",
@@ -86,8 +86,10 @@ def sales_columns(table: Table, product: str | None) -> SalesColumns:
     found.amount = None if found.price else named_column(table, _AMOUNTS)
     is_shopify = "lineitem_quantity" in table
     found.order = named_column(table, (*_ORDERS, "name") if is_shopify else _ORDERS)
-    store = named_column(table, _STORES)
-    found.store = store if store and not table.blank(store).any() and guess.codes_of(table, [store]).any() else None
+    store = named_column(table, STORES)
+    if store is not None:
+        sold = table if product is None else table.take(np.flatnonzero(~table.blank(product)))  # Totals have no store.
+        found.store = store if not sold.blank(store).any() and guess.codes_of(sold, [store]).any() else None
     found.title = named_column(table, TITLES[is_shopify:])
     roles = [name for name in vars(found).values() if isinstance(name, str)]
     occasions = np.arange(len(table)) if found.order is None else guess.codes_of(table, [found.order])

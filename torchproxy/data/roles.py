@@ -86,22 +86,25 @@ def person_column(
     for column in (str(name) for name in table.columns if name and header_key(name) not in used):
         key = header_key(column)
         named = bool(_PERSONAL.search(key))
-        if _IMPERSONAL.search(key) or (people := _returning(table, column, occasion, others)) < (
-            2 if named else _FEWEST_PEOPLE
-        ):
-            continue
-        scores[column] = named, not key.endswith("name"), people
+        people = 0 if _IMPERSONAL.search(key) else _returning(table, column, named, occasion, others)
+        if people >= (2 if named else _FEWEST_PEOPLE):
+            scores[column] = named, not key.endswith("name"), people
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def _returning(table: Table, column: str, occasion: NDArray[np.int64], others: Sequence[NDArray[np.int64]]) -> int:
+def _returning(
+    table: Table, column: str, named: bool, occasion: NDArray[np.int64], others: Sequence[NDArray[np.int64]]
+) -> int:
     """The number of its values that come back on another occasion. Zero if it cannot be an id."""
     try:
         filled = np.flatnonzero(~table.blank(column))
         codes, values = pd.factorize(table.cells(column).iloc[filled])
     except InputError:
         return 0
-    if len(values) < 2 or values[:_SAMPLE].astype(str).str.contains(_NO_ID).any():
+    sample = values[:_SAMPLE].astype(str)
+    # A spreadsheet may write an id as 6,340,448. With one separator, only the name tells it from an amount.
+    in_thousands = sample.str.fullmatch(rf"[1-9]\d{{0,2}}(?:[.,]\d{{3}}){{{1 if named else 2},}}")
+    if len(values) < 2 or sample[~in_thousands].str.contains(_NO_ID).any():
         return 0
 
     def follows(groups: NDArray[np.int64]) -> bool:
