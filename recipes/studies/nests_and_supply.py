@@ -1,6 +1,6 @@
 """Coverage after default tuning from an imperfect proxy, and LM1 with the true one, with nests and with a supply side.
 
-python recipes/studies/nests_and_supply.py [--replications 100] [--out out/studies]
+python recipes/studies/nests_and_supply.py [--replications 200] [--out out/studies]
 """
 
 import argparse
@@ -63,7 +63,7 @@ if __name__ == "__main__":
     from nests_and_supply import replication  # Workers can then import the study, and keep the true values.
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--out", type=Path, default=Path("out/studies"))

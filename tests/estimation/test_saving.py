@@ -118,6 +118,8 @@ def test_a_tuned_text_encoder_embeds_new_products_after_loading(shop, encoder, t
     loaded = tp.load(tmp_path / "fit")
     assert_frame_equal(*(tp.embed(each, {"new": "A smoky decaf."}) for each in (loaded, fit)), check_exact=True)
     assert_frame_equal(loaded.tuning.history, fit.tuning.history)
+    loaded.save(tmp_path / "again")
+    assert_frame_equal(tp.load(tmp_path / "again").tuning.embeddings, fit.tuning.embeddings, check_exact=True)
 
 
 def test_the_weights_of_a_users_module_survive_without_its_class(shop, tmp_path):

@@ -185,6 +185,8 @@ def test_what_is_saved_resumed_or_exported_is_the_same_model(kind, depth, option
     loaded = tp.load(tmp_path / "fit")
     assert_allclose(tp.embed(loaded, new), expected, atol=1e-5)
     assert str(loaded.tuning) == str(fit.tuning)
+    assert_allclose(loaded.tuning.embeddings, fit.tuning.embeddings)
+    assert_allclose(loaded.tuning.network.to_frame(), fit.tuning.network.to_frame())
 
     tp.export(loaded, tmp_path / "export")
     exported = SentenceTransformer(str(tmp_path / "export"), device="cpu")

@@ -128,6 +128,7 @@ class ProxyNetwork(nn.Module):
         network = cls(
             None if encoder is None else nn.Identity(), stand_in, list(start.index), start.shape[1], head=kind
         )
+        network.freeze()  # First, or a trainable encoder would have the stand-in taken for its embeddings.
         network.head.load_state_dict(head)
         network.encoder = encoder
         network.frozen_embeddings = embeddings
