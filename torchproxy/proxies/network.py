@@ -162,7 +162,8 @@ class ProxyNetwork(nn.Module):
 
     def with_encoder(self, encoder: nn.Module, inputs: Any, depth: Depth) -> Self:
         """A copy that takes over ``encoder``, which must still give these embeddings, to train it at ``depth``."""
-        network = copy.deepcopy(self, {id(self.encoder): encoder, id(self._bound): None})
+        shared = {id(self.frozen_embeddings): self.frozen_embeddings}  # They are large, and never change in place.
+        network = copy.deepcopy(self, {id(self.encoder): encoder, id(self._bound): None} | shared)
         if isinstance(encoder, Sources) and isinstance(self.encoder, Sources):
             encoder.scale = self.encoder.scale
         network.depth = depth.name
