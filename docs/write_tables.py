@@ -31,9 +31,9 @@ def write(printed: str, pages: list[Path]) -> None:
     tables = {header(table): unpadded(table) for table in TABLE.findall(printed)}
     if not tables:
         raise SystemExit("The input has no table.")
-    for own in tables:
-        if places.count(own) != 1:
-            raise SystemExit(f"The docs have {places.count(own)} tables with the header {own}, not one.")
+    for wanted in tables:
+        if places.count(wanted) != 1:
+            raise SystemExit(f"The docs have {places.count(wanted)} tables with the header {wanted}, not one.")
     for page, text in texts.items():
         page.write_text(TABLE.sub(lambda old: tables.get(header(old[0]), old[0]), text), encoding="utf-8")
 

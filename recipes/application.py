@@ -41,12 +41,12 @@ for kind, fits in {"published": published, "refitted": refitted}.items():
         f"{len(table)}."
     )
     for title, name in REVIEWS.items():
-        own = table.set_index("proxies").loc[name]
-        row = {"Reviews": title, "Estimates": kind, "Log-likelihood": f"{own['log_likelihood']:.2f}"}
-        row |= {f"Hits, {how}": round(own[f"hit_rate_{how}"] * len(books.products)) for how in ("naive", "corrected")}
-        row |= {f"RMSE, {how}": f"{own[f'rmse_{how}']:.3f}" for how in ("naive", "corrected")}
+        found = table.set_index("proxies").loc[name]
+        row = {"Reviews": title, "Estimates": kind, "Log-likelihood": f"{found['log_likelihood']:.2f}"}
+        row |= {f"Hits, {how}": round(found[f"hit_rate_{how}"] * len(books.products)) for how in ("naive", "corrected")}
+        row |= {f"RMSE, {how}": f"{found[f'rmse_{how}']:.3f}" for how in ("naive", "corrected")}
         tests = {"LM1": "lm1", "LM2": "lm2", "Its threshold": "lm2_threshold"}
-        rows.append(row | {label: f"{own[column]:.1f}" for label, column in tests.items()})
+        rows.append(row | {label: f"{found[column]:.1f}" for label, column in tests.items()})
 
     result = tp.correct(fits["user_reviews_USE_text"], tp.SecondChoice())
     closest, titles = tp.hit_rate(result, books.second_choices).closest, books.products["title"]

@@ -74,7 +74,7 @@ def baselines(training: pd.DataFrame, products: pd.Index) -> Iterator[tuple[str,
     aside = training["customer"].isin(training["customer"].drop_duplicates().sample(frac=0.2, random_state=0))
     trial, some, everyone = (
         Task.of(training[aside], products),
-        *(as_matrix(own, products) for own in (training[~aside], training)),
+        *(as_matrix(purchases, products) for purchases in (training[~aside], training)),
     )
     for name, (method, grid) in GRIDS.items():
         best = max(grid, key=lambda settings: trial.recall(method(some, *settings)(trial.earlier)))

@@ -116,7 +116,7 @@ class Split:
         gain = 1000 * np.log(table.to_numpy()[cells] / self.logit().to_numpy()[cells])
         sales = pairs["first"].map(self.counts).to_numpy()
         kinds = {"known": sales > 0, "rare": sales < RARE, "new": pairs["first"].isin(self.drawn.new)}
-        return {kind: float(gain[own].mean()) for kind, own in kinds.items()}
+        return {kind: float(gain[among].mean()) for kind, among in kinds.items()}
 
 
 MODELS: dict[str, Callable[[Split], pd.DataFrame]] = {
@@ -144,11 +144,11 @@ def main() -> None:
     for split in map(Split, range(options.splits)):
         for index, (label, model) in enumerate(MODELS.items()):
             row = kept(
-                options.out / f"{index}-{split.seed}.json", lambda own, model=model: own.gains(model(own)), split
+                options.out / f"{index}-{split.seed}.json", lambda each, model=model: each.gains(model(each)), split
             )
             gains |= {(label, kind, split.seed): gain for kind, gain in row.items()}
             print(label, split.seed, row, flush=True)
-        row = kept(options.out / f"recall-{split.seed}.json", lambda own: recall_rows(own.drawn, own.fit), split)
+        row = kept(options.out / f"recall-{split.seed}.json", lambda each: recall_rows(each.drawn, each.fit), split)
         recalls |= {(label, "recall at 20", split.seed): recall for label, recall in row.items()}
         if not split.seed:
             show_named_substitutes(split.fit)

@@ -48,8 +48,8 @@ def share_of_true_gain(products: int, choices: int, model: tp.MixedLogit, proxie
         tp.fit_at(model, drawn.data, proxies, effect_penalty=1),
         tp.fit_at(true_model, drawn.data, drawn.attributes, drawn.parameters, effect_penalty=1),
     ]
-    own, true = (1000 * tp.score(fit, drawn.held_out).loc["second", "gain"] for fit in fits)
-    return f"{own:.1f} of {true:.1f}: {own / true:.0%}"
+    tuned, true = (1000 * tp.score(fit, drawn.held_out).loc["second", "gain"] for fit in fits)
+    return f"{tuned:.1f} of {true:.1f}: {tuned / true:.0%}"
 
 
 def report() -> None:

@@ -31,10 +31,10 @@ def own_fit(case: Case) -> "tp.Fit":
     terms: dict[str, Any] = {"integration": tp.Integration(order=ORDER)}
     if case.pi is not None:
         used = case.pi.stack().loc[lambda values: values != 0]
-        start |= {f"{own}:{name}": value for (name, own), value in used.items()}
+        start |= {f"{demographic}:{name}": value for (name, demographic), value in used.items()}
         terms = {
             "demographics": ["income", "age"],
-            "interactions": [(own, name) for name, own in used.index if name != "mushy"],
+            "interactions": [(demographic, name) for name, demographic in used.index if name != "mushy"],
         }
     model = tp.BLP(data.products, ["prices"], COLUMNS[:3], rank=1, attributes=["1", "sugar"], **terms)
     return tp.fit(model, data, case.products.groupby("product_ids")[["mushy"]].first(), start=start)

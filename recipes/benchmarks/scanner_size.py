@@ -22,7 +22,7 @@ def markets() -> tuple[tp.MarketData, pd.Series]:
     shape = (MARKETS, PRODUCTS)
     cost, xi, offered = random.normal(size=shape), random.normal(0, 0.2, shape), random.random(shape) < ON_OFFER
     parts = shop.attributes, tp.pca(tp.TextEncoder(ENCODER).embed(shop.texts), RANK).loc[shop.attributes.index]
-    attributes = sum(((own - own.mean()) / own.std()).to_numpy() for own in parts) / 2**0.5
+    attributes = sum(((part - part.mean()) / part.std()).to_numpy() for part in parts) / 2**0.5
     cost += random.normal(size=(MARKETS, 2)) @ attributes.T
     price = 8 + 0.4 * cost + 0.5 * xi
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from summary import show_rates
+from summary import replicate, show_rates
 
 import torchproxy as tp
 
@@ -76,5 +76,5 @@ if __name__ == "__main__":
     rows = {}
     for name, (_, _, missing) in DESIGNS.items():
         count = options.replications // (2 if missing else 1)
-        rows[name] = tp.replicate(partial(replication, name), count, options.out / "choices" / name)
+        rows[name] = replicate(partial(replication, name), count, options.out / "choices" / name)
     show_rates(rows, list(ASKED), "Individual choices")

@@ -63,8 +63,8 @@ def probabilities(design: Design, utility: np.ndarray, offered: np.ndarray) -> t
 def true_diversion(design: Design, utility: np.ndarray, offered: np.ndarray, weights: np.ndarray) -> float:
     """From product 0 to products 1 and 2."""
     before, after = (
-        weights @ (probabilities(design, utility, own)[0] @ WEIGHTS)
-        for own in (offered, offered & (np.arange(design.products) > 0))
+        weights @ (probabilities(design, utility, choice_set)[0] @ WEIGHTS)
+        for choice_set in (offered, offered & (np.arange(design.products) > 0))
     )
     return float((after - before)[1:3].sum() / before[0])
 
@@ -100,8 +100,8 @@ def markets(
     shape = (rows, design.products)
 
     def shocks(*extra: int) -> np.ndarray:
-        own = random.normal(size=(*shape, *extra))
-        return (own + random.normal(size=own.shape)[np.arange(rows) // 2]) / 2**0.5 if design.clustered else own
+        noise = random.normal(size=(*shape, *extra))
+        return (noise + random.normal(size=noise.shape)[np.arange(rows) // 2]) / 2**0.5 if design.clustered else noise
 
     costs = shocks(design.instruments) + attribute[:, None] * random.normal(size=(rows, 1, design.instruments))
     xi, offered = 0.3 * shocks(), offers(design, rows, random)
@@ -113,7 +113,7 @@ def markets(
         quality += MEAN_COST - 1.5
         marginal = price + MEAN_COST - 3
         price, merged = (
-            bertrand(design, quality, marginal, offered, own) for own in (design.firm, design.firm.clip(1))
+            bertrand(design, quality, marginal, offered, owners) for owners in (design.firm, design.firm.clip(1))
         )
         truth["merger"] = float((merged - price)[offered[:, 0], 0].mean())
     utility = quality - price[..., None]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from summary import show_rates
+from summary import replicate, show_rates
 
 import torchproxy as tp
 
@@ -48,5 +48,5 @@ if __name__ == "__main__":
     for name, loyalty in LOYALTY.items():
         count = options.replications // (6 if loyalty else 1)
         folder = options.out / "heavy_buyers" / name
-        rows[name] = tp.replicate(partial(replication, loyalty), count, folder, jobs=options.jobs)
+        rows[name] = replicate(partial(replication, loyalty), count, folder, jobs=options.jobs)
     show_rates(rows, [], "Heavy buyers")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from summary import show
+from summary import replicate, show
 
 import torchproxy as tp
 
@@ -55,7 +55,7 @@ if __name__ == "__main__":
     rows = {}
     for name, design in DESIGNS.items():
         folder = options.out / "local_tastes" / name
-        table = tp.replicate(partial(replication, *design), options.replications, folder, jobs=options.jobs)
+        table = replicate(partial(replication, *design), options.replications, folder, jobs=options.jobs)
         done = table[table["error"] == ""]
         rows[name] = {"Refused": len(table) - len(done), "Warned": int(done["Warned"].sum())}
         rows[name] |= {"Mean gain": done["Gain"].mean(), "Lowest gain": done["Gain"].min()}

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from summary import show_rates
+from summary import replicate, show_rates
 
 import torchproxy as tp
 
@@ -53,5 +53,5 @@ if __name__ == "__main__":
     rows = {}
     for name, (_, missing) in DESIGNS.items():
         count = options.replications // (3 if missing else 1)
-        rows[name] = tp.replicate(partial(replication, name, targets), count, options.out / "markets" / name)
+        rows[name] = replicate(partial(replication, name, targets), count, options.out / "markets" / name)
     show_rates(rows, list(ASKED), "Market shares")

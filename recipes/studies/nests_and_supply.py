@@ -4,7 +4,6 @@ python recipes/studies/nests_and_supply.py [--replications 200] [--out out/studi
 """
 
 import argparse
-import warnings
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import pandas as pd
 from economies import Design, simulate
 from random_designs import ASKED, model_and_data, true_values
 from scipy.stats import chi2
-from summary import CRITICAL, show
+from summary import CRITICAL, replicate, show
 
 import torchproxy as tp
 
@@ -40,22 +39,20 @@ def replication(name: str, seed: int) -> dict[str, float]:
     model, data = model_and_data(design, simulate(design, ATTRIBUTE, design.rows, random)[0])
     proxy = pd.DataFrame({"e": ATTRIBUTE + random.normal(0, PROXY_NOISE, design.products)})
     asked = ASKED | ({"merger": MERGER} if design.supply else {"rho": tp.Parameter("rho")})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        frozen = tp.fit(model, data, proxy)
-        tuned = tp.finetune(model, data, None, proxy, trainer={"enable_progress_bar": False})
-        lm1 = tp.lm1(tp.fit(model, data, pd.DataFrame({"e": ATTRIBUTE})))
-        row = {"LM1 fails": not lm1.passed, "LM1 over the 95% quantile": lm1.statistic > chi2.ppf(0.95, lm1.dim)}
-        for what, each in asked.items():
-            found = tp.correct(tuned, each).to_frame().iloc[0]
-            row[f"Coverage: {what}"] = abs(found["corrected"] - truth(name)[what]) <= CRITICAL * found["se"]
-        diversion = ASKED["diversion"]
-        logit = tp.fit(model.plain(), data)
-        values = {"tuned": tp.correct(tuned, diversion).to_frame()["corrected"].item()}
-        values |= {
-            label: tp.naive(fit, diversion).to_frame()["naive"].item()
-            for label, fit in (("frozen", frozen), ("logit", logit))
-        }
+    frozen = tp.fit(model, data, proxy)
+    tuned = tp.finetune(model, data, None, proxy, trainer={"enable_progress_bar": False})
+    lm1 = tp.lm1(tp.fit(model, data, pd.DataFrame({"e": ATTRIBUTE})))
+    row = {"LM1 fails": not lm1.passed, "LM1 over the 95% quantile": lm1.statistic > chi2.ppf(0.95, lm1.dim)}
+    for what, each in asked.items():
+        found = tp.correct(tuned, each).to_frame().iloc[0]
+        row[f"Coverage: {what}"] = abs(found["corrected"] - truth(name)[what]) <= CRITICAL * found["se"]
+    diversion = ASKED["diversion"]
+    logit = tp.fit(model.plain(), data)
+    values = {"tuned": tp.correct(tuned, diversion).to_frame()["corrected"].item()}
+    values |= {
+        label: tp.naive(fit, diversion).to_frame()["naive"].item()
+        for label, fit in (("frozen", frozen), ("logit", logit))
+    }
     return row | {f"RMSE: {label}": (value - truth(name)["diversion"]) ** 2 for label, value in values.items()}
 
 
@@ -71,7 +68,7 @@ if __name__ == "__main__":
     columns = {}
     for name in DESIGNS:
         folder = options.out / "nests_and_supply" / name
-        table = tp.replicate(
+        table = replicate(
             partial(replication, name), options.replications, folder, jobs=options.jobs, first_seed=options.first_seed
         )
         means = table.filter(regex="^(Coverage|RMSE|LM1)").astype(float).mean()

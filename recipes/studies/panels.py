@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
-from summary import show
+from summary import replicate, show
 from torch import nn
 
 import torchproxy as tp
@@ -81,8 +81,7 @@ if __name__ == "__main__":
     rows = {}
     for name, design in DESIGNS.items():
         count = options.replications // (6 if design.tuned_rank else 1)
-        table = tp.replicate(partial(replication, design), count, options.out / "panels" / name, jobs=options.jobs)
-        print(f"{name}: {(table['error'] != '').sum()} failed, {(table['warnings'] != '').sum()} warned", flush=True)
+        table = replicate(partial(replication, design), count, options.out / "panels" / name, jobs=options.jobs)
         coverage = table["Coverage"].fillna(0)
         rows[name] = {"Replications": count, "Coverage": coverage.mean(), "Its error": coverage.sem()}
         rows[name] |= table.reindex(columns=["Width over the paper's"]).mean().to_dict()

@@ -62,8 +62,8 @@ def with_more_noise(rows: pd.DataFrame, factor: float) -> pd.DataFrame:
 
     A seed has the same markets at every level, so its error without proxy error stands for its sampling error.
     """
-    own = rows.query("study == 'paper'").set_index(["level", "target", "seed"])
-    miss, se = (own["corrected"] - own["truth"]).unstack("level"), own["se"].unstack("level")
+    by_seed = rows.query("study == 'paper'").set_index(["level", "target", "seed"])
+    miss, se = (by_seed["corrected"] - by_seed["truth"]).unstack("level"), by_seed["se"].unstack("level")
     return (miss.add((factor - 1) * miss[0.0], axis=0).abs() <= CRITICAL * factor * se).groupby("target").mean()
 
 

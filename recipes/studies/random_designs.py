@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from economies import Design, simulate
-from summary import CRITICAL, show
+from summary import CRITICAL, replicate, show
 
 import torchproxy as tp
 
@@ -37,12 +37,12 @@ def draw(number: int) -> Design:
     common = {"on_offer": one_of(1.0, 0.7), "taste": one_of(0.0, 0.7, 1.2), "clustered": one_of(False, False, True)}
     if number % 2:
         choices = one_of(1, 1, 3, 8)
-        own = {"choices": choices, "outside": one_of(False, True), "weighted": one_of(False, False, True)}
-        design = Design(False, one_of(5, 8, 12), one_of(2400, 4800) // choices, **common, **own)
+        particular = {"choices": choices, "outside": one_of(False, True), "weighted": one_of(False, False, True)}
+        design = Design(False, one_of(5, 8, 12), one_of(2400, 4800) // choices, **common, **particular)
         return design if number < NESTS_AND_SUPPLY else replace(design, rho=one_of(0.3, 0.6))
     effects = one_of(("product",), ("product",), ("product", "market"), ("product:quarter",))
-    own = {"instruments": one_of(1, 3, 10), "strength": one_of(0.03, 0.3, 0.6, 0.6), "effects": effects}
-    design = Design(True, one_of(5, 15, 40), one_of(32, 60, 200), **common, **own)
+    particular = {"instruments": one_of(1, 3, 10), "strength": one_of(0.03, 0.3, 0.6, 0.6), "effects": effects}
+    design = Design(True, one_of(5, 15, 40), one_of(32, 60, 200), **common, **particular)
     rho, supply = one_of((0.3, False), (0.6, False), (0.0, True), (0.0, True), (0.5, True))
     return design if number < NESTS_AND_SUPPLY else replace(design, rho=rho, supply=supply)
 
@@ -89,8 +89,8 @@ def summary(tables: list[pd.DataFrame]) -> dict[str, float]:
     covered = [(table[list(ASKED)].abs() <= CRITICAL).mean(axis=1) for table in tables]
     error = (LEAST_COVERAGE * (1 - LEAST_COVERAGE) / len(tables[0])) ** 0.5
     found = {"Designs": len(tables), "Failed": int((rows["error"] != "").sum()), "Coverage": pd.concat(covered).mean()}
-    found |= {"Lowest": min(own.mean() for own in covered)}
-    found |= {"Short": sum(bool(own.mean() < LEAST_COVERAGE - 2 * error) for own in covered)}
+    found |= {"Lowest": min(hits.mean() for hits in covered)}
+    found |= {"Short": sum(bool(hits.mean() < LEAST_COVERAGE - 2 * error) for hits in covered)}
     found |= {f"Bias in {name}": rows[name].median() for name in ASKED}
     return found | rows[["LM1 rejects", "LM2 rejects"]].astype(float).mean().to_dict()
 
@@ -108,7 +108,7 @@ if __name__ == "__main__":
     groups: dict[str, list[pd.DataFrame]] = {}
     for number in range(options.first, options.first + options.designs):
         folder = options.out / "random_designs" / str(number)
-        table = tp.replicate(partial(replication, number), options.replications, folder, jobs=options.jobs)
+        table = replicate(partial(replication, number), options.replications, folder, jobs=options.jobs)
         table = table.reindex(columns=[*ASKED, "LM1 rejects", "LM2 rejects", "warned", "error"])
         design, warned = draw(number), table["warned"].astype(float).fillna(1).mean() > 0.5
         print(number, design, warned, pd.Series(summary([table])).round(2).tolist()[1:], sep="; ", flush=True)

@@ -113,7 +113,7 @@ def offers(households: int, seed: int) -> dict[str, float]:
     inferred = tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date")
     ratios = {"Inferred offers": coefficient(inferred), "Only what sold": coefficient(only_sold)}
     return {"Unsold offers": 1 - len(sold) / len(true)} | {
-        name: own / coefficient(right) for name, own in ratios.items()
+        name: estimate / coefficient(right) for name, estimate in ratios.items()
     }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,16 @@ def columns(target: str, estimate: Mapping[str, float], truth: float) -> dict[st
     return {f"{target}: {name}": estimate[name] for name in ("naive", "corrected", "se")} | {f"{target}: truth": truth}
 
 
+def replicate(function: Callable[[int], Any], count: int, folder: Path, **options: Any) -> pd.DataFrame:
+    """As ``tp.replicate``, and print how many failed or warned. Messages that differ only in figures count as one."""
+    table = tp.replicate(function, count, folder, **options)
+    for column in ("error", "warnings"):
+        said = table.loc[table[column] != "", column]
+        for _, alike in said.groupby(said.str.replace(r"[-\d.,]+", "", regex=True)):
+            print(f"{folder}: {column} in {len(alike)} of {count}: {alike.iloc[0]}", flush=True)
+    return table
+
+
 def run(
     replication: Callable[[str, float, int], dict[str, float]],
     studies: Mapping[str, Study],
@@ -50,39 +61,41 @@ def run(
         study = studies[name]
         for level in options.levels or study.levels:
             function, count = partial(replication, name, level), options.replications or study.replications
-            table = tp.replicate(
+            table = replicate(
                 function, count, folder / name / f"{level:g}", first_seed=study.first_seed, jobs=options.jobs
             )
             for target in dict.fromkeys(column.split(": ")[0] for column in table if ": " in column):
-                own = table.filter(regex=f"^({target}: |[^:]*$)").rename(columns=lambda column: column.split(": ")[-1])
-                tables.append(own.assign(study=name, target=target, level=level).reset_index())
+                of_target = table.filter(regex=f"^({target}: |[^:]*$)").rename(
+                    columns=lambda column: column.split(": ")[-1]
+                )
+                tables.append(of_target.assign(study=name, target=target, level=level).reset_index())
     return pd.concat(tables, ignore_index=True)
 
 
 def summarise(rows: pd.DataFrame, published: Mapping[tuple[str, str, float], float]) -> pd.DataFrame:
     """Bias, RMSE and coverage of the 95% intervals. A failed replication counts as not covering."""
     cells = {}
-    for key, own in rows.groupby(["study", "target", "level"], sort=False):
-        naive, miss = own["naive"] - own["truth"], own["corrected"] - own["truth"]
-        value = own["corrected"].where(own["corrected"].between(0, 1))
-        on_logit = (logit(value) - logit(own["truth"])) * value * (1 - value)
-        rate, rmse = (miss.abs() <= CRITICAL * own["se"]).mean(), (miss**2).mean() ** 0.5
+    for key, cell in rows.groupby(["study", "target", "level"], sort=False):
+        naive, miss = cell["naive"] - cell["truth"], cell["corrected"] - cell["truth"]
+        value = cell["corrected"].where(cell["corrected"].between(0, 1))
+        on_logit = (logit(value) - logit(cell["truth"])) * value * (1 - value)
+        rate, rmse = (miss.abs() <= CRITICAL * cell["se"]).mean(), (miss**2).mean() ** 0.5
         cells[key] = {
-            "replications": len(own),
-            "failed": (own["error"] != "").sum(),
-            "warned": (own["warnings"] != "").sum(),
+            "replications": len(cell),
+            "failed": (cell["error"] != "").sum(),
+            "warned": (cell["warnings"] != "").sum(),
             "naive bias": naive.mean(),
             "naive rmse": (naive**2).mean() ** 0.5,
             "bias": miss.mean(),
             "rmse": rmse,
             "rmse error": (miss**2).sem() / 2 / rmse,
-            "mean se": own["se"].mean(),
-            "rms t": ((miss / own["se"]) ** 2).mean() ** 0.5,
-            "too low": (miss < -CRITICAL * own["se"]).mean(),
+            "mean se": cell["se"].mean(),
+            "rms t": ((miss / cell["se"]) ** 2).mean() ** 0.5,
+            "too low": (miss < -CRITICAL * cell["se"]).mean(),
             "coverage": rate,
-            "its error": (rate * (1 - rate) / len(own)) ** 0.5,
+            "its error": (rate * (1 - rate) / len(cell)) ** 0.5,
             "published": published.get(key, np.nan),
-            "logit coverage": (on_logit.abs() <= CRITICAL * own["se"]).mean(),
+            "logit coverage": (on_logit.abs() <= CRITICAL * cell["se"]).mean(),
         }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis(["study", "target", "level"])
 
@@ -101,9 +114,8 @@ def show_rates(designs: Mapping[str, pd.DataFrame], covered: list[str], title: s
     """From each design's replications: how often each interval covered, and how often LM2 rejected."""
     rows = {}
     for name, table in designs.items():
-        print(f"{name}: {(table['error'] != '').sum()} failed")
         rates = table.reindex(columns=[*covered, "LM2 rejects"]).astype(float).mean()
-        rates = rates.rename({own: own.capitalize() for own in covered})
+        rates = rates.rename({column: column.capitalize() for column in covered})
         rows[name[0].upper() + name[1:]] = {"Replications": len(table), **rates}
     show(pd.DataFrame.from_dict(rows, orient="index"), title)
 

@@ -62,10 +62,10 @@ def stores(count: int, random: np.random.Generator) -> tuple[np.ndarray, dict[st
 def true_values(study: str) -> dict[str, float]:
     random = np.random.default_rng(1_000_000)
     chances = probabilities((consumers(400_000, random) if study == "choices" else stores(50_000, random))[0])
-    own, other = chances[:, 0], chances[:, 1]
+    first, other = chances[:, 0], chances[:, 1]
     return {
-        "elasticity": (LOG_PRICE * (own * (1 - own)) @ WEIGHTS / (own @ WEIGHTS)).mean(),
-        "diversion": ((own * other / (1 - own)) @ WEIGHTS / (own @ WEIGHTS)).mean(),
+        "elasticity": (LOG_PRICE * (first * (1 - first)) @ WEIGHTS / (first @ WEIGHTS)).mean(),
+        "diversion": ((first * other / (1 - first)) @ WEIGHTS / (first @ WEIGHTS)).mean(),
     }
 
 
@@ -74,7 +74,7 @@ def fits(study: str, proxy_error: float, seed: int) -> dict[str, tp.Fit]:
     mean_utility, given = consumers(CONSUMERS, random) if study == "choices" else stores(STORES, random)
     row, product = np.indices(mean_utility.shape)
     shares = probabilities(mean_utility) @ WEIGHTS
-    table = pd.DataFrame({name: own.ravel() for name, own in (given | {"row": row, "id": product}).items()})
+    table = pd.DataFrame({name: values.ravel() for name, values in (given | {"row": row, "id": product}).items()})
     proxies = pd.DataFrame({"e": ATTRIBUTE + random.normal(0, proxy_error, len(ATTRIBUTE))})
     if study == "choices":
         chosen = (shares.cumsum(1) < random.random((len(shares), 1))).sum(1, keepdims=True) == product

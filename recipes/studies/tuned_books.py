@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from summary import show
+from summary import replicate, show
 
 import torchproxy as tp
 
@@ -53,13 +53,12 @@ if __name__ == "__main__":
     folder = parser.parse_args().out / "tuned_books"
     # A head on frozen embeddings is what the default tunes, so the reviews are embedded once for all runs.
     embeddings = tp.TextEncoder("sentence-transformers/all-MiniLM-L6-v2").embed(tp.datasets.load_books().reviews)
-    folds = tp.replicate(partial(outer_fold, embeddings), 5, folder / "folds")
+    folds = replicate(partial(outer_fold, embeddings), 5, folder / "folds")
     print(f"Held-out log-likelihood of first choices:\n{folds.sum(numeric_only=True).round(2)}", flush=True)
-    splits = tp.replicate(partial(split, embeddings), 10, folder / "splits")
-    print(f"Of the splits with 500 second choices, {(splits['error'] != '').sum()} failed.")
+    splits = replicate(partial(split, embeddings), 10, folder / "splits")
     means = splits.mean(numeric_only=True)
     titles = {"naive": "Tuned, naive", "corrected": "Tuned, corrected", "counts alone": "The 500 counts alone"}
     rows = {
-        title: {"RMSE": means[f"rmse {own}"], "Hits": f"{means[f'hits {own}']:.1f}"} for own, title in titles.items()
+        title: {"RMSE": means[f"rmse {kind}"], "Hits": f"{means[f'hits {kind}']:.1f}"} for kind, title in titles.items()
     }
     show(pd.DataFrame.from_dict(rows, orient="index"), "With 500 second choices")

@@ -84,7 +84,7 @@ def show_tables(table: pd.DataFrame) -> None:
             tuned, key = table.loc[study].loc[target], (study.capitalize(), target.capitalize())
             coverage[key] = {f"Tuned, error {level:g}": tuned["coverage"].get(level) for level in LEVELS}
             if LEVELS[-1] in tuned.index:
-                frozen, worst = (table.loc[study, own, LEVELS[-1]] for own in (f"{target}, frozen", target))
+                frozen, worst = (table.loc[study, label, LEVELS[-1]] for label in (f"{target}, frozen", target))
                 replicated = study in ("paper", "cereal")  # The paper's own studies have more replications of these.
                 coverage[key][f"Frozen, error {LEVELS[-1]:g}"] = None if replicated else frozen["coverage"]
                 errors[key] = {
@@ -105,10 +105,12 @@ def draw(table: pd.DataFrame) -> Figure:
     figure = Figure((3 * len(studies), 2.8), layout="constrained")
     for axes, study in zip(figure.subplots(1, len(studies), sharey=True, squeeze=False)[0], studies, strict=True):
         for target in table.loc[study].index.unique("target"):
-            own, frozen, largest = table.loc[study].loc[target], "frozen" in target, "largest" in target
+            cells, frozen, largest = table.loc[study].loc[target], "frozen" in target, "largest" in target
             style = {"fmt": "s:" if largest else "o-", "color": "#d9822b" if frozen else "#3b5bdb"}
             label = f"{'frozen' if frozen else 'tuned'}, {'largest' if largest else 'smallest'} diversion"
-            axes.errorbar(own.index + 0.015 * largest, own["coverage"], 2 * own["its error"], label=label, **style)
+            axes.errorbar(
+                cells.index + 0.015 * largest, cells["coverage"], 2 * cells["its error"], label=label, **style
+            )
         axes.axhline(0.95, color="black", linestyle="--", linewidth=1)
         axes.set(
             title="The paper's design" if study == "paper" else study.capitalize(), xlabel="Proxy error", xticks=LEVELS
