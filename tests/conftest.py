@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 
 import torchproxy as tp
@@ -20,6 +22,15 @@ def real_file():
 def books(real_file):
     real_file("books/books.csv")
     return tp.datasets.load_books()
+
+
+@pytest.fixture(scope="session")
+def swissmetro(real_file):
+    trips, modes = pd.read_table(real_file("choice/swissmetro.dat")), ["TRAIN", "SM", "CAR"]
+    trips = trips[trips["PURPOSE"].isin([1, 3]) & (trips["CHOICE"] > 0)].reset_index()
+    trips.loc[trips["GA"] == 1, ["TRAIN_CO", "SM_CO"]] = 0
+    trips = trips.assign(mode=np.array(modes)[trips["CHOICE"] - 1])
+    return tp.ChoiceData.from_wide(trips, "index", "mode", modes, pattern="{product}_{variable}", available="AV")
 
 
 @pytest.fixture(scope="session")

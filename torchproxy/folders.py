@@ -12,16 +12,16 @@ from torchproxy.errors import InputError, listing
 
 
 def check_destination(
-    folder: str | os.PathLike[str], own: Collection[str], overwrite: bool, flag: str, marker: str
+    folder: str | os.PathLike[str], expected: Collection[str], overwrite: bool, flag: str, marker: str
 ) -> Path:
-    """Refuse a folder that is in use, unless ``overwrite`` is set and it holds ``marker`` and only ``own`` names."""
+    """Refuse a folder that is in use, unless ``overwrite`` is set and it has ``marker`` and only ``expected`` files."""
     path = Path(folder).expanduser().resolve()
     if any(each.exists() and not each.is_dir() for each in (path, *path.parents)):
         raise InputError(f"{folder} cannot be a folder: a file is in the way.")
     if path == Path.cwd():
         raise InputError("The output folder is replaced as a whole, so it cannot be the working directory.")
     present = sorted(entry.name for entry in path.iterdir()) if path.exists() else []
-    if foreign := [name for name in present if (name not in own or marker not in present) and name != ".DS_Store"]:
+    if foreign := [name for name in present if (name not in expected or marker not in present) and name != ".DS_Store"]:
         raise InputError(f"{folder} holds other files ({listing(foreign)}). Give a new or empty folder.")
     if present and not overwrite:
         raise InputError(f"{folder} holds earlier output. Give another folder, or {flag} to replace it.")
@@ -58,17 +58,17 @@ def replacing_file(target: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing(
-    folder: str | os.PathLike[str], own: Collection[str], overwrite: bool, flag: str, marker: str
+    folder: str | os.PathLike[str], expected: Collection[str], overwrite: bool, flag: str, marker: str
 ) -> Iterator[Path]:
     """Yields a draft folder, which takes the destination's place only if the block finishes."""
     clear_leftovers(folder)
-    path = check_destination(folder, own, overwrite, flag, marker)
+    path = check_destination(folder, expected, overwrite, flag, marker)
     draft = _beside(path, "draft")
     previous = _beside(path, "previous")
     draft.mkdir(parents=True)
     try:
         yield draft
-        check_destination(folder, own, overwrite, flag, marker)
+        check_destination(folder, expected, overwrite, flag, marker)
         if path.exists():
             path.rename(previous)
         draft.rename(path)

@@ -62,9 +62,10 @@ def test_a_row_of_totals_and_cards_with_thousands_commas_change_nothing():
 def test_a_store_that_is_blank_or_misspelt_in_a_sale_is_pointed_out():
     row = SHOP.sales.query("Qty > 0 and Store == 'York' and SKU != ''").index[0]
     sales = SHOP.sales.copy()
-    sales.loc[row, "Store"] = "YORK"
-    with pytest.warns(tp.TorchproxyWarning, match="'Store' has .*differ only in letter case"):
-        tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date", quantity="Qty")
+    for misspelt in ("YORK", "York.", "York ,", "\uff39ork"):
+        sales.loc[row, "Store"] = misspelt
+        with pytest.warns(tp.TorchproxyWarning, match="'Store' has .*differ only in letter case"):
+            tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date", quantity="Qty")
     sales.loc[row, "Store"] = ""
     sales.to_csv("sales.csv", index=False)
     assert "'Store', as it is blank in 1 of the lines" in drafted("sales.csv").config.text

@@ -61,13 +61,8 @@ def test_the_advice_of_the_warning_works():
     assert fit.integration.nodes > 100 and fit.log_likelihood == pytest.approx(on_a_grid(fit, "time"), abs=1e-6)
 
 
-def test_swissmetro(real_file):
-    trips, modes = pd.read_table(real_file("choice/swissmetro.dat")), ["TRAIN", "SM", "CAR"]
-    trips = trips[trips["PURPOSE"].isin([1, 3]) & (trips["CHOICE"] > 0)].reset_index()
-    trips.loc[trips["GA"] == 1, ["TRAIN_CO", "SM_CO"]] = 0
-    trips = trips.assign(mode=np.array(modes)[trips["CHOICE"] - 1])
-    data = tp.ChoiceData.from_wide(trips, "index", "mode", modes, pattern="{product}_{variable}", available="AV")
-    fit = tp.fit(tp.MixedLogit(modes, ["TT", "CO"], ["TT"]), data)
+def test_swissmetro(swissmetro):
+    fit = tp.fit(tp.MixedLogit(["TRAIN", "SM", "CAR"], ["TT", "CO"], ["TT"]), swissmetro)
     assert fit.log_likelihood == pytest.approx(-5214.879, abs=0.025)  # Biogeme's figure, which is simulated.
     assert abs(fit.log_likelihood - on_a_grid(fit, "TT", ["CO"])) <= 1.2 * fit.integration.objective_error
 
@@ -103,7 +98,7 @@ def test_peoples_own_nodes_give_the_shared_rules_likelihood_and_their_own_deriva
         own.transform,
         own.offset,
     )
-    assert own.centred
+    assert own.is_adaptive
     first, second = own(position, False), shared(position, False)
     assert_allclose(first.detail.values, second.detail.values, atol=0.02)
     assert_allclose(first.gradient, second.gradient, atol=0.01 * np.abs(second.gradient).max())

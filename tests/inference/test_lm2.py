@@ -9,7 +9,7 @@ import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, build, second_choices, simulate
 from tests.oracle import Paper
 from torchproxy.inference.choices import variance as choice_variance
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 from torchproxy.inference.quartic import maximise_ratio, symmetric
 from torchproxy.models.choices.likelihood import Likelihood
 
@@ -33,7 +33,7 @@ def test_the_statistic_is_the_papers_at_its_direction_and_no_smaller_elsewhere(o
 
 def test_the_search_finds_what_a_slow_multistart_does(fitted):
     attributes = torch.linalg.qr(torch.tensor(np.column_stack([np.ones(7), PROXIES])), mode="complete").Q[:, 3:]
-    variance, random = expand(fitted).neglected_variance(attributes).variance, np.random.default_rng(0)
+    variance, random = estimator_of(fitted).neglected_variance(attributes).variance, np.random.default_rng(0)
     scores = torch.tensor(random.multivariate_normal(np.zeros(10), variance.numpy(), 12))
     quartic = symmetric(symmetric(variance, 4, 1), 4, 0).numpy()
     for matrix, found in zip(symmetric(scores, 4, 1).numpy(), maximise_ratio(scores, variance, 4)[0], strict=True):
@@ -59,7 +59,7 @@ def test_the_score_is_the_derivative_of_whatever_likelihood_the_fit_used(form):
     # At a maximum over all loadings the purging term is zero, so scoring steps lead there first.
     fit = tp.fit(narrow, data, PROXIES[["p"]])
     for _ in range(12):
-        estimator = expand(fit)
+        estimator = estimator_of(fit)
         step = estimator.move(torch.nn.functional.pad(estimator.score, (0, len(estimator.null_directions))))
         loadings = estimator.system.composite.like(estimator.vector + 0.7 * step).loadings
         fit = tp.fit(narrow, data, pd.DataFrame(loadings.numpy(), PRODUCTS, ["p"]), start={"sd.p": 1.0})
@@ -67,7 +67,7 @@ def test_the_score_is_the_derivative_of_whatever_likelihood_the_fit_used(form):
         tp.fit_at(wider, data, fit.proxies.join(eta), {**fit.parameters, "sd.q": sd}).log_likelihood
         for sd in (0, 0.003)
     )
-    found = expand(fit).neglected_variance(torch.tensor(eta.to_numpy()))
+    found = estimator_of(fit).neglected_variance(torch.tensor(eta.to_numpy()))
     assert found.score.item() == pytest.approx((high - low) / 0.003**2, abs=0.02 * found.variance.item() ** 0.5)
 
 

@@ -19,7 +19,7 @@ from torchproxy.inference.choices.denominators import Denominators
 from torchproxy.inference.choices.drawn import choosing_again, random_pairs
 from torchproxy.inference.choices.pairwise import PairwiseEstimator
 from torchproxy.inference.choices.scores import PairScores
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 from torchproxy.models.choices import pairs, slots
 
 
@@ -149,7 +149,7 @@ def test_one_value_may_keep_a_rule_that_a_finer_one_would_not_change_for_it(pane
     fit = replace(panel[0])
     found = tp.correct(fit, tp.Shares())
     assert found.integration_error < 0.02 * found.to_frame()["se"].max() + 1e-4
-    assert len(expand(fit).demands.system.nodes) < len(expand(fit, "exact").demands.system.nodes)
+    assert len(estimator_of(fit).demands.system.nodes) < len(estimator_of(fit, "exact").demands.system.nodes)
 
 
 def test_long_steps_show_how_far_they_are(panel, monkeypatch, capsys):

@@ -16,7 +16,7 @@ from torchproxy.inference.choices import pairwise, substitution
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.pairwise import PairwiseEstimator
 from torchproxy.inference.choices.substitution import SubstitutionMean
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 from torchproxy.inference.rows import StoredRows
 from torchproxy.inference.solvers import Ridged
 from torchproxy.models.choices import slots
@@ -137,7 +137,7 @@ def test_with_a_weak_ridge_and_many_draws_it_is_the_papers_correction(tasks, rea
 @pytest.mark.parametrize("name", ["proxies", "outside option, full covariance", "panel", "lognormal"])
 def test_it_counts_the_directions_that_the_exact_method_builds(name):
     fit = variant(name)
-    assert expand(fit, "regularised").dim == expand(fit, "exact").dim
+    assert estimator_of(fit, "regularised").dim == estimator_of(fit, "exact").dim
 
 
 @pytest.fixture(scope="module")
@@ -178,7 +178,7 @@ def test_too_many_standard_errors_are_refused_before_any_score_is_computed(catal
         tp.correct(fit, tp.SecondChoice())
     with pytest.raises(tp.InputError, match="no product"):
         tp.correct(fit, tp.Diversion(["tea"], [1]))
-    assert "scores" not in vars(expand(fit))
+    assert "scores" not in vars(estimator_of(fit))
 
 
 def test_the_level_of_utility_is_refused_by_every_route(fitted):

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 import torchproxy as tp
 from tests.markets.paper import MarketPaper
 from tests.oracle import jacobian
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 from torchproxy.models.markets.inversion import solved
 from torchproxy.models.markets.micro import micro_residual
 
@@ -53,7 +53,7 @@ def test_lm2_matches_the_appendix(drawn):
 
 def test_the_in_sample_orthogonality_condition(drawn):
     """With its weights held fixed, the corrected estimate has no derivative in the composite parameter."""
-    estimator = expand(fitted(drawn, micro=True))
+    estimator = estimator_of(fitted(drawn, micro=True))
     system = estimator._point.system
 
     def pieces(step):
@@ -73,7 +73,7 @@ def test_the_in_sample_orthogonality_condition(drawn):
 def test_the_corrected_error_is_second_order_in_the_composite_parameter():
     drawn = tp.datasets.simulate_markets(200)
     fit = tp.fit_at(drawn.model, drawn.data, drawn.attributes[["e1"]], drawn.parameters)
-    system = expand(fit)._point.system
+    system = estimator_of(fit)._point.system
     noiseless = replace(system, delta=1.5 - system.variables[:, :-1, 0]).kernel.mean()[:, :-1][system.batch.offered]
     table = drawn.products.assign(
         shares=noiseless.numpy() * np.exp(1e-7 * np.random.default_rng(0).normal(size=len(noiseless)))
@@ -140,7 +140,7 @@ def test_the_micro_part_of_lm2_is_the_derivative_in_the_missing_variance(drawn):
 
     expected = (predicted(2e-3 * eta) - predicted(0.0)) / 4e-6 / [sample.std() / 1000**0.5 for sample in paper.samples]
     assert_allclose(
-        expand(fit).micro_by_variance(torch.tensor(np.append(eta, 0.0))[:, None])[:, 0], expected, rtol=1e-3
+        estimator_of(fit).micro_by_variance(torch.tensor(np.append(eta, 0.0))[:, None])[:, 0], expected, rtol=1e-3
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import torchproxy as tp
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 from torchproxy.models.kernels.dense import FactoredKernel
 
 ASKED = [tp.Diversion(["a"], ["b"]), tp.Elasticities(products=["a", "c"]), tp.SecondChoice(["b"])]
@@ -35,7 +35,9 @@ def test_a_rule_gives_what_its_nodes_give_as_agents(drawn, size):
         tp.fit_at(model, tp.MarketData.from_long(table, agents=own), drawn.attributes[["e1"]], values)
         for own in (people, agents)
     )
-    systems = [next(expand(fit).demands.parts(1)).demand(expand(fit).vector).system for fit in (ruled, listed)]
+    systems = [
+        next(estimator_of(fit).demands.parts(1)).demand(estimator_of(fit).vector).system for fit in (ruled, listed)
+    ]
     assert [isinstance(system.kernel, FactoredKernel) for system in systems] == [True, False]
     assert len(systems[0].rule.inner) == (9 if size == "fixed" else 3)
     assert_allclose(ruled.mean_utilities, listed.mean_utilities, atol=1e-10)

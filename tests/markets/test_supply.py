@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from torchproxy.cli.main import main
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
-from torchproxy.inference.expand import expand
 from torchproxy.inference.markets.point import MarketPoint
+from torchproxy.inference.methods import estimator_of
 
 ECONOMIES = runpy.run_path(str(Path(__file__).parents[2] / "recipes" / "studies" / "economies.py"))
 DESIGN = ECONOMIES["Design"](True, 6, 120, 0.8, 1.0, False, instruments=2, strength=0.4, rho=0.4, supply=True)
@@ -190,7 +190,7 @@ def test_lm2s_slope_of_second_choices_is_that_of_a_small_second_taste(surveyed):
     values = {"price": -1, "sd.e": 1, "rho": 0.4}
     demand = replace(DESIGN, supply=False)
     attribute = np.array([1.0, 0, -1, 2, 0, 0.5])
-    found = expand(tp.fit_at(model(demand), surveyed, ATTRIBUTE, values))
+    found = estimator_of(tp.fit_at(model(demand), surveyed, ATTRIBUTE, values))
     wide = model(demand, rank=2).for_data(surveyed)
     problem = GeneralisedMoments(wide, surveyed, ATTRIBUTE.assign(other=attribute), tp.GMM())
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from torchproxy.cli.main import main
 from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 from torchproxy.models.kernels.nested import NestedKernel
 
 PRODUCTS = list("abcdef")
@@ -100,13 +100,10 @@ def test_the_buyers_of_a_vanishing_product_go_where_a_small_price_rise_sends_the
     assert_allclose(second, slopes / slopes.sum(), rtol=1e-6)
 
 
-def test_swissmetro(real_file):
-    trips, modes = pd.read_table(real_file("choice/swissmetro.dat")), ["TRAIN", "SM", "CAR"]
-    trips = trips[trips["PURPOSE"].isin([1, 3]) & (trips["CHOICE"] > 0)].reset_index()
-    trips.loc[trips["GA"] == 1, ["TRAIN_CO", "SM_CO"]] = 0
-    trips = trips.assign(mode=np.array(modes)[trips["CHOICE"] - 1])
-    data = tp.ChoiceData.from_wide(trips, "index", "mode", modes, pattern="{product}_{variable}", available="AV")
-    fit = tp.fit(tp.MixedLogit(modes, ["TT", "CO"], nests={"TRAIN": "existing", "CAR": "existing"}), data)
+def test_swissmetro(swissmetro):
+    fit = tp.fit(
+        tp.MixedLogit(["TRAIN", "SM", "CAR"], ["TT", "CO"], nests={"TRAIN": "existing", "CAR": "existing"}), swissmetro
+    )
     assert fit.log_likelihood == pytest.approx(-5236.900, abs=1e-3)
     assert 1 / (1 - fit.parameters["rho"]) == pytest.approx(2.054, abs=1e-3)
     assert_allclose(100 * fit.parameters[["TT", "CO"]], [-0.8987, -0.8567], atol=1e-4)
@@ -137,7 +134,7 @@ def test_the_scores_and_the_hessian_equal_finite_differences(choices):
 
 def sequence_chances(fit, vector, rows, extra):
     """Of every pair of choices in two rows, with a further normal taste of these loadings."""
-    composite = expand(fit).demands.system.composite.like(vector)
+    composite = estimator_of(fit).demands.system.composite.like(vector)
     batch = fit.data.batch(fit.model)
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     mean = batch.variables[rows, :, 0].numpy() * composite.coefficients.item() + np.append(composite.effects, 0)
@@ -153,7 +150,7 @@ def test_the_information_and_lm2_follow_their_definitions():
     model = tp.MixedLogit(PRODUCTS, ["price"], rank=1, nests=NESTS, rho="each", integration=tp.Integration(order=15))
     values = {"price": -1, "sd.e": 0.8, "rho.cold": 0.5, "rho.hot": 0.2} | {f"effect.{own}": 1.4 for own in PRODUCTS}
     fit = tp.fit_at(model, data, ATTRIBUTE, values)
-    estimator = expand(fit)
+    estimator = estimator_of(fit)
     vector = estimator.vector
     chosen = data.batch(model).chosen.view(-1, 2).tolist()
     attribute = np.array([1.0, 0, -1, 2, 0, 0.5])

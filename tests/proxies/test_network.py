@@ -90,6 +90,18 @@ def test_lower_layers_that_change_or_are_unfrozen_are_run_again(tmp_path):
         assert each.encoder.transformer.encoder.layer[0].output.dense.weight.grad.abs().max() > 0
 
 
+def test_an_encoder_that_was_unfrozen_trained_and_frozen_again_gives_its_new_proxies(tmp_path):
+    texts = tiny.texts("abcde")
+    network = tp.ProxyNetwork(tiny.sentence_model(tmp_path), texts, list(texts), 2)
+    network.encoder.requires_grad_(True)
+    network().pow(3).sum().backward()
+    torch.optim.SGD(network.encoder.parameters(), 0.01).step()
+    network.encoder.requires_grad_(False)
+    assert (network.to_frame() - network.start.numpy()).abs().max(axis=None) > 0.01
+    assert_allclose(network.to_frame(), network.embed(texts), atol=1e-4)
+    assert_allclose(network.freeze().to_frame(), network.embed(texts), atol=1e-4)
+
+
 def test_an_export_that_would_cut_long_texts_says_so_even_after_saving(shop, tmp_path):
     encoder = tp.TextEncoder(tiny.sentence_model(tmp_path / "raw"), max_length=8)
     fit = tp.finetune(

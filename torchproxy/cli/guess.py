@@ -43,9 +43,9 @@ def sheets_in(file: File) -> list[Sheet]:
     """Every visible sheet of a workbook that holds a table, or else the file's one table."""
     names = [] if file.sheet is not None else sheet_names(file)
     found = []
-    for own in (replace(file, sheet=name) for name in names if len(names) > 1):
+    for one_sheet in (replace(file, sheet=name) for name in names if len(names) > 1):
         with contextlib.suppress(InputError):
-            found.append(Sheet(own, read_table(own, "the sheet", hints=_HINTS)))
+            found.append(Sheet(one_sheet, read_table(one_sheet, "the sheet", hints=_HINTS)))
     tables = [sheet for sheet in found if len(sheet.table.columns) > 1]
     return tables or [Sheet(file, read_table(file, "the data", hints=_HINTS))]
 

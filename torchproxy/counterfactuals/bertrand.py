@@ -64,6 +64,7 @@ class Game:
         return blocks
 
     def solve(self, mean: Mean, by_market: bool) -> "Solution":
+        """The costs and new prices at which ``s + (O * D')(p - c) = 0``, with ownership ``O`` and ``D = ds / dp``."""
         with torch.no_grad():
             total, count, remaining = mean(self._offers)
             offered = count > 0
@@ -89,17 +90,17 @@ class Game:
             raise IdentificationError(
                 f"Demand does not fall with {self.price!r} for some product, so it implies no markup."
             )
-        own_products = offered_first(offered)
-        weights = among(ownership(self.before), own_products)
-        matrix = (~offered).gather(1, own_products).double().diag_embed() - weights * among(slopes, own_products).mT
+        positions = offered_first(offered)
+        weights = among(ownership(self.before), positions)
+        matrix = (~offered).gather(1, positions).double().diag_embed() - weights * among(slopes, positions).mT
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         kept = factors.diagonal(0, 1, 2).abs() / matrix.diagonal(0, 1, 2)
         if (kept < _SINGULAR).any():
             raise IdentificationError(
                 "Markups are infinite: one firm owns every product and there is no outside option."
             )
-        margins = torch.linalg.lu_solve(factors, pivots, shares.gather(1, own_products)[..., None])[..., 0]
-        return torch.zeros_like(prices).scatter_(1, own_products, margins)
+        margins = torch.linalg.lu_solve(factors, pivots, shares.gather(1, positions)[..., None])[..., 0]
+        return torch.zeros_like(prices).scatter_(1, positions, margins)
 
     def changed(self, demand: Demand) -> Demand:
         after = applied(self.scenario, demand)
@@ -128,10 +129,10 @@ class Game:
         moving = offered if self.repriced is None else offered & self.repriced
         for _ in range(_ITERATIONS):
             try:
-                slope, own = mean(partial(self._new_slope, prices=prices, costs=costs))
+                slope, own_slope = mean(partial(self._new_slope, prices=prices, costs=costs))
             except InputError:  # The prices have left the range where a term such as their log is finite.
                 break
-            step = torch.where(moving, slope / own, 0.0)
+            step = torch.where(moving, slope / own_slope, 0.0)
             prices = prices - step
             if (step.abs() <= _PRICE_TOLERANCE * size).all():
                 return prices
@@ -167,14 +168,14 @@ class Solution:
         if self.by_market and not demand.system.composite.vector().requires_grad:
             return torch.zeros_like(self.unknowns)
         steps: list[Tensor] = []
-        for condition, (own, inverse, earlier) in zip(
+        for condition, (positions, inverse, earlier) in zip(
             self.game.conditions(demand, self.unknowns), self._blocks, strict=True
         ):
-            own = own.expand(len(demand), -1)
-            right = condition.gather(1, own)
+            positions = positions.expand(len(demand), -1)
+            right = condition.gather(1, positions)
             if steps:
                 right = right + _times(earlier, torch.cat(steps, 1))
-            steps.append(torch.zeros_like(condition).scatter(1, own, -_times(inverse, right)))
+            steps.append(torch.zeros_like(condition).scatter(1, positions, -_times(inverse, right)))
         return torch.stack(steps, 1)
 
     @cached_property
@@ -186,25 +187,25 @@ class Solution:
         count = self.unknowns.shape[2]
         blocks = []
         for index, offered in enumerate([self.present, self.present, self.offered][: self.unknowns.shape[1]]):
-            own_products = offered_first(offered)
+            positions = offered_first(offered)
             if index:
-                (slopes,) = self.mean(partial(self._slopes, index=index, own=own_products))
-                square = slopes[..., index * count : (index + 1) * count].take_along_dim(own_products[:, None], 2)
+                (slopes,) = self.mean(partial(self._slopes, index=index, positions=positions))
+                square = slopes[..., index * count : (index + 1) * count].take_along_dim(positions[:, None], 2)
             else:
                 (share,) = self.mean(lambda demand: [demand.original.available.double()])
-                slopes = square = -share.gather(1, own_products).diag_embed()
-            inverse = torch.linalg.inv(square + (~offered).gather(1, own_products).double().diag_embed())
-            blocks.append((own_products, inverse, slopes[..., : index * count]))
+                slopes = square = -share.gather(1, positions).diag_embed()
+            inverse = torch.linalg.inv(square + (~offered).gather(1, positions).double().diag_embed())
+            blocks.append((positions, inverse, slopes[..., : index * count]))
         return blocks
 
-    def _slopes(self, demand: Demand, index: int, own: Tensor) -> list[Tensor]:
+    def _slopes(self, demand: Demand, index: int, positions: Tensor) -> list[Tensor]:
         game = self.game if index == 2 else replace(self.game, after=None)
         if self.by_market and index == 1:  # The present prices take no step, and costs enter linearly.
             by_cost = -ownership(game.before) * demand.original.derivatives(game.price).mT
-            return [pad(by_cost.take_along_dim(own[..., None], 1), (by_cost.shape[2], 0))]
+            return [pad(by_cost.take_along_dim(positions[..., None], 1), (by_cost.shape[2], 0))]
 
         def block(demand: Demand, unknowns: Tensor) -> Tensor:
-            return game.conditions(demand, unknowns)[index].gather(1, own.expand(len(demand), -1))
+            return game.conditions(demand, unknowns)[index].gather(1, positions.expand(len(demand), -1))
 
         return [slopes_in_unknowns(block, demand, self.unknowns)]
 

@@ -20,7 +20,7 @@ _CELLS = 2**24
 
 @torch.no_grad()
 def diversions(system: ChoiceSystem, removed: Tensor) -> Tensor:
-    """``[removed, O]``. A row is zero if its product is never on offer beside another option."""
+    """``[removed, O]``: ``sum p_j p_k / (1 - p_j) / sum p_j``, or zeros if ``j`` is never beside another option."""
     options = system.batch.n_options
     place = torch.full((options,), -1).index_put_((removed,), torch.arange(len(removed)))
     flows = torch.zeros(len(removed), options, dtype=torch.float64)

@@ -22,7 +22,7 @@ from torchproxy.errors import InputError, listing, suggestion
 from torchproxy.estimation.choices.ridge import product_means
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
-from torchproxy.models.base import root
+from torchproxy.models.base import covariance_factor
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.models.integration.rules import turned_nodes
@@ -128,7 +128,9 @@ def predict_entry(
         popularity = Popularity(fit, model, system, batch, there, set(values))
         values = {column: value.expand(len(shrunk)) for column, value in popularity.not_given.items()} | values
     terms = _needed_terms(system, values, varying if share is not None else spec.variables + spec.attributes)
-    entrants = Entrants(system, shrunk @ root(model.proxy_scale), shrunk @ model.proxy_slopes.T, values, terms)
+    entrants = Entrants(
+        system, shrunk @ covariance_factor(model.proxy_scale), shrunk @ model.proxy_slopes.T, values, terms
+    )
     ends = {}
     if popularity is not None:
         effects, bounds = popularity.effects(entrants, placed, level)
@@ -156,7 +158,9 @@ def twin_entry(fit: Fit, rows: Tensor, proxies: Tensor, market: Hashable | None)
         system = replace(system.with_batch(system.batch.thinned(_QUICK_ROWS)), nodes=nodes)
     distinct = batch.distinct()
     values = dict(enumerate(product_means(model, distinct, distinct.rows.choice_sets.variables)[0][there, rows].T))
-    entrants = Entrants(system, proxies @ root(model.proxy_scale), proxies @ model.proxy_slopes.T, values, [])
+    entrants = Entrants(
+        system, proxies @ covariance_factor(model.proxy_scale), proxies @ model.proxy_slopes.T, values, []
+    )
     drawn = entrants.drawn(model.effects[there, rows])
     return drawn / drawn.sum(1, keepdim=True)
 
@@ -170,7 +174,10 @@ def sources_error(fit: Fit, values: Tensor, level: float) -> float:
     if fit not in _SOURCES:
         model, _, batch, _ = _consumers(fit, None)
         rows, guessed = as_if_new(
-            fit, batch, batch.chosen.bincount(minlength=len(values))[: len(values)] > 0, root(model.proxy_scale)
+            fit,
+            batch,
+            batch.chosen.bincount(minlength=len(values))[: len(values)] > 0,
+            covariance_factor(model.proxy_scale),
         )
         rows = rows[:_COMPARED]
         proxies = proxy_tensor(fit.proxies)

@@ -19,7 +19,8 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.choices.ridge import product_means
 from torchproxy.estimation.result import Fit
-from torchproxy.models.base import root
+from torchproxy.estimation.tuned import network_of
+from torchproxy.models.base import covariance_factor
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.proxies.placement import FEWEST_TO_PLACE, fit_placement
@@ -55,7 +56,7 @@ class Popularity:
         given = given | {term.column for term in spec.terms.computed if given & set(term.sources)}
         self._usual = {column: means[offers > 0, column].mean() for column in used}
         self.not_given = {column: value for column, value in self._usual.items() if column not in given}
-        self._scale = root(model.proxy_scale)
+        self._scale = covariance_factor(model.proxy_scale)
         self._few = system.with_batch(system.batch.thinned(_CONSUMERS))
         rows, self._features = as_if_new(fit, batch, offers > 0, self._scale)
         proxies = proxy_tensor(fit.proxies)[rows]
@@ -105,7 +106,7 @@ def as_if_new(fit: Fit, batch: ChoiceBatch, offered: Tensor, scale: Tensor) -> t
     rows = rows[np.random.default_rng(12).permutation(len(rows))[:_MOST_PRODUCTS]]
     if len(rows) < FEWEST_TO_PLACE or not proxies.shape[1]:
         return rows, None
-    if tuned is None or not tuned.epochs or (network := tuned.network).encoder is None:
+    if tuned is None or not tuned.epochs or (network := network_of(tuned)).encoder is None:
         return rows, proxies[rows]
     if network.encoder_has_moved:  # It has learned the other products by heart.
         held_out = torch.tensor(locate(tuned.encoder.held_out if tuned.encoder else (), network.products, "", ""))

@@ -27,11 +27,11 @@ def offered_first(offered: Tensor) -> Tensor:
     return (~offered).int().argsort(dim=1, stable=True)[:, : int(offered.sum(1).max())]
 
 
-def own_products(offered: Tensor) -> Tensor | None:
+def narrow_positions(offered: Tensor) -> Tensor | None:
     """The same, or None if some row has nearly the whole catalogue."""
     return offered_first(offered) if offered.sum(1).max() < _NARROW * offered.shape[1] else None
 
 
-def among(matrix: Tensor, own: Tensor) -> Tensor:
-    """The rows and columns of an ``[N or 1, J, J]`` matrix at each row's ``own [N, S]`` positions."""
-    return matrix.take_along_dim(own[:, :, None], 1).take_along_dim(own[:, None], 2)
+def among(matrix: Tensor, positions: Tensor) -> Tensor:
+    """The rows and columns of an ``[N or 1, J, J]`` matrix at each row's ``positions [N, S]``."""
+    return matrix.take_along_dim(positions[:, :, None], 1).take_along_dim(positions[:, None], 2)

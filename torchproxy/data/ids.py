@@ -102,13 +102,14 @@ def _same_spelling(first: list[str], second: list[str]) -> tuple[list[str], list
     return first, second
 
 
-def warn_of_case(ids: Iterable[Hashable], column: str) -> None:
+def warn_of_near_twins(ids: Iterable[Hashable], column: str) -> None:
     spellings: dict[str, list[Hashable]] = {}
     for each in ids:
-        spellings.setdefault(id_key(each).casefold(), []).append(each)
+        plain = unicodedata.normalize("NFKC", id_key(each)).casefold().rstrip(".,;: ")
+        spellings.setdefault(plain, []).append(each)
     if twins := [group for group in spellings.values() if len(group) > 1]:
         warn(
-            f"Column {column!r} has {listing(twins[0])}, which differ only in letter case"
+            f"Column {column!r} has {listing(twins[0])}, which differ only in letter case, width or final punctuation"
             + (f", and {len(twins) - 1:,} more like them" if len(twins) > 1 else "")
             + ". They count as different. If that is a slip in typing, make them the same."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.keys import Codes
-from torchproxy.datasets.shelves import DrawnShelves
+from torchproxy.datasets.drawn import DrawnChoices
 from torchproxy.errors import InputError, require_count
 
 _PRICE = -1.0
@@ -23,14 +23,14 @@ _EXPLAINED = 0.8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Catalogue:
-    """Repeated choices from random shelves at random prices, with no outside option.
+    """Repeated choices from random choice sets at random prices, with no outside option.
 
     Attributes:
         choices: The long table: choice_id, product_id, choice, price, person.
         embeddings: What an analyst has. A linear map of them explains 80% of the attributes' variance.
         attributes: The true attributes.
         parameters: The true parameters, for those attributes.
-        held_out: First and second choices of other people, one shelf each.
+        held_out: First and second choices of other people, one choice set each.
     """
 
     choices: pd.DataFrame
@@ -91,14 +91,14 @@ def simulate_catalogue(
     deviation = np.sqrt(_TASTE_VARIANCE / rank)
     products = pd.RangeIndex(n_products, name="product_id")
 
-    def draw(person: Codes) -> DrawnShelves:
+    def draw(person: Codes) -> DrawnChoices:
         product = _distinct(random, len(person), shelf, n_products)
         price = random.uniform(1, 3, product.shape).round(2)
         tastes = deviation * random.standard_normal((person.max() + 1, rank))[person]
         utility = effects[product] + _PRICE * price + random.gumbel(size=product.shape)
         for column in range(rank):
             utility += attributes[:, column][product] * tastes[:, column, None]
-        return DrawnShelves(products, product, utility, {"price": price})
+        return DrawnChoices(products, product, utility, {"price": price})
 
     names = [f"attribute{column + 1}" for column in range(rank)]
     parameters = {"price": _PRICE} | {f"sd.{name}": float(deviation) for name in names}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 def long_table(
     products: Sequence[Hashable], utility: NDArray[np.float64], columns: dict[str, NDArray[np.float64]]
 ) -> pd.DataFrame:
-    """Each consumer takes the best option in ``[N, O]`` ``utility``, which is minus infinity off the shelf."""
+    """Each consumer takes the best option in ``[N, O]`` ``utility``, which is minus infinity if not offered."""
     consumer, product = np.nonzero(np.isfinite(utility[:, : len(products)]))
     table = {"choice_id": consumer + 1, "product_id": np.asarray(products)[product]}
     table["choice"] = (utility.argmax(1)[consumer] == product).astype(int)

@@ -148,9 +148,9 @@ def _draw(
     known = _calibration()
     shape = (n_markets, len(known.fixed))
     covariance = known.covariance
-    own = random.multivariate_normal(np.zeros(len(covariance)), covariance, shape)
+    idiosyncratic = random.multivariate_normal(np.zeros(len(covariance)), covariance, shape)
     common = random.standard_normal((n_markets, 2))[:, known.fixed["mushy"], None] * np.sqrt(covariance.diagonal())
-    shocks = np.sqrt(1 - _COMMON) * own + np.sqrt(_COMMON) * common
+    shocks = np.sqrt(1 - _COMMON) * idiosyncratic + np.sqrt(_COMMON) * common
     xi = random.normal(0, known.xi_sd, shape)
     prices = known.means[:, 0] + np.dstack([shocks, xi]) @ known.price_slopes + random.normal(0, known.price_sd, shape)
     table = known.fixed.iloc[np.tile(np.arange(shape[1]), n_markets)].reset_index()

@@ -21,7 +21,7 @@ _DEVIATIONS = {"roast": 1.4, "sweetness": 1.0}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Shop:
-    """Simulated choices among coffees at random prices and from random shelves, with no outside option.
+    """Simulated choices among coffees at random prices and from random choice sets, with no outside option.
 
     Attributes:
         choices: The long table: choice_id, product_id, choice, price, and in a panel person.
@@ -59,7 +59,7 @@ def simulate_shop(
 ) -> Shop:
     """Each consumer sees ``shelf`` of the products, and has normal tastes for roast and sweetness.
 
-    The last ``unreleased`` products have texts and attributes, but are on no shelf. With several ``choices`` for each
+    The last ``unreleased`` products have texts and attributes, but are not offered. With several ``choices`` for each
     consumer, the data is a panel.
 
     Args:
@@ -67,7 +67,7 @@ def simulate_shop(
         n_consumers: The number of consumers.
         shelf: The number of products in a choice set.
         seed: For the random draws.
-        unreleased: The number of products that are on no shelf.
+        unreleased: The number of products that are in no choice set.
         choices: The number of each consumer's choices.
 
     Returns:

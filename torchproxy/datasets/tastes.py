@@ -1,4 +1,4 @@
-"""Real people's ratings, turned into choices from shelves that are drawn here. There are no prices."""
+"""Real people's ratings, turned into choices from sets that are drawn here. There are no prices."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -9,24 +9,24 @@ import pandas as pd
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import locate
 from torchproxy.data.keys import Codes
+from torchproxy.datasets.drawn import DrawnChoices
 from torchproxy.datasets.files import fetch
-from torchproxy.datasets.shelves import DrawnShelves
 from torchproxy.errors import InputError, require_count, require_one_of
 
-_SHELF = 8
+_SET_SIZE = 8
 _TRAINING_SHARE = 0.75
 _CUISINE_QUESTION = "traditional cuisine of "
 _FEWEST_CUISINES = 8
 _FEWEST_VOTES = 16
-_SHELVES_AT_A_TIME = 10_000
+_SETS_AT_A_TIME = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tastes:
-    """A person takes what they rated highest on a shelf of eight, with ties broken at random.
+    """A person takes what they rated highest in a choice set of eight, with ties broken at random.
 
     Attributes:
-        ratings: A row for each person and a column for each product. NaN is never on that person's shelf.
+        ratings: A row for each person and a column for each product. NaN is never offered to that person.
         texts: Each product's text.
     """
 
@@ -38,14 +38,14 @@ class Tastes:
         return tuple(self.texts.index)
 
     def training(self, seed: int = 0, shelves: int = 20, without: Iterable[Hashable] = ()) -> ChoiceData:
-        """A panel of the first choices of three quarters of the people. No shelf has the products ``without``."""
+        """A panel of the first choices of three quarters of the people. No choice set has the products ``without``."""
         require_count("shelves", shelves)
         person = self._people(seed)[0].repeat(shelves)
         drawn = self._draw(person, np.random.default_rng([1, seed]), without)
         return ChoiceData.from_long(drawn.panel(self.ratings.index.to_numpy()[person]), panel="person")
 
     def held_out(self, seed: int = 0, shelves: int = 100_000) -> ChoiceData:
-        """First and second choices of the other people, from this many shelves in all, with no link between them."""
+        """First and second choices of the other people, from this many sets in all, with no link between them."""
         require_count("shelves", shelves)
         random = np.random.default_rng([2, seed])
         return self._draw(random.choice(self._people(seed)[1], shelves), random, ()).with_second_choices()
@@ -55,20 +55,20 @@ class Tastes:
         order = np.random.default_rng([0, seed]).permutation(len(self.ratings))
         return np.split(order, [int(_TRAINING_SHARE * len(order))])
 
-    def _draw(self, person: Codes, random: np.random.Generator, without: Iterable[Hashable]) -> DrawnShelves:
+    def _draw(self, person: Codes, random: np.random.Generator, without: Iterable[Hashable]) -> DrawnChoices:
         ratings = self.ratings.to_numpy(dtype=np.float64, copy=True)
         ratings[:, locate(without, self.products, "product", "the ratings")] = np.nan
         rated = np.isfinite(ratings)
         if (rated[person].sum(1) < 2).any():
             raise InputError("Without those products some people have rated too few to choose among.")
-        shelves = []
-        for part in np.array_split(person, -(-len(person) // _SHELVES_AT_A_TIME)):
+        sets = []
+        for part in np.array_split(person, -(-len(person) // _SETS_AT_A_TIME)):
             lots = np.where(rated[part], random.random((len(part), rated.shape[1])), np.inf)
-            shelves.append(lots.argpartition(_SHELF - 1, axis=1)[:, :_SHELF].copy())
-        product = np.concatenate(shelves)
+            sets.append(lots.argpartition(_SET_SIZE - 1, axis=1)[:, :_SET_SIZE].copy())
+        product = np.concatenate(sets)
         # Ratings are whole numbers, so this noise only breaks ties.
         utility = ratings[person[:, None], product] + random.uniform(0, 0.5, product.shape)
-        return DrawnShelves(self.texts.index, product, np.where(np.isnan(utility), -np.inf, utility), {})
+        return DrawnChoices(self.texts.index, product, np.where(np.isnan(utility), -np.inf, utility), {})
 
 
 def load_tastes(name: str) -> Tastes:

@@ -216,8 +216,8 @@ def _mean_slope(model: DemandModel, batch: ChoiceBatch | MarketBatch, composite:
         rows = batch.thinned(_PROBE_ROWS).dense() if isinstance(batch, ChoiceBatch) else batch
         offered = rows.available[:, : len(spec.products)]
         slopes = spec.terms.slopes(rows.variables[:, : len(spec.products)], offered, column)
-        for term, own in zip(terms, slopes, strict=True):
-            slope = slope + coefficients[term.column] * own[offered].mean()
+        for term, term_slope in zip(terms, slopes, strict=True):
+            slope = slope + coefficients[term.column] * term_slope[offered].mean()
     return float(slope)
 
 

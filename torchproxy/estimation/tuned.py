@@ -164,3 +164,8 @@ class Tuned:
         if self.held_out_gain is not None:
             text += f"; held-out gain {self.held_out_gain:.1f} over the starting proxies"
         return text + (f", and {over_logit}" if over_logit else "")
+
+
+def network_of(tuned: Tuned) -> ProxyNetwork:
+    """The network itself, for code that only reads it. A copy would cost the encoder's weights and the embeddings."""
+    return tuned._network

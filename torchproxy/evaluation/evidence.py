@@ -13,10 +13,10 @@ from torchproxy.evaluation.baseline import logit_second_choices, predicts_second
 from torchproxy.evaluation.hit_rate import hit_rate
 from torchproxy.evaluation.power import detectable_taste
 from torchproxy.evaluation.ranking import HitRate
-from torchproxy.inference.expand import expand
-from torchproxy.inference.expansion import DebiasedEstimator
+from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.inference.lm1 import LM1, lm1
 from torchproxy.inference.lm2 import LM2, lm2
+from torchproxy.inference.methods import estimator_of
 from torchproxy.inference.result import Result
 
 _Value = TypeVar("_Value")
@@ -60,7 +60,7 @@ def gather(fit: Fit, results: Mapping[str, Result], observed: Source | None, fai
     evidence = Evidence(fit, results, failures)
     evidence.lm1 = evidence.attempt("lm1", lambda: lm1(fit))
     if evidence.lm1 is not None:
-        evidence.estimator = expand(fit)
+        evidence.estimator = estimator_of(fit)
     evidence.lm2 = evidence.attempt("lm2", lambda: lm2(fit))
     if evidence.lm2 is not None and evidence.lm2.passed:
         threshold = evidence.lm2.threshold

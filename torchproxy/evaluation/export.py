@@ -14,7 +14,7 @@ from torchproxy.errors import InputError, warn
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.substitutes import diversion_blocks
 from torchproxy.formats import write_csv
-from torchproxy.inference.expand import require_fit
+from torchproxy.inference.methods import require_fit
 
 _CHECKED = 100
 _LEAST_AGREEMENT = 0.5

@@ -18,7 +18,7 @@ from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY
 from torchproxy.evaluation.hit_rate import substitution_matrix
 from torchproxy.inference.result import VALUE_COLUMNS, Result
-from torchproxy.models.base import root
+from torchproxy.models.base import covariance_factor
 
 NAIVE = "#d9822b"
 CORRECTED = "#1b7f5c"
@@ -209,7 +209,7 @@ def plot_products(fit: Fit, *, names: Names | None = None) -> Figure:
 
 def product_map(fit: Fit, names: Names | None) -> Figure:
     """Along the two directions in which tastes differ most, in utility, so that near products are close substitutes."""
-    loadings = fit.proxies.to_numpy() @ root(fit.model.proxy_scale).numpy()
+    loadings = fit.proxies.to_numpy() @ covariance_factor(fit.model.proxy_scale).numpy()
     left, sizes, _ = np.linalg.svd(loadings - loadings.mean(0), full_matrices=False)
     axes = ["the strongest difference in taste", "the next strongest"][: len(sizes)]
     return _maps({"": pd.DataFrame((left * sizes)[:, :2], fit.proxies.index, axes)}, names)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.expand import expand
+from torchproxy.inference.methods import estimator_of
 
 POWER = 0.8
 
@@ -32,7 +32,7 @@ def detectable_taste(fit: Fit, threshold: float) -> float:
     It is infinite if no taste would be large enough.
     """
     with torch.inference_mode(False), torch.no_grad():
-        variance = expand(fit).neglected_variance(missing_attributes(fit)).variance
+        variance = estimator_of(fit).neglected_variance(missing_attributes(fit)).variance
     first, second = torch.triu_indices(_ATTRIBUTES, _ATTRIBUTES)
     information = variance.diagonal()[first == second].median()
     shown = float((math.sqrt(threshold) + ndtri(POWER)) / information.sqrt())

@@ -17,7 +17,7 @@ from torchproxy.errors import InputError, require_count, warn
 from torchproxy.estimation.choices.known import predicting_model
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.expand import require_fit
+from torchproxy.inference.methods import require_fit
 from torchproxy.inference.naive import naive
 from torchproxy.inference.result import Result
 from torchproxy.limits import LIMITS

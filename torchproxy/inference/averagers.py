@@ -8,11 +8,11 @@ from torchproxy.errors import InputError
 from torchproxy.inference.averaging import CounterfactualMean, Function
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.substitution import SubstitutionMean
-from torchproxy.inference.expansion import Demands
+from torchproxy.inference.estimator import Demands
 
 
 @dataclass(frozen=True)
-class Own(Counterfactual):
+class UserFunction(Counterfactual):
     """A user's function."""
 
     function: Function
@@ -27,7 +27,7 @@ class Own(Counterfactual):
 def as_counterfactual(given: Function) -> Counterfactual:
     if isinstance(given, type) or not callable(given):
         raise InputError(f"A counterfactual is an object such as tp.SecondChoice() or a function, not {given!r}.")
-    return given if isinstance(given, Counterfactual) else Own(given)
+    return given if isinstance(given, Counterfactual) else UserFunction(given)
 
 
 def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> CounterfactualMean:
@@ -45,4 +45,4 @@ def averager(counterfactual: Counterfactual, demands: Demands, quick: bool) -> C
     if on_choice_sets and type(function) in (SecondChoice, Diversion):  # A subclass may compute something else.
         assert isinstance(function, SecondChoice | Diversion) and isinstance(demands, ChoiceDemands)
         return SubstitutionMean(function, demands, quick)
-    return CounterfactualMean(function, demands, built_in=not isinstance(counterfactual, Own))
+    return CounterfactualMean(function, demands, built_in=not isinstance(counterfactual, UserFunction))

@@ -12,7 +12,7 @@ from torchproxy.counterfactuals.base import Counterfactual, Labelled, Output, as
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import IdentificationError, InputError, NumericalError, listing
-from torchproxy.inference.expansion import Blocks, DebiasedEstimator, Demands, Part
+from torchproxy.inference.estimator import Blocks, DebiasedEstimator, Demands, Part
 from torchproxy.models.differentiate import jacobian
 from torchproxy.progress import tracked
 from torchproxy.tolerances import ROUNDING
@@ -112,6 +112,7 @@ class CounterfactualMean:
         return min(len(self.labels), len(self.demands.vector)) * self.demands.work
 
     def average(self, estimator: DebiasedEstimator) -> Average:
+        """``kappa = sum_i k_i / n``, the naive estimate, and by autograd its gradient, the paper's ``k``."""
         return _average(self.function, self.labels, self.demands, estimator, self.built_in)
 
 

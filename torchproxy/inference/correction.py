@@ -10,13 +10,13 @@ from torch import Tensor
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.errors import InputError, warn
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.averagers import Own, as_counterfactual, averager
+from torchproxy.inference.averagers import UserFunction, as_counterfactual, averager
 from torchproxy.inference.averaging import CounterfactualMean, Function, check_derivative, labels_of, ratio
 from torchproxy.inference.choices.accuracy import small_move, sufficient_rule
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.expansion import ChoiceEstimator
-from torchproxy.inference.expand import expand, settled
-from torchproxy.inference.expansion import BiasCorrection, DebiasedEstimator, WhitenedEstimator
+from torchproxy.inference.choices.estimator import ChoiceEstimator
+from torchproxy.inference.estimator import BiasCorrection, DebiasedEstimator, WhitenedEstimator
+from torchproxy.inference.methods import estimator_of, settled
 from torchproxy.inference.naive import plug_in
 from torchproxy.inference.result import Result, standard_errors
 from torchproxy.limits import most_regularised_values
@@ -62,12 +62,12 @@ def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: boo
     asked = as_counterfactual(counterfactual)
 
     def try_on_a_few_rows(demands: ChoiceDemands) -> None:
-        if type(asked).prepare in (Counterfactual.prepare, Own.prepare):  # Others must first see all the data.
+        if type(asked).prepare in (Counterfactual.prepare, UserFunction.prepare):  # Others must first see all the data.
             labels_of(asked.prepare(demands.sample), demands)
 
     with torch.inference_mode(False):
-        estimator = expand(fit, method, try_on_a_few_rows)
-        if se and isinstance(asked, Own):
+        estimator = estimator_of(fit, method, try_on_a_few_rows)
+        if se and isinstance(asked, UserFunction):
             check_derivative(asked.function, estimator)
         if isinstance(estimator, ChoiceEstimator):
             result, holds = _for_choices(fit, asked, estimator, se)
@@ -138,15 +138,15 @@ def _result(
     error: Tensor,
 ) -> Result:
     corrected = naive + correction.shift
-    has_errors = correction.root is not _no_errors
+    has_errors = correction.covariance_factor is not _no_errors
     return Result(
         _labels=labels,
         _naive=naive,
         _corrected=corrected,
-        _se=standard_errors(correction.root) if has_errors else torch.full_like(naive, torch.nan),
+        _se=standard_errors(correction.covariance_factor) if has_errors else torch.full_like(naive, torch.nan),
         _projected=asked.project(corrected, labels),
         _influence=correction.influence,
-        _root=correction.root,
+        _covariance_factor=correction.covariance_factor,
         _units=estimator.units,
         fit=fit,
         integration_error=float(error.abs().max()),

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.inference.choices.clusters import by_cluster
-from torchproxy.inference.expansion import BiasCorrection, Blocks
+from torchproxy.inference.estimator import BiasCorrection, Blocks
 from torchproxy.inference.rows import Rows
 from torchproxy.inference.solvers import Solver, Whitened
 
@@ -27,7 +27,7 @@ _BLOCK_VALUES = 2**22
 def debias(
     gradient: Tensor, deviations: Blocks, total: Tensor, scores: Rows, solver: Solver, clusters: Tensor | None
 ) -> BiasCorrection:
-    """Correct ``V`` values.
+    """``corrected = naive + k' (H + R)^-1 S``, for ``V`` values.
 
     Args:
         gradient: ``[V, size]``, the paper's ``k``.
@@ -42,7 +42,7 @@ def debias(
         mean = scores.total() @ solved / scores.height
         yield from _added((block - mean for block in scores.times(solved)), deviations())
 
-    def root() -> Iterator[Tensor]:
+    def covariance_factor() -> Iterator[Tensor]:
         if clusters is None:
             assert isinstance(solver, Whitened)
             yield from deviations()
@@ -54,7 +54,7 @@ def debias(
             for block, ridge in zip(solved.split(rows), solver.ridge.split(rows), strict=True):
                 yield block * ridge.sqrt()[:, None]
 
-    return BiasCorrection(total @ solved, influence, root)
+    return BiasCorrection(total @ solved, influence, covariance_factor)
 
 
 def _added(blocks: Iterator[Tensor], others: Iterator[Tensor]) -> Iterator[Tensor]:

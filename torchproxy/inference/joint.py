@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.errors import require_count
-from torchproxy.inference.expansion import Blocks
+from torchproxy.inference.estimator import Blocks
 from torchproxy.tolerances import ROUNDING
 
 _DIRECT = 3000
@@ -22,16 +22,16 @@ def normal_draws(covariance: Tensor, draws: int, seed: int) -> Tensor:
     return noise @ (vectors * values.clamp(min=0).sqrt()) @ vectors.T
 
 
-def sup_t(root: Blocks, se: Tensor, level: float, draws: int, seed: int) -> float:
+def sup_t(covariance_factor: Blocks, se: Tensor, level: float, draws: int, seed: int) -> float:
     """The ``level`` quantile of the largest absolute t-statistic."""
     require_count("draws", draws, LEAST_DRAWS)
     scale = torch.where(se > ROUNDING * se.max(), 1 / se, 0.0)
     if len(se) <= _DIRECT:
-        correlation = sum((block * scale).T @ (block * scale) for block in root())
+        correlation = sum((block * scale).T @ (block * scale) for block in covariance_factor())
         return float(normal_draws(torch.as_tensor(correlation), draws, seed).abs().amax(1).quantile(level))
     generator = torch.Generator().manual_seed(seed)
     errors = torch.zeros(draws, len(se), dtype=torch.float32)
-    for block in root():
+    for block in covariance_factor():
         errors.addmm_(torch.randn(draws, len(block), dtype=torch.float32, generator=generator), (block * scale).float())
     return float(errors.abs_().amax(1).quantile(level))
 

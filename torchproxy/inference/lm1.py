@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.special import chdtri
 
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.expand import expand, settled
+from torchproxy.inference.methods import estimator_of, settled
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
@@ -57,6 +57,6 @@ def lm1(fit: Fit, *, method: str = "auto") -> LM1:
         >>> test.passed, test.dim
         (True, 15)
     """
-    estimator = settled(expand(fit, method))
+    estimator = settled(estimator_of(fit, method))
     dim = estimator.dim
     return LM1(estimator.lm1(), float(chdtri(dim, LEVEL)) * math.log(estimator.sample_size), dim, estimator.method)

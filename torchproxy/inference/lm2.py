@@ -9,10 +9,10 @@ from torch import Tensor
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.result import Fit, critical_value
-from torchproxy.inference.expand import expand, settled
-from torchproxy.inference.expansion import DebiasedEstimator
+from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.inference.identified import complement
 from torchproxy.inference.joint import LEAST_DRAWS, normal_draws
+from torchproxy.inference.methods import estimator_of, settled
 from torchproxy.inference.quartic import maximise_ratio
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
@@ -98,7 +98,7 @@ def lm2(
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
-        estimator = settled(expand(fit, method))
+        estimator = settled(estimator_of(fit, method))
         attributes, searched = _search_space(fit, directions, max_dim, estimator)
         found = estimator.neglected_variance(attributes)
         # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.

@@ -16,9 +16,9 @@ from torchproxy.formats import SHOWN_ROWS, cell, notebook_html
 from torchproxy.inference.averagers import as_counterfactual, averager
 from torchproxy.inference.averaging import CounterfactualMean, Function, applicable, ratio, totals
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.expand import require_fit
-from torchproxy.inference.expansion import Demands
+from torchproxy.inference.estimator import Demands
 from torchproxy.inference.markets.demands import MarketDemands
+from torchproxy.inference.methods import require_fit
 from torchproxy.inference.space import LEVEL, flat_directions
 from torchproxy.progress import showing
 

@@ -38,7 +38,10 @@ def symmetric(values: Tensor, size: int, axis: int) -> Tensor:
 
 
 def maximise_ratio(scores: Tensor, variance: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The ``[B]`` maxima and ``[B, size]`` maximisers, from ``[B, pairs]`` scores and their variance."""
+    """``max_eta (eta' A eta)^2 / Lambda(eta, eta, eta, eta)``, for each score ``A`` and the variance ``Lambda``.
+
+    It gives the ``[B]`` maxima and ``[B, size]`` maximisers, from ``[B, pairs]`` scores.
+    """
     matrices = symmetric(scores, size, 1)
     quartic = symmetric(symmetric(variance, size, 1), size, 0)
     transform = torch.eye(size, dtype=scores.dtype)

@@ -14,7 +14,7 @@ from torchproxy.data.ids import OUTSIDE
 from torchproxy.errors import InputError, NumericalError, require_one_of, suggestion, warn
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.formats import SHOWN_ROWS, cell, latex_table, notebook_html
-from torchproxy.inference.expansion import Blocks
+from torchproxy.inference.estimator import Blocks
 from torchproxy.inference.joint import could_be_largest, sup_t
 
 VALUE_COLUMNS = ["naive", "corrected", "se", "lower", "upper", "projected"]
@@ -26,8 +26,8 @@ EXTENSIONS = {
 }
 
 
-def standard_errors(root: Blocks) -> Tensor:
-    return torch.stack([block.square().sum(0) for block in root()]).sum(0).sqrt()
+def standard_errors(covariance_factor: Blocks) -> Tensor:
+    return torch.stack([block.square().sum(0) for block in covariance_factor()]).sum(0).sqrt()
 
 
 class _Values(dict[Hashable, Tensor]):
@@ -61,7 +61,7 @@ class Result:
     _se: Tensor
     _projected: Tensor | None
     _influence: Blocks
-    _root: Blocks
+    _covariance_factor: Blocks
     _units: pd.Index
     fit: Fit
     integration_error: float
@@ -155,7 +155,7 @@ class Result:
             total = torch.stack(parts).sum(0)
             return lambda: iter([total])
 
-        root = combined([each._root for each in results])
+        covariance_factor = combined([each._covariance_factor for each in results])
         error = sum(
             each.integration_error * slope.abs().sum(1).max() for each, slope in zip(results, slopes, strict=True)
         )
@@ -164,10 +164,10 @@ class Result:
             _labels=labels,
             _naive=apply([each._naive.clone() for each in results])[1],
             _corrected=corrected.detach(),
-            _se=standard_errors(root),
+            _se=standard_errors(covariance_factor),
             _projected=None,
             _influence=combined([each._influence for each in results]),
-            _root=root,
+            _covariance_factor=covariance_factor,
             integration_error=float(error),
             description="A function of corrected estimates.",
             counterfactual=None,
@@ -189,7 +189,7 @@ class Result:
             seed: For the random draws.
         """
         critical_value(level)
-        return self._frame(sup_t(self._root, self._se, level, draws, seed))
+        return self._frame(sup_t(self._covariance_factor, self._se, level, draws, seed))
 
     def closest_substitutes(self, level: float = 0.95, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
         """For each product, its estimated closest substitute, and the rivals that cannot be ruled out as that.
@@ -210,19 +210,19 @@ class Result:
         if not all(map(len, rivals)):
             raise InputError("A closest substitute needs at least two products.")
         covariances = [self._se.new_zeros(len(group), len(group)) for group in rivals]
-        for block in self._root():
-            for covariance, own in zip(covariances, rivals, strict=True):
-                covariance += block[:, own].T @ block[:, own]
+        for block in self._covariance_factor():
+            for covariance, members in zip(covariances, rivals, strict=True):
+                covariance += block[:, members].T @ block[:, members]
         rows = []
-        for covariance, own in zip(covariances, rivals, strict=True):
-            kept = own[could_be_largest(self._corrected[own], covariance, level, draws, seed)]
+        for covariance, members in zip(covariances, rivals, strict=True):
+            kept = members[could_be_largest(self._corrected[members], covariance, level, draws, seed)]
             ranked = seconds[kept[self._corrected[kept].argsort(descending=True)].numpy()].tolist()
             rows.append({"closest": ranked[0], "candidates": tuple(ranked)})
         return pd.DataFrame(rows, firsts.rename("from_product"))
 
     def _covariance(self) -> Tensor:
         total = self._se.new_zeros(len(self), len(self))
-        for block in self._root():
+        for block in self._covariance_factor():
             total.addmm_(block.T, block)
         return total
 

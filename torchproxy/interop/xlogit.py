@@ -86,7 +86,9 @@ def from_xlogit(
     columns = tuple(name for name in values if name.removeprefix("sd.") not in random or name in random)
     require_among(names(proxies, "proxies"), "proxies", tuple(random), "the model's random coefficients")
     batch = data.batch(MixedLogit(data.products, columns))
-    by_product = {name: own for index, name in enumerate(columns) if (own := batch.fixed_attribute(index)) is not None}
+    by_product = {
+        name: by_option for index, name in enumerate(columns) if (by_option := batch.fixed_attribute(index)) is not None
+    }
     if varying := [name for name in proxies if name not in by_product]:
         raise InputError(f"Proxy {listing(varying)} differs between consumers. A proxy must be fixed for each product.")
     has_effects = intercepts or _spans_products(

@@ -40,7 +40,7 @@ RHO_UNIT = 0.25
 _SMALLER = "Use fewer products, markets, demographics or proxies."
 
 
-def root(scale: Tensor) -> Tensor:
+def covariance_factor(scale: Tensor) -> Tensor:
     """A lower-triangular square root of a covariance, from standard deviations or a Cholesky factor."""
     return scale.diag() if scale.dim() == 1 else scale.tril()
 
@@ -253,9 +253,9 @@ class DemandModel(nn.Module):
             )
         proxies = proxies.to(self.effects)
         slopes = torch.cat([self.proxy_slopes @ proxies.T, self.product_slopes])
-        loadings = proxies @ root(self.proxy_scale)
+        loadings = proxies @ covariance_factor(self.proxy_scale)
         effects = self.effects if self.has_product_effects else 0 * self.effects
-        scales = root(self._held("random_scale"))
+        scales = covariance_factor(self._held("random_scale"))
         rho = self._held("rho")
         if len(rho) and not (rho < 1).all():
             raise InputError(

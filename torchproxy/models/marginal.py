@@ -24,8 +24,8 @@ class Marginal:
     def columns(self) -> list[int]:
         """The positions that a change reaches and that have a coefficient."""
         spec = self.system.specification
-        own = [self.column] if self.column < len(spec.variables + spec.attributes) else []
-        return own + [each.column for each in spec.terms.using(self.column)]
+        itself = [self.column] if self.column < len(spec.variables + spec.attributes) else []
+        return itself + [each.column for each in spec.terms.using(self.column)]
 
     @property
     def is_linear(self) -> bool:
@@ -69,11 +69,13 @@ class Marginal:
 
     def profit_slopes(self, margins: Tensor, firms: Tensor) -> tuple[Tensor, Tensor]:
         """``s_j + sum_k m_k ds_k / dp_j`` over the products of j's firm, and own terms."""
-        system, own = self.system.narrowed()
-        if own is not None:
-            firms = among(firms, own) if firms.dim() == 3 else firms.take_along_dim(own, 1)
-            found = Marginal(system, self.column).profit_slopes(margins.take_along_dim(own, 1), firms)
-            slopes, terms = (each.new_zeros(len(own), margins.shape[1]).scatter(1, own, each) for each in found)
+        system, positions = self.system.narrowed()
+        if positions is not None:
+            firms = among(firms, positions) if firms.dim() == 3 else firms.take_along_dim(positions, 1)
+            found = Marginal(system, self.column).profit_slopes(margins.take_along_dim(positions, 1), firms)
+            slopes, terms = (
+                each.new_zeros(len(positions), margins.shape[1]).scatter(1, positions, each) for each in found
+            )
             return slopes, terms
         kernel = system.kernel
         size = len(system.products)

@@ -59,7 +59,7 @@ class Nests:
         if not levels:
             raise InputError("No nest has two products, so the nests would change nothing. Leave out nests=.")
         return cls(
-            common, levels, tuple(own if (own := named.get(at)) in levels else None for at in range(len(products)))
+            common, levels, tuple(label if (label := named.get(at)) in levels else None for at in range(len(products)))
         )
 
     def bound(self, table: Columns, products: Sequence[Hashable], labelled: bool, by_row: bool) -> "Nests":

@@ -94,6 +94,7 @@ class Prior(nn.Module):
         return self.axes @ (shares.sqrt()[:, None] * self.head(draw))
 
     def divergence(self) -> Tensor:
+        """``KL(posterior | prior)``, of the head and the residuals together."""
         parts = (part.divergence() for part in (self.head, self.residual) if part is not None)
         return sum(parts, self.level.new_zeros((), dtype=torch.float64))
 

@@ -118,18 +118,18 @@ class Terms:
         news = {column: new}
         for category in self.coded:
             pairs = zip(category.indicators, category.levels, strict=True)
-            own = {place: level for place, level in pairs if place is not None}
+            level_at = {place: level for place, level in pairs if place is not None}
             if column == category.numeric:
                 if (other := used & ~torch.isin(new.detach(), new.new_tensor(category.levels))).any():
                     raise InputError(
                         f"{category.name!r} is also a category, with the levels {listing(category.levels)}. It has no "
                         f"coefficient for {float(new.detach().expand_as(other)[other][0]):g}."
                     )
-                news |= {place: new.eq(new.new_tensor(level)) for place, level in own.items()}
-            elif column in own and category.numeric is not None:
+                news |= {place: new.eq(new.new_tensor(level)) for place, level in level_at.items()}
+            elif column in level_at and category.numeric is not None:
                 raise InputError(f"A level of {category.name!r} cannot change by itself. Set {category.name!r}.")
-            elif column in own:  # A product has one level at a time.
-                news |= {place: values[..., place] * (new != 1) for place in own if place != column}
+            elif column in level_at:  # A product has one level at a time.
+                news |= {place: values[..., place] * (new != 1) for place in level_at if place != column}
         return self._with(values, used, news)
 
     def _with(self, values: Tensor, used: Tensor, news: Mapping[int, Tensor]) -> Tensor:

@@ -69,9 +69,11 @@ class TextEncoder(Encoder):
             model.prompts.update(dict.fromkeys([_OWN_PROMPT, *unset], prompt))
             model.default_prompt_name = _OWN_PROMPT
         for stage in model.modules():
-            if isinstance(stage, Transformer) and (own := stage.tokenizer) is not None:
+            if isinstance(stage, Transformer) and (reader := stage.tokenizer) is not None:
                 stage.unpad_inputs = False if stage.can_flatten_inputs else stage.unpad_inputs
-                own.pad_token = own.pad_token or own.eos_token or own.convert_ids_to_tokens(0)  # Padding is masked.
+                reader.pad_token = (
+                    reader.pad_token or reader.eos_token or reader.convert_ids_to_tokens(0)
+                )  # Padding is masked.
         super().__init__(model, name_of(name), *stages_in_use(model, _EXAMPLE, name_of(name)))
         self.long_texts = long_texts
         self.has_split = False  # Whether a text that it was tuned on needed several windows.

@@ -125,10 +125,8 @@ class ProxyNetwork(nn.Module):
         """A frozen network from its saved parts."""
         stand_in = start if encoder is None else pd.DataFrame(np.eye(len(start), embeddings.shape[1]), start.index)
         kind = "mlp" if "hidden" in head else "linear"
-        network = cls(
-            None if encoder is None else nn.Identity(), stand_in, list(start.index), start.shape[1], head=kind
-        )
-        network.freeze()  # First, or a trainable encoder would have the stand-in taken for its embeddings.
+        identity = None if encoder is None else nn.Identity()
+        network = cls(identity, stand_in, list(start.index), start.shape[1], head=kind).freeze()
         network.head.load_state_dict(head)
         network.encoder = encoder
         network.frozen_embeddings = embeddings
@@ -153,17 +151,22 @@ class ProxyNetwork(nn.Module):
 
     def embeddings(self, bfloat16: bool | None) -> Tensor:
         """``[J, width]``: what the head gets."""
-        return self._embeddings(bfloat16) if self._trains_encoder else self.frozen_embeddings
+        self._update_depth()
+        return self.frozen_embeddings if self.depth == "head" else self._embeddings(bfloat16)
 
     def some(self, rows: Tensor) -> Tensor:
         """``[rows, r]``: what the encoder and the head give the products at these positions, at their cost alone."""
         assert self._bound is not None
         return self.head(self._bound.some(rows.cpu(), self.use_bfloat16).to(self.start.device))
 
+    def copy_around(self, encoder: nn.Module | None) -> Self:
+        """A copy with this very ``encoder``. It shares the embeddings, which are large and never change in place."""
+        kept = {id(self.encoder): encoder, id(self._bound): None, id(self.frozen_embeddings): self.frozen_embeddings}
+        return copy.deepcopy(self, kept)
+
     def with_encoder(self, encoder: nn.Module, inputs: Any, depth: Depth) -> Self:
         """A copy that takes over ``encoder``, which must still give these embeddings, to train it at ``depth``."""
-        shared = {id(self.frozen_embeddings): self.frozen_embeddings}  # They are large, and never change in place.
-        network = copy.deepcopy(self, {id(self.encoder): encoder, id(self._bound): None} | shared)
+        network = self.copy_around(encoder)
         if isinstance(encoder, Sources) and isinstance(self.encoder, Sources):
             encoder.scale = self.encoder.scale
         network.depth = depth.name
@@ -231,7 +234,8 @@ class ProxyNetwork(nn.Module):
 
     def freeze(self) -> Self:
         """End training: merge any adapters, fix the catalogue's embeddings, and let go of texts and caches."""
-        if self._trains_encoder:
+        self._update_depth()
+        if self.depth != "head":
             with torch.no_grad(), showing("Embedding"):
                 self.sharded = False
                 self.place_encoder()
@@ -281,12 +285,12 @@ class ProxyNetwork(nn.Module):
             encoder.use_one_prompt()
         return encoder
 
-    @property
-    def _trains_encoder(self) -> bool:
-        """A script may unfreeze the encoder of a network that began with the head alone."""
-        if self.depth == "head" and self._bound is not None and self.encoder is not None:
-            self.depth = "full" if any(weight.requires_grad for weight in self.encoder.parameters()) else "head"
-        return self.depth != "head"
+    def _update_depth(self) -> None:
+        """A script may unfreeze the encoder. The stored embeddings are stale from then on, even if it is refrozen."""
+        if self.depth != "head" or self._bound is None or self.encoder is None:
+            return
+        if any(weight.requires_grad for weight in self.encoder.parameters()):
+            self.depth = "full"
 
     def _proxies(self, embeddings: Tensor) -> Tensor:
         return self.head(embeddings) if self.residual is None else self.head(embeddings) + self.residual

@@ -87,8 +87,8 @@ def fit_placement(embeddings: Tensor, proxies: Tensor, sizes: Tensor, choices: T
     target = root[:, None] * (proxies[best_known] - centre)
 
     def weighted_kernel(rows: slice, sharpness: float) -> Tensor:
-        own = anchors[rows].double()
-        return _kernel(own, own, sharpness).mul_(root[rows]).mul_(root[rows, None])
+        block = anchors[rows].double()
+        return _kernel(block, block, sharpness).mul_(root[rows]).mul_(root[rows, None])
 
     some = slice(None, None, -(-len(anchors) // _MOST_IN_SEARCH))
     wanted = target[some] * sizes

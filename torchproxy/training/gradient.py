@@ -14,7 +14,7 @@ from torchproxy.estimation.choices.tuned_likelihood import TunedLikelihood
 from torchproxy.estimation.given import set_scale
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import HISTORY, Sampled, Tuned
-from torchproxy.models.base import root
+from torchproxy.models.base import covariance_factor
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import USUAL_TOLERANCE
 from torchproxy.proxies.head import ProjectionHead
@@ -123,7 +123,7 @@ class GradientJob:
         if not isinstance(network.head, ProjectionHead) or products < FEWEST_TO_PLACE:
             return None
         choices = everyone.batch.chosen.bincount(minlength=products)[:products]
-        sizes = root(fit.model.proxy_scale).norm(dim=1)
+        sizes = covariance_factor(fit.model.proxy_scale).norm(dim=1)
         found = fit_placement(network.placing_inputs(network.frozen_embeddings), network(), sizes, choices)
         if network.residual is not None:
             network.placement = replace(found.placement, radius=network.placing_radius)

@@ -98,8 +98,8 @@ def _choose(frozen: Fit, network: ProxyNetwork, tuning: Tuning, starts: int) -> 
     curvature, change = _principal_axes(problem, free)
     penalty = _least_variance(curvature, change, untuned + free.outcome.point.value)
     solved = None if penalty is None else problem.solve(penalty, free.point.position, near=True)
-    freedom = float((curvature / (curvature + (penalty or WEAKEST))).sum())
-    return _Chosen(problem, free, solved, untuned - (solved or free).loss - freedom, gaps)
+    effective_parameters = float((curvature / (curvature + (penalty or WEAKEST))).sum())
+    return _Chosen(problem, free, solved, untuned - (solved or free).loss - effective_parameters, gaps)
 
 
 def _least_variance(curvature: Vector, change: Vector, gain: float) -> float | None:

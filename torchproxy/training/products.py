@@ -36,7 +36,6 @@ def train_encoder(fit: Fit, student: ProxyNetwork, tuning: Tuning, runner: Runne
     if not fit.tuning.epochs:  # The proxies are the encoder's own components.
         return targets.fit_with(None, EncoderTraining(0))
     student.head = targets.network.head
-    targets.network.frozen_embeddings = student.frozen_embeddings  # They are equal, so keep one copy.
     data = ProductBatches(targets, tuning.product_batch_size, tuning.seed)
     least, most = _EPOCH_LIMITS
     epochs = tuning.max_epochs or min(max(round(_STEPS / data.steps), least), most)

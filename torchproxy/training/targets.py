@@ -16,8 +16,8 @@ from torch import Tensor
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
-from torchproxy.estimation.tuned import EncoderTraining
-from torchproxy.models.base import root
+from torchproxy.estimation.tuned import EncoderTraining, network_of
+from torchproxy.models.base import covariance_factor
 from torchproxy.proxies.head import ProjectionHead
 from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.proxies.placement import fit_placement, how_well_known, reliability
@@ -34,16 +34,17 @@ class Targets:
     """What a tuned fit asks of its encoder, and a head to start from.
 
     Attributes:
-        network: A copy of the fit's, whose head has been fitted to the ``training`` products alone.
+        network: The fit's, with a copy of its head that has been fitted to the ``training`` products alone.
         training, held_out: Positions of products. The encoder never learns from those that are held out.
     """
 
     def __init__(self, fit: Fit, holds_out: bool, seed: int) -> None:
         assert fit.tuning is not None
         self.fit = fit
-        self.network = fit.tuning.network
+        frozen = network_of(fit.tuning)
+        self.network = frozen.copy_around(frozen.encoder)
         self._proxies = proxy_tensor(fit.proxies)
-        self._scale = root(fit.model.proxy_scale).detach()
+        self._scale = covariance_factor(fit.model.proxy_scale).detach()
         count = len(self._proxies)
         self._choices = torch.ones(count)
         if isinstance(fit.data, ChoiceData):
@@ -77,7 +78,7 @@ class Targets:
         assert self.fit.tuning is not None
         if not len(self.held_out):
             return EncoderTraining(epochs)
-        frozen = self.fit.tuning.network
+        frozen = network_of(self.fit.tuning)
         inputs = frozen.placing_inputs(frozen.frozen_embeddings)
         rows = self.training
         kernel = fit_placement(inputs[rows], self._proxies[rows], self._scale.norm(dim=1), self._choices[rows])

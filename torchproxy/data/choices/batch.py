@@ -12,7 +12,7 @@ K     variables and attributes
 D     demographics
 R     random coefficients on variables
 r     rank: the number of proxies
-S     slots: the places on the longest shelf
+S     slots: the places in the largest choice set, to which others are padded
 Q     integration nodes
 V     values of a counterfactual
 ====  ==========================================================
@@ -174,7 +174,7 @@ class ChoiceBatch:
         return replace(self.replace())
 
     def compact(self) -> "ChoiceBatch":
-        """The same choices with a column for each place on a shelf, and not for each product."""
+        """The same choices with a column for each place in a choice set, and not for each product."""
         choice_sets = self.choice_sets
         place = torch.arange(len(choice_sets)) - choice_sets.starts[choice_sets.row]
         by_place = replace(choice_sets, option=place, n_options=int(choice_sets.sizes.max()))

@@ -70,7 +70,7 @@ class ChoiceSets:
         return ChoiceSets(self.option[entries], self.variables[entries], sizes, self.n_options)
 
     def without(self, option: Tensor) -> "ChoiceSets":
-        """Take ``option [N]`` off each shelf. Minus one takes nothing off."""
+        """Take ``option [N]`` out of each set. Minus one takes nothing out."""
         keep = self.option != option[self.row]
         return ChoiceSets(self.option[keep], self.variables[keep], self.sum(keep.long()), self.n_options)
 

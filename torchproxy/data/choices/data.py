@@ -232,8 +232,8 @@ class ChoiceData:
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
         data = cls._read(log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional)
         log = log.as_read(data._situations)
-        shelf = [export.dates[-1] if name == PERIOD else name for name in on]
-        names = {**data.column_names, "id": shelf or ([] if offers is None else id or "choice_id")}
+        set_columns = [export.dates[-1] if name == PERIOD else name for name in on]
+        names = {**data.column_names, "id": set_columns or ([] if offers is None else id or "choice_id")}
         return cls(*log.cover(data._situations), column_names=names, _log=log, sales=sales)._weighted()
 
     def __len__(self) -> int:
@@ -403,7 +403,7 @@ class ChoiceData:
         """A table in which choices share a set only if these columns and terms have the same values for them."""
         if self._log is None:
             return self._table, self._situations
-        of_purchase = list(filter(self._log.is_own, self.product_columns.sources(names)))
+        of_purchase = list(filter(self._log.is_of_purchases, self.product_columns.sources(names)))
         return self._log.cover(self._situations, of_purchase) if of_purchase else (self._table, self._situations)
 
     def export(

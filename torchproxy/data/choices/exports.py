@@ -10,7 +10,7 @@ from torchproxy.data.choices import sales
 from torchproxy.data.choices.offers import PERIOD, PERIODS, first_weekday, infer_offers, latest_lists, period_starts
 from torchproxy.data.choices.purchases import whole_catalogue
 from torchproxy.data.choices.sales import Lines, Sales
-from torchproxy.data.ids import warn_of_case
+from torchproxy.data.ids import warn_of_near_twins
 from torchproxy.data.io.dates import read_days
 from torchproxy.data.io.table import Table
 from torchproxy.errors import InputError, require_one_of, warn
@@ -111,7 +111,7 @@ class Export:
         product, products = bought.take(named).ids(self.product)
         store = bought.ids(self.on)[0] if self.on else np.zeros(len(bought), dtype=np.int64)
         for column in self.on:
-            warn_of_case(bought.ids(column)[1], column)
+            warn_of_near_twins(bought.ids(column)[1], column)
         by = list(map(repr, self.on))
         if self.date is None:  # The shelves, in the order of their ids, stand in for the periods of one store.
             store, period = np.zeros_like(store), store

@@ -74,10 +74,10 @@ def infer_offers(
     other stores' in that period. Failing that it is the higher of its nearest prices before and after, since a product
     seldom goes unsold while it is on promotion.
     """
-    choice_sets, line, shelf = np.unique(store * (period.max() + 1) + period, return_index=True, return_inverse=True)
+    choice_sets, line, line_set = np.unique(store * (period.max() + 1) + period, return_index=True, return_inverse=True)
     shape = (len(choice_sets), int(product.max()) + 1)
     check_limit("cells of choices by products", shape[0] * shape[1], "Use a longer period, or fewer stores.")
-    cell = shelf * shape[1] + product
+    cell = line_set * shape[1] + product
     sold = np.bincount(cell, purchases, shape[0] * shape[1]).reshape(shape)
     seen = np.bincount(cell, minlength=sold.size).reshape(shape) > 0
     stores = np.split(np.arange(shape[0]), np.flatnonzero(np.diff(store[line])) + 1)

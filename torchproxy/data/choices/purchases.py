@@ -85,7 +85,7 @@ class PurchaseLog:
     """The last four arrays have an entry for each choice.
 
     Attributes:
-        own: The purchases' columns, by the names that they have beside the offers'.
+        columns: The purchases' columns, by the names that they have beside the offers'.
         available: The column that marks what is on offer.
         order, sizes: The rows of the offers, sorted by set and product, and the number in each set.
         product: Each offer's position among the data's products, once those are known.
@@ -95,7 +95,7 @@ class PurchaseLog:
 
     purchases: Table
     offers: Table
-    own: Mapping[Hashable, Hashable]
+    columns: Mapping[Hashable, Hashable]
     available: str | None
     order: Codes
     sizes: Codes
@@ -136,13 +136,13 @@ class PurchaseLog:
         offered = np.ones(len(offer), dtype=bool) if self.available is None else table.flags(self.available) == 1
         return table, replace(found, row_situation=choice, row_product=self.product[offer], offered=offered, like=like)
 
-    def is_own(self, column: Hashable) -> bool:
+    def is_of_purchases(self, column: Hashable) -> bool:
         """Whether it is a column of the purchases."""
-        return header_key(column) in map(header_key, self.own)
+        return header_key(column) in map(header_key, self.columns)
 
     def _like(self, columns: Iterable[str]) -> Codes:
         wanted = {header_key(name) for name in (*columns, self.available) if name is not None}
-        cells = (self.purchases.cells(column) for name, column in self.own.items() if header_key(name) in wanted)
+        cells = (self.purchases.cells(column) for name, column in self.columns.items() if header_key(name) in wanted)
         return first_alike(self.choice_set, *(each.to_numpy()[self.purchase] for each in cells))
 
     def _rows(self, like: Codes) -> tuple[Codes, Codes]:
@@ -160,7 +160,7 @@ class PurchaseLog:
         numbers = Table(pd.DataFrame({PURCHASE: np.arange(len(self.purchases)) + 1}), self.purchases.name)
         marks = Table(pd.DataFrame({CHOSEN: [False, True]}), "")
         origins: dict[Hashable, Origin] = {name: (self.offers, offer, name) for name in self.offers.columns}
-        origins |= {name: (self.purchases, purchase, column) for name, column in self.own.items()}
+        origins |= {name: (self.purchases, purchase, column) for name, column in self.columns.items()}
         origins[PURCHASE] = numbers, purchase, PURCHASE
         origins[CHOSEN] = marks, ((offer == self.offer[choice]) & self.bought[choice]) * 1, CHOSEN
         return Joined(origins, f"{self.purchases.name} and {self.offers.name}")
@@ -179,27 +179,27 @@ def match(
     purchases: Table, offers: Table, product: str, on: list[str], outside_option: bool, available: str | None
 ) -> PurchaseLog:
     """Where both have a column, the offers' keeps its name and the other ends in ``_purchase``."""
-    shelf = _choice_sets(offers, on)
+    offer_set, set_ids = _choice_sets(offers, on)
     offered, products = offers.ids(product)
-    cells = shelf[0] * len(products) + offered
+    cells = offer_set * len(products) + offered
     if len(repeated := np.flatnonzero(pd.Index(cells).duplicated())):
         pairs = (
-            (shelf[1][shelf[0][row]], products[offered[row]]) if on else products[offered[row]] for row in repeated
+            (set_ids[offer_set[row]], products[offered[row]]) if on else products[offered[row]] for row in repeated
         )
         raise InputError(
             f"{offers.name} has more than one row for {listing(pairs)}. List in on= all the columns that tell one "
             "shelf from another."
         )
     codes, places = _choice_sets(purchases, on)
-    own_shelf = np.array(positions(places.tolist(), shelf[1].tolist()))[codes]
-    if len(rows := np.flatnonzero(own_shelf < 0)):
+    purchase_set = np.array(positions(places.tolist(), set_ids.tolist()))[codes]
+    if len(rows := np.flatnonzero(purchase_set < 0)):
         raise InputError(
             f"{offers.name} has no rows for ({', '.join(on)}) {listing(places[np.unique(codes[rows])])}, where "
             f"{purchases.name} has purchases in data rows {listing(rows + 1)}. Its shelves are written as "
-            f"{listing(shelf[1][:2])} are."
+            f"{listing(set_ids[:2])} are."
         )
     named, bought = _bought(purchases, product, products, outside_option)
-    on_offer = np.isin(own_shelf * len(products) + bought, cells) & (bought >= 0)
+    on_offer = np.isin(purchase_set * len(products) + bought, cells) & (bought >= 0)
     if len(rows := np.flatnonzero(~on_offer & (bought != len(products)))):
         place = f" at {listing([places[codes[rows[0]]]])}" if on else ""
         raise InputError(
@@ -209,9 +209,9 @@ def match(
     order = np.argsort(cells)
     is_bought = bought < len(products)
     absent = offers.flags(available) != 1 if available is not None and available in offers else np.zeros(len(offers))
-    sizes = np.bincount(shelf[0])
-    any_offer = np.lexsort((absent, shelf[0]))[np.cumsum(sizes) - sizes]
-    place = np.searchsorted(cells[order], own_shelf * len(products) + bought * is_bought)
+    sizes = np.bincount(offer_set)
+    any_offer = np.lexsort((absent, offer_set))[np.cumsum(sizes) - sizes]
+    place = np.searchsorted(cells[order], purchase_set * len(products) + bought * is_bought)
     keys = {header_key(name) for name in (product, *on)}
     of_purchase = [name for name in purchases.columns if header_key(name) not in keys]
     return PurchaseLog(
@@ -223,8 +223,8 @@ def match(
         sizes,
         product=offered,
         purchase=np.arange(len(purchases)),
-        choice_set=own_shelf,
-        offer=np.where(is_bought, order[place], any_offer[own_shelf]),
+        choice_set=purchase_set,
+        offer=np.where(is_bought, order[place], any_offer[purchase_set]),
         bought=is_bought,
     )
 

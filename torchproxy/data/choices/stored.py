@@ -31,14 +31,14 @@ def stored_tables(found: Situations, values: dict[str, Any], log: PurchaseLog | 
     products = pd.Index(found.products)
     long = pd.DataFrame(values | {_PRODUCT: products[found.row_product], _AVAILABLE: found.offered})
     if log is None or found.like is None:
-        table = long.assign(**{name: own[rows] for name, own in roles.values()})
+        table = long.assign(**{name: labels[rows] for name, labels in roles.values()})
         table[CHOSEN] = found.chosen[rows] == found.row_product
         return {"table": table, "offers": None, "arguments": arguments | {"choice": CHOSEN}}
-    own = list(filter(log.is_own, values))
+    of_purchases = list(filter(log.is_of_purchases, values))
     one_row = np.searchsorted(rows, np.arange(len(found.ids)))
     one_row[rows[found.offered]] = np.flatnonzero(found.offered)  # Only rows that are on offer have their values.
-    purchases = long[own].iloc[one_row].reset_index(drop=True).assign(**dict(roles.values()))
+    purchases = long[of_purchases].iloc[one_row].reset_index(drop=True).assign(**dict(roles.values()))
     purchases[_PRODUCT] = pd.Series(products, dtype=object).reindex(found.chosen).to_numpy()
     purchases[_SET] = found.like
-    offers = long.drop(columns=own).assign(**{_SET: rows})[found.like[rows] == rows]
+    offers = long.drop(columns=of_purchases).assign(**{_SET: rows})[found.like[rows] == rows]
     return {"table": purchases, "offers": offers.reset_index(drop=True), "arguments": arguments | {"on": _SET}}

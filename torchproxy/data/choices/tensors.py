@@ -70,9 +70,9 @@ def choice_batch(read: Table, found: Situations, model: Needs) -> ChoiceBatch:
         "choices_per_person": len(found.ids) / len(found.people),
     }
     if found.like is not None:
-        leads, own = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
+        leads, set_index = map(torch.from_numpy, np.unique(found.like, return_inverse=True))
         sets = _choice_sets(table, found, model, situation, product).take(leads)
-        batch = ChoiceBatch.from_choice_sets(SharedSets.of(sets, own), ranges=sets.ranges(own), **others)
+        batch = ChoiceBatch.from_choice_sets(SharedSets.of(sets, set_index), ranges=sets.ranges(set_index), **others)
         return batch if is_shared(found) else batch.listed() if is_sparse(found, model) else batch.dense()
     if is_sparse(found, model):
         choice_sets = _choice_sets(table, found, model, situation, product)

@@ -315,9 +315,9 @@ class MarketData:
             if column is not None:
                 codes, labels = panel.table.ids(column)
                 table[f"({role})"] = labels[codes]
-        if (own := self._agents) is not None:
-            names = ["weights", *numbered(own.table.columns, "nodes"), *demographics]
-            agents = pd.DataFrame(own.reader.stored(names) | {"(market)": self.ids[own.market]})
+        if (given := self._agents) is not None:
+            names = ["weights", *numbered(given.table.columns, "nodes"), *demographics]
+            agents = pd.DataFrame(given.reader.stored(names) | {"(market)": self.ids[given.market]})
         return {
             "table": pd.DataFrame(table),
             "products": self.products,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.ids import OUTSIDE, id_index, locate, warn_of_case
+from torchproxy.data.ids import OUTSIDE, id_index, locate, warn_of_near_twins
 from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table, header_key
 from torchproxy.data.keys import Key, key_columns, key_name, numbered_rows, positions_within
@@ -63,8 +63,8 @@ def read_shares(read: Table, market: Key, product: str | None) -> Panel:
     row_product, products = numbered_rows(row_market) if product is None else read.ids(product)
     check_limit("products with market shares", len(products), f"Is {product!r} the column of product ids?")
     check_limit("cells of choices by products", len(markets) * len(products), "Use fewer markets or products.")
-    warn_of_case(products, str(product))
-    warn_of_case(markets, key_name(market))
+    warn_of_near_twins(products, str(product))
+    warn_of_near_twins(markets, key_name(market))
     if OUTSIDE in products:
         raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: the outside option takes what is left.")
     panel = Panel(

@@ -181,9 +181,9 @@ class Columns:
             return self.products
         if (blank := self.table.blank(column) & self.used).any():
             raise InputError(f"Column {column!r} is missing for {self.name_rows(blank)}.{self.advice}")
-        own, values = self.table.take(np.flatnonzero(self.used)).ids(column)
+        used_codes, values = self.table.take(np.flatnonzero(self.used)).ids(column)
         codes = np.zeros(len(self.table), dtype=np.int64)
-        codes[self.used] = own
+        codes[self.used] = used_codes
         return codes, values
 
     def _input(self, given: Input) -> NDArray[np.float64]:

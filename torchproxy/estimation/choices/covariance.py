@@ -32,7 +32,7 @@ _PEOPLE_PER_PARAMETER = 10
 """With many parameters and this many people for each, the scores' squares stand in for the Hessian."""
 
 _HESSIAN_WORK = 1e10
-"""Parameters times shelf entries times nodes that take a minute or two. Past it, too few people choose again."""
+"""Parameters times offers times nodes that take a minute or two. Past it, too few people choose again."""
 
 _FLAT = 1e-7
 """The least curvature of its own that a parameter must have, where a typical one has one."""
@@ -173,7 +173,7 @@ class _Curvature:
             return sparse.csr_array((values.numpy(), (person.numpy(), column.numpy())), (batch.n_people, width))
 
         first = len(model.specification.demographics)
-        own = {
+        by_field = {
             "effects": [block(residual, cell // batch.n_options * products + product, model.effects.numel())],
             "product_slopes": [
                 block(residual * batch.demographics[row, first + column], product, products)
@@ -184,8 +184,8 @@ class _Curvature:
         start = 0
         for name, value in model.named_parameters():
             columns = np.flatnonzero(self.owner == name)
-            if len(columns) and name in own:
-                blocks.append(sparse.hstack(own[name], "csr")[:, self.at[columns].numpy() - start])
+            if len(columns) and name in by_field:
+                blocks.append(sparse.hstack(by_field[name], "csr")[:, self.at[columns].numpy() - start])
             elif len(columns):
                 blocks.append(sparse.csr_array(self._differences(choices, columns).numpy()))
             start += value.numel()

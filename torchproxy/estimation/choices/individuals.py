@@ -16,7 +16,7 @@ from torchproxy.errors import InputError, listing, warn
 from torchproxy.estimation.choices.known import checked_batch, predicting_model
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.estimates import Estimates
-from torchproxy.models.base import root
+from torchproxy.models.base import covariance_factor
 from torchproxy.models.choices.posterior import posteriors, utilities_at
 from torchproxy.models.choices.system import ChoiceSystem
 from torchproxy.progress import showing
@@ -45,7 +45,7 @@ def individual_coefficients(fit: Estimates, data: ChoiceData | None) -> pd.DataF
     moments = []
     for posterior in posteriors(system):
         outer, inner = posterior.points.tensor_split([len(spec.random)], 2)
-        values = torch.cat([system.random_coefficients(outer), inner @ root(model.proxy_scale).T], 2)
+        values = torch.cat([system.random_coefficients(outer), inner @ covariance_factor(model.proxy_scale).T], 2)
         mean = posterior.weights[:, None] @ values
         deviation = (posterior.weights[:, None] @ (values - mean).square()).sqrt()
         moments.append(torch.cat([mean + shifts[posterior.people, None], deviation], 1).mT)

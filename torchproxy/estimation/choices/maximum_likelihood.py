@@ -127,7 +127,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     @property
     def _tolerance(self) -> float:
-        return LOOSE if self.model.integration.loose or self.objective.centred else TOLERANCE
+        return LOOSE if self.model.integration.loose or self.objective.is_adaptive else TOLERANCE
 
     def _maximise(self, first: Point, tolerance: float) -> Outcome:
         left = self._max_iterations - self._iterations
@@ -147,7 +147,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
             outcome = self._maximise(first, SEARCH_TOLERANCE)
             position = outcome.point.position
             shared = self.selector.nodes(objective.at(position).composite, 0)
-            if objective.centred or not outcome.converged or len(shared) <= _OUTGROWN * len(objective.system.nodes):
+            if objective.is_adaptive or not outcome.converged or len(shared) <= _OUTGROWN * len(objective.system.nodes):
                 return
 
     def _solve(self, level: int) -> Outcome:
@@ -157,7 +157,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
             position, curvature = self._positive(first)
             before = self.objective
             self.objective = self.objective.with_rule(self.selector, position, level)
-            same = not self.objective.centred and self.objective.system.nodes.same_as(before.system.nodes)
+            same = not self.objective.is_adaptive and self.objective.system.nodes.same_as(before.system.nodes)
             if not (same and np.allclose(position, first.position, 0, ROUNDING)):
                 first = replace(self.objective(position, False), curvature=curvature, exact=False)
             outcome = self._maximise(first, self._tolerance)
@@ -187,7 +187,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
 
     def _outgrown(self, first: Point, last: Point, level: int) -> bool:
         """Whether the estimates call for another rule than the one that they were found with."""
-        if self.objective.centred:
+        if self.objective.is_adaptive:
             return last.value - first.value > _MOVED
         used = self.objective.system.nodes
         wanted = self.objective.with_rule(self.selector, last.position, level).system.nodes

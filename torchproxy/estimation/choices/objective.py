@@ -112,7 +112,7 @@ class Objective:
         return {"tolerance": tolerance, "max_iterations": min(steps, _FOLLOWING_STEPS), "noise": _FOLLOWING_NOISE}
 
     @property
-    def centred(self) -> bool:
+    def is_adaptive(self) -> bool:
         return isinstance(self.system, AdaptiveSystem)
 
     def __call__(self, position: Vector, with_curvature: bool) -> Point:

@@ -79,9 +79,9 @@ def _carried_effects(effects: Tensor, names: tuple[str, ...], data: MarketData, 
     fitted = []
     wanted = []
     for name in names:
-        own = data.group_labels(name)
+        group_ids = data.group_labels(name)
         labels = new.group_labels(name)
-        codes, levels = pd.factorize(id_index(own))
+        codes, levels = pd.factorize(id_index(group_ids))
         places = positions(labels, levels.tolist())
         if unknown := [":".join(label) for label, place in zip(labels, places, strict=True) if place < 0]:
             raise InputError(

@@ -66,21 +66,21 @@ def _price_start(system: MarketSystem, demand: DemandEquation, names: list[str])
     prices = batch.variables[:, :-1, price][batch.offered]
     by_term = spec.terms.slopes(batch.variables[:, :-1], batch.offered, price)
     slopes = [torch.ones_like(prices)] if price in Marginal(system, price).columns else []
-    slopes += [own[batch.offered] for own in by_term]
+    slopes += [slope[batch.offered] for slope in by_term]
     # What one unit of each column's coefficient adds to each row's own elasticity.
     columns = (spec.columns[column] for column in Marginal(system, price).columns)
-    per_unit = {name: own * prices for name, own in zip(columns, slopes, strict=True)}
+    per_unit = {name: slope * prices for name, slope in zip(columns, slopes, strict=True)}
     agents = (batch.weights[..., None] * batch.demographics).sum((0, 1)) / batch.weights.sum()
-    for own, name in spec.interactions:
+    for demographic, name in spec.interactions:
         if name in per_unit:
-            per_unit[f"{own}:{name}"] = per_unit[name] * agents[spec.consumer_columns.index(own)]
+            per_unit[f"{demographic}:{name}"] = per_unit[name] * agents[spec.consumer_columns.index(demographic)]
     searched = [spec.variables[column] for column in demand.searched]
     values = {name: demand.logit[name] for name in searched}
     elasticities = sum((value * per_unit[name] for name, value in values.items()), torch.zeros_like(prices))
     is_given = any(name in spec.held or name in spec.signs for name in per_unit)
     if not is_given and (elasticities.mean() > -1 or elasticities.max() >= 0):
         # The first term that reaches every row leads, and failing that they all do.
-        means = {name: float(own.mean()) for name, own in per_unit.items() if name in names and own.mean()}
+        means = {name: float(per_row.mean()) for name, per_row in per_unit.items() if name in names and per_row.mean()}
         whole = [name for name in means if (per_unit[name] * means[name] > 0).all()]
         leads = whole[:1] or list(means)
         values = dict.fromkeys(searched, 0.0) | {name: -_ELASTICITY / len(leads) / means[name] for name in leads}

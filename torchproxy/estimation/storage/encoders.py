@@ -13,7 +13,7 @@ from torchproxy.proxies.encoder import TextEncoder
 from torchproxy.proxies.image_encoder import ImageEncoder
 from torchproxy.proxies.sources import AbsentModule, Attributes, Sources
 
-Own = nn.Module | Mapping[str, nn.Module] | None
+Supplied = nn.Module | Mapping[str, nn.Module] | None
 
 
 def describe(encoder: nn.Module | None, folder: Path) -> dict[str, Any]:
@@ -33,18 +33,20 @@ def describe(encoder: nn.Module | None, folder: Path) -> dict[str, Any]:
     return {"kind": kind or "module", "state": state}
 
 
-def restore(described: dict[str, Any], folder: Path, own: Own, trust_remote_code: bool) -> nn.Module | None:
+def restore(described: dict[str, Any], folder: Path, supplied: Supplied, trust_remote_code: bool) -> nn.Module | None:
     kind = described["kind"]
     if kind == "sources":
         parts = dict(described["parts"])
-        if own is not None and not (isinstance(own, Mapping) and set(own) <= set(parts)):
+        if supplied is not None and not (isinstance(supplied, Mapping) and set(supplied) <= set(parts)):
             raise InputError(f"This fit has the sources {listing(parts)}. Give encoder= as a dict by those names.")
         loaded: dict[str, Any] = {
-            name: restore(part, folder / str(place), None if own is None else own.get(name), trust_remote_code)
+            name: restore(
+                part, folder / str(place), None if supplied is None else supplied.get(name), trust_remote_code
+            )
             for place, (name, part) in enumerate(parts.items())
         }
         return Sources(loaded, described["scale"], described["columns"])
-    if own is not None and (kind != "module" or not isinstance(own, nn.Module)):
+    if supplied is not None and (kind != "module" or not isinstance(supplied, nn.Module)):
         raise InputError("encoder= is only for a fit that tuned your own module, and takes one of the same shape.")
     if kind in ("text", "image"):
         options = {"long_texts": described["long_texts"]} if kind == "text" else {}
@@ -57,9 +59,9 @@ def restore(described: dict[str, Any], folder: Path, own: Own, trust_remote_code
         return encoder
     if kind != "module":
         return {"none": None, "identity": nn.Identity(), "attributes": Attributes()}[kind]
-    if not isinstance(own, nn.Module):
+    if not isinstance(supplied, nn.Module):
         return AbsentModule(described["state"])
-    module = copy.deepcopy(own).cpu().eval()
+    module = copy.deepcopy(supplied).cpu().eval()
     try:
         module.load_state_dict(described["state"])
     except RuntimeError as error:

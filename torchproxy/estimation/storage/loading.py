@@ -11,7 +11,7 @@ from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.reports import IntegrationReport, OptimizerReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.archive import ENCODER, read_archive
-from torchproxy.estimation.storage.encoders import Own, restore
+from torchproxy.estimation.storage.encoders import Supplied, restore
 from torchproxy.estimation.tuned import EncoderTraining, Sampled, Tuned
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Integration
@@ -20,7 +20,7 @@ from torchproxy.proxies.network import ProxyNetwork
 from torchproxy.proxies.placement import Placement
 
 
-def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_code: bool = False) -> Fit:
+def load(folder: str | os.PathLike[str], *, encoder: Supplied = None, trust_remote_code: bool = False) -> Fit:
     """Open what ``Fit.save`` wrote, in this release or any earlier one. No pickle is read and no code is run.
 
     Args:
@@ -66,8 +66,8 @@ def load(folder: str | os.PathLike[str], *, encoder: Own = None, trust_remote_co
     )
 
 
-def _tuned(saved: dict[str, Any], folder: Path, own: Own, trust_remote_code: bool) -> Tuned:
-    encoder = restore(saved["encoder"], folder / ENCODER, own, trust_remote_code)
+def _tuned(saved: dict[str, Any], folder: Path, supplied: Supplied, trust_remote_code: bool) -> Tuned:
+    encoder = restore(saved["encoder"], folder / ENCODER, supplied, trust_remote_code)
     start = saved["starting_proxies"]
     placement = None if saved["placement"] is None else Placement(**saved["placement"])
     network = ProxyNetwork.restore(encoder, saved["head"], saved["embeddings"], start, saved["residual"], placement)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.inference.averaging import CounterfactualMean
-from torchproxy.inference.choices.expansion import ChoiceEstimator
+from torchproxy.inference.choices.estimator import ChoiceEstimator
 
 _DIFFERENCE = 1e-6
 """The most that a finite difference moves utility. It is far below the size of a collapsed taste."""

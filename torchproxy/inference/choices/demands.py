@@ -16,7 +16,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.checks import require_lognormal_signs
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.expansion import Blocks, Demands, Part
+from torchproxy.inference.estimator import Blocks, Demands, Part
 from torchproxy.inference.identified import lift_collapsed
 from torchproxy.inference.space import parameter_names
 from torchproxy.models.choices.likelihood import chunks

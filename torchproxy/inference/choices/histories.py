@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
-from torchproxy.inference.choices.expansion import ChoiceEstimator
+from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.choices.variance import choice_variance_score
-from torchproxy.inference.expansion import VarianceScore
+from torchproxy.inference.estimator import VarianceScore
 from torchproxy.inference.identified import embed
 from torchproxy.inference.rows import Block, StoredRows
 from torchproxy.inference.solvers import Whitened

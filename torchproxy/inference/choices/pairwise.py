@@ -17,10 +17,10 @@ from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.denominators import Denominators
 from torchproxy.inference.choices.drawn import choosing_again, random_pairs
-from torchproxy.inference.choices.expansion import ChoiceEstimator
+from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.choices.scores import PairScores
 from torchproxy.inference.choices.variance import require_unexplained
-from torchproxy.inference.expansion import VarianceScore
+from torchproxy.inference.estimator import VarianceScore
 from torchproxy.inference.rows import Rows
 from torchproxy.inference.solvers import Ridged, Solver, Whitened
 from torchproxy.inference.space import identified_count
@@ -116,8 +116,8 @@ class PairwiseEstimator(ChoiceEstimator):
         rows = self.coarsest._drawn_rows
         by_pair = drawn.for_variance(attributes) * exposure[owner]
         slope = -self.solver.solve(rows.weighted_sums(by_pair), rough=by_pair.shape[1])
-        purged = by_pair + rows.product(slope)
-        variance = purged.T @ purged
+        orthogonal = by_pair + rows.product(slope)
+        variance = orthogonal.T @ orthogonal
         require_unexplained(variance, by_pair)
         by_person = self._scores_of(self._system(self.demands.level), "scores").for_variance(attributes) * exposure
         by_person += self.scores.product(slope)

@@ -12,9 +12,9 @@ from torchproxy.errors import InputError
 from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.histories import HistoryEstimator
-from torchproxy.inference.expand import expand, settled
 from torchproxy.inference.identified import embed
 from torchproxy.inference.lm1 import LEVEL
+from torchproxy.inference.methods import estimator_of, settled
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.selector import RuleSelector, collapsed_tastes
@@ -63,7 +63,7 @@ def proxy_error_bound(fit: Fit, epsilon: float = 1.0) -> ProxyErrorBound:
         >>> 0 < bound.leading_term < bound.bound
         True
     """
-    estimator = settled(expand(fit, "exact"))
+    estimator = settled(estimator_of(fit, "exact"))
     model = fit.model
     if not isinstance(estimator, HistoryEstimator) or not isinstance(model, MixedLogit) or not model.rank:
         raise InputError("The bound needs a fit to individual choices with at least one proxy.")

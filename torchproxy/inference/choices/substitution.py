@@ -12,7 +12,7 @@ from torchproxy.counterfactuals.substitution import Diversion, SecondChoice
 from torchproxy.data.ids import locate
 from torchproxy.inference.averaging import Average, CounterfactualMean, applicable, check_gradient, ratio
 from torchproxy.inference.choices.demands import ChoiceDemands, first_choices
-from torchproxy.inference.expansion import DebiasedEstimator
+from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.models.choices.flows import Flows
 from torchproxy.models.choices.likelihood import chunks
 from torchproxy.models.choices.slots import SlotDirections, compact_parts
@@ -22,7 +22,7 @@ from torchproxy.progress import tracked
 _PROBE_ROWS = 1000
 _BLOCK_VALUES = 2**22
 _CELL_COST = 5
-_LONG_SHELF = 4
+_LARGE_SET = 4
 """If one row reaches more than one in this many of all derivatives, whole rows of them are added at once."""
 
 _SINGLE_PRECISION_FLATS = 1e-3
@@ -59,7 +59,7 @@ class _Cells:
     def add_to(self, total: Tensor, slopes: Tensor, positions: Tensor) -> None:
         """Add the cells' ``[N, A B, C]`` slopes at their ``[N, C]`` positions to ``[V, entries]``."""
         values, size = total.shape
-        if _LONG_SHELF * slopes[0].numel() < total.numel():
+        if _LARGE_SET * slopes[0].numel() < total.numel():
             row = self.counts.nonzero()[:, 0]
             places = self.value[self.counts, None] * size + positions[row]
             total.view(-1).scatter_add_(0, places.flatten(), slopes[self.counts.flatten(1)].flatten().double())

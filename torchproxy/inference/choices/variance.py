@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchproxy.errors import IdentificationError
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.curvature import probability_curvature, relative_curvature
-from torchproxy.inference.expansion import VarianceScore
+from torchproxy.inference.estimator import VarianceScore
 from torchproxy.inference.rows import Rows
 from torchproxy.models.choices.counts import CountedTerm
 from torchproxy.models.choices.directions import Directions
@@ -35,7 +35,10 @@ def _conditional_curvature(likelihood: Likelihood, attributes: Tensor) -> Tensor
     prior = likelihood.prior
     if isinstance(kernel, NestedKernel) and likelihood.batch.repeated:
         logs = kernel.log_derivatives(attributes)
-        before = [likelihood.sum_earlier(_at_chosen(own, likelihood)).transpose(0, 1)[:, :, None] for own in logs]
+        before = [
+            likelihood.sum_earlier(_at_chosen(derivative, likelihood)).transpose(0, 1)[:, :, None]
+            for derivative in logs
+        ]
         whole = relative_curvature(logs[0] + before[0], logs[1] + before[1])
         whole -= (relative_curvature(*before) * prior[:, None]).sum(3, keepdim=True)
         return (whole * kernel.table * prior[:, None]).sum(3).permute(1, 2, 0)
@@ -66,22 +69,22 @@ def _person_scores(system: ChoiceSystem, attributes: Tensor) -> Tensor:
     batch = system.batch
     if isinstance(kernel := system.kernel, NestedKernel):
         logs = (
-            batch.sum_by_person(_at_chosen(own, likelihood)).transpose(0, 1)
-            for own in kernel.log_derivatives(attributes)
+            batch.sum_by_person(_at_chosen(derivative, likelihood)).transpose(0, 1)
+            for derivative in kernel.log_derivatives(attributes)
         )
         return (relative_curvature(*logs) * likelihood.posterior).sum(2).T * batch.person_weight[:, None]
     first, second = torch.triu_indices(attributes.shape[1], attributes.shape[1])
     by_row = attributes.expand(len(batch), -1, -1)
     means = system.kernel.project(by_row.permute(2, 0, 1)).transpose(0, 1)
-    own = by_row[torch.arange(len(batch)), batch.chosen]
+    of_chosen = by_row[torch.arange(len(batch)), batch.chosen]
     total = (means * likelihood.row_posterior[:, None]) @ means.mT
     if batch.repeated:
-        surprise = batch.sum_by_person(own[..., None] - means)
+        surprise = batch.sum_by_person(of_chosen[..., None] - means)
         total = batch.sum_by_person(total) + (surprise * likelihood.posterior[:, None]) @ surprise.mT
     shares = system.kernel.mean(likelihood.row_posterior)
     if not batch.repeated:
-        crossed = own[..., None] * (shares[:, None] @ by_row)
-        total = 2 * total + own[..., None] * own[:, None] - crossed - crossed.mT
+        crossed = of_chosen[..., None] * (shares[:, None] @ by_row)
+        total = 2 * total + of_chosen[..., None] * of_chosen[:, None] - crossed - crossed.mT
     spread = batch.sum_by_person(shares) @ (attributes[:, first] * attributes[:, second])
     return (total[:, first, second] - spread) * batch.person_weight[:, None] / 2
 
@@ -128,9 +131,9 @@ def choice_variance_score(
             _conditional_curvature(likelihood, attributes) * exposure[start : start + len(part.batch), None, None]
         )
         start += len(part.batch)
-        purged = curvature + derivatives @ (whitening[likelihood.index] @ slope)
+        orthogonal = curvature + derivatives @ (whitening[likelihood.index] @ slope)
         scaled = (
-            purged
+            orthogonal
             * torch.where(probabilities > TINY, part.batch.weight[:, None] / probabilities, 0.0).sqrt()[..., None]
         ).flatten(0, 1)
         variance += scaled.T @ scaled  # type: ignore[assignment]

@@ -12,7 +12,7 @@ from torchproxy.data.ids import locate
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.expansion import Demands, Part
+from torchproxy.inference.estimator import Demands, Part
 from torchproxy.inference.space import parameter_names
 from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.markets.absorber import Absorber

@@ -56,6 +56,6 @@ class Units:
             return by_row[offered] if self.are_rows else by_row.sum(1)
         return by_row.new_zeros(len(self), by_row.shape[2]).index_add_(0, clusters[offered], by_row[offered])
 
-    def root(self, by_row: Tensor) -> Tensor:
+    def covariance_factor(self, by_row: Tensor) -> Tensor:
         """Rows whose squares add up to the variance of the total."""
         return cluster_sums(self.independent(by_row), torch.arange(len(self)))

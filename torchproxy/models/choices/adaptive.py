@@ -102,7 +102,7 @@ def likelihood_system(system: ChoiceSystem, selector: RuleSelector, level: int) 
     wide = _wide_axes(system, selector)
     nodes = selector.nodes(system.composite, level) if wide is None else system.nodes
     shared = ChoiceSystem(system.specification, system.composite, nodes, system.batch)
-    return shared if wide is None else _centred(shared, selector, wide, level)
+    return shared if wide is None else _adaptive(shared, selector, wide, level)
 
 
 def likelihood_nodes(system: ChoiceSystem, selector: RuleSelector, level: int) -> int:
@@ -125,7 +125,7 @@ def _wide_axes(system: ChoiceSystem, selector: RuleSelector) -> Tensor | None:
 
 
 @torch.no_grad()
-def _centred(system: ChoiceSystem, selector: RuleSelector, wide: Tensor, level: int) -> AdaptiveSystem:
+def _adaptive(system: ChoiceSystem, selector: RuleSelector, wide: Tensor, level: int) -> AdaptiveSystem:
     axes = torch.block_diag(*selector.axes(system.composite))
     frame = axes[:, wide]
     narrow = axes[:, ~wide]

@@ -69,11 +69,11 @@ class Flows:
             return self._moments(weights.addcmul_(centre.to(weights)[..., None], of_centre[:, :, None]), factors)
 
         slopes = moments(-(per_rest + posterior) / self._rest, posterior)
-        own = self._moments(per_rest[:, :, None], factors)
+        direct = self._moments(per_rest[:, :, None], factors)
         if self._to is None:
-            slopes.diagonal(dim1=2, dim2=4).add_(own[:, :, 0])
+            slopes.diagonal(dim1=2, dim2=4).add_(direct[:, :, 0])
         else:
-            slopes += own * self._to[:, None, :, None]
+            slopes += direct * self._to[:, None, :, None]
         slopes.masked_fill_(self._removed[:, :, None, None], 0.0)
         if (self._removed.sum(2) <= 1).all():  # Only differences in utility matter, so the derivatives sum to zero.
             leaving = -slopes.sum(4, keepdim=True)

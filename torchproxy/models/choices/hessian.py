@@ -71,8 +71,8 @@ def add_hessian(total: Tensor, likelihood: Likelihood) -> None:
         means *= root
     if pooled:
         by_node = _by_term(2 * kernel.by_node(means) - means.mT @ chosen, rowwise)
-        for ((first, own), (_, sums)), second in product(zip(features, by_node, strict=True), pooled):
-            block = factors[second.group] @ sums - (own * moments[:, pair[first.group, second.group]]).sum(1)
+        for ((first, feature), (_, sums)), second in product(zip(features, by_node, strict=True), pooled):
+            block = factors[second.group] @ sums - (feature * moments[:, pair[first.group, second.group]]).sum(1)
             add(first.index, second.index, block @ second.features[:, 0].T, mirror=True)
     for groups, logs in likelihood.directions.exponential:
         own_terms = [(term, rows) for term, rows in _by_term(means, rowwise) if term.group in groups]

@@ -73,7 +73,7 @@ class Likelihood:
 
     @cached_property
     def scores(self) -> Tensor:
-        """``[P, F]``."""
+        """``[P, F]``: ``dP_y / P_y`` at each person's choices ``y``. They sum to the paper's ``S``."""
         residual = -self.kernel.average(self.row_posterior, self.directions.factors)
         chosen = self.batch.chosen[:, None, None].expand(-1, residual.shape[1], 1)
         residual.scatter_add_(2, chosen, -residual.sum(2, keepdim=True))

@@ -51,8 +51,8 @@ class Removal:
         utility matter, so features are measured from those of ``A``.
         """
         self._specification.require_logit("This gradient")
-        own = self._after.average(self._posterior, factors)
-        self.values = own[:, 0]
+        after = self._after.average(self._posterior, factors)
+        self.values = after[:, 0]
         weighted_centre = (self.values if centre is None else centre) * weights[:, None]
         leaving = torch.addcmul(self._posterior, self._posterior, self._before.chosen(self._conditioned), value=-1)
         spread = self._after.average(leaving, factors)
@@ -60,7 +60,7 @@ class Removal:
         if any(term.pooled for term in terms):
             by_utility = (weighted_centre.T @ spread.flatten(1)).unflatten(1, spread.shape[1:]).transpose(0, 1)
             by_utility = by_utility - self._after.second_total(both, factors)
-            by_utility += (weights @ own.flatten(1)).view(own.shape[1:]).diag_embed()
+            by_utility += (weights @ after.flatten(1)).view(after.shape[1:]).diag_embed()
         blocks = []
         for term in terms:
             group = term.group
@@ -68,6 +68,6 @@ class Removal:
             if term.pooled:
                 blocks.append(by_utility[group] @ features[:, 0].T)
                 continue
-            block = weights @ (own[:, group] * features) + (features * spread[:, group]).sum(2) @ weighted_centre
+            block = weights @ (after[:, group] * features) + (features * spread[:, group]).sum(2) @ weighted_centre
             blocks.append((block - self._after.product_total(both * factors[group] if group else both, features)).T)
         return torch.cat(blocks, 1)

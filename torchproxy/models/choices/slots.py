@@ -1,6 +1,6 @@
-"""Derivatives in the composite parameter, for batches with a column for each place on a shelf.
+"""Derivatives in the composite parameter, for batches with a column for each place in a choice set.
 
-A row touches only the parameters of the products on its shelf and those that all rows share, so its derivatives
+A row touches only the parameters of the products in its set and those that all rows share, so its derivatives
 are a short list of positions in the flat composite parameter, and values.
 """
 
@@ -19,7 +19,7 @@ _PART_ENTRIES = 2**17
 
 
 def compact_parts(system: ChoiceSystem) -> Iterator[ChoiceSystem]:
-    """Consecutive parts with compact batches. One long shelf then widens only its own part."""
+    """Consecutive parts with compact batches. One large choice set then widens only its own part."""
     batch = system.batch
     longest = int(batch.set_sizes.max()) if batch.sparse else batch.n_options
     for part in system.split(max(_PART_ENTRIES // longest, 1)):
@@ -67,8 +67,8 @@ class SlotDirections:
         self._inside = (batch.slots < products) & batch.available
         self._multipliers = pad(batch.demographics[:, : len(at.slopes)], (1, 0), value=1.0)
         product = batch.slots.clamp(max=products - 1)
-        own = [at.effects[batch.market[:, None], product][:, None], at.slopes[:, product].transpose(0, 1)]
-        by_product = torch.cat([*own, at.loadings[product].mT], 1).flatten(1)
+        mean_parts = [at.effects[batch.market[:, None], product][:, None], at.slopes[:, product].transpose(0, 1)]
+        by_product = torch.cat([*mean_parts, at.loadings[product].mT], 1).flatten(1)
         order = shared[indices(self._terms)] if self._terms else shared
         self.positions = torch.cat([by_product, order.expand(len(batch), -1)], 1)
 
@@ -77,10 +77,12 @@ class SlotDirections:
         slopes = by_utility.new_empty(*by_utility.shape[:2], self.positions.shape[1])
         means = self._multipliers.shape[1]
         count = (means + len(self.factors) - self._groups) * by_utility.shape[3]
-        own = slopes[..., :count].unflatten(2, (-1, by_utility.shape[3]))
+        by_product = slopes[..., :count].unflatten(2, (-1, by_utility.shape[3]))
         inside = self._inside[:, None, None].to(slopes)
-        torch.mul(by_utility[:, :, :1], inside * self._multipliers[:, None, :, None].to(slopes), out=own[:, :, :means])
-        torch.mul(by_utility[:, :, self._groups :], inside, out=own[:, :, means:])
+        torch.mul(
+            by_utility[:, :, :1], inside * self._multipliers[:, None, :, None].to(slopes), out=by_product[:, :, :means]
+        )
+        torch.mul(by_utility[:, :, self._groups :], inside, out=by_product[:, :, means:])
         if self._terms:
             slopes[..., count:] = chain(by_utility[:, :, : self._groups].transpose(1, 2).double(), self._terms)
         return slopes

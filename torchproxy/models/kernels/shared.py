@@ -18,7 +18,7 @@ _MOST_DENOMINATORS = 2**25
 
 
 def shared_log_likelihood(system: ChoiceSystem) -> Tensor:
-    """``[P]``."""
+    """``[P]``: ``log sum_q w_q exp(sum_t (v_t + x_t' z_q) - sum_t log D_t(z_q))``."""
     size = rows_at_once(system)
     if size >= len(system.batch):
         return _log_likelihood(system)
@@ -50,13 +50,13 @@ def _log_likelihood(system: ChoiceSystem) -> Tensor:
     cells, counts = (batch.person * len(level) + distinct.group).unique(return_counts=True)
     later = (batch.shared.removed >= 0).any(1).nonzero()[:, 0]
 
-    def integrate(first: int, own: Tensor) -> Tensor:
+    def integrate(first: int, feature_sums: Tensor) -> Tensor:
         """For the people from ``first`` on, whose sums of features these are."""
-        people = torch.arange(first, first + len(own) + 1, device=own.device)
+        people = torch.arange(first, first + len(feature_sums) + 1, device=feature_sums.device)
         starts = torch.searchsorted(cells, people * len(level))
         sets = slice(int(starts[0]), int(starts[-1]))
         sums = _row_sums(relative, cells[sets] % len(level), starts[:-1] - starts[0], counts[sets].to(relative))
-        joint = torch.addmm(sums, own, tastes.to(own), beta=-1)
+        joint = torch.addmm(sums, feature_sums, tastes.to(feature_sums), beta=-1)
         if len(rows := later[slice(*torch.searchsorted(batch.person[later], people[[0, -1]]).tolist())]):
             kept = _log_kept(system.rows(rows), log_sums[distinct.group[rows]], tastes)
             joint = joint.index_add(0, batch.person[rows] - first, kept.to(joint), alpha=-1)

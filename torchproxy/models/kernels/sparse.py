@@ -141,7 +141,7 @@ class SparseKernel:
             )
             size = max(chunk_budget(grid.device) // len(self._weights), 1)
             blocks = list(zip(grid.split(size), loadings.split(size), strict=True))
-            block_sum = bounded(lambda own, rows: own.T @ self._factor(rows), len(blocks))
+            block_sum = bounded(lambda by_option, rows: by_option.T @ self._factor(rows), len(blocks))
             sums = reduce(torch.add, (block_sum(*block) for block in blocks))
         return None if sums[0, 0].isnan() else sums
 
@@ -181,12 +181,14 @@ class SparseShares:
 def chunk_rows(system: ChoiceSystem) -> int:
     """How many situations to take at a time."""
     batch = system.batch
-    shelf = int(batch.set_sizes.sum()) / len(batch) if batch.sparse else batch.n_options
+    mean_size = int(batch.set_sizes.sum()) / len(batch) if batch.sparse else batch.n_options
     budget = _CHUNK_MULTIPLE * chunk_budget(batch.chosen.device)
     if system.specification.random:
-        return max(int(budget / (len(system.nodes) * shelf)), 1)
+        return max(int(budget / (len(system.nodes) * mean_size)), 1)
     # With fewer rows than a few for each product, building B would cost more than using it.
-    return max(int(budget / max(len(system.nodes), shelf)), int(_ENTRIES_PER_OPTION * batch.n_options / shelf), 1)
+    return max(
+        int(budget / max(len(system.nodes), mean_size)), int(_ENTRIES_PER_OPTION * batch.n_options / mean_size), 1
+    )
 
 
 def sparse_chunks(system: ChoiceSystem) -> Iterator[ChoiceSystem]:

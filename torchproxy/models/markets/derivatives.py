@@ -43,9 +43,9 @@ class MarketDirections:
         width = by_variable.shape[2]
         by_variable[:, columns, -1] = torch.stack([move.composite.coefficients[columns] for move in moves])
         draw = (by_variable.abs().sum(1) + by_product.abs().sum(1)).argmax(1)
-        own = torch.arange(len(moves))
-        self._by_variable = by_variable[own, :, draw]
-        self._by_product = by_product[own, :, draw]
+        each_move = torch.arange(len(moves))
+        self._by_variable = by_variable[each_move, :, draw]
+        self._by_product = by_product[each_move, :, draw]
         self._lognormal = (self._by_variable[:, columns].ne(0) * torch.arange(1, len(columns) + 1)).sum(1)
         kinds, self._group = (self._lognormal * width + draw).unique(return_inverse=True)
         self._draws = kinds % width
@@ -64,7 +64,7 @@ def _then_ones(draws: Tensor) -> Tensor:
 
 
 def delta_jacobian(system: MarketSystem, changes: Changes) -> Tensor:
-    """``[N, J, F]``: how mean utilities must move to keep the shares."""
+    """``[N, J, F]``: ``-(ds / d delta)^-1 ds / d gamma``, how mean utilities must move to keep the shares."""
     kernel = system.kernel
     weighted = changes.draws * system.weights
     by_share = changes.features * kernel.spread(weighted)[changes.group]
@@ -101,12 +101,12 @@ def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Te
     x = changes.features
     d = pad(jacobian.permute(2, 0, 1), (0, 1)).contiguous()
     factors = changes.factors
-    means, tilted = (shift.addcmul_(own, factors) for own, shift in zip(by_node(x), by_node(d), strict=True))
+    means, tilted = (shift.addcmul_(moved, factors) for moved, shift in zip(by_node(x), by_node(d), strict=True))
     draws = torch.cat([changes.draws, torch.ones_like(changes.draws[:1])])
     pairs = list(combinations_with_replacement(range(len(draws)), 2))
     sums = by_option(torch.stack([draws[first] * draws[second] for first, second in pairs])).flatten(1)
     members = [(changes.group == index).nonzero()[:, 0] for index in range(len(changes.draws))]
-    blocks = [(own, x[own].flatten(1)) for own in members] + [(torch.arange(len(d)), d.flatten(1))]
+    blocks = [(group, x[group].flatten(1)) for group in members] + [(torch.arange(len(d)), d.flatten(1))]
     half = -means.flatten(1) @ tilted.flatten(1).T
     for (first, second), scale in zip(pairs, sums, strict=True):
         rows, left = blocks[first]
@@ -114,7 +114,9 @@ def curvature(system: MarketSystem, changes: Changes, jacobian: Tensor, pull: Te
         half[rows[:, None], columns] += (left * scale) @ right.T / (1 + (first == second))
     total = half + half.T
     for index in changes.lognormal[changes.lognormal > 0].unique():  # An exponential has a curvature of its own.
-        own = (changes.lognormal == index).nonzero()[:, 0]
-        logs = changes.logs[changes.group[own]].expand(-1, len(weights), -1)
-        total[own[:, None], own] += (by_node(x[own])[1] * factors[own]).flatten(1) @ logs.flatten(1).T
+        members_of_log = (changes.lognormal == index).nonzero()[:, 0]
+        logs = changes.logs[changes.group[members_of_log]].expand(-1, len(weights), -1)
+        total[members_of_log[:, None], members_of_log] += (
+            by_node(x[members_of_log])[1] * factors[members_of_log]
+        ).flatten(1) @ logs.flatten(1).T
     return total

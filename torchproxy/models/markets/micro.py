@@ -74,7 +74,7 @@ def micro_whitening(micro: Micro) -> Tensor:
 
 
 def micro_residual(system: MarketSystem) -> Tensor:
-    """Model less data, whitened. Empty without micro moments."""
+    """``m_t(gamma) - observed_t``, whitened by ``V_t``. Empty without micro moments."""
     if (micro := system.batch.micro) is None:
         return system.delta.new_zeros(0)
     return micro_whitening(micro) @ (micro.matrix @ torch.cat([each.mean for each in surveyed(system)]) - micro.target)

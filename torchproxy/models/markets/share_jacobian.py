@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchproxy.data.grids import among, own_products
+from torchproxy.data.grids import among, narrow_positions
 from torchproxy.models.kernels.dense import Kernel
 from torchproxy.models.kernels.nested import NestedKernel
 
@@ -21,27 +21,29 @@ class ShareJacobian:
     def __init__(self, kernel: Kernel) -> None:
         offered = kernel.available[:, :-1]
         self.shares = shares = torch.where(offered, kernel.mean()[:, :-1], 1.0)
-        self._own = own = own_products(offered)
+        self._positions = positions = narrow_positions(offered)
         if isinstance(kernel, NestedKernel):
             second = (shares * offered).diag_embed() - kernel.slopes(kernel.weights[:, None])[:, :-1, :-1]
-            second, shares = (second, shares) if own is None else (among(second, own), shares.gather(1, own))
-        elif own is None:
+            second, shares = (
+                (second, shares) if positions is None else (among(second, positions), shares.gather(1, positions))
+            )
+        elif positions is None:
             second = kernel.second(kernel.weights, torch.ones_like(kernel.weights[:1]))[:, 0, :-1, :-1]
         else:
-            table = kernel.table.take_along_dim(own[..., None], 1)
+            table = kernel.table.take_along_dim(positions[..., None], 1)
             second = (table * kernel.weights[:, None]) @ table.mT
-            shares = shares.gather(1, own)
+            shares = shares.gather(1, positions)
         matrix = second / -shares[:, None]  # The transpose, which is LAPACK's layout.
         matrix.diagonal(dim1=1, dim2=2).add_(1)
         self._factors = torch.linalg.lu_factor_ex(matrix.mT)[:2]
 
     def solve(self, changes: Tensor, transposed: bool = False) -> Tensor:
         """The ``[N, J, F]`` changes in mean utility that give these changes in log shares."""
-        if self._own is None:
+        if self._positions is None:
             return torch.linalg.lu_solve(*self._factors, changes, adjoint=transposed)
-        own = self._own[..., None].expand(-1, -1, changes.shape[2])
+        positions = self._positions[..., None].expand(-1, -1, changes.shape[2])
         return changes.scatter(
-            1, own, torch.linalg.lu_solve(*self._factors, changes.gather(1, own), adjoint=transposed)
+            1, positions, torch.linalg.lu_solve(*self._factors, changes.gather(1, positions), adjoint=transposed)
         )
 
     def offsetting(self, by_share: Tensor) -> Tensor:

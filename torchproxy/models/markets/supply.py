@@ -26,7 +26,7 @@ def price_column(spec: Specification) -> int:
 
 
 class Margins:
-    """Prices less costs in some markets whose shares are inverted, factorised once for several solves.
+    """``p - c = -(O * D')^-1 s`` in some markets whose shares are inverted, factorised once for several solves.
 
     Attributes:
         values: ``[N, J]``, zero for what is not offered.
@@ -38,8 +38,10 @@ class Margins:
         size = len(system.products)
         firms = torch.arange(size, device=system.delta.device)[None] if system.firms is None else system.firms[1]
         self._firms = firms if system.ownership is None else system.ownership
-        narrow, own = system.narrowed()
-        self._own = torch.arange(size, device=firms.device).expand_as(system.delta) if own is None else own
+        narrow, positions = system.narrowed()
+        self._positions = (
+            torch.arange(size, device=firms.device).expand_as(system.delta) if positions is None else positions
+        )
         slopes = Marginal(narrow, self._price).derivatives()[:, :-1]
         offered = narrow.batch.offered
         if not (slopes.diagonal(0, 1, 2)[offered] < 0).all():
@@ -48,7 +50,9 @@ class Margins:
                 "negative price coefficient, or smaller random ones."
             )
         is_matrix = self._firms.dim() == 3
-        weights = among(self._firms, self._own) if is_matrix else ownership(firms.take_along_dim(self._own, 1))
+        weights = (
+            among(self._firms, self._positions) if is_matrix else ownership(firms.take_along_dim(self._positions, 1))
+        )
         self._factors = torch.linalg.lu_factor((~offered).double().diag_embed() - weights * slopes.mT)
         self.values = self._solve(system.kernel.mean()[:, :-1])
 
@@ -57,8 +61,8 @@ class Margins:
         return guess + self._solve(Marginal(system, self._price).profit_slopes(guess, self._firms)[0])
 
     def _solve(self, right: Tensor) -> Tensor:
-        found = torch.linalg.lu_solve(*self._factors, right.gather(1, self._own)[..., None])[..., 0]
-        return torch.zeros_like(right).scatter(1, self._own, found)
+        found = torch.linalg.lu_solve(*self._factors, right.gather(1, self._positions)[..., None])[..., 0]
+        return torch.zeros_like(right).scatter(1, self._positions, found)
 
 
 def marginal_costs(system: MarketSystem, margins: Tensor) -> Tensor:

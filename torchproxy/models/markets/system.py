@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchproxy.data.grids import own_products
+from torchproxy.data.grids import narrow_positions
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.errors import InputError
 from torchproxy.limits import check_limit
@@ -109,14 +109,14 @@ class MarketSystem(System):
 
     def narrowed(self) -> tuple["MarketSystem", Tensor | None]:
         batch = self.batch
-        own = own_products(batch.offered)
-        if own is None:
+        positions = narrow_positions(batch.offered)
+        if positions is None:
             return self, None
-        slots = pad(own, (0, 1), value=len(self.products))
+        slots = pad(positions, (0, 1), value=len(self.products))
         variables = batch.variables.take_along_dim(slots[..., None], 1)
         batch = replace(batch, variables=variables, available=batch.available.gather(1, slots))
-        spec = replace(self.specification, products=tuple(range(own.shape[1])))
-        return MarketSystem(spec, self.composite, self.rule, batch, self.delta.gather(1, own), slots), own
+        spec = replace(self.specification, products=tuple(range(positions.shape[1])))
+        return MarketSystem(spec, self.composite, self.rule, batch, self.delta.gather(1, positions), slots), positions
 
     def chunks(self, width: int = 1) -> Iterator[Self]:
         """Consecutive markets, sized for work on ``width`` numbers per market and node or option."""
@@ -197,19 +197,21 @@ class MarketSystem(System):
             offering = self.available.int().argmax(0)
             node = shared @ slopes[offering, torch.arange(len(offering), device=offering.device)].T
             if node.max() - node.min() < LARGEST_FACTORED_RANGE:
-                own = (self.draws[..., :: len(shared)].mT - shared[0]) @ slopes.mT
+                by_agent = (self.draws[..., :: len(shared)].mT - shared[0]) @ slopes.mT
                 if columns:
-                    own = own + self.lognormal_coefficients[..., :: len(shared)].mT @ self.variables[..., columns].mT
-                return own, node
-        own = slopes @ self.draws
-        return own + self.variables[..., columns] @ self.lognormal_coefficients if columns else own, None
+                    by_agent = (
+                        by_agent + self.lognormal_coefficients[..., :: len(shared)].mT @ self.variables[..., columns].mT
+                    )
+                return by_agent, node
+        by_agent = slopes @ self.draws
+        return by_agent + self.variables[..., columns] @ self.lognormal_coefficients if columns else by_agent, None
 
     def kernel_at(self, delta: Tensor) -> Kernel:
-        own, node = self._deviations
+        by_agent, node = self._deviations
         delta = pad(delta, (0, 1))
         if node is None:
-            return self.kernel_of(own + delta[..., None], self.weights)
-        return FactoredKernel(own + delta[:, None], node, self.available, self.weights)
+            return self.kernel_of(by_agent + delta[..., None], self.weights)
+        return FactoredKernel(by_agent + delta[:, None], node, self.available, self.weights)
 
     @cached_property
     def share_jacobian(self) -> ShareJacobian:

@@ -20,7 +20,7 @@ from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.markets.moments import moment_whitening
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.curvature import probability_curvature
-from torchproxy.inference.expansion import BiasCorrection, Blocks, VarianceScore, WhitenedEstimator
+from torchproxy.inference.estimator import BiasCorrection, Blocks, VarianceScore, WhitenedEstimator
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
@@ -43,7 +43,7 @@ _MARKETS_PER_MOMENT = 1.5
 
 _ROUGH_SCORE_ERROR = 0.1
 _SCORE_ERROR = 0.01
-"""The root mean square change that a finer rule may make in the whitened score."""
+"""The factor mean square change that a finer rule may make in the whitened score."""
 
 _LOPSIDED = 0.02
 """In standard deviations: how far markets' mean nodes may typically lie from zero."""
@@ -119,7 +119,7 @@ class MarketEstimator(WhitenedEstimator):
         return MarketEstimator(self._fit, self._finer_level)
 
     def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
-        """The paper's ``c`` above its ``d``, for the whitened moments."""
+        """``c = V^-1 (K + G H^-1 h)`` above ``d_t = V_t^-1 M_t H^-1 h``, with ``h = k - G' V^-1 K``, all whitened."""
         # Few markets cannot show how the counterfactual varies with their moments.
         size = self._by_market.shape[1]
         covariance = self._by_market.T @ deviations * (not self._units.few)
@@ -128,21 +128,27 @@ class MarketEstimator(WhitenedEstimator):
         return weights
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> BiasCorrection:
+        """``corrected = naive - c' g + sum_t d_t' (observed_t - m_t)``, with ``g`` the mean of the moments.
+
+        Its variance is ``(s_k^2 + c' V c - 2 c' K + sum_t d_t' V_t d_t) / T``.
+        """
         units = self._units
         markets, size = self._by_market.shape
-        own = torch.cat(list(deviations())).expand(markets, -1)  # One market alone has no deviation from its mean.
-        weights = self.weights(gradient, own)
+        sampling = torch.cat(list(deviations())).expand(markets, -1)  # One market alone has no deviation from its mean.
+        weights = self.weights(gradient, sampling)
         by_moment, by_micro = weights.tensor_split([size])
-        rows = own - (self._by_market - self._by_market.mean(0)) @ by_moment
+        rows = sampling - (self._by_market - self._by_market.mean(0)) @ by_moment
         if not units.are_whole_markets:
             # A triangular factor has the same squares as the rows, which may be many.
-            root = torch.cat([own, torch.linalg.qr(units.root(self._by_row()), mode="r").R @ by_moment])
+            factor = torch.cat(
+                [sampling, torch.linalg.qr(units.covariance_factor(self._by_row()), mode="r").R @ by_moment]
+            )
         else:
-            root = rows if units.market_clusters is None else cluster_sums(rows, units.market_clusters)
+            factor = rows if units.market_clusters is None else cluster_sums(rows, units.market_clusters)
         return BiasCorrection(
             -self._residual @ weights,
             lambda: iter([torch.cat([rows, -by_micro])]),
-            lambda: iter([torch.cat([root, -by_micro])]),
+            lambda: iter([torch.cat([factor, -by_micro])]),
         )
 
     def lm1(self) -> float:
@@ -151,7 +157,7 @@ class MarketEstimator(WhitenedEstimator):
         size = self._by_market.shape[1]
         if self._units.batch.clusters is None and (self._units.are_rows or not self._units.few):
             return statistic
-        rows = torch.cat([self._units.root(self._by_row()) @ self._slopes[:size], self._slopes[size:]])
+        rows = torch.cat([self._units.covariance_factor(self._by_row()) @ self._slopes[:size], self._slopes[size:]])
         return statistic / float(rows.square().sum() / self.size)
 
     def _by_row(self) -> Tensor:
@@ -159,9 +165,9 @@ class MarketEstimator(WhitenedEstimator):
         return self._point.by_row(self._weighted.unflatten(0, self._point.errors.shape))
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
-        """One score pools both kinds of data, and is purged with the pooled ``H``. See docs/diagnostics.md.
+        """One score pools both kinds of data, and is orthogonalised with the pooled ``H``. See docs/diagnostics.md.
 
-        A supply side enters only through the purging.
+        A supply side enters only through that step.
         """
         point = self._point
         size = self._by_market.shape[1]
@@ -193,11 +199,11 @@ class MarketEstimator(WhitenedEstimator):
             means = attributes.T @ each.system.kernel.table
             crossed = ((attributes.T @ sensitivity) @ means.mT[:, None]).sum(0)
             totals = sensitivity.sum(3)
-            own = (
+            direct = (
                 totals.sum(0) @ (attributes[:, first] * attributes[:, second])
                 - (crossed + crossed.mT)[:, first, second]
             )
-            return own / 2 + (totals[..., :-1] @ _delta_by_variance(each.system, attributes)).sum(0)
+            return direct / 2 + (totals[..., :-1] @ _delta_by_variance(each.system, attributes)).sum(0)
 
         return micro_derivative(self._point.system, len(first), by_survey)
 

@@ -1,4 +1,4 @@
-"""Choices from short shelves, as long tables."""
+"""Choices from small choice sets, as long tables."""
 
 from dataclasses import dataclass
 
@@ -11,8 +11,8 @@ from torchproxy.data.keys import Codes
 
 
 @dataclass(frozen=True, eq=False)
-class DrawnShelves:
-    """``product``, ``utility`` and each of ``columns`` are ``[N, shelf]``. An empty place has no finite utility."""
+class DrawnChoices:
+    """``product``, ``utility`` and each of ``columns`` are ``[N, S]``. An empty place has no finite utility."""
 
     products: pd.Index
     product: Codes
@@ -36,6 +36,6 @@ class DrawnShelves:
         return table.assign(person=person[table["choice_id"]])
 
     def with_second_choices(self) -> ChoiceData:
-        """First and second choices, as if a different person stood at each shelf."""
+        """First and second choices, as if a different person faced each set."""
         second = np.take_along_axis(self.product, np.argsort(-self.utility, axis=1)[:, 1:2], 1)[:, 0]
         return ChoiceData.from_long(self.table()).with_second_choices(pd.Series(self.products[second]))

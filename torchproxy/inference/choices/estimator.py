@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.debias import debias
-from torchproxy.inference.expansion import BiasCorrection, Blocks, DebiasedEstimator
+from torchproxy.inference.estimator import BiasCorrection, Blocks, DebiasedEstimator
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.rows import Rows
 from torchproxy.inference.solvers import Solver, Whitened

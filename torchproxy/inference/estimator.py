@@ -38,17 +38,17 @@ class BiasCorrection:
     Attributes:
         shift: What is added to the naive estimates.
         influence: A row for each person or market. The estimate's error is about the sum of the rows.
-        root: A matrix ``F`` with ``F' F`` the estimates' covariance.
+        covariance_factor: A matrix ``F`` with ``F' F`` the estimates' covariance.
     """
 
     shift: Tensor
     influence: Blocks
-    root: Blocks
+    covariance_factor: Blocks
 
 
 @dataclass(frozen=True, eq=False)
 class VarianceScore:
-    """The score, purged of the composite parameter, for each product ``eta_a eta_b`` with ``a <= b``.
+    """The score, orthogonalised on the composite parameter, for each product ``eta_a eta_b`` with ``a <= b``.
 
     Attributes:
         variance: Its variance (the paper's Lambda).

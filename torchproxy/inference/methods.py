@@ -11,8 +11,8 @@ from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.histories import HistoryEstimator, history_work
 from torchproxy.inference.choices.pairwise import PairwiseEstimator
-from torchproxy.inference.expansion import DebiasedEstimator
-from torchproxy.inference.markets.expansion import MarketEstimator
+from torchproxy.inference.estimator import DebiasedEstimator
+from torchproxy.inference.markets.estimator import MarketEstimator
 from torchproxy.limits import LIMITS, check_limit
 from torchproxy.progress import warn_if_long
 from torchproxy.threads import quiet_numpy
@@ -34,7 +34,7 @@ Check = Callable[[ChoiceDemands], object] | None
 
 
 @quiet_numpy()
-def expand(fit: Fit, method: str = "auto", before: Check = None) -> DebiasedEstimator:
+def estimator_of(fit: Fit, method: str = "auto", before: Check = None) -> DebiasedEstimator:
     """``before`` is called ahead of the costly work on individual choices, to refuse what would waste it."""
     require_fit(fit)
     require_one_of("method", method, METHODS)
