@@ -49,7 +49,7 @@ def simulated_task(products: int, purchases: int) -> Callable[[], float]:
         )
         some = fit.proxies.head(1000)
         pair = (some.to_numpy() * fit.model.proxy_scale.numpy(), loadings[some.index])
-        return np.corrcoef(*((loadings @ loadings.T)[np.triu_indices(len(loadings), 1)] for loadings in pair))[0, 1]
+        return np.corrcoef(*((each @ each.T)[np.triu_indices(len(each), 1)] for each in pair))[0, 1]
 
     return run
 
