@@ -38,7 +38,7 @@ def replication(towns: int, choices: int, following: float, seed: int) -> dict[s
     table = table.assign(product_id=shelves.ravel(), choice=place == 0)
     data = tp.ChoiceData.from_long(table, panel="person")
     second = table[place == 1].set_index("choice_id")["product_id"]
-    ranked = tp.ChoiceData.from_long(table).with_second_choices(second)
+    ranked = tp.ChoiceData.from_long(table.drop(columns="person")).with_second_choices(second)
     proxies = pd.DataFrame(attributes + random.normal(0, 0.5, attributes.shape)).add_prefix("e")
     model = tp.MixedLogit(data.products, rank=RANK, integration=RULE)
     fit = tp.finetune(model, data, None, proxies.loc[list(data.products)], trainer={"enable_progress_bar": False})

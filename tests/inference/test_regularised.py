@@ -42,10 +42,10 @@ def small_parts(monkeypatch):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("long_shelf", [0, 10**9], ids=["by cell", "by row"])
+@pytest.mark.parametrize("large_set", [0, 10**9], ids=["by cell", "by row"])
 @pytest.mark.parametrize("name", VARIANTS)
-def test_flows_on_shelves_equal_autograd_on_the_whole_catalogue(name, long_shelf, small_parts, monkeypatch):
-    monkeypatch.setattr(substitution, "_LONG_SHELF", long_shelf)
+def test_flows_on_choice_sets_equal_autograd_on_the_whole_catalogue(name, large_set, small_parts, monkeypatch):
+    monkeypatch.setattr(substitution, "_LARGE_SET", large_set)
     demands = ChoiceDemands(variant(name, ranked=name == "proxies"))
     estimator = PairwiseEstimator(demands, regularised=True)
     for asked in ASKED + [tp.SecondChoice(["b"], market="west")] * ("markets" in name):
