@@ -71,9 +71,8 @@ class TextEncoder(Encoder):
         for stage in model.modules():
             if isinstance(stage, Transformer) and (reader := stage.tokenizer) is not None:
                 stage.unpad_inputs = False if stage.can_flatten_inputs else stage.unpad_inputs
-                reader.pad_token = (
-                    reader.pad_token or reader.eos_token or reader.convert_ids_to_tokens(0)
-                )  # Padding is masked.
+                # Padding is masked, so any token will do.
+                reader.pad_token = reader.pad_token or reader.eos_token or reader.convert_ids_to_tokens(0)
         super().__init__(model, name_of(name), *stages_in_use(model, _EXAMPLE, name_of(name)))
         self.long_texts = long_texts
         self.has_split = False  # Whether a text that it was tuned on needed several windows.

@@ -34,7 +34,7 @@ class Targets:
     """What a tuned fit asks of its encoder, and a head to start from.
 
     Attributes:
-        network: The fit's, with a copy of its head that has been fitted to the ``training`` products alone.
+        network: A copy of the fit's, sharing its encoder and embeddings. Its head is fitted to ``training`` alone.
         training, held_out: Positions of products. The encoder never learns from those that are held out.
     """
 

@@ -43,7 +43,7 @@ _MARKETS_PER_MOMENT = 1.5
 
 _ROUGH_SCORE_ERROR = 0.1
 _SCORE_ERROR = 0.01
-"""The factor mean square change that a finer rule may make in the whitened score."""
+"""The root mean square change that a finer rule may make in the whitened score."""
 
 _LOPSIDED = 0.02
 """In standard deviations: how far markets' mean nodes may typically lie from zero."""
