@@ -1,0 +1,153 @@
+"""The paper's single step, from a fit's own estimates."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.errors import InputError, warn
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.averagers import UserFunction, averager
+from torchproxy.inference.averaging import CounterfactualMean, check_derivative, labels_of, ratio
+from torchproxy.inference.choices.accuracy import small_move, sufficient_rule
+from torchproxy.inference.choices.demands import ChoiceDemands
+from torchproxy.inference.choices.estimator import ChoiceEstimator
+from torchproxy.inference.estimator import BiasCorrection, DebiasedEstimator, WhitenedEstimator
+from torchproxy.inference.methods import estimator_of, settled
+from torchproxy.inference.naive import plug_in
+from torchproxy.inference.result import Result, standard_errors
+from torchproxy.limits import most_regularised_values
+from torchproxy.models.integration.rules import more_nodes
+from torchproxy.progress import warn_if_long
+
+_ALLOWED = {"simulated": 0.3, "loose": 0.1, "product": 0.02}
+"""The integration error that a corrected value may have under each kind of rule, in standard errors."""
+
+_RELATIVE_ERROR = 1e-4
+_ABSOLUTE_ERROR = 1e-9
+
+
+def one_step(fit: Fit, asked: Counterfactual, method: str, se: bool) -> Result:
+    """``corrected = naive + k' H^-1 S``, under the coarsest integration rule that is fine enough."""
+
+    def try_on_a_few_rows(demands: ChoiceDemands) -> None:
+        if type(asked).prepare in (Counterfactual.prepare, UserFunction.prepare):  # Others must first see all the data.
+            labels_of(asked.prepare(demands.sample), demands)
+
+    with torch.inference_mode(False):
+        estimator = estimator_of(fit, method, try_on_a_few_rows)
+        if se and isinstance(asked, UserFunction):
+            check_derivative(asked.function, estimator)
+        if isinstance(estimator, ChoiceEstimator):
+            result, holds = _for_choices(fit, asked, estimator, se)
+        elif se:
+            result, holds = _for_markets(fit, asked, settled(estimator))
+        else:
+            raise InputError(
+                "se=False is for individual choices. With market shares the standard errors cost nothing more."
+            )
+    if not holds and not (integration := fit.model.integration).fixed:
+        warn(
+            f"A finer integration rule changes a corrected value by up to {result.integration_error:.2g}. "
+            f"To go further, use tp.Integration(max_nodes={more_nodes(integration):_})."
+        )
+    return result
+
+
+def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se: bool) -> tuple[Result, bool]:
+    """The result, and whether its integration error is small. Gradients are taken under the first rule."""
+
+    def under(refined: ChoiceEstimator) -> CounterfactualMean:
+        return averager(asked, refined.demands, quick=refined.method == "regularised")
+
+    averaging = under(estimator)
+    if se:
+        _check_size(averaging, estimator)
+        found = averaging.average(estimator)
+        labels, naive, applies = found.labels, found.mean, found.applies
+    else:
+        labels, naive, applies = plug_in(averaging, estimator.null_directions)
+    rule = sufficient_rule(estimator, averaging, under, partial(_is_small, fit, estimator))
+    if rule.estimator is not estimator:
+        naive = ratio(*rule.averaging.totals(estimator.vector))[applies]
+    if se:
+        correction = rule.estimator.adjust(found.gradient, averaging.demands.by_unit(found.deviations))
+    else:
+        # Every corrected value is one directional derivative, along the step that the score calls for.
+        move, length = small_move(estimator, rule.estimator.score)
+        precise = averaging.in_float64()
+        after, before = (ratio(*precise.totals(estimator.vector + shift))[applies] for shift in (move, -move))
+        correction = BiasCorrection((after - before) * length / 2, _no_errors, _no_errors)
+    result = _result(fit, asked, estimator, labels, naive, correction, rule.error[applies])
+    return result, rule.holds or (se and _is_small(fit, estimator, rule.error[applies], result._se, naive))
+
+
+def _for_markets(fit: Fit, asked: Counterfactual, estimator: DebiasedEstimator) -> tuple[Result, bool]:
+    while True:
+        assert isinstance(estimator, WhitenedEstimator)
+        averaging = averager(asked, estimator.demands, quick=False)
+        found = averaging.average(estimator)
+        correction = estimator.adjust(found.gradient, found.deviations)
+        error = averaging.integration_error()[found.applies] + found.gradient @ estimator.score_error
+        result = _result(fit, asked, estimator, found.labels, found.mean, correction, error)
+        holds = _is_small(fit, estimator, error, result._se, found.mean)
+        finer = None if holds else estimator.refined()
+        if finer is None:
+            return result, holds
+        estimator = finer
+
+
+def _result(
+    fit: Fit,
+    asked: Counterfactual,
+    estimator: DebiasedEstimator,
+    labels: pd.Index,
+    naive: Tensor,
+    correction: BiasCorrection,
+    error: Tensor,
+) -> Result:
+    corrected = naive + correction.shift
+    has_errors = correction.covariance_factor is not _no_errors
+    return Result(
+        _labels=labels,
+        _naive=naive,
+        _corrected=corrected,
+        _se=standard_errors(correction.covariance_factor) if has_errors else torch.full_like(naive, torch.nan),
+        _projected=asked.project(corrected, labels),
+        _influence=correction.influence,
+        _covariance_factor=correction.covariance_factor,
+        _units=estimator.units,
+        fit=fit,
+        integration_error=float(error.abs().max()),
+        description=asked.describe(),
+        method=estimator.method,
+        counterfactual=asked,
+    )
+
+
+def _no_errors() -> Iterator[Tensor]:
+    raise InputError("This result has no standard errors. Leave out se=False.")
+
+
+def _is_small(fit: Fit, estimator: DebiasedEstimator, error: Tensor, se: Tensor, values: Tensor) -> bool:
+    rule = "simulated" if estimator.simulated else "loose" if fit.model.integration.loose else "product"
+    excess = (error / (_ALLOWED[rule] * se + _RELATIVE_ERROR * values.abs() + _ABSOLUTE_ERROR)).abs()
+    if estimator.simulated and isinstance(estimator, ChoiceEstimator):
+        # Sobol errors are random, so the largest of thousands says little about the rule.
+        return bool(excess.square().sum() <= excess.count_nonzero())
+    return bool(excess.max() <= 1)
+
+
+def _check_size(averaging: CounterfactualMean, estimator: ChoiceEstimator) -> None:
+    values = len(averaging.labels)
+    size = len(estimator.vector)
+    advice = (
+        "Ask about fewer products or about groups of them, or take the values alone from tp.correct(..., se=False) "
+        "or tp.naive."
+    )
+    if estimator.method == "regularised" and values > most_regularised_values(size):
+        raise InputError(f"Standard errors for {values:,} values are out of reach with {size:,} parameters. {advice}")
+    warn_if_long(f"Standard errors for {values:,} values", averaging.gradient_work(), advice)
