@@ -45,6 +45,7 @@ class Result:
         description: What the values are, in a sentence.
         method: ``"exact"`` for the paper's estimator, or our extensions ``"pairs"`` and ``"regularised"``.
         counterfactual: What was asked for. None after ``transform``.
+        recentring: How the loadings were moved before the step. None if they were not.
 
     Example:
         >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
@@ -68,6 +69,7 @@ class Result:
     description: str
     method: str = "exact"
     counterfactual: Counterfactual | None = None
+    recentring: object | None = None
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -127,6 +129,8 @@ class Result:
             raise InputError("Results can be combined only if they come from the same fit.")
         if any(other.method != self.method for other in others):
             raise InputError("Results can be combined only if the same method corrected them.")
+        if any(other.recentring != self.recentring for other in others):
+            raise InputError("Results can be combined only if they were corrected with the same recentre=.")
 
         def apply(vectors: list[Tensor]) -> tuple[pd.Index, Tensor]:
             output = function(*(each._by_label(vector) for each, vector in zip(results, vectors, strict=True)))
@@ -239,6 +243,7 @@ class Result:
 
     def _notes(self) -> list[str]:
         notes = [EXTENSIONS[self.method]] if self.method in EXTENSIONS else []
+        notes += [] if self.recentring is None else [str(self.recentring)]
         return notes + ([f"Variance collapsed to zero: {', '.join(self.fit.collapsed)}"] if self.fit.collapsed else [])
 
     def __repr__(self) -> str:

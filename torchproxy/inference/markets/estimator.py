@@ -45,9 +45,6 @@ _ROUGH_SCORE_ERROR = 0.1
 _SCORE_ERROR = 0.01
 """The root mean square change that a finer rule may make in the whitened score."""
 
-_LOPSIDED = 0.02
-"""In standard deviations: how far markets' mean nodes may typically lie from zero."""
-
 
 class MarketEstimator(WhitenedEstimator):
     @torch.no_grad()
@@ -69,7 +66,6 @@ class MarketEstimator(WhitenedEstimator):
             if micro_names
             else fit.data.ids
         )
-        self.caution = _lopsided_nodes(system)
         self._delta_slopes = point.delta_slopes(system)
         self._error_slopes = point.error_slopes(system, self._delta_slopes)
         instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
@@ -245,23 +241,6 @@ def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
         if len(system.batch) >= _MARKETS_PER_MOMENT * by_row.shape[2]:
             return whitening(few=False)
     return whitening(few=True)
-
-
-def _lopsided_nodes(system: MarketSystem) -> str | None:
-    """A few random draws give each market its own mean taste, which passes for information about the loadings."""
-    spec = system.specification
-    batch = system.batch
-    if batch.nodes is None or not spec.rank:
-        return None
-    tastes = batch.nodes[..., len(spec.random) : len(spec.random) + spec.rank]
-    means = (batch.weights[..., None] * tastes).sum(1) / batch.weights.sum(1, keepdim=True)
-    if (spread := float(means.square().mean().sqrt())) < _LOPSIDED:
-        return None
-    return (
-        f"The agents' nodes for the proxies have market means of about {spread:.2f}, not zero. The correction takes "
-        "that simulation noise for real differences in taste, so its standard errors can be far too small. "
-        "Use symmetric nodes, such as pyblp.Integration('product', 5), or leave the nodes out of the agents' table."
-    )
 
 
 @torch.enable_grad()
