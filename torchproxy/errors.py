@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 _HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
+_KEPT: ContextVar[tuple[tuple[list[str], list[str] | None], ...]] = ContextVar("kept", default=())
+"""Each open list of cautions, with the held warnings of the time when it was opened."""
+
 _DECORATORS = "contextlib.py"
 """How the names end of the standard library's and torch's files whose wrappers stand between our frames."""
 
@@ -76,9 +79,33 @@ def held_warnings() -> Iterator[list[str]]:
         _HELD.reset(token)
 
 
+@contextlib.contextmanager
+def kept_cautions() -> Iterator[list[str]]:
+    """Collect the cautions of the work inside, but for those of any part of it whose warnings are held."""
+    kept: list[str] = []
+    token = _KEPT.set((*_KEPT.get(), (kept, _HELD.get())))
+    try:
+        yield kept
+    finally:
+        _KEPT.reset(token)
+
+
+class _Caution(str):
+    """Marks a message, so that it is still a caution when it has been held and is given later."""
+
+
+def caution(message: str) -> None:
+    """Warn of a doubt about the fit that is being made, which keeps it in its ``cautions``."""
+    warn(_Caution(message))
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if (held := _HELD.get()) is not None:
+    held = _HELD.get()
+    for kept, held_outside in _KEPT.get():
+        if isinstance(message, _Caution) and held is held_outside:
+            kept.append(str(message))
+    if held is not None:
         held.append(message)
         return
     package = str(Path(__file__).parent) + os.sep
@@ -87,7 +114,7 @@ def warn(message: str) -> None:
     while frame is not None and ((file := frame.f_code.co_filename).startswith(package) or file.endswith(_DECORATORS)):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, TorchproxyWarning, stacklevel=level)
+    warnings.warn(str(message), TorchproxyWarning, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

@@ -51,7 +51,12 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
         _low_costs(fit),
         _no_constant_in_costs(model, batch),
     )
-    return tuple(text for text in found if text)
+    return tuple(dict.fromkeys(text for text in (*kept(fit), *found) if text))
+
+
+def kept(fit: Estimates) -> tuple[str, ...]:
+    """The cautions that came with the data or were raised while fitting. Each was given as a warning at the time."""
+    return tuple(dict.fromkeys((*getattr(fit.data, "cautions", ()), *fit.recorded)))
 
 
 def _no_constant(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | None:

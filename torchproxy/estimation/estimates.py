@@ -36,6 +36,8 @@ class Estimates:
     _utilities: pd.DataFrame | None = None
     descent: OptimizerReport | None = None
     starts: tuple[float, ...] = ()
+    recorded: tuple[str, ...] = ()
+    """The cautions that were raised on the way, and cannot be worked out again from the model and the data."""
 
     @property
     def converged(self) -> bool:

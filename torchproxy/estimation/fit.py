@@ -1,8 +1,9 @@
 """``fit`` and ``fit_at``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from functools import wraps
+from typing import ParamSpec, TypeAlias
 
 import pandas as pd
 import torch
@@ -10,8 +11,9 @@ import torch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import align_proxies
-from torchproxy.errors import InputError, listing, require_count, require_one_of, require_strength, warn
+from torchproxy.errors import InputError, kept_cautions, listing, require_count, require_one_of, require_strength, warn
 from torchproxy.estimation.bounds import check_start
+from torchproxy.estimation.cautions import kept
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
@@ -27,6 +29,7 @@ from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
 Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
+_Arguments = ParamSpec("_Arguments")
 
 _USUAL_STARTS = 4
 _ITERATIONS = 200
@@ -36,6 +39,19 @@ _SMALL_CATALOGUE = 100
 
 _MANY_OFFERS = 50_000_000
 """The exact method has a cell for each choice and product, even where choices share their offers."""
+
+
+def keeps_cautions(make: Callable[_Arguments, Fit]) -> Callable[_Arguments, Fit]:
+    """For a function that makes a fit: the fit keeps its data's cautions, and every ``caution`` raised on the way."""
+
+    @wraps(make)
+    def keeping(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Fit:
+        with kept_cautions() as raised:
+            found = make(*args, **kwargs)
+        recorded = tuple(dict.fromkeys((*kept(found), *raised)))
+        return found if recorded == found.recorded else replace(found, recorded=recorded)
+
+    return keeping
 
 
 def fit(
@@ -81,12 +97,14 @@ def fit(
 
 
 def with_cautions(found: Fit) -> Fit:
-    """Warn of them, for a fit that goes to the user."""
-    for caution in found.cautions:
-        warn(caution)
+    """Warn of those that have not been given yet, for a fit that goes to the user."""
+    for text in found.cautions:
+        if text not in kept(found):
+            warn(text)
     return found
 
 
+@keeps_cautions
 @quiet_numpy()
 @showing("Fitting")
 def estimate(
@@ -129,6 +147,7 @@ def estimate(
         return replace(best if leading is task else task.run(best.parameters, max_iterations), starts=gaps)
 
 
+@keeps_cautions
 @quiet_numpy()
 def fit_at(
     model: DemandModel,
