@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.released import program, tuning_program
+from tests.released import corrected_program, program, tuning_program
 
 pytestmark = pytest.mark.heavy
 
-PARTS = program.PARTS | tuning_program.PARTS
+PARTS = program.PARTS | tuning_program.PARTS | corrected_program.PARTS
 ANSWERS = {
     part: answers
-    for file in ("answers.json", "tuning_answers.json")
+    for file in ("answers.json", "tuning_answers.json", "corrected_answers.json")
     for part, answers in json.loads(Path(__file__).with_name(file).read_text()).items()
 }
 
