@@ -8,7 +8,6 @@ from typing import Literal
 from scipy.special import chdtri
 
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.data.terms.ready_made import ready_made, ready_made_caution
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.evaluation.agreement import FALSE_ALARMS, Agreement
@@ -183,12 +182,6 @@ def _several_optima(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("good", text, statistics=f"{fit.disagreement}.")
 
 
-def _ready_made_columns(evidence: Evidence) -> Iterator[Finding]:
-    spec = evidence.fit.model.specification
-    for name, term in ready_made(spec.variables + spec.attributes, evidence.fit.data.product_columns):
-        yield Finding("caution", ready_made_caution(name, term))
-
-
 def _extension(evidence: Evidence) -> Iterator[Finding]:
     method = "exact" if evidence.estimator is None else evidence.estimator.method
     tested = "It has been tested in simulations, and the paper's theory does not cover it."
@@ -329,7 +322,6 @@ def uncorrected_findings(evidence: Evidence) -> list[Finding]:
         _collapsed_tastes,
         _integration,
         _several_optima,
-        _ready_made_columns,
     )
     found = [finding for check in checks for finding in check(evidence)]
     return [*found, Finding("caution", text, "For intervals, ask for a counterfactual.")]
@@ -349,7 +341,6 @@ CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
     _collapsed_tastes,
     _integration,
     _several_optima,
-    _ready_made_columns,
     _extension,
     _invalid_probabilities,
     _wide_intervals,

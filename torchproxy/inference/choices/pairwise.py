@@ -58,8 +58,8 @@ class PairwiseEstimator(ChoiceEstimator):
     """Nothing is computed until it is needed."""
 
     def __init__(self, demands: ChoiceDemands, regularised: bool) -> None:
-        super().__init__(demands)
         self.method = "regularised" if regularised else "pairs"
+        super().__init__(demands)
         batch = demands.system.batch
         nodes = len(demands.system.nodes)
         entries = int(batch.set_sizes.sum())
