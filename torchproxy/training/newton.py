@@ -12,18 +12,23 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import warn
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.objective import Objective
 from torchproxy.estimation.fit import problem
-from torchproxy.estimation.given import set_scale
+from torchproxy.estimation.given import assign, set_scale
+from torchproxy.estimation.markets.gmm import GeneralisedMoments
 from torchproxy.estimation.markets.objective import GMMObjective
 from torchproxy.estimation.optimize.newton import Outcome, Point, Vector, maximise
 from torchproxy.estimation.optimize.starts import behind
 from torchproxy.estimation.start import block_diag
 from torchproxy.models.base import DemandModel
+from torchproxy.models.composite import Composite
+
+USUAL_STEPS = 100
 
 _TOLERANCE = 0.1
 """On the squared length of the next step, in standard errors. The correction takes that step."""
@@ -33,6 +38,9 @@ _ROUGH_STEPS = 12
 
 _SAME_OPTIMUM = 1.0
 """A coarse rule and the tolerance above leave about this much noise in the loss."""
+
+_SMALLEST_START = 0.3
+"""Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
 
 _COLLAPSED = 1e-8
 """Loadings that vary less give no direction, so the starting proxy is kept."""
@@ -57,6 +65,7 @@ class FreeLoadings:
     Args:
         span: ``[J, m]`` orthonormal columns that span the changes allowed to a proxy.
         steps: The most Newton steps to take.
+        slopes: Whether the demographics' slopes on the proxies may change too. No proxies can then give the result.
 
     Attributes:
         known: The number of the model's own parameters. The changes in the loadings come after them.
@@ -64,7 +73,13 @@ class FreeLoadings:
     """
 
     def __init__(
-        self, model: DemandModel, data: ChoiceData | MarketData, proxies: pd.DataFrame, span: Tensor, steps: int
+        self,
+        model: DemandModel,
+        data: ChoiceData | MarketData,
+        proxies: pd.DataFrame,
+        span: Tensor,
+        steps: int,
+        slopes: bool = False,
     ) -> None:
         task = problem(model, data, proxies, None, "exact")
         assert not isinstance(task, AutogradLikelihood)
@@ -73,11 +88,16 @@ class FreeLoadings:
         self._steps = steps
         self._span = span
         products, width = span.shape
-        changes = span.new_zeros(len(task.basis), model.rank, width)
-        for column, entries in enumerate(task.parameter_map.template.positions().loadings.T):
-            changes[entries, column] = span
+        at = task.parameter_map.template.positions()
+        columns = [(entries, 1.0) for entries in at.loadings.T]
+        if slopes:
+            sizes = _demographic_sizes(model, data)
+            columns += [(at.slopes[row], 1 / sizes[row]) for row in range(len(model.specification.demographics))]
+        changes = span.new_zeros(len(task.basis), len(columns), width)
+        for column, (entries, unit) in enumerate(columns):
+            changes[entries, column] = span * unit
         self._basis = torch.cat([task.basis, changes.flatten(1)], 1)
-        self._transform = block_diag(task.transform, products**0.5 * np.eye(model.rank * width))
+        self._transform = block_diag(task.transform, products**0.5 * np.eye(len(columns) * width))
         self._level = min(model.integration.first_level, 1)
         self.known = len(task.transform)
         self.first = self.position_of(model)
@@ -115,7 +135,9 @@ class FreeLoadings:
         size = float(loadings.std(0).square().mean().sqrt())
         wanted = size * torch.from_numpy(np.random.default_rng([6, seed, index]).standard_normal(loadings.shape))
         change = (self._span.T @ (wanted - loadings)).T / len(loadings) ** 0.5
-        return np.append(self.first[: self.known], change.flatten().numpy())
+        position = self.first.copy()
+        position[self.known : self.known + change.numel()] = change.flatten().numpy()
+        return position
 
     def finish(self, solved: Solved) -> tuple[DemandModel, Tensor]:
         """A model and ``[J, r]`` proxies at the optimum."""
@@ -125,6 +147,17 @@ class FreeLoadings:
         position = solved.point.position
         task.write(task.transform @ position[: self.known])
         return task.model, _as_proxies(task.model, self._loadings(position), proxy_tensor(self._proxies))
+
+    def composite(self, solved: Solved) -> Composite:
+        """At the optimum, with any coefficients that GMM concentrates out."""
+        task = self._task
+        values = self._transform @ solved.point.position
+        task.write(values[: self.known])
+        if isinstance(task, GeneralisedMoments):
+            linear = zip(task.conditions.names, solved.point.detail.coefficients.tolist(), strict=True)
+            assign(task.model, task.parameter_map.all_names, dict(linear), required=())
+        tied = task.model.composite(proxy_tensor(self._proxies))
+        return tied.like(tied.vector() + self._basis[:, self.known :] @ torch.from_numpy(values[self.known :]))
 
     def _loadings(self, position: Vector) -> Tensor:
         return self._task.parameter_map.template.like(
@@ -144,6 +177,20 @@ class FreeLoadings:
         steps = self._steps if exact else min(self._steps, _ROUGH_STEPS)
         outcome = maximise(evaluate, evaluate(position, True), radius=0.5, **objective.limits(tolerance, steps))
         return Solved(penalty, outcome, _penalised(outcome.point, -penalty_hessian))
+
+
+def with_room(model: DemandModel, proxies: Tensor) -> DemandModel:
+    """The model, after raising in place any scale that is too small to start from."""
+    scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
+    scale.clamp_(min=_SMALLEST_START / proxies.std(0).cpu())
+    return model
+
+
+def _demographic_sizes(model: DemandModel, data: ChoiceData | MarketData) -> list[float]:
+    """What a unit slope does to utility: each demographic's standard deviation, or a constant's own size."""
+    batch = data.batch(model)
+    values = batch.demographics[batch.weights != 0] if isinstance(batch, MarketBatch) else batch.demographics
+    return [float(column.std() or column[0].abs() or 1) for column in values.T]
 
 
 def _penalised(point: Point, penalty_hessian: Vector) -> Point:

@@ -26,6 +26,8 @@ class GMM:
             with a supply side. ``"updated"`` takes the efficient weights at the starting values.
         correct_from: With a supply side, whether the correction and the diagnostics use ``"both"`` sides, or
             ``"demand"`` alone, which holds even if the firms' conduct is wrong.
+        correction_nodes: If the agents have their own nodes, whether the correction and the diagnostics integrate
+            normal tastes in their place, which is ``"accurate"``, or take the ``"given"`` agents for the whole market.
 
     Example:
         >>> markets = tp.datasets.simulate_markets(100)
@@ -40,6 +42,7 @@ class GMM:
     covariance: str = "clustered"
     initial_weights: str = "scaled"
     correct_from: str = "both"
+    correction_nodes: str = "accurate"
 
     def __post_init__(self) -> None:
         require_one_of("steps", self.steps, (1, 2))
@@ -47,6 +50,7 @@ class GMM:
         require_one_of("correction_instruments", self.correction_instruments, ("optimal", "original"))
         require_one_of("initial_weights", self.initial_weights, ("scaled", "unscaled", "updated"))
         require_one_of("correct_from", self.correct_from, ("both", "demand"))
+        require_one_of("correction_nodes", self.correction_nodes, ("accurate", "given"))
         if not isinstance(self.expected_prices, Mapping):
             require_one_of("expected_prices", self.expected_prices, ("auto", "product", "pooled"))
 

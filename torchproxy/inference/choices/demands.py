@@ -16,6 +16,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.checks import require_lognormal_signs
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
+from torchproxy.inference.centre import composite_of
 from torchproxy.inference.estimator import Blocks, Demands, Part
 from torchproxy.inference.identified import lift_collapsed
 from torchproxy.inference.space import parameter_names
@@ -54,8 +55,9 @@ class ChoiceDemands(Demands):
         self._distinct = None if batch.shared is None else batch.rows(batch.first).distinct()
         proxies = proxy_tensor(fit.proxies)
         self.selector = RuleSelector.measure(model.specification, model.integration, self._batch)
-        require_lognormal_signs(self.selector, model.composite(proxies))
-        self._composite = lift_collapsed(self.selector, model.composite(proxies), proxies)
+        composite = composite_of(fit)
+        require_lognormal_signs(self.selector, composite)
+        self._composite = lift_collapsed(self.selector, composite, proxies)
         self.vector = self._composite.vector()
         # Each spare proxy of a high rank would double a mirrored rule.
         self._mirrored = sum(spread < NARROW for spread in self.selector.sharpened(self._composite)[1]) <= LOW_RANK
@@ -72,7 +74,7 @@ class ChoiceDemands(Demands):
     def refined(self) -> "ChoiceDemands | None":
         """The same under a finer rule, if one is allowed."""
         level = next(filter(self._affordable, range(self.finer_level, self.level, -1)), None)
-        return None if level is None or self.model.integration.fixed else self._at(level)
+        return None if level is None else self._at(level)
 
     def for_pairs(self) -> "ChoiceDemands":
         """Under the fewer nodes that serve pairs of choices. A rule or tolerance that the user gave stays."""

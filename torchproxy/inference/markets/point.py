@@ -14,6 +14,7 @@ from torchproxy.estimation.markets.instruments import expected_values
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.markets.strength import OPTIMAL
 from torchproxy.estimation.result import Fit
+from torchproxy.inference.centre import composite_of
 from torchproxy.inference.identified import embed, lift_collapsed
 from torchproxy.inference.markets.demands import absorbed_attributes
 from torchproxy.inference.space import identified_directions
@@ -50,7 +51,7 @@ class MarketPoint:
         batch = data.batch(model)
         proxies = proxy_tensor(fit.proxies)
         spec = model.specification
-        composite = model.composite(proxies)
+        composite = composite_of(fit)
         self.model = model
         self.level = model.level if level is None else level
         self.selector = RuleSelector.measure(spec, model.integration, batch)

@@ -30,12 +30,9 @@ from torchproxy.training.claims import claim, signature
 from torchproxy.training.datamodule import ChoiceDataModule
 from torchproxy.training.held_out import gain_noise, split
 from torchproxy.training.module import ChoiceModule
-from torchproxy.training.newton import FreeLoadings
+from torchproxy.training.newton import FreeLoadings, with_room
 from torchproxy.training.run import EVERYONE, Runner, Snapshot, stopped_short
 from torchproxy.training.settings import Tuning
-
-_SMALLEST_START = 0.3
-"""Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
 
 _TRAINING_LEVEL = 1
 _USUAL_STARTS = 8
@@ -152,9 +149,7 @@ def fingerprint(frozen: Fit, network: ProxyNetwork) -> dict[str, Any]:
 def starting_model(start: Fit, network: ProxyNetwork) -> DemandModel:
     model = start.model
     model.level = _TRAINING_LEVEL
-    scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
-    scale.clamp_(min=_SMALLEST_START / network.start.std(0).cpu())
-    return model
+    return with_room(model, network.start)
 
 
 def loadings_problem(start: Fit, network: ProxyNetwork, steps: int) -> FreeLoadings:

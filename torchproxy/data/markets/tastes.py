@@ -1,0 +1,88 @@
+"""Agents who come with their own tastes: whether those stand for normal ones, and the same agents without them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchproxy.data.markets.batch import MarketBatch, Micro
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.markets.panel import Panel, numbered
+
+_NORMAL_MOMENTS = ((0, 1), (1, 2), (0, 15), (3, 96))
+"""The mean and the variance of each of the first four powers of a standard normal."""
+
+_STANDARD_ERRORS = 5
+_SAME_NODE = 1e-9
+
+
+def look_normal(batch: MarketBatch, tastes: int) -> bool:
+    """Whether the first ``tastes`` nodes could be draws of, or a rule for, independent standard normals.
+
+    Their weighted moments, and their covariances with each other and with demographics, must be within chance.
+    """
+    assert batch.nodes is not None
+    present = batch.weights != 0
+    weights = batch.weights[present] / batch.weights.sum()
+    nodes = batch.nodes[present][:, :tastes]
+    # A node that many agents share is one draw, however often it is used.
+    same = np.unique(nodes.numpy(), axis=0, return_inverse=True)[1]
+    margin = _STANDARD_ERRORS * float(np.linalg.norm(np.bincount(same, weights.numpy())))
+    gaps = [
+        (weights @ nodes**power - mean) / variance**0.5 for power, (mean, variance) in enumerate(_NORMAL_MOMENTS, 1)
+    ]
+    demographics = batch.demographics[present] - weights @ batch.demographics[present]
+    demographics = (demographics / (weights @ demographics.square()).sqrt()).nan_to_num(0, 0, 0)
+    weighted = nodes.T * weights
+    gaps += [(weighted @ nodes).triu(1).flatten(), (weighted @ demographics).flatten()]
+    return bool(torch.cat(gaps).abs().max() <= margin)
+
+
+def same_in_every_market(batch: MarketBatch, tastes: int) -> bool:
+    """Whether the nodes' first two moments are, so that their error cannot pass for a difference between markets."""
+    assert batch.nodes is not None
+    nodes = batch.nodes[..., :tastes]
+    moments = (batch.weights[..., None] * torch.cat([nodes, nodes.square()], 2)).sum(1)
+    return bool((moments - moments[0]).abs().max() <= _SAME_NODE)
+
+
+def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
+    """The agents keep their weights. Those of a market who are alike in ``demographics`` and surveys become one."""
+    agents = data._agents
+    assert agents is not None
+    traits = [agents.market, *agents.columns(demographics)[agents.market, agents.slot].T]
+    if data._micro is not None:
+        traits.append(_survey_codes(data._micro, agents.filled.shape)[agents.market, agents.slot])
+    _, rows, group = np.unique(np.column_stack(traits), axis=0, return_index=True, return_inverse=True)
+    market = agents.market[rows]
+    slot = np.arange(len(rows)) - np.searchsorted(market, market)
+    table = agents.table
+    frame = table.frame.iloc[rows].drop(columns=numbered(table.columns, "nodes"))
+    frame[table.columns[table.position("weights")]] = np.bincount(group, table.numbers("weights"))
+    merged = Panel(table.with_frame(frame), market, slot, agents.markets, range(int(slot.max()) + 1), agents.kind)
+    if data._micro is None:
+        return replace(data, _agents=merged)
+    source = torch.from_numpy(merged.grid(agents.slot[rows]))
+
+    def kept(by_agent: Tensor, markets: Tensor) -> Tensor:
+        return by_agent[torch.arange(len(markets))[:, None], source[markets]]
+
+    surveys = tuple(
+        replace(each, inclusion=kept(each.inclusion, each.markets), values=kept(each.values, each.markets))
+        for each in data._micro.surveys
+    )
+    return replace(data, _agents=merged, _micro=replace(data._micro, surveys=surveys))
+
+
+def _survey_codes(micro: Micro, shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """``[markets, agents]``: equal for agents whom every survey samples and measures alike."""
+    codes = torch.zeros(*shape, len(micro.surveys), dtype=torch.long)
+    for index, survey in enumerate(micro.surveys):
+        by_agent = torch.cat([survey.inclusion[..., None], survey.values], 3).flatten(2)
+        codes[survey.markets, :, index] = (
+            by_agent.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(-1, shape[1])
+        )
+    return codes.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(shape).numpy()

@@ -1,0 +1,73 @@
+"""The correction integrates tastes accurately, whatever nodes a fit came with.
+
+It frees every product's loadings, so it would take the error of a few draws for information about them.
+"""
+
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import torch
+
+from torchproxy.data.markets.data import MarketData
+from torchproxy.data.markets.tastes import look_normal, same_in_every_market, without_nodes
+from torchproxy.errors import InputError
+from torchproxy.estimation.result import Fit
+from torchproxy.inference.centre import composite_of
+from torchproxy.models.integration.rules import USUAL_LEVEL, Integration
+from torchproxy.models.integration.selector import RuleSelector
+
+_FIRST_LEVEL = 1
+"""The correction refines its rule from here, as far as each answer needs."""
+
+_ENOUGH_NODES = 512
+"""A fixed rule of this size will do to begin with, however many tastes there are."""
+
+_ACCURATE: WeakKeyDictionary[Fit, Fit | None] = WeakKeyDictionary()
+"""None for a fit that is accurate itself, which as a value would keep its own key alive."""
+
+
+def accurately(fit: Fit) -> Fit:
+    """The same estimates under a rule that can be refined, or the fit itself if it has one."""
+    if fit not in _ACCURATE:
+        with torch.inference_mode(False), torch.no_grad():
+            _ACCURATE[fit] = _with_a_rule(fit)
+    return _ACCURATE[fit] or fit
+
+
+def _with_a_rule(fit: Fit) -> Fit | None:
+    model = fit._model
+    data = fit.data
+    tastes = len(model.specification.random) + model.rank
+    if not tastes:
+        return None
+    if not isinstance(data, MarketData) or (batch := data.batch(model)).nodes is None:
+        return _by_default_rule(fit) if model.integration.fixed and _is_coarse(fit) else None
+    assert fit.gmm is not None
+    if fit.gmm.correction_nodes == "given":
+        return None
+    if look_normal(batch, tastes):
+        return _by_default_rule(replace(fit, data=without_nodes(data, model.consumer_columns)))
+    if same_in_every_market(batch, tastes):
+        return None
+    raise InputError(
+        "The agents' nodes differ between markets and are not draws of independent standard normal tastes, so the "
+        "correction cannot tell their noise from real differences. For normal tastes, give agents without nodes and "
+        "with the population's weights. If these agents are the whole market, use tp.GMM(correction_nodes='given')."
+    )
+
+
+def _is_coarse(fit: Fit) -> bool:
+    """Whether a fixed rule has fewer nodes than the default's coarsest. Refining it would not mend the information."""
+    model = fit._model
+    batch = fit.data.batch(model)
+    composite = composite_of(fit)
+    given = RuleSelector.measure(model.specification, model.integration, batch)
+    coarsest = replace(given, integration=Integration()).nodes(composite, 0)
+    return len(given.nodes(composite, USUAL_LEVEL)) < min(len(coarsest), _ENOUGH_NODES)
+
+
+def _by_default_rule(fit: Fit) -> Fit:
+    model = fit.model
+    model.integration = replace(model.integration, order=None, draws=None)
+    model.level = _FIRST_LEVEL
+    return replace(fit, _model=model)
