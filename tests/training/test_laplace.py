@@ -12,7 +12,7 @@ from scipy.stats import norm
 import torchproxy as tp
 from tests.economies import PROXIES, simulate
 from torchproxy.estimation.optimize.starts import behind
-from torchproxy.training.laplace import _least_variance
+from torchproxy.training.evidence import _least_variance
 
 QUIET = {"enable_progress_bar": False}
 POOR = PROXIES[["p"]] + np.array([[0.9], [-0.8], [0.7], [0.9], [-1.0], [-0.6], [0.3]])

@@ -19,7 +19,6 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from torchproxy.estimation.optimize.newton import Vector
-from torchproxy.models.base import DemandModel
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 from torchproxy.training.newton import FreeLoadings, Solved
@@ -50,9 +49,8 @@ class Learned:
 
 @quiet_numpy()
 @showing("Learning the prior")
-def learn_prior(problem: FreeLoadings, frozen: DemandModel, starts: int, seed: int = 0) -> Learned:
-    """``frozen`` holds the estimates at the starting proxies."""
-    untuned = problem.loss_at(problem.position_of(frozen))
+def learn_prior(problem: FreeLoadings, untuned: float, starts: int, seed: int = 0) -> Learned:
+    """``untuned`` is the least loss at the starting proxies."""
     free, gaps = problem.best(WEAKEST, starts, seed)
     curvature, change = _principal_axes(problem, free)
     penalty = _least_variance(curvature, change, untuned + free.outcome.point.value)

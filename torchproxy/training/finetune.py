@@ -14,10 +14,11 @@ import torch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
-from torchproxy.estimation.fit import bound_model, with_cautions
+from torchproxy.estimation.fit import bound_model, keeps_cautions, with_cautions
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.tuned import Sampled
+from torchproxy.inference.integration import accurately
 from torchproxy.inference.markets.point import optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
@@ -39,6 +40,7 @@ from torchproxy.training.solver import acts_through_loadings, solver, trains_on_
 _SAME_PROXIES = 1e-5
 
 
+@keeps_cautions
 def finetune(
     model: DemandModel,
     data: ChoiceData | MarketData,
@@ -134,7 +136,7 @@ def _tune(
     frozen = exact_fit(model, data, network.to_frame(), gmm=gmm) if start is None else start
     if not isinstance(data, MarketData):
         return tune(frozen, network, tuning, runner)
-    data = data.with_instruments(optimal_instruments(frozen))
+    data = data.with_instruments(optimal_instruments(accurately(frozen)))
     instrumented = exact_fit(model, data, frozen.proxies, start=frozen.parameters, gmm=gmm or frozen.gmm)
     fit = tune(instrumented, network, tuning, runner)
     assert fit.tuning is not None

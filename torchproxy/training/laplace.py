@@ -49,7 +49,8 @@ def learned_penalty(frozen: Fit, network: ProxyNetwork, tuning: Tuning) -> float
 
 def _choose(frozen: Fit, network: ProxyNetwork, tuning: Tuning, starts: int) -> Learned:
     steps = (tuning.max_epochs if tuning.optimizer == "newton" else None) or USUAL_STEPS
-    return learn_prior(loadings_problem(frozen, network, steps), frozen.model, starts, tuning.seed)
+    problem = loadings_problem(frozen, network, steps)
+    return learn_prior(problem, problem.loss_at(problem.position_of(frozen.model)), starts, tuning.seed)
 
 
 def _gain_over_logit(frozen: Fit) -> float:

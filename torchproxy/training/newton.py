@@ -4,6 +4,7 @@ The loadings are ``proxies @ scale + change``, and the loss adds ``penalty / 2 *
 parameter is linear in all of that, so the likelihood and the GMM objective serve as they are.
 """
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,6 +104,14 @@ class FreeLoadings:
         self.first = self.position_of(model)
         self.penalty_hessian = np.where(np.arange(len(self.first)) < self.known, 0.0, float(products))
 
+    def frozen(self) -> "FreeLoadings":
+        """The same problem in the model's own parameters alone."""
+        other = copy.copy(self)
+        other._basis = self._basis[:, : self.known]
+        other._transform = self._transform[: self.known, : self.known]
+        other.penalty_hessian = self.penalty_hessian[: self.known]
+        return other
+
     def position_of(self, model: DemandModel) -> Vector:
         """The model's values, with no change in the loadings."""
         self._task.model.load_state_dict(model.state_dict())
@@ -197,7 +206,7 @@ def _penalised(point: Point, penalty_hessian: Vector) -> Point:
     pull = penalty_hessian * point.position
     curvature = None if point.curvature is None else point.curvature + np.diag(penalty_hessian)
     value = point.value - float(pull @ point.position) / 2
-    return Point(point.position, value, point.gradient - pull, curvature, bounds=point.bounds)
+    return Point(point.position, value, point.gradient - pull, curvature, detail=point.detail, bounds=point.bounds)
 
 
 def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:

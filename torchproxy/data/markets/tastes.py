@@ -12,8 +12,8 @@ from torchproxy.data.markets.batch import MarketBatch, Micro
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.markets.panel import Panel, numbered
 
-_NORMAL_MOMENTS = ((0, 1), (1, 2), (0, 15), (3, 96))
-"""The mean and the variance of each of the first four powers of a standard normal."""
+_NORMAL_MOMENTS = ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96))
+"""Each power of a standard normal, with its mean and its variance."""
 
 _STANDARD_ERRORS = 5
 _SAME_NODE = 1e-9
@@ -31,9 +31,7 @@ def look_normal(batch: MarketBatch, tastes: int) -> bool:
     # A node that many agents share is one draw, however often it is used.
     same = np.unique(nodes.numpy(), axis=0, return_inverse=True)[1]
     margin = _STANDARD_ERRORS * float(np.linalg.norm(np.bincount(same, weights.numpy())))
-    gaps = [
-        (weights @ nodes**power - mean) / variance**0.5 for power, (mean, variance) in enumerate(_NORMAL_MOMENTS, 1)
-    ]
+    gaps = [(weights @ nodes**power - mean) / variance**0.5 for power, mean, variance in _NORMAL_MOMENTS]
     demographics = batch.demographics[present] - weights @ batch.demographics[present]
     demographics = (demographics / (weights @ demographics.square()).sqrt()).nan_to_num(0, 0, 0)
     weighted = nodes.T * weights
@@ -82,7 +80,9 @@ def _survey_codes(micro: Micro, shape: tuple[int, ...]) -> NDArray[np.int64]:
     codes = torch.zeros(*shape, len(micro.surveys), dtype=torch.long)
     for index, survey in enumerate(micro.surveys):
         by_agent = torch.cat([survey.inclusion[..., None], survey.values], 3).flatten(2)
-        codes[survey.markets, :, index] = (
-            by_agent.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(-1, shape[1])
-        )
-    return codes.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(shape).numpy()
+        codes[survey.markets, :, index] = _codes(by_agent)
+    return _codes(codes).numpy()
+
+
+def _codes(by_agent: Tensor) -> Tensor:
+    return by_agent.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(by_agent.shape[:2])
