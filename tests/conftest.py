@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,8 @@ import pytest
 import torchproxy as tp
 from tests.economies import PROXIES, simulate
 from torchproxy.datasets.files import DataUnavailableError, fetch
+
+os.environ["TORCHPROXY_KEY"] = "the tests' own"  # Or saving a fit would make a key in the home folder.
 
 
 @pytest.fixture(scope="session")

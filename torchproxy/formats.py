@@ -20,6 +20,10 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\n": " ",
 }
 
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_SIGNED_NUMBER = re.compile(r" *[+-][\d\s.,'\u2019%$\u20ac\u00a3\u00a5]*((?<=[\d.])[eE][+-]?\d+%?)? *")
+"""Such as -5%, -1e-3 or -$1,200.50. It has no letter or operator with which to call anything."""
+
 SHOWN_ROWS = 40
 """The most rows that a printed table shows."""
 
@@ -53,15 +57,16 @@ def notebook_html(notes: list[str], frame: pd.DataFrame) -> str:
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Into a draft from ``folders``. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def guard(value: Any) -> Any:
-        risky = (
-            isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) and not re.fullmatch(r"-?[\d.]+", value)
-        )
+        risky = isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value)
         return f"'{value}" if risky else value
 
-    text = {name: frame[name].map(guard) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
-    frame = frame.assign(**text)
-    plain = all(str(value).isascii() for values in text.values() for value in values.unique())
+    frame = frame.rename(columns=guard)
+    plain = all(str(name).isascii() for name in frame.columns)
+    for place, kind in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            frame.isetitem(place, frame.iloc[:, place].map(guard))
+            plain = plain and all(str(value).isascii() for value in frame.iloc[:, place].unique())
     frame.to_csv(path, index=False, encoding="utf-8" if plain else "utf-8-sig")

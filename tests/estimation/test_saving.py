@@ -80,7 +80,9 @@ def test_every_kind_of_fit_comes_back_identical(kind, tmp_path):
     fit = KINDS[kind]()
     fit.save(tmp_path / "fit")
     loaded = tp.load(tmp_path / "fit")
-    assert repr(loaded) == repr(fit) and loaded.data.ids.equals(fit.data.ids) and tp.lm1(loaded) == tp.lm1(fit)
+    assert repr(loaded) == repr(fit)
+    assert loaded.data.same_choices(fit.data)
+    assert tp.lm1(loaded) == tp.lm1(fit)
     assert_frame_equal(*(tp.correct(each, tp.SecondChoice()).to_frame() for each in (loaded, fit)), check_exact=True)
     assert_frame_equal(loaded.covariance, fit.covariance, check_exact=True)
     assert {path.suffix for path in (tmp_path / "fit").iterdir()} == {".json", ".safetensors"}
@@ -143,7 +145,7 @@ def test_what_earlier_releases_saved_still_opens(folder):
     fit, expected = tp.load(folder), pd.read_csv(folder.parent / "second_choice.csv")
     found = tp.correct(fit, tp.SecondChoice(), method="exact").to_frame()
     assert_allclose(found[expected.columns], expected, atol=1e-4)
-    assert fit.gmm is not None or len(fit.tuning.history)
+    assert fit.tuning is None or len(fit.tuning.history)
 
 
 def test_every_format_has_a_kept_example():

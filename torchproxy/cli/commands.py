@@ -1,12 +1,16 @@
 """What each command does. Each returns its exit code."""
 
+import itertools
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchproxy.cli.config import read_config, read_counterfactuals, read_question
+import pandas as pd
+
+from torchproxy.cli.config import Proxies, read_config, read_counterfactuals, read_question
 from torchproxy.cli.draft import Draft
 from torchproxy.cli.job import Job
-from torchproxy.cli.output import check_results_folder, deliver, saved_shop
+from torchproxy.cli.output import Request, deliver, results_folder, saved_shop
 from torchproxy.cli.resume import discard, kept_fit
 from torchproxy.cli.size import job_size
 from torchproxy.cli.wording import tell
@@ -20,30 +24,35 @@ from torchproxy.estimation.storage.loading import load
 from torchproxy.evaluation.compare import compare as compare_proxies
 from torchproxy.evaluation.plots import plot_hit_rates
 from torchproxy.evaluation.shop import Shop
-from torchproxy.folders import check_destination, replacing, replacing_file
+from torchproxy.folders import new_file, new_folder, recover
 from torchproxy.formats import cell, write_csv
 
 _COMPARISON = ("comparison.csv", "hit_rates.png")
 
 
 def run(config: Path, out: Path, overwrite: bool) -> int:
-    check_results_folder(out, overwrite)
-    job = Job(read_config(config))
-    if job.config.compare is not None and job.config.proxies is None:
-        raise InputError("The config lists proxies only under 'compare'. Use torchproxy compare, or add 'proxies'.")
-    _ = job.counterfactual_sizes
-    for caution in job.cautions():
-        tell("Warning", caution)
-    job.check_questions()
-    observed = job.observed
-    asked = job.config
-    fit = kept_fit(asked, out, lambda: job.fit(asked.proxies))
-    shop = Shop(fit, job.descriptions() or {}, job.costs)
-    code = deliver(
-        shop, asked.counterfactuals, asked.questions, observed, asked.text, out, overwrite, asked.substitutes
-    )
+    with results_folder(out, overwrite) as draft:
+        job = Job(asked := read_config(config))
+        if asked.compare is not None and asked.proxies is None:
+            raise InputError("The config lists proxies only under 'compare'. Use torchproxy compare, or add 'proxies'.")
+        _ = job.counterfactual_sizes
+        for caution in job.cautions():
+            tell("Warning", caution)
+        job.check_questions()
+        request = Request(
+            counterfactuals=asked.counterfactuals,
+            questions=asked.questions,
+            observed=job.observed,
+            config=asked.text,
+            listed=asked.substitutes,
+            recentre=asked.recentre,
+            keep_ids=asked.keep_ids,
+        )
+        trusted = asked.proxies is not None and asked.proxies.trust_remote_code
+        fit = kept_fit(asked, out, partial(job.fit, asked.proxies), trusted=trusted)
+        outcome = deliver(Shop(fit, job.descriptions() or {}, job.costs), request, draft)
     discard(out)
-    return code
+    return _announce(out, *outcome)
 
 
 def ask(
@@ -54,9 +63,9 @@ def ask(
     out: Path,
     overwrite: bool,
     trust_remote_code: bool,
+    keep_ids: bool,
     **about: Any,
 ) -> int:
-    check_results_folder(out, overwrite)
     entries: list[dict[str, Any]] = [{"delist": products} for products in delist]
     for changes in reprice:
         if bad := [change for change in changes if "=" not in change]:
@@ -71,8 +80,10 @@ def ask(
         raise InputError(f"--{next(iter(about))} describes a new product, so it needs --launch.")
     if not entries:
         raise InputError("Ask something, with --delist, --reprice or --launch.")
-    questions = list(map(read_question, entries))
-    return deliver(saved_shop(_load(saved, trust_remote_code), saved), {}, questions, None, None, out, overwrite)
+    request = Request(questions=list(map(read_question, entries)), keep_ids=keep_ids)
+    with results_folder(out, overwrite) as draft:
+        outcome = deliver(saved_shop(_load(saved, trust_remote_code), saved), request, draft)
+    return _announce(out, *outcome)
 
 
 def check(config: Path) -> int:
@@ -88,19 +99,30 @@ def check(config: Path) -> int:
 def init(
     data: Path, offers: Path | None, products: Path | None, out: Path, sheet: str | None, **reading: str | None
 ) -> int:
-    if out.exists():
-        raise InputError(f"{out} already exists. Give another name with --out.")
     others = (None if path is None else File(path, **reading) for path in (offers, products))
-    text = Draft(File(data, sheet=sheet, **reading), next(others), next(others), out).text()
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(text, encoding="utf-8")
+    with new_file(out, flag="remove it") as draft:
+        text = Draft(File(data, sheet=sheet, **reading), next(others), next(others), out).text()
+        draft.write_text(text, encoding="utf-8")
     print(f"{text}\nWrote {out}. Check its guesses, then: torchproxy check {out}")
     return 0
 
 
 def compare(config: Path, out: Path, overwrite: bool) -> int:
-    check_destination(out, _COMPARISON, overwrite, "--overwrite", marker=_COMPARISON[0])
-    job = Job(read_config(config))
+    def owns(folder: Path) -> tuple[str, ...]:
+        return _COMPARISON if (folder / _COMPARISON[0]).is_file() else ()
+
+    with new_folder(out, overwrite, owns, "--overwrite", patience=0) as draft:
+        table = _comparison(Job(read_config(config)), out)
+        write_csv(table, draft / "comparison.csv")
+        if "hit_rate_naive" in table:
+            plot_hit_rates(table).savefig(draft / "hit_rates.png", dpi=150)
+    discard(out)
+    shown = table.filter(regex="^(proxies|rank|status|objective|lm1|lm2_p_value|selected|hit_rate_.*|note)$")
+    print(f"{shown.to_string(index=False, float_format=lambda value: cell(value, 3), na_rep='')}\n\nWrote {out}.")
+    return 3 if (table["status"] == "failed").all() else 0
+
+
+def _comparison(job: Job, out: Path) -> pd.DataFrame:
     if (section := job.config.compare) is None:
         raise InputError("The config has no section 'compare'. It needs compare: {proxies: {NAME: {table: ...}}}.")
     if job.fitting:
@@ -108,23 +130,22 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
     observed = job.observed
     candidates: dict[str, Any] = {}
     ranks = section.ranks or [job.config.model.rank or 2]
+    numbers = itertools.count(1)
+
+    def fitted(candidate: Proxies, rank: int) -> Fit:
+        make = partial(job.fit, candidate, rank)
+        return kept_fit(job.config, out, make, f"fit-{next(numbers)}", candidate.trust_remote_code)
+
     for name, candidate in section.proxies.items():
         if candidate.rank is not None:
-            candidates[name] = job.fit(candidate, candidate.rank)
+            candidates[name] = fitted(candidate, candidate.rank)
         elif candidate.tuned:
             candidates |= {
-                name + (f", rank {rank}" if len(ranks) > 1 else ""): job.fit(candidate, rank) for rank in ranks
+                name + (f", rank {rank}" if len(ranks) > 1 else ""): fitted(candidate, rank) for rank in ranks
             }
         else:
             candidates[name] = job.frozen(candidate, max(ranks))
-    table = compare_proxies(job.model(max(ranks)), job.data, candidates, ranks, observed=observed, gmm=job.gmm)
-    with replacing(out, _COMPARISON, overwrite, "--overwrite", marker=_COMPARISON[0]) as draft:
-        write_csv(table, draft / "comparison.csv")
-        if "hit_rate_naive" in table:
-            plot_hit_rates(table).savefig(draft / "hit_rates.png", dpi=150)
-    shown = table.filter(regex="^(proxies|rank|status|objective|lm1|lm2_p_value|selected|hit_rate_.*|note)$")
-    print(f"{shown.to_string(index=False, float_format=lambda value: cell(value, 3), na_rep='')}\n\nWrote {out}.")
-    return 3 if (table["status"] == "failed").all() else 0
+    return compare_proxies(job.model(max(ranks)), job.data, candidates, ranks, observed=observed, gmm=job.gmm)
 
 
 def correct(
@@ -134,18 +155,22 @@ def correct(
     out: Path,
     overwrite: bool,
     trust_remote_code: bool,
+    keep_ids: bool,
+    recentre: bool,
     first: str,
     second: str,
     count: str | None,
     **reading: str | None,
 ) -> int:
-    check_results_folder(out, overwrite)
     asked = read_counterfactuals([parse_yaml(text, "--counterfactual") for text in counterfactual or ["second_choice"]])
     counts = None if observed is None else read_second_choices(File(observed, **reading), first, second, count)
-    fit = _load(saved, trust_remote_code)
-    if counts is not None:
-        second_choice_matrix(counts, fit.model.products, fit.data.outside_option)
-    return deliver(saved_shop(fit, saved), asked, [], counts, None, out, overwrite)
+    request = Request(counterfactuals=asked, observed=counts, recentre=recentre, keep_ids=keep_ids)
+    with results_folder(out, overwrite) as draft:
+        fit = _load(saved, trust_remote_code)
+        if counts is not None:
+            second_choice_matrix(counts, fit.model.products, fit.data.outside_option)
+        outcome = deliver(saved_shop(fit, saved), request, draft)
+    return _announce(out, *outcome)
 
 
 def predict(
@@ -162,19 +187,23 @@ def predict(
 ) -> int:
     if out.suffix.lower() != ".csv" or out.resolve() == table.resolve():
         raise InputError("--out must be a .csv file other than the table.")
-    if out.exists() and not overwrite:
-        raise InputError(f"{out} already exists. Give another name, or --overwrite to replace it.")
-    fit = _load(saved, trust_remote_code)
-    names = {"id": id, "product": product, "market": market}
-    read, _ = table_to_predict(fit, File(table, **reading), names)
-    people = None if agents is None else File(agents, **reading | {"sheet": None})
-    values = fit.predict(read, id=id, product=product, market=market, agents=people)
-    name = f"predicted_{values.name}" if values.name in read else str(values.name)
-    with replacing_file(out) as draft:
+    with new_file(out, overwrite, "--overwrite") as draft:
+        fit = _load(saved, trust_remote_code)
+        read, _ = table_to_predict(fit, File(table, **reading), {"id": id, "product": product, "market": market})
+        people = None if agents is None else File(agents, **reading | {"sheet": None})
+        values = fit.predict(read, id=id, product=product, market=market, agents=people)
+        name = f"predicted_{values.name}" if values.name in read else str(values.name)
         write_csv(read.as_shown().assign(**{name: values.to_numpy()}), draft)
     print(f"Wrote {out}: {len(read):,} rows, with the column {name}.")
     return 0
 
 
+def _announce(out: Path, printed: str, code: int) -> int:
+    """Only once the folder is in place, so that a closed pipe cannot cost the results."""
+    print(f"{printed}\n\nWrote {out}. Open {out / 'report.html'} in a browser.")
+    return code
+
+
 def _load(saved: Path, trust_remote_code: bool) -> Fit:
+    recover(saved)
     return load(saved / "fit" if (saved / "fit").is_dir() else saved, trust_remote_code=trust_remote_code)

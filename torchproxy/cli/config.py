@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchproxy.cli.yaml_file import parse_yaml, read_text, validate
+from torchproxy.cli.yaml_file import parse_yaml, read_text, validate, without_values
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.counterfactuals.elasticities import Elasticities, PriceDiversion
 from torchproxy.counterfactuals.parameter import Parameter
@@ -260,11 +260,16 @@ class _Sections:
     compare: Comparison | None = None
     products: Products | None = None
     questions: list[Any] | None = None
+    recentre: bool = True
+    keep_ids: bool = False
 
 
 @dataclass(frozen=True)
 class Config:
-    """A checked config. Its paths are relative to ``folder``, and ``text`` is what the user wrote."""
+    """A checked config. Its paths are relative to ``folder``.
+
+    ``text`` is what the user wrote, for the report. It lacks the values under ``exclude``, which may be people's ids.
+    """
 
     folder: Path
     text: str
@@ -277,6 +282,8 @@ class Config:
     compare: Comparison | None
     products: Products | None = None
     questions: list[Question] = field(default_factory=list)
+    recentre: bool = True
+    keep_ids: bool = False
 
 
 def read_config(path: Path) -> Config:
@@ -295,7 +302,7 @@ def read_config(path: Path) -> Config:
         entries = ["second_choice"]
     return Config(
         folder=path.parent,
-        text=text,
+        text=text if sections.keep_ids else without_values(text, "data", "exclude"),
         data=validate(kind, sections.data, "data"),
         proxies=sections.proxies,
         model=validate(MarketModel, sections.model, "model")
@@ -307,6 +314,8 @@ def read_config(path: Path) -> Config:
         compare=sections.compare,
         products=sections.products,
         questions=[read_question(entry) for entry in sections.questions or ()],
+        recentre=sections.recentre,
+        keep_ids=sections.keep_ids,
     )
 
 

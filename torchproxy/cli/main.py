@@ -39,6 +39,9 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the results")
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
 
+    def keep_ids(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--keep-ids", action="store_true", help="copy any people's ids that the saved fit holds")
+
     def config(sub: argparse.ArgumentParser) -> argparse.ArgumentParser:
         sub.add_argument("config", type=Path, help="a YAML file; paths in it are relative to it")
         return sub
@@ -72,6 +75,7 @@ def parser() -> argparse.ArgumentParser:
     ask.add_argument("--cost", type=float, help="its cost")
     ask.add_argument("--name", help="its name")
     ask.add_argument("--share", type=float, help="its share of purchases; by default its text predicts that")
+    keep_ids(ask)
     output(ask)
     correct = saved(command("correct", "correct new counterfactuals for a saved fit"))
     example = "as in a config, such as 'diversion: {removed: [a], to: [b]}'; repeatable; default: second_choice"
@@ -81,6 +85,8 @@ def parser() -> argparse.ArgumentParser:
         correct.add_argument(f"--{column}", default=column, metavar="COLUMN", help=f"its {column} choices")
     correct.add_argument("--count", metavar="COLUMN", help="its counts, if a row stands for several people")
     file_options(correct, "the second choices")
+    correct.add_argument("--no-recentre", dest="recentre", action="store_false", help="take the paper's single step")
+    keep_ids(correct)
     output(correct)
     predict = saved(command("predict", "apply a saved fit to a new table"))
     predict.add_argument("table", type=Path, help="a row for each product on offer")

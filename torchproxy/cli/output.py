@@ -1,8 +1,9 @@
 """Correct a fit's counterfactuals, print them, and write the results folder."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,64 +16,71 @@ from torchproxy.data.ids import id_key
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError
 from torchproxy.estimation.result import Fit
-from torchproxy.estimation.storage.archive import refuse_added_files
+from torchproxy.estimation.storage.archive import saved_files
 from torchproxy.evaluation.assessment import Assessment, assess, assess_uncorrected
 from torchproxy.evaluation.decisions import Answer, Launch, Question, summary
 from torchproxy.evaluation.findings import Finding
 from torchproxy.evaluation.plots import headline_rows
-from torchproxy.evaluation.reporting import render, versions
+from torchproxy.evaluation.reporting import about, render, versions
 from torchproxy.evaluation.shop import Shop
 from torchproxy.evaluation.substitutes import substitutes
-from torchproxy.folders import check_destination, clear_leftovers, replacing
+from torchproxy.folders import new_folder
 from torchproxy.formats import cell, write_csv
 from torchproxy.inference.correction import correct
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 from torchproxy.progress import showing
 
 _PRODUCTS = "products.json"
-OUTPUTS = (
-    "answers.csv",
-    _PRODUCTS,
-    "estimates.csv",
-    "parameters.csv",
-    "substitutes.csv",
-    "summary.json",
-    "report.html",
-    "fit",
-)
+_SUMMARY = "summary.json"
+_OUTPUTS = ("answers.csv", _PRODUCTS, "estimates.csv", "parameters.csv", "substitutes.csv", _SUMMARY, "report.html")
 _VALUES = [*VALUE_COLUMNS, "counterfactual"]
 _SHOWN_SUBSTITUTES = 10
 _Value = TypeVar("_Value")
 
 
-def check_results_folder(out: Path, overwrite: bool) -> None:
-    clear_leftovers(out)
-    check_destination(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json")
-    refuse_added_files(out / "fit")
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What to work out from a fit. ``listed`` is how many substitutes to write for each product."""
+
+    counterfactuals: Mapping[str, Counterfactual] = field(default_factory=dict)
+    questions: Sequence[Question] = ()
+    observed: Source | None = None
+    config: str | None = None
+    listed: int | None = None
+    recentre: bool = True
+    keep_ids: bool = False
+
+
+def results_folder(out: Path, overwrite: bool) -> AbstractContextManager[Path]:
+    """A run holds it from its start, so a second run into the same folder is refused at once."""
+
+    def owns(folder: Path) -> list[str]:
+        of_fit = [f"fit/{name}" for name in saved_files(folder / "fit")]
+        return [*_OUTPUTS, *of_fit] if (folder / _SUMMARY).is_file() else []
+
+    return new_folder(out, overwrite, owns, "--overwrite", patience=0)
 
 
 def saved_shop(fit: Fit, folder: Path) -> Shop:
     """With the names and costs that a results folder has."""
-    if not (folder / _PRODUCTS).is_file():
+    file = folder.expanduser() / _PRODUCTS
+    if not file.is_file():
         return Shop(fit)
-    saved = json.loads((folder / _PRODUCTS).read_text(encoding="utf-8"))
-    return Shop(fit, saved["names"], saved["costs"])
+    try:
+        saved = json.loads(file.read_text(encoding="utf-8"))
+        names = dict(saved["names"])
+        costs = saved["costs"] and {product: float(cost) for product, cost in dict(saved["costs"]).items()}
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{file} is damaged. Without names and costs, {folder / 'fit'} still answers.") from error
+    return Shop(fit, names, costs)
 
 
-def deliver(
-    shop: Shop,
-    counterfactuals: Mapping[str, Counterfactual],
-    questions: Sequence[Question],
-    observed: Source | None,
-    config: str | None,
-    out: Path,
-    overwrite: bool,
-    listed: int | None = None,
-) -> int:
-    """Returns the exit code. If one question or counterfactual fails, the fit and the others are still written.
+def deliver(shop: Shop, asked: Request, draft: Path) -> tuple[str, int]:
+    """Fills the draft of a results folder, and returns what to print and the exit code.
 
-    ``listed`` is how many substitutes to write for each product.
+    If one question or counterfactual fails, the fit and the others are still written.
     """
+    counterfactuals, questions, observed = asked.counterfactuals, asked.questions, asked.observed
     fit = shop.fit
     failures: dict[str, InputError | NumericalError] = {}
 
@@ -91,8 +99,10 @@ def deliver(
     answers: list[Answer] = []
     for number, question in enumerate(questions, 1):
         answers += attempt(f"question {number}", partial(question.answer, shop)).values()
+    closest = None
+    if (listed := asked.listed) is not None:
+        closest = attempt("substitutes", lambda: _named(substitutes(fit, listed), shop)).get("substitutes")
     reasons = {name: for_the_command_line(str(error)) for name, error in failures.items()}
-    closest = None if listed is None else _named(substitutes(fit, listed), shop)
     with showing("Diagnostics"):
         corrects = counterfactuals or observed is not None or not all(isinstance(each, Launch) for each in questions)
         assessment = (
@@ -101,39 +111,52 @@ def deliver(
             else assess_uncorrected(fit, reasons)
         )
     assessment = _for_configs(assessment)
-    page = render(shop, results, assessment, observed, config, answers)
-    with replacing(out, OUTPUTS, overwrite, "--overwrite", marker="summary.json") as draft:
-        fit.save(draft / "fit")
-        write_csv(_estimates(results), draft / "estimates.csv")
-        write_csv(fit.to_frame().reset_index(), draft / "parameters.csv")
-        if closest is not None:
-            write_csv(closest, draft / "substitutes.csv")
-        if answers:
-            tables = (answer.named(shop).assign(question=answer.title) for answer in answers)
-            write_csv(pd.concat(tables), draft / "answers.csv")
-        if shop.names or shop.costs is not None:
-            (draft / _PRODUCTS).write_text(json.dumps(_products(shop), indent=1), encoding="utf-8")
-        (draft / "summary.json").write_text(json.dumps(_summary(fit, assessment, reasons), indent=2), encoding="utf-8")
-        (draft / "report.html").write_text(page, encoding="utf-8")
-    print("\n".join(fit.notes()) if questions else fit)
+    fit.save(draft / "fit", keep_ids=asked.keep_ids)
+    write_csv(_estimates(results), draft / "estimates.csv")
+    write_csv(fit.to_frame().reset_index(), draft / "parameters.csv")
+    if closest is not None:
+        write_csv(closest, draft / "substitutes.csv")
+    if answers:
+        tables = (answer.named(shop).assign(question=answer.title) for answer in answers)
+        write_csv(pd.concat(tables), draft / "answers.csv")
+    if shop.names or shop.costs is not None:
+        (draft / _PRODUCTS).write_text(json.dumps(_products(shop), indent=1), encoding="utf-8")
+    (draft / _SUMMARY).write_text(json.dumps(_summary(fit, results, assessment, reasons), indent=2), encoding="utf-8")
+    page = render(shop, results, assessment, observed, asked.config, answers)
+    (draft / "report.html").write_text(page, encoding="utf-8")
+    opening = "\n".join(fit.notes()) if questions else str(fit)
+    printed = "\n\n".join([opening, *_paragraphs(shop, results, closest, answers, assessment)])
+    if fit.status == "failed":
+        return printed, 3
+    if failures:
+        return printed, 2 if isinstance(list(failures.values())[-1], InputError) else 3
+    return printed, 0
+
+
+def _paragraphs(
+    shop: Shop,
+    results: Mapping[str, Result],
+    closest: pd.DataFrame | None,
+    answers: Sequence[Answer],
+    assessment: Assessment,
+) -> Iterator[str]:
     for name, result in results.items():
         rows, caption = headline_rows(result.to_frame(), 30)
-        print(f"\n{name}. {result.description} {caption}\n{rows.to_string(index=False, float_format=cell)}")
+        yield f"{name}. {about(result)} {caption}\n{rows.to_string(index=False, float_format=cell)}"
     if closest is not None:
         shown = closest[closest["rank"] == 1].drop(columns="rank").head(_SHOWN_SUBSTITUTES)
-        print(f"\nSome closest substitutes:\n{shown.to_string(index=False, float_format=cell, max_colwidth=40)}")
+        yield f"Some closest substitutes:\n{shown.to_string(index=False, float_format=cell, max_colwidth=40)}"
     for answer in answers:
-        print(f"\n{answer.title}")
-        for measure, change, ends, share in summary(answer, shop):
-            print(f"  {measure}: {change} ({share})" + (f", from {ends}" if ends else ""))
+        lines = (
+            f"  {measure}: {change} ({share})" + (f", from {ends}" if ends else "")
+            for measure, change, ends, share in summary(answer, shop)
+        )
+        yield "\n".join([answer.title, *lines])
     if answers:
-        print(f"\n{shop.scope}")
+        yield shop.scope
     if assessment.hits is not None:
-        print(f"\nAgainst observed second choices:\n{assessment.hits}")
-    print(f"\n{assessment}\n\nWrote {out}. Open {out / 'report.html'} in a browser.")
-    if failures:
-        return 2 if isinstance(list(failures.values())[-1], InputError) else 3
-    return 3 if fit.status == "failed" else 0
+        yield f"Against observed second choices:\n{assessment.hits}"
+    yield str(assessment)
 
 
 def _products(shop: Shop) -> dict[str, Any]:
@@ -161,7 +184,9 @@ def _estimates(results: Mapping[str, Result]) -> pd.DataFrame:
     return table[[name for name in table if name not in _VALUES] + [name for name in _VALUES if name in table]]
 
 
-def _summary(fit: Fit, assessment: Assessment, failures: Mapping[str, str]) -> dict[str, Any]:
+def _summary(
+    fit: Fit, results: Mapping[str, Result], assessment: Assessment, failures: Mapping[str, str]
+) -> dict[str, Any]:
     def fields(value: Any, *names: str) -> dict[str, Any] | None:
         return None if value is None else {name: getattr(value, name) for name in names}
 
@@ -173,6 +198,8 @@ def _summary(fit: Fit, assessment: Assessment, failures: Mapping[str, str]) -> d
         "lm1": fields(assessment.lm1, "statistic", "threshold", "dim", "passed"),
         "lm2": fields(assessment.lm2, "statistic", "threshold", "p_value", "searched", "passed"),
         "hit_rate": None if assessment.hits is None else assessment.hits.to_frame().to_dict("index"),
+        "recentring": {name: str(result.recentring) for name, result in results.items() if result.recentring},
+        "cautions": list(map(for_the_command_line, fit.cautions)),
         "verdict": assessment.kind,
         "findings": [asdict(finding) for finding in assessment.findings],
         "limits": assessment.limits,

@@ -11,39 +11,58 @@ from typing import Any
 
 from torchproxy import __version__
 from torchproxy.cli.config import Config
+from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.loading import load
-from torchproxy.folders import replacing
+from torchproxy.folders import new_file, require_writable
 
 _STAMP = "stamp.txt"
 
 
 def stamp(config: Config) -> str:
     """It changes with the version, and with any setting or file that the fit depends on."""
-    sections = [asdict(each) for each in (config.data, config.proxies, config.model, config.products) if each]
-    digest = hashlib.sha256(json.dumps([__version__, sections], default=str).encode())
+    parts = (config.data, config.proxies, config.model, config.products, config.compare)
+    sections = [asdict(each) for each in parts if each]
+    digest = hashlib.sha256(json.dumps([__version__, sections, config.keep_ids], default=str).encode())
     for path in _files(sections, config.folder):
         with path.open("rb") as stream:
             digest.update(hashlib.file_digest(stream, "sha256").digest())
     return digest.hexdigest()
 
 
-def kept_fit(config: Config, out: Path, make: Callable[[], Fit]) -> Fit:
-    """That of an interrupted run of this job, or else a new one, which is saved at once."""
-    folder = _beside(out)
+def kept_fit(config: Config, out: Path, make: Callable[[], Fit], part: str = "fit", trusted: bool = False) -> Fit:
+    """That of an interrupted run of this job, or else a new one, which is saved at once.
+
+    A job with several fits gives each its own ``part``. ``trusted`` lets a saved encoder run its own code.
+    """
+    folder = _beside(out) / part
     mark = stamp(config)
-    if (folder / _STAMP).is_file() and (folder / _STAMP).read_text() == mark:
-        print(f"Resuming from the fit that an earlier run left in {folder}.", flush=True)
-        return load(folder / "fit", trust_remote_code=config.proxies is not None and config.proxies.trust_remote_code)
+    with suppress(InputError, OSError):  # One that is missing or damaged is made again.
+        if (folder / _STAMP).read_bytes() == mark.encode():
+            fit = load(folder, trust_remote_code=trusted)
+            print(f"Resuming from the fit that an earlier run left in {folder.parent}.", flush=True)
+            return fit
+    require_writable(folder)
+    with suppress(OSError):
+        folder.parent.rmdir()  # If it is empty, a fit that fails should not leave it behind.
     fit = make()
-    with replacing(folder, ("fit", _STAMP), True, "", marker=_STAMP) as draft:
-        fit.save(draft / "fit")
-        (draft / _STAMP).write_text(mark)
+    _remove(folder)
+    fit.save(folder, keep_ids=config.keep_ids)
+    with new_file(folder / _STAMP) as draft:
+        draft.write_text(mark)
     return fit
 
 
 def discard(out: Path) -> None:
-    shutil.rmtree(_beside(out))
+    """Anything that is no kept fit stays."""
+    for folder in (_beside(out) / "fit", *_beside(out).glob("fit-[0-9]*")):
+        _remove(folder)
+    with suppress(OSError):
+        _beside(out).rmdir()
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _beside(out: Path) -> Path:

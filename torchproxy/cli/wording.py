@@ -27,7 +27,7 @@ _SECTIONS = {
 }
 _KEYS = {key: f"{section}.{key}" for section, keys in _SECTIONS.items() for key in keys}
 _KEYS |= {key: key for key in ("market", "rank", "choice", "count", "id", "method", "mean_coefficient", "version")}
-_KEYS |= {"markets": "data.market", "change": "change"}
+_KEYS |= {"markets": "data.market", "change": "change", "recentre": "recentre", "keep_ids": "keep_ids"}
 
 _CALLS = {"Integration": "model.integration", "GMM": "model.gmm", "Tuning": "proxies.tuning", "Scenario": "scenario"}
 

@@ -56,6 +56,18 @@ def _plain(node: yaml.Node, file: str) -> Any:
     return {key: value for key, value in mapping.items() if value is not None}
 
 
+def without_values(text: str, *keys: str) -> str:
+    """Valid YAML as it was written, but with dots for each value of the mapping under these nested keys."""
+    nodes = [yaml.compose(text, yaml.BaseLoader)]
+    for wanted in (*keys, None):
+        pairs = [pair for node in nodes if isinstance(node, yaml.MappingNode) for pair in node.value]
+        nodes = [value for key, value in pairs if wanted in (key.value, None)]
+    for node in reversed(nodes):
+        last = node.value[-1] if isinstance(node, yaml.SequenceNode) and not node.flow_style else node
+        text = f"{text[: node.start_mark.index]}...{text[last.end_mark.index :]}"
+    return text
+
+
 def validate(schema: type[Schema], values: Any, where: str) -> Schema:
     """Build the dataclass ``schema``, or say which key is wrong."""
     try:

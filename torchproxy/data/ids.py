@@ -1,7 +1,7 @@
 """Ids of products, consumers and markets, and joins on them.
 
 Two ids are the same when they are written the same: ``7``, ``7.0`` and ``"7"`` match, ``"007"`` does not.
-Dates match however they are written.
+Dates match however they are written, and a person's id matches its code in a saved fit.
 """
 
 import hashlib
@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import pandas as pd
 
+from torchproxy.data.codes import hashes, is_code
 from torchproxy.data.io.dates import as_dates, is_date, plain_date
 from torchproxy.errors import InputError, listing, suggestion, warn
 
@@ -70,7 +71,9 @@ def positions(wanted: Sequence[Hashable], among: Sequence[Hashable]) -> list[int
     if len(sought) != len(known):
         return places
     for part, (ours, theirs) in enumerate(zip(sought, known, strict=True)):
-        if is_date(ours[0]) and is_date(theirs[0]) and not set(ours) <= set(theirs):
+        if is_code(ours[0]) or is_code(theirs[0]):
+            sought[part], known[part] = hashes(ours), hashes(theirs)
+        elif is_date(ours[0]) and is_date(theirs[0]) and not set(ours) <= set(theirs):
             sought[part], known[part] = _same_spelling(ours, theirs)
     return _lookup(zip(*sought, strict=True), zip(*known, strict=True))
 

@@ -1,6 +1,5 @@
 """UCI's Online Retail: a year of a British gift shop's invoices, as a purchase log with real product names."""
 
-import os
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ import pandas as pd
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.datasets.files import cache_folder, fetch
 from torchproxy.errors import InputError, install_extra, require_count
+from torchproxy.folders import new_file
 
 _FILE = "retail/onlineretail.rda"
 _HELD_OUT = 0.2
@@ -119,10 +119,9 @@ def _lines() -> pd.DataFrame:
         (lines,) = rdata.read_rda(source).values()
     lines = lines.rename(columns=str).reset_index(drop=True)
     lines["InvoiceDate"] = pd.to_datetime(lines["InvoiceDate"], unit="s")
-    cached.parent.mkdir(parents=True, exist_ok=True)
-    draft = cached.with_suffix(f".{os.getpid()}")
-    lines.astype(dict.fromkeys(("InvoiceNo", "StockCode", "Description", "Country"), "str")).to_parquet(draft)
-    return pd.read_parquet(draft.replace(cached))
+    with new_file(cached, overwrite=True) as draft:
+        lines.astype(dict.fromkeys(("InvoiceNo", "StockCode", "Description", "Country"), "str")).to_parquet(draft)
+    return pd.read_parquet(cached)
 
 
 def _pairs(purchases: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:

@@ -177,15 +177,17 @@ class Fit(Estimates):
             }
         )
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, keep_ids: bool = False) -> None:
         """Write a folder that ``tp.load`` opens. It holds the columns of the data that the model uses.
 
         Args:
             folder: Where to write.
             overwrite: Whether to replace an earlier one.
+            keep_ids: Whether to store people's own ids. By default it stores codes, which only your key can match.
         """
         # A subclass's loss is not saved, so its covariance could not be worked out later.
-        save(self, lambda: self.covariance if self._model.own_methods() else self.known_covariance, folder, overwrite)
+        covariance = (lambda: self.covariance) if self._model.own_methods() else (lambda: self.known_covariance)
+        save(self, covariance, folder, overwrite, keep_ids)
 
     def to_latex(self, digits: int = 3) -> str:
         """The coefficient table, for the booktabs package.

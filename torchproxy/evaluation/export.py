@@ -10,11 +10,13 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchproxy import __version__
-from torchproxy.errors import InputError, warn
+from torchproxy.errors import InputError, held_warnings, warn
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.substitutes import diversion_blocks
+from torchproxy.folders import new_folder
 from torchproxy.formats import write_csv
 from torchproxy.inference.methods import require_fit
+from torchproxy.proxies.network import ProxyNetwork
 
 _CHECKED = 100
 _LEAST_AGREEMENT = 0.5
@@ -74,7 +76,15 @@ def export(fit: Fit, folder: str | os.PathLike[str]) -> None:
     require_fit(fit)
     if fit.tuning is None:
         raise InputError("Only a fit from tp.finetune has an encoder to export.")
-    network = fit.tuning.network
+    with new_folder(folder) as draft:
+        with held_warnings() as cautions:
+            _write(fit, fit.tuning.network, draft, cautions)
+        for caution in cautions:
+            warn(caution)
+
+
+def _write(fit: Fit, network: ProxyNetwork, folder: Path, cautions: list[str]) -> None:
+    """``cautions`` collects the warnings on the way, which the model card keeps."""
     encoder = network.exported(head=True)
     rows = np.random.default_rng(13).permutation(len(fit.proxies))[:_CHECKED].tolist()
     agreements = _agreements(fit, rows, network.place(network.frozen_embeddings))
@@ -84,12 +94,14 @@ def export(fit: Fit, folder: str | os.PathLike[str]) -> None:
             f"The export's similarity has a rank correlation of only {agreements[similarity]:.2f} with the fit's own "
             "substitutes. For the catalogue's products, use tp.substitutes."
         )
-    encoder.save(folder)
-    path = Path(folder).expanduser()
-    write_csv(fit.proxies.rename_axis("product_id").reset_index(), path / "proxies.csv")
+    encoder.write(folder)
+    write_csv(fit.proxies.rename_axis("product_id").reset_index(), folder / "proxies.csv")
     facts = {"version": __version__, "encoder": Path(encoder.name).name, "data": fit.data, "tuning": fit.tuning}
     scores = {"similarity": similarity, "agreement": agreements[similarity], "checked": len(rows)}
-    (path / "README.md").write_text(_CARD.format(**facts, **scores, rank=fit.proxies.shape[1]), encoding="utf-8")
+    card = _CARD.format(**facts, **scores, rank=fit.proxies.shape[1])
+    if listed := "".join(f"- {text}\n" for text in dict.fromkeys([*cautions, *fit.cautions])):
+        card += f"\n## Cautions\n\n{listed}"
+    (folder / "README.md").write_text(card, encoding="utf-8")
 
 
 def _agreements(fit: Fit, rows: list[int], proxies: Tensor) -> dict[str, float]:

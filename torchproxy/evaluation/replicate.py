@@ -5,6 +5,7 @@ import os
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from torchproxy.errors import InputError, TorchproxyWarning, require_count, warn
+from torchproxy.folders import new_file, require_writable
 from torchproxy.progress import bar_options
 
 Replication = Callable[[int], Any]
@@ -62,17 +64,19 @@ def replicate(
     rows = {}
     path = None if folder is None else Path(folder).expanduser()
     if path is not None:
-        path.mkdir(parents=True, exist_ok=True)
+        require_writable(path / f"{first_seed}{_JSON}")
         files = ((seed, path / f"{seed}{suffix}") for seed in seeds for suffix in (_JSON, _PICKLE))
-        rows = {seed: _decoded(file.suffix, file.read_bytes()) for seed, file in files if file.is_file()}
+        for seed, file in files:
+            with suppress(FileNotFoundError, EOFError, ValueError, pickle.UnpicklingError):  # A damaged one is redone.
+                rows[seed] = _decoded(file.suffix, file.read_bytes())
     with tqdm(
         desc="Replications", total=replications, initial=len(rows), mininterval=2, **bar_options(progress)
     ) as bar:
         for seed, suffix, content in _finished(function, [seed for seed in seeds if seed not in rows], jobs):
             rows[seed] = _decoded(suffix, content)
             if path is not None:
-                (path / f"{seed}.draft").write_bytes(content)
-                (path / f"{seed}.draft").replace(path / f"{seed}{suffix}")
+                with new_file(path / f"{seed}{suffix}", overwrite=True) as draft:
+                    draft.write_bytes(content)
             bar.update()
     table = _table([rows[seed] for seed in seeds]).set_axis(pd.Index(list(seeds), name="seed"))
     if (failed := table["error"][table["error"] != ""]).size:

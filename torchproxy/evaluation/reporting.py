@@ -24,7 +24,7 @@ from torchproxy.evaluation.baseline import predicts_second_choices
 from torchproxy.evaluation.decisions import Answer, signed, summary
 from torchproxy.evaluation.shop import Shop
 from torchproxy.evaluation.substitutes import closest_substitutes
-from torchproxy.folders import replacing_file
+from torchproxy.folders import new_file
 from torchproxy.formats import cell
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 
@@ -66,15 +66,12 @@ def report(
         True
     """
     named = {"Counterfactual": results} if isinstance(results, Result) else dict(results)
-    target = Path(path)
     fits = {getattr(result, "fit", None) for result in named.values()}
     if len(fits) != 1 or not isinstance(fit := fits.pop(), Fit):
         raise InputError("Pass one or more results of tp.correct, all from the same fit.")
-    if target.exists() and not overwrite:
-        raise InputError(f"{target} already exists. Give another name, or overwrite=True to replace it.")
     shop = Shop(fit, {} if descriptions is None else dict(descriptions.items()))
-    page = render(shop, named, assess(fit, named, observed, name=shop.name), observed)
-    with replacing_file(target) as draft:
+    with new_file(path, overwrite) as draft:
+        page = render(shop, named, assess(fit, named, observed, name=shop.name), observed)
         draft.write_text(page, encoding="utf-8")
 
 
@@ -101,7 +98,7 @@ def render(
     for name, result in results.items():
         frame = result.to_frame()
         rows, caption = plots.headline_rows(frame, _ANSWER_ROWS)
-        answers.append({"name": name, "caption": caption, "about": result.description, **_table(_plain(rows, shop))})
+        answers.append({"name": name, "caption": caption, "about": about(result), **_table(_plain(rows, shop))})
         tables.append({"name": name, **_table(frame)})
         figures.append(_image(f"{name}: naive and corrected", plots.plot_estimates(result, names=names)))
         if "to_product" in frame:
@@ -139,6 +136,11 @@ def render(
         config=config,
         versions=versions(),
     )
+
+
+def about(result: Result) -> str:
+    """What the values are, and how any re-centring moved the loadings."""
+    return result.description if result.recentring is None else f"{result.description} {result.recentring}"
 
 
 def _decision(answer: Answer, shop: Shop) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchproxy.data.choices.choice_sets import runs
 from torchproxy.devices import device_of, precision
 from torchproxy.errors import InputError, NumericalError, listing
+from torchproxy.folders import new_folder
 from torchproxy.progress import advance, showing
 from torchproxy.proxies.sentence_models import EMBEDDING, Features, save_model
 
@@ -147,12 +148,18 @@ class Encoder(nn.Module):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a new ``folder`` that both this class and sentence-transformers load."""
-        path = Path(folder).expanduser()
+        with new_folder(folder) as draft:
+            self.write(draft)
+
+    def write(self, draft: Path) -> None:
+        """Into a folder that is part of a larger draft."""
         if not self.has_folder:
             raise InputError("A folder holds no code, so it cannot keep your own module. Save its state_dict().")
-        if path.exists() and (not path.is_dir() or any(path.iterdir())):
-            raise InputError(f"{path} already exists. Give a new or empty folder.")
-        save_model(self.model, path)
+        save_model(self.model, draft, self.probe())
+
+    def probe(self) -> Any:
+        """An input that a saved copy must embed as this one does."""
+        raise NotImplementedError
 
     @torch.no_grad()
     @showing("Embedding")

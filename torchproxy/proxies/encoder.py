@@ -13,17 +13,17 @@ from torchproxy.data.products.tables import Texts, align_texts
 from torchproxy.errors import InputError, held_warnings, require_count, require_one_of
 from torchproxy.proxies.base import Encoder, Pieces, Whole
 from torchproxy.proxies.locate import DEFAULT_ENCODER
-from torchproxy.proxies.sentence_models import Features, load_model, name_of, stages_in_use
+from torchproxy.proxies.sentence_models import AGREEMENT, Features, load_model, name_of, stages_in_use
 from torchproxy.proxies.windows import Windows, cut_into_windows, window_length
 
 _EXAMPLE = "red tea"
+_AWKWARD = "Red TEA, caf\u00e9 \u7eff\u8336 250g!"
+_PROBE_WORDS = 3
 _OWN_PROMPT = "torchproxy"
 _ROLES = ("query", "document")
 """The prompts that ``encode_query`` and ``encode_document`` look for."""
 
 _CHARACTERS_IN_A_TOKEN = 4
-_AGREEMENT = 1e-2
-"""Relative to the embedding's length. Reduced-precision products on a GPU stay well within it."""
 
 
 class TextEncoder(Encoder):
@@ -112,9 +112,11 @@ class TextEncoder(Encoder):
         Args:
             texts: Each product's text or texts, by product id.
         """
-        aligned = align_texts(texts, products)
+        return self._pieces(align_texts(texts, products), checked=True)
+
+    def _pieces(self, aligned: dict[Hashable, list[str]], checked: bool) -> Pieces:
         if self._has_windows:
-            return cut_into_windows(self.first_stage, aligned, self.prompt, self.long_texts == "cut")
+            return cut_into_windows(self.first_stage, aligned, self.prompt, self.long_texts == "cut", checked)
         return Whole.of(
             aligned, [len(text) // _CHARACTERS_IN_A_TOKEN + 1 for texts in aligned.values() for text in texts]
         )
@@ -128,6 +130,12 @@ class TextEncoder(Encoder):
         assert isinstance(pieces, Whole)
         return dict(self.model.preprocess([pieces.values[index] for index in batch], prompt=self.prompt))
 
+    def probe(self) -> str:
+        """Words of the vocabulary in both cases, and what tokenizers treat in different ways."""
+        vocabulary = getattr(self.tokenizer, "get_vocab", dict)()
+        words = " ".join(sorted(filter(str.isalpha, vocabulary), key=vocabulary.get)[-_PROBE_WORDS:])
+        return f"{words.upper()} {words} {_AWKWARD}"
+
     def use_one_prompt(self) -> None:
         """For every way to call the model, since a head holds only for the prompt that it was tuned with."""
         self.model.prompts.update(dict.fromkeys([*self.model.prompts, *_ROLES], self.prompt or ""))
@@ -136,8 +144,8 @@ class TextEncoder(Encoder):
     def _check_against_library(self) -> None:
         theirs = torch.from_numpy(self.model.encode(_EXAMPLE, show_progress_bar=False))
         with held_warnings():
-            ours = self(self.tokenize({0: _EXAMPLE}))[0].cpu()
-        if ours.shape != theirs.shape or (ours - theirs).norm() > _AGREEMENT * theirs.norm():
+            ours = self(self._pieces({0: [_EXAMPLE]}, checked=False))[0].cpu()
+        if ours.shape != theirs.shape or (ours - theirs).norm() > AGREEMENT * theirs.norm():
             raise InputError(
                 f"{self.name!r} prepares texts in a way that windows cannot follow, such as padding to a fixed length. "
                 "Pass its embeddings as a table, with encoder=torch.nn.Identity()."

@@ -77,6 +77,9 @@ class ImageEncoder(Encoder):
         aligned = align_images(inputs, products)
         return Whole.of(aligned, [_TOKENS_IN_AN_IMAGE] * sum(map(len, aligned.values())))
 
+    def probe(self) -> Image.Image:
+        return Image.linear_gradient("L").convert("RGB")
+
     def features(self, pieces: Pieces, batch: list[int]) -> Features:
         """One image is open at a time, since a large one takes far more memory than its tensor."""
         assert isinstance(pieces, Whole)

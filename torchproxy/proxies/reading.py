@@ -41,6 +41,9 @@ def read_model(source: Path | str, name: str, revision: str | None, trust_remote
             f"The encoder {name!r} is not a folder, and could not be had from the model hub. Check the name, or "
             f"without a network pass a folder. The cause: {error}"
         ) from error
+    if isinstance(source, Path):  # Weights come mapped from their files, which Windows then refuses to move.
+        for tensor in (*model.parameters(), *model.buffers()):
+            tensor.data = tensor.data.clone()
     has_stages = (source / _STAGES).is_file() if isinstance(source, Path) else _was_read(source, _STAGES, revision)
     if not has_stages:
         _pool_last_if_causal(model)

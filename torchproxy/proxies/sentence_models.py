@@ -26,6 +26,9 @@ Layer = tuple[Tensor, Tensor, nn.Module]
 
 EMBEDDING = "sentence_embedding"
 
+AGREEMENT = 1e-2
+"""Between two embeddings of one input, relative to their length. Reduced precision on a GPU stays well within it."""
+
 _LIBRARIES = ("sentence_transformers", "transformers", "peft")
 
 
@@ -90,20 +93,38 @@ def _from_transformers(model: Any, processor: Any, trust_remote_code: bool) -> A
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for part in (*holder, processor):
             part.save_pretrained(folder)
-        loaded = read_model(Path(folder), type(model).__name__, None, trust_remote_code)
-        return copy.deepcopy(loaded).to(device_of(model))  # The loaded weights may be mapped from the folder's files.
+        return read_model(Path(folder), type(model).__name__, None, trust_remote_code).to(device_of(model))
 
 
-def save_model(model: Any, folder: Path) -> None:
-    """It reads the folder back, since transformers would fill in a misnamed weight at random."""
+def save_model(model: Any, folder: Path, probe: Any) -> None:
+    """It reads the folder back, since transformers fills in a misnamed weight at random, and drops some settings."""
+    for stage in model.modules():  # sentence-transformers reads this setting from a folder, but does not write it.
+        if getattr(stage, "do_lower_case", False) and "do_lower_case" not in getattr(stage, "config_keys", ()):
+            stage.config_keys = [*getattr(stage, "config_keys", ()), "do_lower_case"]
     with torch.random.fork_rng(devices=[]), _without_progress_bars():
         model.save(str(folder), create_model_card=False)
-        saved = read_model(folder, str(folder), None, model.trust_remote_code).state_dict()
+        copied = read_model(folder, str(folder), None, model.trust_remote_code)
+    saved = copied.state_dict()
     for name, value in model.state_dict().items():
         if name not in saved or not torch.equal(value.cpu(), saved[name].to(value.dtype)):
             raise InputError(f"sentence-transformers cannot save this encoder whole: {name!r} does not load back.")
+    ours, theirs = _embedding(model, probe), _embedding(copied, probe)
+    if ours.shape != theirs.shape or (ours - theirs).norm() > AGREEMENT * ours.norm():
+        raise InputError(
+            "sentence-transformers cannot save this encoder whole: the copy that it loads back gives other embeddings. "
+            "A setting of the live model or its tokenizer is not among those that it writes."
+        )
     for weights in folder.rglob("*.safetensors"):  # safetensors makes files that only their owner can read.
         shutil.copymode(folder / "modules.json", weights)
+
+
+def _embedding(model: Any, example: Any) -> Tensor:
+    """Every part stays in the mode that it was in, since the model may be in training."""
+    modes = {part: part.training for part in model.modules()}
+    found: Tensor = model.encode([example], show_progress_bar=False, convert_to_tensor=True)
+    for part, mode in modes.items():
+        part.training = mode
+    return found.float().cpu()
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchproxy.errors import InputError, listing, warn
+from torchproxy.errors import InputError, caution, listing, warn
 from torchproxy.proxies.base import Pieces, owners
 from torchproxy.proxies.sentence_models import Features
 
@@ -51,7 +51,9 @@ class Windows(Pieces):
         return self.shared | padded | {"attention_mask": (torch.arange(int(sizes.max())) < sizes[:, None]).long()}
 
 
-def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str | None, first_only: bool) -> Windows:
+def cut_into_windows(
+    stage: Any, aligned: dict[Hashable, list[str]], prompt: str | None, first_only: bool, checked: bool = True
+) -> Windows:
     """``stage`` is sentence-transformers' ``Transformer``."""
 
     def tokenised(texts: list[str]) -> Features:  # As a bare string, a text like a file's name could pass for an image.
@@ -66,7 +68,8 @@ def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str
     product = owners(aligned)
     features = tokenised([text for product_texts in aligned.values() for text in product_texts])
     whole = {name: features.pop(name) for name, feature in list(features.items()) if isinstance(feature, list)}
-    _warn_of_unknown(stage.tokenizer, aligned, whole["input_ids"], slice(before, -after or None))
+    if checked:
+        _check_vocabulary(stage.tokenizer, aligned, whole["input_ids"], slice(before, -after or None))
     spans = []
     cut = []
     for index, ids in enumerate(whole["input_ids"]):
@@ -92,20 +95,27 @@ def cut_into_windows(stage: Any, aligned: dict[Hashable, list[str]], prompt: str
     return Windows(products, sizes, item, share, product, by_token, features, stage.tokenizer.pad_token_id)
 
 
-def _warn_of_unknown(tokenizer: Any, aligned: dict[Hashable, list[str]], tokens: list[list[int]], inner: slice) -> None:
+def _check_vocabulary(
+    tokenizer: Any, aligned: dict[Hashable, list[str]], tokens: list[list[int]], inner: slice
+) -> None:
     """``tokens`` has a row for each text, of which ``inner`` is the text's own."""
     unknown = tokenizer.unk_token_id
     texts = ((product, text) for product, several in aligned.items() for text in several)
-    unread = []
+    shares: dict[Hashable, list[float]] = {}
     for (product, text), row in zip(texts, tokens, strict=True):
+        share = 1.0
         if unknown in row[inner]:
             read = tokenizer.decode([token for token in row[inner] if token != unknown])
-            if sum(map(str.isalnum, read)) <= _LEAST_READ * sum(map(str.isalnum, text)):
-                unread.append(product)
-    if unread:
-        warn(
-            f"The encoder's vocabulary lacks most of the text of product {listing(dict.fromkeys(unread))}, so it may "
-            "not tell them apart. Try a multilingual one, such as 'paraphrase-multilingual-MiniLM-L12-v2'."
+            share = sum(map(str.isalnum, read)) / max(sum(map(str.isalnum, text)), 1)
+        shares.setdefault(product, []).append(share)
+    advice = "Use a multilingual encoder, such as 'paraphrase-multilingual-MiniLM-L12-v2'."
+    blank = [product for product, each in shares.items() if not any(each)]
+    if 2 * len(blank) > len(aligned):
+        raise InputError(f"The encoder's vocabulary has no word of the text of product {listing(blank)}. {advice}")
+    if unread := [product for product, each in shares.items() if min(each) <= _LEAST_READ]:
+        caution(
+            f"The encoder's vocabulary lacks most of the text of product {listing(unread)}, so it may not tell them "
+            f"apart. {advice}"
         )
 
 

@@ -1,18 +1,23 @@
 """The LightningModule: a demand model on top of a proxy network."""
 
+import inspect
+import math
 from typing import Any
 
 import torch
 from lightning import LightningModule, Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.ids import id_key
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.devices import has_float64, precision
-from torchproxy.errors import InputError, NumericalError
+from torchproxy.errors import InputError, NumericalError, listing
 from torchproxy.models.base import DemandModel
 from torchproxy.proxies.loadings import Loadings
 from torchproxy.proxies.network import ProxyNetwork
+from torchproxy.training.checkpoint_files import WholeCheckpoints
 from torchproxy.training.claims import CHECKPOINT_FORMAT
 from torchproxy.training.optimizer import ScaledAdam
 from torchproxy.training.settings import ENCODER_RATES
@@ -22,6 +27,11 @@ TINY_EPS = 1e-12
 
 _BETAS = (0.8, 0.98)
 """Adam's memory is shorter than usual, since a run has only tens or hundreds of steps."""
+
+_SETTINGS = ("penalty", "learning_rate", "encoder_learning_rate")
+_LABELS = ("products", "markets", "variables", "random", "demographics", "attributes", "product_specific")
+_SAME_PENALTY = 1e-3
+"""A penalty that was learned is learned again on resuming, with other rounding."""
 
 
 def require_precision(trainer: Trainer) -> None:
@@ -44,6 +54,8 @@ class NetworkModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_precision(self.trainer)
+        if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:  # A plugin of the user's own stays.
+            self.trainer.strategy.checkpoint_io = WholeCheckpoints()
         if not has_float64(device := self.trainer.strategy.root_device):
             raise InputError(
                 f"The likelihood needs float64, which {device} lacks. Train with accelerator='cpu', and give "
@@ -96,8 +108,8 @@ class ChoiceModule(NetworkModule):
     """Minimises ``model.loss + penalty / 2 * |change in loadings from the starting proxies|^2``.
 
     It trains ``model`` and ``network`` in place, and logs ``train_loss``, ``val_loss`` and ``test_loss``: the loss
-    of all the training or held-out people or markets. Use it with a ``ChoiceDataModule``. Checkpoints leave
-    out the encoder's frozen weights.
+    of all the training or held-out people or markets. Use it with a ``ChoiceDataModule``. Checkpoints keep
+    the settings, load only into the same products and variables, and leave out the encoder's frozen weights.
 
     Args:
         model: The demand model.
@@ -135,6 +147,7 @@ class ChoiceModule(NetworkModule):
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(parameter.numel() > 0 and name not in model.concentrated)
         self._held_out_proxies: Tensor | None = None
+        self._settings = {name: float(getattr(self, name)) for name in _SETTINGS}
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -142,6 +155,39 @@ class ChoiceModule(NetworkModule):
 
     def teardown(self, stage: str) -> None:
         self.network.sharded = False
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torchproxy_labels"] = self._labels()
+        checkpoint["torchproxy_settings"] = self._settings
+        # load_from_checkpoint passes these to the constructor, where they yield to those that the user gives.
+        taken = inspect.signature(type(self)).parameters.keys() & self._settings.keys()
+        earlier = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {name: self._settings[name] for name in taken} | dict(earlier)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Weights are stored by position, so they would fit any catalogue or model of the same size."""
+        super().on_load_checkpoint(checkpoint)
+        labels = self._labels()
+        if changed := [
+            name for name, saved in checkpoint.get("torchproxy_labels", {}).items() if saved != labels[name]
+        ]:
+            raise InputError(
+                f"The checkpoint's model differs from this one in its {listing(changed)}, or in their order. "
+                "Build the model and the network as they were built for the checkpoint."
+            )
+        penalty = checkpoint.get("torchproxy_settings", self._settings)["penalty"]
+        resumes = self._trainer is not None and self.trainer.state.fn == "fit"
+        if resumes and not math.isclose(penalty, self._settings["penalty"], rel_tol=_SAME_PENALTY):
+            raise InputError(
+                f"The checkpoint was trained with penalty={penalty:g}. Give that to resume it or, to begin a new run "
+                "from its weights, give another to load_from_checkpoint."
+            )
+
+    def _labels(self) -> dict[str, list[str]]:
+        """What each position in the weights stands for."""
+        arguments = self.model.arguments()
+        return {name: list(map(id_key, arguments.get(name) or ())) for name in _LABELS}
 
     def forward(self, batch: ChoiceBatch | MarketBatch) -> Tensor:
         """The model's output at the present proxies."""

@@ -5,6 +5,7 @@ import json
 import math
 import numbers
 import os
+import signal
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,20 +14,32 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchproxy.errors import InputError, listing, warn
+from torchproxy.errors import InputError, caution, listing
+from torchproxy.folders import require_writable
 from torchproxy.training.callbacks import EpochBar, History, LM1Monitor, Losses, RunLabel
+from torchproxy.training.checkpoint_files import is_intact
+from torchproxy.training.claims import MARKER
 from torchproxy.training.module import NetworkModule
 from torchproxy.training.options import TrainerOptions, contained
 
 EVERYONE = "everyone"
 """The name of the run that gives the result."""
 
+_TERMINATED = 128 + signal.SIGTERM
+"""The status that a shell gives a process that SIGTERM ended."""
+
 
 class Runner:
-    """Trains in place. With a ``folder``, it saves after each epoch, and goes on from what is there."""
+    """Trains in place. With a ``folder``, it saves after each epoch, and goes on from what is there.
+
+    A run whose checkpoint is damaged starts again, and ends where it would have.
+    """
 
     def __init__(self, options: TrainerOptions, folder: Path | None) -> None:
+        if folder is not None:
+            require_writable(folder / MARKER)
         self.options = options
         self.folder = folder
         self._fresh = [_state(each) for each in options.callbacks]
@@ -58,12 +71,12 @@ class Runner:
         resume = None
         if self.folder is not None:
             callbacks.append(_LastEpoch(self.folder / subfolder))
-            resume = saved if (saved := self.folder / subfolder / "last.ckpt").is_file() else None
+            resume = saved if is_intact(saved := self.folder / subfolder / "last.ckpt") else None
         if resume is None or not _finished(resume, module, history):
             with contained(), tempfile.TemporaryDirectory() as folder:
                 messenger = _Messenger(history, Path(folder) / "history.json")
                 trainer = self.options.trainer(epochs, [*callbacks, messenger])
-                trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+                _fit(trainer, module, data, resume)
                 messenger.collect()
         if not history.rows:
             raise InputError(f"The trainer's max_steps, max_time or a callback stopped {name} within its first epoch.")
@@ -93,10 +106,24 @@ class Runner:
         changed = [key for key, value in _outline(callback).items() if key not in before or before[key] != value]
         if says_nothing and changed and not isinstance(callback, ProgressBar) and name not in self._carrying:
             self._carrying.add(name)
-            warn(
+            caution(
                 f"The callback {name} carries {listing(changed)} from one run of tuning into the next. Give it a "
                 "state_dict and load_state_dict: each run starts from what those keep, which may be nothing."
             )
+
+
+def _fit(trainer: Trainer, module: NetworkModule, data: Any, resume: Path | None) -> None:
+    """A signal ends the process as it does outside Lightning, which would exit with 1 on Ctrl-C and 0 on SIGTERM."""
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        if not isinstance(stop, SIGTERMException):
+            raise
+        raise SystemExit(_TERMINATED) from None
+    if trainer.received_sigterm:  # After the last step, Lightning no longer looks.
+        raise SystemExit(_TERMINATED)
 
 
 def stopped_short(losses: Losses, planned: int, chosen: bool) -> bool:
@@ -105,7 +132,7 @@ def stopped_short(losses: Losses, planned: int, chosen: bool) -> bool:
     if partial or (chosen and len(losses) < planned):
         where = f"{'within' if partial else 'after'} epoch {len(losses)} of {planned}"
         unmeasured = " The held-out gain at that length is not known." if chosen else ""
-        warn(f"The trainer's max_steps, max_time or a callback stopped the last run {where}.{unmeasured}")
+        caution(f"The trainer's max_steps, max_time or a callback stopped the last run {where}.{unmeasured}")
     return partial or len(losses) < planned
 
 

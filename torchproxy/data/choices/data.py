@@ -21,7 +21,7 @@ from torchproxy.data.choices.sales import Sales
 from torchproxy.data.choices.stored import stored_tables
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_shared, is_sparse, option_positions
 from torchproxy.data.choices.wide import wide_to_long
-from torchproxy.data.ids import id_index, id_label, locate
+from torchproxy.data.ids import id_index, id_label, locate, positions
 from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import as_key, key_columns
@@ -322,7 +322,8 @@ class ChoiceData:
         """Whether the same people made the same choices from the same options."""
         mine = self._situations
         theirs = other._situations
-        same = repr(self) == repr(other) and self.ids.equals(other.ids) and self.products == other.products
+        same = repr(self) == repr(other) and self.products == other.products
+        same = same and positions(self.ids.tolist(), other.ids.tolist()) == list(range(len(self)))
         pairs = (
             (mine.chosen, theirs.chosen),
             (mine.scaled_weight(), theirs.scaled_weight()),

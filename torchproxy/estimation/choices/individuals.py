@@ -10,6 +10,7 @@ from torch import Tensor
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.choice_sets import runs
 from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.codes import KEY_VARIABLE, is_code
 from torchproxy.data.ids import positions
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing, warn
@@ -61,8 +62,13 @@ def given_history(
     """``[E]`` probabilities for the system's ``people``. Any who are not ``known`` keep their ``usual`` ones."""
     place = torch.tensor(positions(people.tolist(), known.tolist()))
     if (place < 0).all():
+        advice = (
+            f" Those are a saved fit's codes, which match ids only under the key that saved it. Set {KEY_VARIABLE} to "
+            "that key, or read the history from your own table."
+        )
         raise InputError(
             f"Nobody in the table is in history. It has {listing(people[:3])}, and history {listing(known[:3])}."
+            + (advice if is_code(str(known[0])) else "")
         )
     if len(absent := np.flatnonzero(place < 0)):
         warn(f"Person {listing(people[absent])} has no choices in history, and gets the population's probabilities.")

@@ -1,6 +1,5 @@
 """A folder of JSON and safetensors, with checksums."""
 
-import contextlib
 import hashlib
 import json
 import shutil
@@ -10,11 +9,12 @@ from typing import Any
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from torchproxy.errors import InputError, listing
+from torchproxy.errors import InputError
 from torchproxy.estimation.storage.encoding import decode, encode
 from torchproxy.estimation.storage.migration import migrate
+from torchproxy.folders import files_in, recover
 
-FORMAT = 6
+FORMAT = 7
 ENCODER = "encoder"
 INDEX = "fit.json"
 TENSORS = "tensors.safetensors"
@@ -34,9 +34,7 @@ def write_archive(folder: Path, content: dict[str, Any], version: str) -> None:
     tensors: dict[str, Tensor] = {}
     encoded = encode(content, tensors)
     save_file(tensors, folder / TENSORS)
-    files = {
-        path.relative_to(folder).as_posix(): _checksum(path) for path in sorted(folder.rglob("*")) if path.is_file()
-    }
+    files = {name: _checksum(folder / name) for name in files_in(folder)}
     index = {
         "format": FORMAT,
         "torchproxy": version,
@@ -49,16 +47,17 @@ def write_archive(folder: Path, content: dict[str, Any], version: str) -> None:
     shutil.copymode(folder / INDEX, folder / TENSORS)
 
 
-def refuse_added_files(folder: Path) -> None:
-    """Before a saved fit is replaced, make sure that nobody has put anything else in it."""
-    with contextlib.suppress(OSError, json.JSONDecodeError, KeyError):
-        saved = {INDEX, *json.loads((folder / INDEX).read_text(encoding="utf-8"))["files"]}
-        files = (path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*") if path.is_file())
-        if added := [name for name in files if name not in saved]:
-            raise InputError(f"{folder} holds other files ({listing(added)}). Give a new or empty folder.")
+def saved_files(folder: Path) -> list[str]:
+    """The files that a save wrote in the folder. If its index is damaged, all that could be a save's."""
+    try:
+        return [INDEX, *json.loads((folder / INDEX).read_text(encoding="utf-8"))["files"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        is_save = (folder / TENSORS).is_file() and (folder / INDEX).is_file()
+        return [name for name in files_in(folder) if is_save and name.partition("/")[0] in (INDEX, TENSORS, ENCODER)]
 
 
 def read_archive(folder: Path) -> dict[str, Any]:
+    recover(folder)
     if not (folder / INDEX).is_file():
         inside = " Did you mean its subfolder 'fit'?" if (folder / "fit" / INDEX).is_file() else ""
         raise InputError(f"{folder} is not a saved fit: it has no {INDEX}.{inside}")

@@ -24,7 +24,7 @@ def describe(encoder: nn.Module | None, folder: Path) -> dict[str, Any]:
         parts = {name: describe(part, folder / str(place)) for place, (name, part) in enumerate(encoder.items())}
         return {"kind": "sources", "parts": list(parts.items()), "scale": encoder.scale, "columns": encoder.columns}
     if isinstance(encoder, Encoder) and encoder.has_folder:
-        encoder.save(folder)
+        encoder.write(folder)
         if isinstance(encoder, TextEncoder):
             return {"kind": "text", "name": encoder.name, "long_texts": encoder.long_texts, "split": encoder.has_split}
         return {"kind": "image", "name": encoder.name}

@@ -43,12 +43,13 @@ def load(folder: str | os.PathLike[str], *, encoder: Supplied = None, trust_remo
     choices = content["kind"] == "choices"
     saved = content["model"]
     arguments = saved["arguments"] | {"integration": Integration(**saved["arguments"]["integration"])}
-    with held_warnings():  # They were given when the fit was made.
+    with held_warnings() as doubts:  # A stored fit always opens, and keeps these as cautions.
         data = ChoiceData.restore(content["data"]) if choices else MarketData.restore(content["data"])
         model = (MixedLogit if choices else BLP)(**arguments).for_data(data).requires_grad_(False)
     model.load_state_dict(saved["state"])
     model.level = saved["level"]
     tuning = content["tuning"]
+    summary = content["summary"]
     if encoder is not None and tuning is None:
         raise InputError("encoder= is only for a fit that tuned your own module, and this one did not.")
     return Fit(
@@ -62,7 +63,7 @@ def load(folder: str | os.PathLike[str], *, encoder: Supplied = None, trust_remo
         _utilities=content["mean_utilities"],
         descent=None if content["descent"] is None else OptimizerReport(**content["descent"]),
         tuning=None if tuning is None else _tuned(tuning, path, encoder, trust_remote_code),
-        **content["summary"],
+        **summary | {"recorded": summary.get("recorded", tuple(doubts))},
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 
 def migrate(content: dict[str, Any], saved_format: int) -> dict[str, Any]:
-    """What format 3 added has defaults, so format 2 needs no step of its own."""
+    """What formats 3 and 7 added has defaults, so formats 2 and 6 need no step of their own."""
     if saved_format == 1:
         content = _from_first(content)
     if saved_format <= 3:

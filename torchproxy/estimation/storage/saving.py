@@ -3,7 +3,6 @@
 Data and models are stored as the arguments of their public constructors, so internal classes can change freely.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -12,49 +11,54 @@ from typing import Any
 import pandas as pd
 
 from torchproxy import __version__
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.estimates import Estimates
-from torchproxy.estimation.storage.archive import ENCODER, INDEX, TENSORS, refuse_added_files, write_archive
+from torchproxy.estimation.storage.archive import ENCODER, saved_files, write_archive
 from torchproxy.estimation.storage.encoders import describe
+from torchproxy.estimation.storage.people import without_own_ids
 from torchproxy.estimation.tuned import Tuned
-from torchproxy.folders import replacing
+from torchproxy.folders import Location, new_folder
 from torchproxy.models.base import PARAMETERS
+
+_SUMMARY = ("status", "message", "iterations", "objective", "collapsed", "starts", "recorded")
 
 
 def save(
-    fit: Estimates, covariance: Callable[[], pd.DataFrame | None], folder: str | os.PathLike[str], overwrite: bool
+    fit: Estimates, covariance: Callable[[], pd.DataFrame | None], folder: Location, overwrite: bool, keep_ids: bool
 ) -> None:
-    refuse_added_files(Path(folder).expanduser())
+    with new_folder(folder, overwrite, saved_files) as draft:
+        content = _content(fit, keep_ids)
+        content["covariance"] = covariance()
+        content["tuning"] = None if fit.tuning is None else _tuning(fit.tuning, draft)
+        write_archive(draft, content, __version__)
+
+
+def _content(fit: Estimates, keep_ids: bool) -> dict[str, Any]:
     model = fit.model
     if added := [name for name in model.state_dict() if name not in PARAMETERS]:
         raise InputError(f"A saved fit holds no code, so it cannot keep {listing(added)}. Save fit.model.state_dict().")
     require_standard(fit, "A saved fit", ("log_likelihood", "system", "composite"))
     arguments = model.arguments()
     own_columns = [] if fit.gmm is None else [*fit.gmm.expected.values(), *(model.cost_columns or ())]
-    content = {
+    data = fit.data.export([*model.columns, *own_columns], model.consumer_columns, model.label_columns)
+    return {
         "kind": fit.data.kind,
         "model": {
             "arguments": arguments | {"integration": asdict(model.integration)},
             "level": model.level,
             "state": dict(model.state_dict()),
         },
-        "data": fit.data.export([*model.columns, *own_columns], model.consumer_columns, model.label_columns),
+        "data": without_own_ids(data) if isinstance(fit.data, ChoiceData) and not keep_ids else data,
         "proxies": fit.proxies,
         "estimates": fit.parameters.to_frame(),
-        "covariance": covariance(),
         "descent": None if fit.descent is None else asdict(fit.descent),
-        "summary": {
-            name: getattr(fit, name) for name in ("status", "message", "iterations", "objective", "collapsed", "starts")
-        },
+        "summary": {name: getattr(fit, name) for name in _SUMMARY},
         "integration": asdict(fit.integration),
         "gmm": None if fit.gmm is None else asdict(fit.gmm),
         "mean_utilities": None if fit.gmm is None else fit.mean_utilities,
     }
-    with replacing(folder, (INDEX, TENSORS, ENCODER), overwrite, "overwrite=True", marker=INDEX) as draft:
-        write_archive(
-            draft, content | {"tuning": None if fit.tuning is None else _tuning(fit.tuning, draft)}, __version__
-        )
 
 
 def _tuning(tuned: Tuned, folder: Path) -> dict[str, Any]:
