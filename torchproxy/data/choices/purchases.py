@@ -161,7 +161,7 @@ class PurchaseLog:
         marks = Table(pd.DataFrame({CHOSEN: [False, True]}), "")
         origins: dict[Hashable, Origin] = {name: (self.offers, offer, name) for name in self.offers.columns}
         origins |= {name: (self.purchases, purchase, column) for name, column in self.columns.items()}
-        origins[PURCHASE] = numbers, purchase, PURCHASE
+        origins.setdefault(PURCHASE, (numbers, purchase, PURCHASE))  # A saved fit has the original rows' numbers.
         origins[CHOSEN] = marks, ((offer == self.offer[choice]) & self.bought[choice]) * 1, CHOSEN
         return Joined(origins, f"{self.purchases.name} and {self.offers.name}")
 

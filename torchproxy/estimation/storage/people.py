@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchproxy.data.choices.purchases import PURCHASE
 from torchproxy.data.codes import codes, is_code
 from torchproxy.data.ids import id_key
 from torchproxy.data.io.table import Table
@@ -17,15 +18,15 @@ def without_own_ids(saved: dict[str, Any]) -> dict[str, Any]:
     """``saved`` is what ``ChoiceData.export`` gives. A choice's id counts too, as it is often its person's."""
     frame: pd.DataFrame = saved["table"]
     table = Table(frame, "the saved data")
-    columns = {role: name for role in _ROLES if (name := saved["arguments"].get(role))}
+    columns = {role: name for role in _ROLES if (name := saved["arguments"].get(role)) and name != PURCHASE}
     coded = {}
     for role, name in columns.items():
         rows, ids = table.ids(name)
         only_counts = role == "id" and name != saved["column_names"].get("panel") and _is_count(ids)
         if not only_counts and not all(is_code(str(each)) for each in ids):
             coded[name] = pd.Index(codes(list(map(id_key, ids))))[rows]
-    if (person := columns.get("panel", columns["id"])) in coded:
-        _refuse_copies(frame[person], frame.drop(columns=list(columns.values())))
+    if (person := columns.get("panel", columns.get("id"))) in coded:
+        _refuse_copies(frame[person], frame.drop(columns=[*columns.values(), PURCHASE], errors="ignore"))
     return saved | {"table": frame.assign(**coded)}
 
 
