@@ -1,7 +1,9 @@
 """A checkpoint is whole and knows its job, and a stopped job does not look finished."""
 
 import os
+import shutil
 import signal
+from pathlib import Path
 
 import lightning
 import pytest
@@ -10,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import torchproxy as tp
 from tests.test_folders import room_for
+from tests.training.saved_job import NoTraining
 
 BARE = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 SHOP = tp.datasets.simulate_shop(n_products=5, n_consumers=600, shelf=3)
@@ -88,3 +91,14 @@ def test_a_signal_stops_tuning_as_it_would_stop_any_program(name, hook):
         tune(None, stopper())
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     assert getattr(stopped.value, "code", 143) == 143
+
+
+def test_a_job_that_was_saved_in_format_6_resumes_without_training(tmp_path):
+    kept = Path(__file__).parents[1] / "saved" / "format-7" / "choices"
+    fit = tp.load(kept / "fit")
+    model = tp.MixedLogit(fit.data.products, ["price"], rank=1)
+    trainer = {"enable_progress_bar": False, "callbacks": [NoTraining()]}
+    folder = shutil.copytree(kept / "checkpoints", tmp_path / "job")
+    inputs = (fit.data, torch.nn.Identity(), fit.tuning.embeddings, tp.Tuning(folds=0, max_epochs=2))
+    resumed = tp.finetune(model, *inputs, trainer=trainer, checkpoints=folder)
+    assert_frame_equal(resumed.proxies, fit.proxies, atol=1e-6)

@@ -120,7 +120,7 @@ def test_checkpoints_of_earlier_releases_resume(path):
     model, saved = fit.model, torch.load(path, weights_only=True)
     network = tp.ProxyNetwork(torch.nn.Identity(), fit.tuning.embeddings, model.products, model.rank)
     trainer = lightning.Trainer(
-        accelerator="cpu", max_epochs=saved["epoch"] + 2, logger=False, enable_checkpointing=False, **QUIET
+        accelerator="cpu", max_epochs=saved["global_step"] + 1, logger=False, enable_checkpointing=False, **QUIET
     )
     trainer.fit(
         tp.ChoiceModule(model, network),
