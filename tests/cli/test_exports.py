@@ -64,7 +64,7 @@ def test_a_store_that_is_blank_or_misspelt_in_a_sale_is_pointed_out():
     sales = SHOP.sales.copy()
     for misspelt in ("YORK", "York.", "York ,", "\uff39ork"):
         sales.loc[row, "Store"] = misspelt
-        with pytest.warns(tp.TorchproxyWarning, match="'Store' has .*differ only in letter case"):
+        with pytest.raises(tp.InputError, match=r"'Store' has .*differ only in letter case"):
             tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date", quantity="Qty")
     sales.loc[row, "Store"] = ""
     sales.to_csv("sales.csv", index=False)

@@ -163,8 +163,9 @@ def test_value_labels_name_ids_and_categories_and_numbers_keep_their_codes(tmp_p
     model = tp.MixedLogit(data.products, ["price", "promo", "C(pack)"]).for_data(data)
     assert model.specification.variables[2:] == ("pack['can']", "pack['jar']")
     assert data.batch(model).variables[0, :, :2].T.tolist() == [[3, 1, 2, 0], [0, 0, 1, 1]]
-    with pytest.warns(tp.TorchproxyWarning, match=r"codes are used as numbers.*C\(pack\)"):
+    with pytest.raises(tp.InputError, match=r"may be mere codes.*C\(pack\).*I\(pack\)"):
         tp.MixedLogit(data.products, ["pack"]).for_data(data)
+    assert tp.MixedLogit(data.products, ["I(pack)"]).for_data(data).columns == ("I(pack)", "pack")
 
 
 @pytest.mark.parametrize(
@@ -245,30 +246,33 @@ def test_a_placeholder_counts_as_missing(placeholder):
     assert "A placeholder counts as missing" in str(caught[0].message)
 
 
-def test_ids_that_differ_only_in_case_get_a_warning():
-    with pytest.warns(tp.TorchproxyWarning, match="'Cola', 'cola', which differ only in letter case"):
+def test_ids_that_differ_only_in_case_are_refused_until_confirmed():
+    with pytest.raises(tp.InputError, match="'Cola', 'cola', which differ only in letter case"):
         tp.ChoiceData.from_long(FRAME.assign(product_id=["Cola", "tea", "cola", "tea"]))
+    twins = tp.ChoiceData.from_long(FRAME.assign(product_id=["Cola", "tea", "cola", "tea"]), as_given=["product_id"])
+    assert twins.products == ("Cola", "cola", "tea")
     data = tp.ChoiceData.from_long(FRAME.assign(shelf=["Top", "top", "low", "low"]))
-    with pytest.warns(tp.TorchproxyWarning, match="Column 'shelf' has 'Top', 'top'"):
+    with pytest.raises(tp.InputError, match="Column 'shelf' has 'Top', 'top'"):
         tp.MixedLogit(data.products, ["shelf"]).for_data(data)
 
 
-def test_shares_of_the_category_get_a_warning():
+def test_shares_of_the_category_are_refused():
     table = pd.DataFrame(
         {"market_ids": [1, 1, 2, 2], "product_ids": list("abab"), "shares": [0.6, 0.3999, 0.5, 0.4997]}
     )
-    with pytest.warns(tp.TorchproxyWarning, match=r"0\.02% of the median market.*category's sales"):
+    with pytest.raises(tp.InputError, match=r"0\.02% of the median market.*category's sales"):
         tp.MarketData.from_long(table)
 
 
 @pytest.mark.parametrize(
     ("column", "role"), [("Respondent ID", "panel"), ("survey_weight", "weight"), ("Cluster", "cluster")]
 )
-def test_a_column_with_a_role_that_is_not_used_gets_a_warning(table, column, role):
+def test_a_column_with_a_role_that_is_not_used_is_refused(table, column, role):
     table[column] = table["choice_id"] // 4 + 1
-    with pytest.warns(tp.TorchproxyWarning, match=f"Column '{column}' .*{role}"):
+    with pytest.raises(tp.InputError, match=f"Column '{column}' .*{role}"):
         tp.ChoiceData.from_long(table)
     assert len(tp.ChoiceData.from_long(table, **{role: column})) == 2000
+    assert tp.ChoiceData.from_long(table, as_given=[column]).n_people == 2000
 
 
 def test_a_column_of_nests_gets_a_warning_from_a_fit_that_has_none(table):

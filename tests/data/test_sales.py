@@ -53,9 +53,31 @@ def test_every_line_is_a_purchase_or_is_counted_with_its_reason():
     assert data.sales.by_product["price"].to_dict() == {"milk": 1.1, "tea": 2.0}
 
 
-def test_refunds_that_are_not_declared_get_a_warning():
-    with pytest.warns(tp.TorchproxyWarning, match="negative in 1 rows.*quantity='qty'"):
-        assert len(tp.ChoiceData.from_purchases(LINES.query("sku != ''"), product="sku")) == 9
+@pytest.mark.parametrize("kept", ["qty", "total"])
+def test_refunds_that_are_not_declared_are_left_out(kept):
+    data = tp.ChoiceData.from_purchases(LINES.query("sku != ''")[["sku", kept]], product="sku")
+    assert len(data) == 8
+    assert f"1 refunds, with a negative '{kept}'" in data.sales.notes[0]
+
+
+def test_a_quantity_of_any_name_is_not_overlooked():
+    lines = pd.DataFrame({"product_id": ["tea", "milk"] * 5, "Menge": [1, 1, 2, 1, -1, 1, 3, 1, 1, 1]})
+    with pytest.raises(tp.InputError, match="quantity='Menge'"):
+        tp.ChoiceData.from_purchases(lines)
+    assert len(tp.ChoiceData.from_purchases(lines, quantity="Menge")) == 9
+    assert len(tp.ChoiceData.from_purchases(lines, as_given=["Menge"])) == 10
+    assert len(tp.ChoiceData.from_purchases(lines.assign(Menge=[3, 7, -2, 0, 11, 5, 5, 9, 1, 4]))) == 10
+
+
+def test_a_visit_without_a_purchase_needs_no_quantity():
+    lines = pd.DataFrame({"product_id": ["tea", "", "milk", "tea"], "qty": [1, 0, 2, 0]})
+    assert len(tp.ChoiceData.from_purchases(lines, outside_option=True, quantity="qty")) == 3
+
+
+def test_the_notes_do_not_quote_excluded_customers():
+    lines = pd.DataFrame({"product_id": ["tea", "milk"] * 3, "who": list("aabbcc")})
+    data = tp.ChoiceData.from_purchases(lines, panel="who", exclude={"who": ["a"]})
+    assert "2 whose 'who' is among the 1 excluded values" in data.sales.notes[0]
 
 
 def test_quantities_differ_by_product_only_beyond_chance():
@@ -85,7 +107,7 @@ def test_inferred_offers_are_nearly_the_true_ones_whatever_day_the_week_begins()
     shop = tp.datasets.simulate_sales(n_products=12, n_households=150, weeks=6)
     sales = shop.sales.assign(Date=shop.sales["Date"] + pd.Timedelta(days=2))
     listed = shop.offers.assign(Week=shop.offers["Week"] + pd.Timedelta(days=2)).rename(columns={"Price": "price"})
-    keys = {"product": "SKU", "on": "Store", "quantity": "Qty"}
+    keys = {"product": "SKU", "on": "Store", "quantity": "Qty", "panel": False}
     inferred = tp.ChoiceData.from_purchases(sales, date="Date", **keys)
     true = tp.ChoiceData.from_purchases(sales, listed.sample(frac=1, random_state=0), date=["Date", "Week"], **keys)
     assert "week from Wednesday" in inferred.sales.notes[-1]

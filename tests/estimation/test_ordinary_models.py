@@ -27,7 +27,7 @@ def test_heating_without_constants(real_file):
 
 def test_electricity_unlabelled(real_file, tmp_path):
     table, names = pd.read_csv(real_file("choice/electricity_long.csv")), ["pf", "cl", "loc", "wk", "tod", "seas"]
-    data = tp.ChoiceData.from_long(table.drop(columns="alt").sample(frac=1, random_state=0), "chid", None)
+    data = tp.ChoiceData.from_long(table.drop(columns="alt").sample(frac=1, random_state=0), "chid", None, panel=False)
     tp.fit(tp.MixedLogit(data.products, names, effects=[]), data).save(tmp_path / "fit")
     fit = tp.load(tmp_path / "fit")
     assert fit.log_likelihood == pytest.approx(-4958.649, abs=1e-3)
@@ -37,7 +37,7 @@ def test_electricity_unlabelled(real_file, tmp_path):
 
 
 def test_yogurt_with_brands_as_a_category(real_file):
-    data = tp.ChoiceData.from_long(real_file("choice/yogurt_long.csv"), "chid", None)
+    data = tp.ChoiceData.from_long(real_file("choice/yogurt_long.csv"), "chid", None, panel=False)
     fit = tp.fit(tp.MixedLogit(data.products, ["price", "feat", "alt"], effects=[]), data)
     assert fit.log_likelihood == pytest.approx(-2656.888, abs=1e-3) and len(fit.parameters) == 5
 

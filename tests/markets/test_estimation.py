@@ -58,8 +58,7 @@ def test_inversion_survives_tiny_shares_and_wide_tastes(drawn):
     table = drawn.products.query("market_ids < 20")
     table = table.assign(shares=np.where(table["product_ids"] == "c", 1e-12, table["shares"]))
     table["shares"] *= 0.9999 / table.groupby("market_ids")["shares"].transform("sum")
-    with pytest.warns(tp.TorchproxyWarning, match="leaves the outside option 0.01%"):
-        data = tp.MarketData.from_long(table)
+    data = tp.MarketData.from_long(table, as_given=["shares"])
     model = tp.BLP(drawn.data.products, rank=1, integration=tp.Integration(order=40))
     proxies = 20 * drawn.attributes[["e1"]].to_numpy()
     delta = model(data.batch(model), torch.tensor(proxies)).detach().numpy()
@@ -115,8 +114,10 @@ def test_bad_markets_are_named(drawn, change, message):
 
 
 def test_a_failed_inversion_names_the_market(drawn):
-    with pytest.warns(tp.TorchproxyWarning, match="not one, in market 7"):
-        data = tp.MarketData.from_long(drawn.products, agents=spoil(drawn.agents, "weights", 1e-4))
+    agents = spoil(drawn.agents, "weights", 1e-4)
+    with pytest.raises(tp.InputError, match="not one, in market 7"):
+        tp.MarketData.from_long(drawn.products, agents=agents)
+    data = tp.MarketData.from_long(drawn.products, agents=agents, as_given=["weights"])
     with pytest.raises(tp.NumericalError, match=r"market 7 could not be inverted\. Check that the agents' weights"):
         tp.fit(drawn.model, data, drawn.attributes[["e1"]])
 

@@ -179,8 +179,10 @@ def test_a_term_of_an_endogenous_column_is_endogenous(drawn):
 
 def test_importance_weights_leave_the_rest_to_the_outside_option(drawn):
     table = drawn[0].assign(shares=drawn[0]["shares"] / 2)
-    with pytest.warns(tp.TorchproxyWarning, match="sum to 0.5"):
-        data = read(table, agents=pd.DataFrame({"market_ids": table["market_ids"].unique(), "weights": 0.5}))
+    agents = pd.DataFrame({"market_ids": table["market_ids"].unique(), "weights": 0.5})
+    with pytest.raises(tp.InputError, match=r"sum to 0\.5"):
+        read(table, agents=agents)
+    data = read(table, agents=agents, as_given=["weights"])
     half, whole = (tp.fit(tp.BLP(data.products, ["prices", "x"]), own) for own in (data, read(drawn[0])))
     assert naive(half, tp.Shares(market=0))[-1] == pytest.approx(1 - table["shares"][table["market_ids"] == 0].sum())
     for at_mean in (False, True):

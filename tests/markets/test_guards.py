@@ -100,7 +100,7 @@ def test_a_survey_of_buyers_is_noticed_and_can_be_declared():
     chosen = (random.random((len(who), 1)) > chance[0, who].cumsum(1)).sum(1)
     survey = pd.DataFrame({"market_ids": 0, "product_ids": np.array([0, 1, 2, 3, "outside"], object)[chosen]})
     survey, moments = survey.assign(income=income[who]), [("income", "x")]
-    with pytest.warns(tp.TorchproxyWarning, match="100% bought something.*covers='buyers'"):
+    with pytest.raises(tp.InputError, match=r"100% bought something.*covers='buyers'"):
         data.with_micro(survey[chosen < 4], moments)
     with pytest.raises(tp.InputError, match="covers buyers, but"):
         data.with_micro(survey, moments, covers="buyers")

@@ -232,10 +232,10 @@ def test_nests_are_named_however_they_come():
     table, _ = economy(np.random.default_rng(0))
     table["within"] = table["shares"] / table.groupby(["market_ids", "firm_ids"])["shares"].transform("sum")
     results = pyblp.Problem(F("1 + prices + log(within)"), table).solve()
-    with pytest.raises(tp.InputError, match=r"nests: 'log\(within\)'"):
+    with pytest.raises(tp.InputError, match="'within' is a share within a nest"):
         tp.from_pyblp(results, table)
     data = tp.MarketData.from_long(table)
-    with pytest.warns(tp.TorchproxyWarning, match="share within a nest"):
+    with pytest.raises(tp.InputError, match="share within a nest"):
         tp.fit(tp.BLP(data.products, ["prices", "log(within)"]), data)
     with pytest.warns(tp.TorchproxyWarning, match="'nesting_ids' looks like nests, and the model has none"):
         tp.fit(tp.BLP(data.products), tp.MarketData.from_long(table.assign(nesting_ids=table["firm_ids"])))

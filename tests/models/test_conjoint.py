@@ -113,8 +113,8 @@ def test_what_jumps_has_no_marginal_value():
 @pytest.mark.parametrize("count", [1000, 2000, 4000])
 def test_a_ready_made_column_is_found_whatever_the_size_of_the_table(count):
     table = tasks(count).eval("price = price + income").eval("third = price * (product_id == 2)")
-    with pytest.warns(tp.TorchproxyWarning, match="'third' looks like a function of the price"):
-        fitted(["price", "third"], table)
+    own, written = (fitted(["price", name], table) for name in ("third", "price:product[2]"))
+    assert_allclose(*(tp.naive(fit, tp.Elasticities()).to_frame()["naive"] for fit in (own, written)), rtol=1e-6)
 
 
 def test_groups_that_are_never_offered_together_get_a_warning():

@@ -214,25 +214,6 @@ def test_a_new_product_gets_its_terms_from_its_columns(logged):
     pd.testing.assert_frame_equal(by_column, by_term)
 
 
-READY_MADE = {
-    r"log\(price\)": lambda t: np.log10(t["price"]).round(4),
-    r"I\(price\*\*2\)": lambda t: t["price"] ** 2,
-    r"I\(price / income\)": lambda t: t["price"] / t["income"],
-    "price:size": lambda t: t["price"] * t["size"],
-    r"price:C\(product\)": lambda t: t["price"] * (t["product_id"] == "c"),
-}
-
-
-@pytest.mark.filterwarnings("ignore:Demand rises with")
-@pytest.mark.parametrize("term", READY_MADE)
-def test_a_ready_made_function_of_the_price_gets_a_warning_and_a_finding(logged, term):
-    from torchproxy.evaluation.assessment import assess
-
-    with pytest.warns(tp.TorchproxyWarning, match=f"'own' looks like a function of the price.*{term}"):
-        fit = fitted(logged.assign(own=READY_MADE[term](logged)), ["price", "own"])
-    assert any("'own' looks like" in finding.text for finding in assess(fit, {}, None, {}).findings)
-
-
 def test_the_price_in_other_units_gets_no_warning(logged):
     fit = fitted(logged.assign(cents=(100 * logged["price"]).round()), ["cents"])
     assert fit.parameters["cents"] == pytest.approx(fitted(logged, ["price"]).parameters["price"] / 100, rel=1e-3)

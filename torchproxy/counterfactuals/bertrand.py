@@ -72,11 +72,10 @@ class Game:
             prices = total / torch.where(offered, count, 1.0)
             costs = prices - self._margins(mean, prices, offered)
             found = [prices, costs] + ([] if self.after is None else [self._new_prices(mean, prices, costs, remains)])
-        # A stray market with a negative cost does no harm to a mean, unless that cost is to be scaled.
-        if ((costs * offered).sum(0) < 0).any() or ((costs < 0) & offered & (self.cost_factor != 1)).any():
+        if ((costs * offered).sum(0) < 0).any():  # A stray market with a negative cost does no harm to a mean.
             warn(
                 "Some products' implied marginal costs are negative: demand is too inelastic for their prices to be "
-                "optimal. Their markups exceed their prices, and a cost_factor below one raises their costs."
+                "optimal. Their markups exceed their prices, and a cost_factor leaves their costs as they are."
             )
         return Solution(self, torch.stack(found, 1), mean, offered, remains, by_market)
 
@@ -113,7 +112,8 @@ class Game:
         return [present.variable(self.price), present.available.double(), self.changed(demand).available.double()]
 
     def new_costs(self, costs: Tensor) -> Tensor:
-        return costs * self.cost_factor + self.cost_shift
+        """A negative cost is not scaled, since a saving would raise it."""
+        return torch.where(costs > 0, costs * self.cost_factor, costs) + self.cost_shift
 
     def _profit_slope(self, demand: Demand, prices: Tensor, costs: Tensor, firms: Tensor) -> tuple[Tensor, Tensor]:
         return demand.with_variable(self.price, prices).profit_slopes(self.price, prices - costs, firms)

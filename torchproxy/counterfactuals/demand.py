@@ -22,6 +22,12 @@ from torchproxy.models.terms import Terms
 _PATH_POINTS = 12
 """Gauss-Legendre points between the old prices and the new."""
 
+_OF_BUYERS = (
+    "{name!r} is the same for all products of a choice or a market, so it describes the consumer, and cannot change "
+    "for some products alone. Change it for all, as in Shares(Scenario(multiply={{{name!r}: 1.01}}), change=True). "
+    "If it is an attribute of the products, read the data with as_given=[{name!r}]."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Demand:
@@ -91,6 +97,10 @@ class Demand:
 
     def with_variable(self, name: str, values: Tensor | float) -> "Demand":
         """Demand with the variable ``name`` set to ``values``, which broadcast to ``[N, J]``. Its terms follow."""
+        self._of_products(name)
+        return self._with_column(name, values)
+
+    def _with_column(self, name: str, values: Tensor | float) -> "Demand":
         old = self._system.variables
         size = len(self.products)
         values = torch.as_tensor(values, dtype=old.dtype, device=old.device)
@@ -126,6 +136,8 @@ class Demand:
                 spec.consumer_terms.with_levels(old, system.has_consumer, of_consumers, place)
             )
         if of_products:
+            if {*of_products.indicators} - {None} <= {*spec.terms.of_buyers} and products is not None:
+                require_all_products(self, name, products)
             for column in of_products.indicators:
                 if column is not None:
                     self._marginal(system.columns[column])  # It refuses what the effects absorb.
@@ -137,18 +149,31 @@ class Demand:
         return self._changed(system)
 
     def is_consumers(self, name: str) -> bool:
-        """Whether ``name`` is a demographic. With market shares, a product's column of that name comes first."""
+        """Whether ``name`` is a demographic, or a variable that never differs between the products of a row."""
+        system = self._system
+        return self._is_demographic(name) or _position(name, system.columns) in system.specification.terms.of_buyers
+
+    def _is_demographic(self, name: str) -> bool:
+        """With market shares, a column of that name in the table of products comes first."""
         system = self._system
         is_variable = system.rows_are_markets and _position(name, system.columns) is not None
         return not is_variable and _position(name, system.specification.consumer_columns) is not None
 
+    def _of_products(self, name: str) -> None:
+        if self._column(name) in self._system.specification.terms.of_buyers:
+            raise InputError(_OF_BUYERS.format(name=name))
+
     def demographic(self, name: str) -> Tensor:
         """The consumer's column ``name``: ``[N]``, or with market shares ``[N, agents]``."""
+        if self.is_consumers(name) and not self._is_demographic(name):
+            return self.variable(name).gather(1, self.available.long().argmax(1, keepdim=True))[:, 0]
         return self._system.batch.demographics[..., self._consumer_column(name)].clone()
 
     def with_demographic(self, name: str, values: Tensor | float) -> "Demand":
         """Demand with the consumer's column ``name`` set to ``values``, which broadcast. Its terms follow."""
         system = self._system
+        if self.is_consumers(name) and not self._is_demographic(name):
+            return self._with_column(name, torch.as_tensor(values, dtype=torch.float64).reshape(-1, 1))
         column = self._consumer_column(name)
         old = system.batch.demographics
         terms = system.specification.consumer_terms
@@ -157,7 +182,7 @@ class Demand:
         _refuse_ready_made(terms, column, system.specification.consumer_columns)
         demand = self._changed(system.with_demographics(terms.replaced(old, system.has_consumer, column, values)))
         in_variables = not system.rows_are_markets and _position(name, system.columns) is not None
-        return demand.with_variable(name, values[:, None]) if in_variables else demand
+        return demand._with_column(name, values[:, None]) if in_variables else demand
 
     def without(self, products: Iterable[Hashable]) -> "Demand":
         """Demand with the ``products`` removed from every choice set."""
@@ -343,6 +368,7 @@ class Demand:
         return marginal
 
     def _sloping(self, name: str) -> Marginal:
+        self._of_products(name)
         marginal = self._changeable(name)
         steps = self._system.specification.terms.steps(marginal.column)
         if steps and all(self._system.columns[column] in steps for column in marginal.columns):
@@ -352,6 +378,12 @@ class Demand:
     def _changeable(self, name: str) -> Marginal:
         _refuse_shared_term(self._system.specification.terms, self._column(name), self._system.columns)
         return self._marginal(name)
+
+
+def require_all_products(demand: Demand, name: str, products: Iterable[Hashable]) -> None:
+    """A variable that describes the consumer changes for all products or for none."""
+    if not demand._is_demographic(name) and not demand.mask(products)[: len(demand.products)].all():
+        raise InputError(_OF_BUYERS.format(name=name))
 
 
 def _position(name: str, columns: Sequence[str]) -> int | None:

@@ -41,7 +41,8 @@ class _Part:
 class Entrants:
     """At a node, a new product with probability ``p`` takes the fraction ``p`` of every other option's.
 
-    The tensors have a row for each new product.
+    The tensors have a row for each new product. ``terms`` are computed from ``variables``. Consumers keep their own
+    columns, so a term that has one is always computed.
     """
 
     system: ChoiceSystem
@@ -108,12 +109,15 @@ class Entrants:
         tastes = self.loadings @ system.nodes.points[:, len(system.specification.random) :].T
         by_person = self.slopes @ system.batch.demographics[:, : self.slopes.shape[1]].T
         choice_sets = system.batch.choice_sets
-        of_consumer = choice_sets.variables[choice_sets.starts]
+        known = system.specification.terms
+        first = choice_sets.variables[choice_sets.starts]
+        of_consumer = {column: first[:, column, None] for column in known.of_buyers}
+        terms = [each for each in known.computed if each in self.terms or of_consumer.keys() & each.sources]
         for row in range(len(tastes)):
             odds = (tastes[row] - log_sum).add_(by_person[row, :, None])
-            entrant = {column: values[row] for column, values in self.variables.items()}
-            for each in self.terms:
-                value = each.term.value([entrant.get(source, of_consumer[:, source, None]) for source in each.sources])
+            entrant = {column: values[row] for column, values in self.variables.items()} | of_consumer
+            for each in terms:
+                value = each.term.value([entrant[source] for source in each.sources])
                 if not value.isfinite().all():
                     raise InputError(f"The term {each.name!r} is not finite for the new product.")
                 entrant[each.column] = value

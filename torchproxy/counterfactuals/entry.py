@@ -122,12 +122,13 @@ def predict_entry(
         return shrunk.new_tensor([_own(amount, product, what) for product in new.index])
 
     values = _given_columns(spec, variables or {}, list(new.index))
-    varying = (*spec.random, *(name for _, name in spec.interactions))
+    personal = (each.name for each in spec.terms.computed if set(each.sources) & set(spec.terms.of_buyers))
+    varying = (*spec.random, *(name for _, name in spec.interactions), *personal)
     popularity = None
     if share is None and utility is None:
         popularity = Popularity(fit, model, system, batch, there, set(values))
         values = {column: value.expand(len(shrunk)) for column, value in popularity.not_given.items()} | values
-    terms = _needed_terms(system, values, varying if share is not None else spec.variables + spec.attributes)
+    terms = _needed_terms(spec, values, varying if share is not None else spec.variables + spec.attributes)
     entrants = Entrants(
         system, shrunk @ covariance_factor(model.proxy_scale), shrunk @ model.proxy_slopes.T, values, terms
     )
@@ -232,19 +233,22 @@ def _given_columns(spec: Specification, variables: Mapping[str, Any], products: 
             for place, indicator in enumerate(category.indicators)
             if indicator is not None
         }
+    buyers = set(spec.terms.of_buyers)
+    buyers |= {each.column for each in spec.terms.computed if buyers & set(each.sources)}
+    if kept := sorted(buyers & set(values)):
+        raise InputError(
+            f"{listing(spec.columns[column] for column in kept)} differs between consumers, who keep their own. "
+            "Give only the new product's in variables."
+        )
     return values
 
 
-def _needed_terms(system: ChoiceSystem, values: Mapping[int, Tensor], wanted: Sequence[str]) -> list[Computed]:
-    """Those that are left to compute. An input that is not given must describe the consumer, as income does."""
-    spec = system.specification
+def _needed_terms(spec: Specification, values: Mapping[int, Tensor], wanted: Sequence[str]) -> list[Computed]:
+    """Those that are left to compute. Their inputs must be given, unless they describe the consumer."""
     terms = [each for each in spec.terms.computed if each.name in wanted and each.column not in values]
-    inputs = {source for each in terms for source in each.sources}
-    choice_sets = system.batch.choice_sets
-    differs = choice_sets.variables != choice_sets.variables[choice_sets.starts[choice_sets.row]]
-    varies = differs[choice_sets.option < len(spec.products)].any(0)
     needed = {spec.columns.index(name) for name in wanted} - {each.column for each in terms}
-    if missing := sorted((needed | {source for source in inputs if varies[source]}) - set(values)):
+    needed |= {source for each in terms for source in each.sources}
+    if missing := sorted(needed - {*values, *spec.terms.of_buyers}):
         raise InputError(f"Give the new product's {listing(spec.columns[column] for column in missing)} in variables.")
     return terms
 

@@ -52,9 +52,8 @@ class Popularity:
         spec = model.specification
         distinct = batch.distinct()
         means, offers = (each[market] for each in product_means(model, distinct, distinct.rows.choice_sets.variables))
-        used = [spec.columns.index(name) for name in spec.variables + spec.attributes]
         given = given | {term.column for term in spec.terms.computed if given & set(term.sources)}
-        self._usual = {column: means[offers > 0, column].mean() for column in used}
+        self._usual = {column: means[offers > 0, column].mean() for column in range(len(spec.columns))}
         self.not_given = {column: value for column, value in self._usual.items() if column not in given}
         self._scale = covariance_factor(model.proxy_scale)
         self._few = system.with_batch(system.batch.thinned(_CONSUMERS))

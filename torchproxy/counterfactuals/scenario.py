@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import per_product, selected
-from torchproxy.counterfactuals.demand import Demand
+from torchproxy.counterfactuals.demand import Demand, require_all_products
 from torchproxy.errors import InputError
 
 
@@ -58,6 +58,7 @@ class Scenario:
                         demand = demand.with_level(name, level, products if product is None else [product])
                     continue
                 if demand.is_consumers(name):
+                    require_all_products(demand, name, products)
                     demand = demand.with_demographic(name, apply(demand.demographic(name), self._number(name, amount)))
                     continue
                 amounts = amount if hasattr(amount, "items") else dict.fromkeys(products, amount)

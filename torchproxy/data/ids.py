@@ -12,8 +12,9 @@ from collections.abc import Hashable, Iterable, Sequence
 import pandas as pd
 
 from torchproxy.data.codes import hashes, is_code
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.io.dates import as_dates, is_date, plain_date
-from torchproxy.errors import InputError, listing, suggestion, warn
+from torchproxy.errors import InputError, listing, suggestion
 
 OUTSIDE = "outside"
 """The label of the outside option in results and in tables of second choices."""
@@ -105,14 +106,16 @@ def _same_spelling(first: list[str], second: list[str]) -> tuple[list[str], list
     return first, second
 
 
-def warn_of_near_twins(ids: Iterable[Hashable], column: str) -> None:
+def check_near_twins(ids: Iterable[Hashable], column: str, as_given: AsGiven) -> None:
     spellings: dict[str, list[Hashable]] = {}
     for each in ids:
         plain = unicodedata.normalize("NFKC", id_key(each)).casefold().rstrip(".,;: ")
         spellings.setdefault(plain, []).append(each)
     if twins := [group for group in spellings.values() if len(group) > 1]:
-        warn(
+        as_given.doubt(
+            column,
             f"Column {column!r} has {listing(twins[0])}, which differ only in letter case, width or final punctuation"
             + (f", and {len(twins) - 1:,} more like them" if len(twins) > 1 else "")
-            + ". They count as different. If that is a slip in typing, make them the same."
+            + ". If that is a slip in typing, make them the same.",
+            "they are different",
         )

@@ -1,6 +1,7 @@
 """The columns that identify rows, and the integer codes that stand for their values."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ Codes = NDArray[np.int64]
 
 Key = str | list[str]
 """The column that holds an id, or several."""
+
+
+def header_key(name: Hashable) -> str:
+    """A column name without regard to letter case or spacing."""
+    return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
 
 
 def as_key(columns: str | Sequence[str]) -> Key:
@@ -31,6 +37,13 @@ def positions_within(groups: Codes) -> Codes:
     place = np.empty_like(groups)
     place[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return place
+
+
+def is_constant(values: NDArray[Any], groups: Codes) -> bool:
+    """Whether all rows of a group have one value."""
+    each = np.zeros(groups.max(initial=0) + 1, dtype=values.dtype)
+    each[groups] = values
+    return bool((each[groups] == values).all())
 
 
 def first_alike(*columns: NDArray[Any]) -> Codes:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.io.table import Table, header_key
-from torchproxy.errors import InputError, warn
+from torchproxy.data.keys import is_constant
+from torchproxy.errors import InputError
 
 _PEOPLE = ("respondent", "resp", "household", "hh", "person", "individual", "customer", "consumer", "shopper")
 _PEOPLE_IN_STUDIES = ("panelist", "participant", "subject", "user", "member", "panel")
@@ -23,7 +25,7 @@ _NAMES = {
 _LOOSE_NAMES = {"panel": ["id"], "weight": ["weight", "weights", "wt", "wgt", "projection_factor"]}
 """These often mean something else."""
 
-_PERSONAL = re.compile(rf"{'|'.join(_PEOPLE + _PEOPLE_IN_STUDIES)}|card|loyalty|e_?mail|account|client|buyer|visitor")
+PERSONAL = re.compile(rf"{'|'.join(_PEOPLE + _PEOPLE_IN_STUDIES)}|card|loyalty|e_?mail|account|client|buyer|visitor")
 _IMPERSONAL = re.compile(
     r"employee|cashier|staff|clerk|till|register|device|zip|post_?code|postal|city|street|address|province|country|suffix"
     r"|(^|_)(age|income|price|total|amount|sales|tax|taxes|qty|quantity|units|week|day|hour|time|version|task|brand|type)($|_)"
@@ -65,11 +67,8 @@ def _fits(table: Table, column: str, role: str, situation: NDArray[np.int64] | N
         return False
     if len(values) < 2 or situation is None or role == "nest":
         return len(values) > 1 and role in ("cluster", "nest")
-    each = np.zeros(situation.max() + 1, dtype=codes.dtype)
-    each[situation] = codes
-    if role == "weight":
-        return bool((each[situation] == codes).all()) and table.is_numeric(column)
-    return bool((each[situation] == codes).all()) and len(values) < len(each)
+    repeats = len(values) <= situation.max()
+    return is_constant(codes, situation) and (table.is_numeric(column) if role == "weight" else repeats)
 
 
 def person_column(
@@ -85,7 +84,7 @@ def person_column(
     scores = {}
     for column in (str(name) for name in table.columns if name and header_key(name) not in used):
         key = header_key(column)
-        named = bool(_PERSONAL.search(key))
+        named = bool(PERSONAL.search(key))
         people = 0 if _IMPERSONAL.search(key) else _returning(table, column, named, occasion, others)
         if people >= (2 if named else _FEWEST_PEOPLE):
             scores[column] = named, not key.endswith("name"), people
@@ -101,10 +100,7 @@ def _returning(
         codes, values = pd.factorize(table.cells(column).iloc[filled])
     except InputError:
         return 0
-    sample = values[:_SAMPLE].astype(str)
-    # A spreadsheet may write an id as 6,340,448. With one separator, only the name tells it from an amount.
-    in_thousands = sample.str.fullmatch(rf"[1-9]\d{{0,2}}(?:[.,]\d{{3}}){{{1 if named else 2},}}")
-    if len(values) < 2 or sample[~in_thousands].str.contains(_NO_ID).any():
+    if len(values) < 2 or are_amounts_or_dates(values, named):
         return 0
 
     def follows(groups: NDArray[np.int64]) -> bool:
@@ -117,14 +113,26 @@ def _returning(
     return int((visits > 1).sum()) if (visits > 1).mean() > _SOME_RETURN else 0
 
 
+def are_amounts_or_dates(values: pd.Index, named: bool) -> bool:
+    """``named`` says whether the column's name suggests a person."""
+    sample = values[:_SAMPLE].astype(str)
+    # A spreadsheet may write an id as 6,340,448. With one separator, only the name tells it from an amount.
+    in_thousands = sample.str.fullmatch(rf"[1-9]\d{{0,2}}(?:[.,]\d{{3}}){{{1 if named else 2},}}")
+    return bool(sample[~in_thousands].str.contains(_NO_ID).any())
+
+
 def unused_caution(role: str, column: str) -> str:
     return f"Column {column!r} {_COST[role]}, or drop the column to silence this."
 
 
-def warn_of_unused(
-    table: Table, situation: NDArray[np.int64] | None, taken: Iterable[str | None], given: Iterable[str] = ()
+def check_unused(
+    table: Table,
+    situation: NDArray[np.int64] | None,
+    taken: Iterable[str | None],
+    roles: Iterable[str],
+    as_given: AsGiven,
 ) -> None:
-    """``given`` are the roles that already have a column. Nests belong to the model, so a fit warns of those."""
+    """Refuse a column that is named like one of these ``roles``, which have none."""
     for role, column in role_columns(table, situation, taken, loose=False):
-        if role not in given and role != "nest":
-            warn(unused_caution(role, column))
+        if role in roles:
+            as_given.doubt(column, f"Column {column!r} {_COST[role]}{column!r}.", "it is something else")

@@ -73,7 +73,9 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
     columns = _without_terms(spec.columns, spec.terms, batch.variables.permute(2, 0, 1).numpy())
     columns |= {name: np.broadcast_to(values[:, None], utility.shape) for name, values in each.items()}
     table = long_table(spec.products, utility, columns)
-    data = ChoiceData.from_long(table, outside_option=batch.outside_option, **{name: f"({name})" for name in settings})
+    roles: dict[str, Any] = {"panel": False} | {name: f"({name})" for name in settings}
+    given = fit.data.product_columns.as_given
+    data = ChoiceData.from_long(table, outside_option=batch.outside_option, as_given=given, **roles)
     ranked = np.array([*spec.products, OUTSIDE], dtype=object)[order]
     choices = pd.DataFrame(ranked, pd.RangeIndex(1, len(ranked) + 1, name="choice_id"), ["first", "second"])
     return data, choices[batch.available.sum(1).numpy() > 1]
@@ -81,7 +83,8 @@ def redraw(fit: Fit, seed: int = 0, n_people: int | None = None) -> tuple[Choice
 
 def _without_terms(names: Sequence[str], terms: Terms, values: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
     """A term is computed from the other columns again."""
-    return {name: values[column] for column, name in enumerate(names) if terms.at(column) is None}
+    computed = {each.column for each in terms.computed if not each.ready_made}
+    return {name: values[column] for column, name in enumerate(names) if column not in computed}
 
 
 def sample_like(fit: Fit, seed: int) -> ChoiceData | MarketData:
@@ -151,7 +154,7 @@ def _mirrored_markets(fit: Fit, rows: NDArray[np.int64], signs: NDArray[np.float
     assert table is not None
     at = table["(market)"].to_numpy(), pd.Index(data.products).get_indexer(table["(product)"])
     table[saved["arguments"]["share"]] = shares.numpy()[at]
-    for column in mirrored:
+    for column in mirrored + [each.column for each in terms.computed if each.ready_made]:
         table[model.columns[column]] = variables[..., column].numpy()[at]
     # Each market has its own sign, so the new ones are independent whatever the fit's clusters.
     return MarketData.restore(

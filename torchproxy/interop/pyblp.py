@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import InputError, held_warnings, listing, warn
-from torchproxy.estimation.fit import proxy_frame
+from torchproxy.data.terms.columns import is_price
+from torchproxy.errors import InputError, caution, listing
+from torchproxy.estimation.fit import keeps_cautions, proxy_frame
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
@@ -32,6 +34,7 @@ _AGREEMENT = 1e-5
 """How closely the import must reproduce PyBLP's mean utilities and elasticities."""
 
 
+@keeps_cautions
 @quiet_numpy()
 @torch.inference_mode(False)
 def from_pyblp(
@@ -41,6 +44,7 @@ def from_pyblp(
     *,
     micro_moments: Sequence[Any] = (),
     gmm: GMM | None = None,
+    as_given: Sequence[str] = (),
 ) -> Fit:
     """A ``Fit`` at the estimates in a ``pyblp.ProblemResults``, with its model, nodes, weights and standard errors.
 
@@ -50,6 +54,7 @@ def from_pyblp(
         proxies: The characteristics in ``X2`` that are proxies. They must be fixed for each of ``product_ids``.
         micro_moments: The ``MicroMoment`` objects that were passed to ``solve``, which the results do not keep.
         gmm: The instruments for the correction.
+        as_given: As for ``MarketData.from_long``. The agents' weights are always taken as given.
 
     Returns:
         A ``Fit`` that reproduces the mean utilities, the costs and the elasticities.
@@ -65,15 +70,13 @@ def from_pyblp(
     if not hasattr(results, "problem") or not hasattr(results, "sigma"):
         raise InputError(f"Pass the pyblp.ProblemResults that solve returns, not a {type(results).__name__}.")
     _refuse_unsupported(results)
-    if not results.converged:
-        warn("The PyBLP fit did not converge.")
     require_among(names(proxies, "proxies"), "proxies", tuple(results.sigma_labels), "X2")
     table = tables.product_table(results, product_data)
     parameters = Parameters(results, proxies)
     product = "product_ids" if "product_ids" in table else None
     if proxies and product is None:
         raise InputError("Proxies need a column product_ids in product_data.")
-    model, data = _model_and_data(results, table, product, parameters)
+    model, data = _model_and_data(results, table, product, parameters, AsGiven.of(as_given))
     frame = proxy_frame(model, _proxy_table(data, parameters.proxies))
     rows = tables.row_labels(table, product)
     if len(results.micro) or len(micro_moments):
@@ -93,7 +96,11 @@ def from_pyblp(
     _check_utilities(fit.mean_utilities["delta"].loc[rows].to_numpy(), results.delta.ravel())
     _check_elasticities(fit, results, data)
     _check_costs(fit, results, rows)
-    return replace(fit, message="PyBLP's estimates") if fit.status == "given" else fit
+    if fit.status != "given":
+        return fit
+    if not results.converged:
+        return replace(fit, status="failed", message="NOT converged, in PyBLP")
+    return replace(fit, message="PyBLP's estimates")
 
 
 def _refuse_unsupported(results: Any) -> None:
@@ -114,7 +121,7 @@ def _refuse_unsupported(results: Any) -> None:
 
 
 def _model_and_data(
-    results: Any, table: pd.DataFrame, product: str | None, parameters: Parameters
+    results: Any, table: pd.DataFrame, product: str | None, parameters: Parameters, as_given: AsGiven
 ) -> tuple[BLP, MarketData]:
     problem = results.problem
     arguments = parameters.arguments()
@@ -127,11 +134,10 @@ def _model_and_data(
         instruments=list(instruments),
         agents=agents,
         supply_instruments=list(of_supply),
+        as_given=[*as_given, "weights", *instruments, *of_supply],
     )
     data = data.defining(tables.definitions(problem))
     _check_columns(problem, data)
-    if nested := list(filter(data.is_share_within_nest, arguments["variables"])):
-        raise InputError(f"Cannot import hand-made nests: {listing(nested)} is a share within a nest. Use nesting_ids.")
     arguments |= {"products": data.products, "effects": tables.absorbed_effects(problem)}
     if problem.K3:
         floor = float(results._costs_bounds[0])
@@ -140,8 +146,8 @@ def _model_and_data(
             "cost_effects": tables.absorbed_effects(problem, 2),
             "cost_floor": floor if np.isfinite(floor) else None,
         }
-    with held_warnings():
-        draft = BLP(**arguments, endogenous=()).for_data(data)
+    draft = BLP(**arguments, endogenous=()).for_data(data)
+    _refuse_ready_made_prices(draft)
     if parameters.proxies and not draft.has_product_effects and not set(parameters.proxies) <= set(results.beta_labels):
         raise InputError(
             f"Put the proxies {listing(parameters.proxies)} in X1 too, or use absorb='C(product_ids)', not dummies."
@@ -149,7 +155,7 @@ def _model_and_data(
     batch = data.batch(draft)
     absorb = Absorber.of(batch, draft.absorbed)
     if (absorb(batch.instruments) - batch.instruments).norm() > 100 * _AGREEMENT * batch.instruments.norm():
-        warn(
+        caution(
             "With add_exogenous=False, PyBLP leaves the absorbed effects in the instruments, which changes its "
             "standard errors. Here they are removed, so the standard errors differ from PyBLP's."
         )
@@ -170,6 +176,15 @@ def _model_and_data(
         kept = (name for index, name in enumerate(of_supply, batch.cost_variables.shape[2]) if index not in idle)
         data = replace(data, supply_instruments=tuple(kept))
     return model, replace(data, instruments=excluded)
+
+
+def _refuse_ready_made_prices(model: BLP) -> None:
+    for each in model.specification.terms.computed:
+        if each.ready_made and any(is_price(given.column) for given in each.term.inputs):
+            raise InputError(
+                f"Cannot import the ready-made column {each.name!r}, which is {each.term.name}. PyBLP holds it fixed "
+                "when prices change, and by default takes it as its own instrument. Write it out in the formulation."
+            )
 
 
 def _endogenous(model: BLP, absorb: Absorber, variables: Tensor, instruments: Tensor) -> list[str]:
@@ -240,7 +255,10 @@ def _check_elasticities(fit: Fit, results: Any, data: MarketData) -> None:
     first_market = products[markets == markets[0]]
     formulations = tables.formulations(results.problem)
     of_proxies = {name for label in fit.proxies for name in formulations[label].names}
-    for name in {name for each in formulations.values() for name in each.names} - of_proxies:
+    terms = model.specification.terms
+    ready_made = (column for each in terms.computed if each.ready_made for column in (each.column, *each.sources))
+    unlike = {model.columns[column] for column in (*terms.of_buyers, *ready_made)}  # PyBLP moves these by themselves.
+    for name in {name for each in formulations.values() for name in each.names} - of_proxies - unlike:
         if name in model.columns and name in results.problem.products.dtype.names:
             found = (demand.derivatives(name) * demand.variable(name)[:, None] / demand.shares()[..., None])[0]
             theirs = results.compute_elasticities(name, market_id=results.problem.products.market_ids[0, 0])

@@ -15,7 +15,7 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.models.markets.inversion import solved
-from torchproxy.models.markets.micro import outcomes, surveyed
+from torchproxy.models.markets.micro import surveyed
 from torchproxy.models.markets.model import BLP
 
 
@@ -28,7 +28,7 @@ def attach_micro(
     moments: Sequence[Any],
     rows: pd.MultiIndex,
 ) -> MarketData:
-    """The data with the moments. As in PyBLP, their covariance is the one that the model implies."""
+    """The data with the moments, and with the covariance that PyBLP used for them."""
     if len(moments) != len(results.micro):
         raise InputError(
             f"The results used {len(results.micro)} micro moments, which PyBLP does not keep. "
@@ -37,6 +37,8 @@ def attach_micro(
     datasets: dict[Any, list[Any]] = {}
     for part in dict.fromkeys(part for moment in moments for part in moment.parts):
         datasets.setdefault(part.dataset, []).append(part)
+    if any(getattr(dataset, "eliminated_product_ids_index", None) is not None for dataset in datasets):
+        raise InputError("Cannot import second choices among groups of products (eliminated_product_ids_index).")
     batch = data.batch(model)
     parts = [part for group in datasets.values() for part in group]
     shape = (batch.weights.shape[1], batch.available.shape[1])
@@ -46,13 +48,8 @@ def attach_micro(
     composite = parameter_map.composite(
         torch.tensor([estimates[name] for name in parameter_map.names], dtype=torch.float64)
     )
-    found = list(surveyed(solved(model.system(replace(batch, micro=empty), composite))))
+    found = surveyed(solved(model.system(replace(batch, micro=empty), composite)))
     means = torch.cat([each.mean for each in found])
-    covariances = []
-    for each, survey, dataset in zip(found, surveys, datasets, strict=True):
-        mass = outcomes(each.system, survey).mT * survey.inclusion
-        centred = (survey.values - each.mean).flatten(0, 2)
-        covariances.append((centred.T * mass.flatten()) @ centred / mass.sum() / dataset.observations)
     matrix = means.new_zeros(len(moments), len(parts))
     values = means.new_zeros(len(moments))
     for row, moment in enumerate(moments):
@@ -67,7 +64,7 @@ def attach_micro(
     )
     if differs.any():
         raise InputError(f"Micro moment {listing(np.array(empty.names)[differs])} is not the one in the results.")
-    covariance = matrix @ torch.block_diag(*covariances) @ matrix.T
+    covariance = torch.tensor(results.micro_covariances, dtype=torch.float64)
     return replace(
         data, _micro=replace(empty, matrix=matrix, target=observed - values + matrix @ means, covariance=covariance)
     )

@@ -31,11 +31,12 @@ class Parameters:
         self._others = list(
             _entries(results.gamma, results.gamma_bounds, [f"cost.{label}" for label in results.gamma_labels])
         )
-        if results.problem.H:
+        if shared := _nests_with_rivals(results.problem):
             common = results.rho.size == 1
             self._nests = {"nests": "nesting_ids", "rho": "common" if common else "each"}
             names = ["rho"] if common else [f"rho.{id_key(nest)}" for nest in results.problem.unique_nesting_ids]
-            self._others += _entries(results.rho, results.rho_bounds, names)
+            known = {"rho", *(f"rho.{nest}" for nest in shared)}
+            self._others += (entry for entry in _entries(results.rho, results.rho_bounds, names) if entry[0] in known)
         in_sigma = self._sigma.ne(0) | self._sigma_free
         in_pi = self._pi.ne(0) | self._pi_free
         self.lognormal = [name for name, kind in zip(labels, results.problem.rc_types, strict=True) if kind == "log"]
@@ -110,6 +111,22 @@ class Parameters:
                     yield entry(
                         f"chol.{name}.{other}" if full else f"sd.{name}", self._sigma, self._sigma_free, name, other
                     )
+
+
+def _nests_with_rivals(problem: Any) -> set[str]:
+    """The rho of a nest of one product changes no probability, and a model has no such parameter.
+
+    If products change nests or have no ids, each row has its nest, and every nest has a rho.
+    """
+    if not problem.H:
+        return set()
+    products = problem.products
+    nests = pd.Series(products.nesting_ids.ravel()).map(id_key)
+    if products.product_ids.shape[1] != 1:
+        return set(nests)
+    ids = pd.Series(products.product_ids.ravel())
+    sizes = ids.groupby(nests).nunique()
+    return set(nests if nests.groupby(ids).nunique().max() > 1 else sizes.index[sizes > 1])
 
 
 def _entries(values: Any, bounds: Any, names: list[str]) -> Iterator[_Entry]:

@@ -1,6 +1,7 @@
 """Import a model that was fitted in xlogit. xlogit itself is not imported."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from torch.nn.functional import normalize
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import locate
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import InputError, listing, warn
-from torchproxy.estimation.fit import fit_at
+from torchproxy.errors import InputError, listing
+from torchproxy.estimation.fit import fit_at, keeps_cautions
 from torchproxy.estimation.result import Fit
 from torchproxy.models.choices.likelihood import Likelihood, chunks
 from torchproxy.models.choices.model import MixedLogit
@@ -33,6 +34,7 @@ _SIMULATED_GAP = 0.03
 _EXACT_GAP = 1e-7
 
 
+@keeps_cautions
 def from_xlogit(
     results: Any,
     data: ChoiceData,
@@ -68,8 +70,6 @@ def from_xlogit(
     """
     if getattr(results, "coeff_", None) is None:
         raise InputError("Pass a fitted xlogit.MixedLogit or xlogit.MultinomialLogit.")
-    if not results.convergence:
-        warn(f"The xlogit fit did not converge: {results.estimation_message}")
     values = dict(zip(map(str, results.coeff_names), map(float, results.coeff_), strict=True))
     random = _distributions(results, values)
     alternatives = list(results.alternatives)
@@ -122,6 +122,8 @@ def from_xlogit(
     _check_scores(
         fit, data, results, [name for name in model.specification.variables if name in columns and name not in random]
     )
+    if not results.convergence and not fit.converged:
+        return replace(fit, status="failed", message=f"NOT converged, in xlogit: {results.estimation_message}")
     return fit
 
 

@@ -1,14 +1,14 @@
 """A specification as it applies to some data: with its categories written out, and its terms tied to their columns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from torchproxy.data.ids import id_key
 from torchproxy.data.terms.columns import Columns
 from torchproxy.data.terms.formulas import written_out
-from torchproxy.data.terms.ready_made import ready_made, ready_made_caution
+from torchproxy.data.terms.ready_made import ready_made, require_still_equal
 from torchproxy.data.terms.term import Input, Term, looks_like_a_term, parse_formula
-from torchproxy.errors import InputError, listing, warn
+from torchproxy.errors import InputError, listing
 from torchproxy.models.specification import Specification
 from torchproxy.models.terms import Terms
 
@@ -23,7 +23,9 @@ def bound(
         )
     by_product = written_out(spec.variables, table, constant or not outside_option)
     by_product |= written_out(spec.attributes, table, not outside_option)
-    by_consumer = {} if consumers is None else written_out(spec.consumer_columns, replace(consumers, sets=None), True)
+    by_consumer = (
+        {} if consumers is None else written_out(spec.consumer_columns, replace(consumers, relative=False), True)
+    )
     pairs = [
         (each, column)
         for first, second in spec.interactions
@@ -40,12 +42,30 @@ def bound(
         product_specific=_flat(spec.product_specific, by_consumer),
         interactions=tuple(pairs),
     )
-    for name, term in ready_made(spec.columns, table):
-        warn(ready_made_caution(name, term))
     for name in filter(table.has_only_labelled_codes, spec.columns):
-        warn(f"Column {name!r} has value labels, and its codes are used as numbers. For a category, write 'C({name})'.")
-    consumer_terms = Terms() if consumers is None else Terms.of(spec.consumer_columns, consumers)
-    return replace(spec, terms=Terms.of(spec.columns, table), consumer_terms=consumer_terms, is_bound=True)
+        table.as_given.refuse(
+            f"Column {name!r} has value labels, so its numbers may be mere codes. For a category, write 'C({name})'. "
+            f"To use the codes as numbers, write 'I({name})'."
+        )
+    if consumers is table:  # With individual choices, one table has the columns of both.
+        found = of_consumers = _ready_made(spec.columns + spec.consumer_columns, table)
+    else:
+        found = _ready_made(spec.columns, table)
+        of_consumers = {} if consumers is None else _ready_made(spec.consumer_columns, consumers)
+    terms = Terms.of(spec.columns, table, found)
+    of_buyers = (column for column, name in enumerate(spec.columns + terms.inputs) if table.describes_the_buyers(name))
+    consumer_terms = Terms() if consumers is None else Terms.of(spec.consumer_columns, consumers, of_consumers)
+    return replace(spec, terms=replace(terms, of_buyers=tuple(of_buyers)), consumer_terms=consumer_terms, is_bound=True)
+
+
+def _ready_made(names: Sequence[str], table: Columns) -> dict[str, Term]:
+    """A column that the user computed from others is taken for the term that it equals."""
+    in_terms = set(table.sources(name for name in names if not table.is_plain(name)))
+    found = ready_made([*names, *sorted(in_terms)], table)
+    for name in sorted(in_terms & found.keys()):
+        problem = f"Column {name!r} is {found.pop(name).name}, and cannot follow that within a term. Write it out."
+        table.as_given.doubt(name, problem, "it should stay fixed")
+    return found
 
 
 def _flat(entries: Iterable[str], names: Mapping[str, list[str]]) -> tuple[str, ...]:
@@ -89,7 +109,10 @@ def _single_term(name: str, table: Columns) -> Term | None:
 
 
 def require_known_levels(spec: Specification, fitted: Columns, new: Columns) -> None:
-    """A level without a coefficient would pass for the base level."""
+    """A level without a coefficient would pass for the base level, and a ready-made column may be stale."""
+    for each in spec.terms.computed + spec.consumer_terms.computed:
+        if each.ready_made and all(table.has(given.column) for table in (fitted, new) for given in each.term.inputs):
+            require_still_equal(each.name, each.term, fitted, new)
     for column in filter(new.has, spec.terms.categories + spec.consumer_terms.categories):
         known = set(map(id_key, fitted.levels(column))) if fitted.has(column) else None
         if known is not None and (others := [level for level in new.levels(column) if id_key(level) not in known]):

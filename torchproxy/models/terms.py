@@ -14,12 +14,17 @@ from torchproxy.errors import InputError, listing
 
 @dataclass(frozen=True)
 class Computed:
-    """The term ``name`` at position ``column``, whose inputs are at the positions ``sources``."""
+    """The term ``name`` at position ``column``, whose inputs are at the positions ``sources``.
+
+    Attributes:
+        ready_made: Whether the table has its values as a column, which may be rounded.
+    """
 
     name: str
     column: int
     term: Term
     sources: tuple[int, ...]
+    ready_made: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,20 +49,22 @@ class Terms:
     Attributes:
         categories: The table's columns whose levels are among the inputs.
         coded: How each of those is coded.
+        of_buyers: The positions of the columns that are the same for all products of a choice or a market.
     """
 
     computed: tuple[Computed, ...] = ()
     inputs: tuple[str, ...] = ()
     categories: tuple[str, ...] = ()
     coded: tuple[Category, ...] = field(default=(), compare=False)
+    of_buyers: tuple[int, ...] = field(default=(), compare=False)
 
     @classmethod
-    def of(cls, names: Sequence[str], table: Columns) -> "Terms":
+    def of(cls, names: Sequence[str], table: Columns, ready_made: Mapping[str, Term]) -> "Terms":
         places: dict[Hashable, int] = {}
         terms: dict[int, Term] = {}
         known: list[Input] = []
         for column, name in enumerate(names):
-            term = table.term(name)
+            term = ready_made.get(name) or table.term(name)
             if term is None or (len(term.inputs) == 1 and term.name == term.inputs[0].name):
                 known.append(Input(name) if term is None else term.inputs[0])
                 places[table.identity(known[-1])] = column
@@ -71,7 +78,7 @@ class Terms:
                     places[table.identity(each)] = len(names) + len(inputs)
                     inputs.append(each)
             sources = tuple(places[table.identity(each)] for each in term.inputs)
-            computed.append(Computed(names[column], column, term, sources))
+            computed.append(Computed(names[column], column, term, sources, names[column] in ready_made))
         categories = dict.fromkeys(each.column for each in known + inputs if each.level is not None)
         coded = []
         for name in filter(table.has, categories):
@@ -139,6 +146,9 @@ class Terms:
         for each in (each for each in self.computed if not news.keys().isdisjoint(each.sources)):
             # Only used cells are computed: elsewhere a log or a ratio would put NaN in the gradient.
             term_values = each.term.value([columns[source][used] for source in each.sources])
+            if each.ready_made:  # It keeps its rounding, which would otherwise pass for a change.
+                before = each.term.value([values[..., source][used] for source in each.sources])
+                term_values = values[..., each.column][used] + (term_values - before)
             if not term_values.isfinite().all():
                 raise InputError(f"The term {each.name!r} is not finite after the change.")
             columns[each.column] = torch.zeros_like(columns[column]).masked_scatter(used, term_values)

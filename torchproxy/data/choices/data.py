@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,18 +17,20 @@ from torchproxy.data.choices.long import Situations, read_long
 from torchproxy.data.choices.offers import PERIOD
 from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, PurchaseLog, match
 from torchproxy.data.choices.ranked import Ranked, read_ranking
+from torchproxy.data.choices.repeats import refuse_unnamed_people
 from torchproxy.data.choices.sales import Sales
 from torchproxy.data.choices.stored import stored_tables
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_shared, is_sparse, option_positions
 from torchproxy.data.choices.wide import wide_to_long
-from torchproxy.data.ids import id_index, id_label, locate, positions
+from torchproxy.data.doubts import AsGiven, AsSaved
+from torchproxy.data.ids import check_near_twins, id_index, id_label, locate, positions
 from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table
-from torchproxy.data.keys import as_key, key_columns
+from torchproxy.data.keys import as_key, key_columns, key_name
 from torchproxy.data.needs import Needs
-from torchproxy.data.roles import warn_of_unused
+from torchproxy.data.roles import check_unused
 from torchproxy.data.terms.columns import Columns
-from torchproxy.errors import InputError, install_extra, require_count
+from torchproxy.errors import InputError, held_warnings, install_extra, require_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,7 @@ class ChoiceData:
 
     Attributes:
         sales: From ``from_purchases``: its ``notes`` on the reading, and the mean quantity and price ``by_product``.
+        cautions: Doubts about the data, which every fit to it keeps.
 
     Example:
         >>> import pandas as pd
@@ -54,6 +57,8 @@ class ChoiceData:
     _unweighted: tuple[Hashable, ...] = ()
     _log: PurchaseLog | None = None
     sales: Sales | None = None
+    _as_given: AsGiven = field(default_factory=AsGiven)
+    cautions: tuple[str, ...] = ()
 
     kind: ClassVar[str] = "choices"
 
@@ -68,11 +73,12 @@ class ChoiceData:
         *,
         available: str | None = None,
         market: str | Sequence[str] | None = None,
-        panel: str | None = None,
+        panel: str | Literal[False] | None = None,
         cluster: str | None = None,
         weight: str | None = None,
         rank: str | None = None,
         frequency: str | None = None,
+        as_given: Sequence[str] = (),
     ) -> "ChoiceData":
         """Read a table with one row for each product in each choice situation.
 
@@ -86,17 +92,20 @@ class ChoiceData:
             outside_option: Whether a consumer could buy nothing, shown by having no chosen row.
             available: A column that marks the products on offer. An absent row is never on offer.
             market: A column of market ids, or several.
-            panel: The column that identifies a person who makes several choices with the same tastes.
+            panel: The column that identifies a person who makes several choices with the same tastes. If it is left
+                out, a column that seems to do so is refused. False says that all choices are independent.
             cluster: The column to cluster standard errors by. With a panel the default is the person.
             weight: A column of sampling weights, one for each person. A weight of zero takes the person out.
             rank: In place of ``choice``, a column of places that count from 1. Zero or blank is not ranked.
             frequency: A column with the number of people who made this same choice. The data then has that many
                 copies of it, whose ids end in ``#2``, ``#3`` and so on.
+            as_given: Columns to take as they stand, though they look like a mistake.
         """
         if choice is None and rank is None:
             raise InputError("Choice data needs a choice column. For rows without one, use fit.predict(table).")
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
-        return cls._read(table, id, product, choice, outside_option, market, rank, optional, frequency)._weighted()
+        arguments = id, product, choice, outside_option, market, rank, optional
+        return cls._read(table, *arguments, AsGiven.of(as_given), frequency)._weighted()
 
     @classmethod
     def _read(
@@ -109,8 +118,11 @@ class ChoiceData:
         market: str | Sequence[str] | None,
         rank: str | None,
         optional: dict[str, Any],
+        as_given: AsGiven,
         frequency: str | None = None,
     ) -> "ChoiceData":
+        may_hide_people = optional["panel"] is None
+        optional = optional | {"panel": optional["panel"] or None}
         market = None if market is None else as_key(market)
         columns = [id, product, rank or choice, *key_columns(market), *optional.values(), frequency]
         read = read_table(table, "the table of choices", columns)
@@ -119,13 +131,19 @@ class ChoiceData:
         }
         found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         later = Ranked()
-        warn_of_unused(read, found.row_situation, columns, [role for role, name in optional.items() if name])
+        check_near_twins(found.products, str(product), as_given)
+        check_near_twins(found.markets or (), key_name(market or []), as_given)
+        unnamed = [role for role in ("weight", "cluster") if optional[role] is None]
+        check_unused(read, found.row_situation, columns, unnamed, as_given)
+        if may_hide_people:
+            first = read_ranking(read, rank, found)[0] if rank else found
+            refuse_unnamed_people(read, first, [*columns, *as_given])
         if frequency is not None:
             read = repeated(read, found, frequency, [key for key in dict.fromkeys([id, optional["panel"]]) if key])
             found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         if rank:
             found, later = read_ranking(read, rank, found)
-        return cls(read, found, later, names)
+        return cls(read, found, later, names, _as_given=as_given)
 
     def _weighted(self) -> "ChoiceData":
         """Without the people whose weight is zero."""
@@ -146,9 +164,10 @@ class ChoiceData:
         pattern: str = "{variable}_{product}",
         available: str | None = None,
         market: str | Sequence[str] | None = None,
-        panel: str | None = None,
+        panel: str | Literal[False] | None = None,
         cluster: str | None = None,
         weight: str | None = None,
+        as_given: Sequence[str] = (),
     ) -> "ChoiceData":
         """Read a table with one row for each choice situation, and a column for each variable and product.
 
@@ -157,13 +176,13 @@ class ChoiceData:
             id: The column that identifies a choice situation.
             choice: The column with the chosen product's id: empty or ``"outside"`` for the outside option.
             products: The product ids, as they appear in the column names.
-            outside_option, market, panel, cluster, weight: As for ``from_long``.
+            outside_option, market, panel, cluster, weight, as_given: As for ``from_long``.
             pattern: How a column's name is made, for instance ``"{variable}.{product}"``.
             available: The variable that marks the products on offer.
         """
-        optional: dict[str, Any] = {"panel": panel, "cluster": cluster, "weight": weight}
+        optional: dict[str, Any] = {"panel": panel, "cluster": cluster, "weight": weight, "as_given": as_given}
         markets = key_columns(None if market is None else as_key(market))
-        read = read_table(table, "the table of choices", [id, choice, *markets, *optional.values()])
+        read = read_table(table, "the table of choices", [id, choice, *markets, panel or None, cluster, weight])
         long, product = wide_to_long(read, choice, products, pattern, outside_option)
         data = cls.from_long(long, id, product, choice, outside_option, available=available, market=market, **optional)
         return replace(data, column_names={**data.column_names, "product": "product_id"})
@@ -180,7 +199,7 @@ class ChoiceData:
         id: str | None = None,
         available: str | None = None,
         market: str | Sequence[str] | None = None,
-        panel: str | None = None,
+        panel: str | Literal[False] | None = None,
         cluster: str | None = None,
         weight: str | None = None,
         date: str | Sequence[str] | None = None,
@@ -191,6 +210,7 @@ class ChoiceData:
         order: str | None = None,
         frequency: str | None = None,
         exclude: Mapping[str, Sequence[Hashable] | str] | None = None,
+        as_given: Sequence[str] = (),
     ) -> "ChoiceData":
         """Read a table with a row for each purchase, or a sales export, and perhaps a table of what was on offer.
 
@@ -204,9 +224,9 @@ class ChoiceData:
                 every product that anyone bought was always on offer.
             product: The column of product ids, in both.
             on: The columns, in both, that name a shelf, such as ``["store", "week"]``.
-            outside_option, available, market, cluster, weight: As for ``from_long``.
+            outside_option, available, market, cluster, weight, as_given: As for ``from_long``.
             id: The column that identifies a purchase; by default its row, counted from one.
-            panel: The customer's id. A purchase with none is a consumer of its own.
+            panel: The customer's id. A purchase with none is a consumer of its own. False is as for ``from_long``.
             date: The column of dates or time stamps. Each sale takes the latest offers that are not after it. If the
                 offers name theirs differently, give both names.
             period: ``"day"``, ``"week"`` (the default) or ``"month"``, for inferred offers.
@@ -221,20 +241,27 @@ class ChoiceData:
         A column of the purchases that the offers have too gets the ending ``_purchase``.
         """
         on = key_columns(as_key(on))
-        of_purchase = [name for name in (id, panel, cluster, weight) if name is not None]
+        of_purchase = [name for name in (id, panel, cluster, weight) if name]
+        confirmed = AsGiven.of(as_given)
         bought = read_table(purchases, "the table of purchases", [product, *on], of_purchase)
         offered = None if offers is None else read_table(offers, "the table of offers", [product, *on])
         export = Export(
-            product, on, outside_option, panel, date, period, quantity, price, amount, order, frequency, exclude
+            product, on, outside_option, panel or None, date, period, quantity, price, amount, order, frequency, exclude
         )
-        bought, offered, on, sales = export.read(bought, offered)
+        bought, offered, on, sales = export.read(bought, offered, confirmed)
         log = match(bought, offered, product, on, outside_option, available)
+        panel = panel if frequency is None else False  # Each counted purchase is another person's.
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
-        data = cls._read(log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional)
+        data = cls._read(
+            log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional, confirmed
+        )
         log = log.as_read(data._situations)
         set_columns = [export.dates[-1] if name == PERIOD else name for name in on]
         names = {**data.column_names, "id": set_columns or ([] if offers is None else id or "choice_id")}
-        return cls(*log.cover(data._situations), column_names=names, _log=log, sales=sales)._weighted()
+        table, situations = log.cover(data._situations)
+        return replace(
+            data, _table=table, _situations=situations, column_names=names, _log=log, sales=sales
+        )._weighted()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -269,7 +296,7 @@ class ChoiceData:
     @property
     def product_columns(self) -> Columns:
         """The table, as a model reads it."""
-        return choice_columns(self._table, self._situations)
+        return replace(choice_columns(self._table, self._situations), as_given=self._as_given)
 
     @property
     def consumer_columns(self) -> Columns:
@@ -414,6 +441,7 @@ class ChoiceData:
         values = self.product_columns.stored([*columns, *demographics])
         return stored_tables(self._situations, values, self._log) | {
             "products": self.products,
+            "as_given": tuple(self._as_given),
             "column_names": dict(self.column_names),
             "second_choices": self._second.chosen,
             "second_choice_counts": self._second.counts,
@@ -425,10 +453,13 @@ class ChoiceData:
         second = (
             None if saved[key] is None else np.asarray(saved[key]) for key in ("second_choices", "second_choice_counts")
         )
-        if saved["offers"] is None:
-            data = cls.from_long(saved["table"], **saved["arguments"])
-        else:
-            data = cls.from_purchases(saved["table"], saved["offers"], **saved["arguments"])
+        arguments = {"panel": False, "as_given": AsSaved.read(saved)} | saved["arguments"]
+        with held_warnings() as doubts:
+            if saved["offers"] is None:
+                data = cls.from_long(saved["table"], **arguments)
+            else:
+                data = cls.from_purchases(saved["table"], saved["offers"], **arguments)
+        data = replace(data, cautions=tuple(doubts))
         # A subset of the choices keeps the whole catalogue, which its rows may not cover.
         situations = data._situations.among(saved["products"] or data.products)
         log = None if data._log is None else data._log.among(data.products, situations.products)

@@ -10,7 +10,8 @@ from torchproxy.data.choices import sales
 from torchproxy.data.choices.offers import PERIOD, PERIODS, first_weekday, infer_offers, latest_lists, period_starts
 from torchproxy.data.choices.purchases import whole_catalogue
 from torchproxy.data.choices.sales import Lines, Sales
-from torchproxy.data.ids import warn_of_near_twins
+from torchproxy.data.doubts import AsGiven, AsSaved
+from torchproxy.data.ids import check_near_twins
 from torchproxy.data.io.dates import read_days
 from torchproxy.data.io.table import Table
 from torchproxy.errors import InputError, require_one_of, warn
@@ -50,13 +51,13 @@ class Export:
         """Whether it is an export, whose lines need not all be purchases."""
         return any([self.date, self.quantity, self.price, self.amount, self.order, self.frequency, self.exclude])
 
-    def read(self, table: Table, offers: Table | None) -> tuple[Table, Table, list[str], Sales]:
+    def read(self, table: Table, offers: Table | None, as_given: AsGiven) -> tuple[Table, Table, list[str], Sales]:
         """The purchases, the offers, the columns that join them, and what else is known."""
         if self.date is not None and len(self.dates) != 2:
             raise InputError("date is one column, or a pair: the sales' and then the offers'.")
         if offers is not None and self.period is not None:
             raise InputError("The offers' own dates set the periods, so period= would do nothing.")
-        lines = self._lines(table, infers=offers is None and bool(self.on or self.date))
+        lines = self._lines(table, offers is None and bool(self.on or self.date), as_given)
         counts = (
             np.ones(lines.kept.sum(), np.int64) if self.frequency is None else sales.whole_counts(lines, self.frequency)
         )
@@ -66,6 +67,8 @@ class Export:
             offers = whole_catalogue(bought, self.product, self.outside_option)
             how = ["There are no offers or dates, so every product is taken to have been on offer always."]
         elif offers is None:
+            for column in self.on:
+                check_near_twins(bought.ids(column)[1], column, as_given)
             bought, offers, how = self._inferred(bought, lines, counts)
         elif self.date:
             days = read_days(lines.table, self.dates[0], lines.kept), read_days(offers, self.dates[1])
@@ -84,7 +87,7 @@ class Export:
             warn(" ".join(told))
         return bought, offers, on, Sales((*told, *how), lines.by_product(self.product, counts), lines.currency)
 
-    def _lines(self, table: Table, infers: bool) -> Lines:
+    def _lines(self, table: Table, infers: bool, as_given: AsGiven) -> Lines:
         if self.order is not None:
             shared = [*filter(None, [self.panel]), *self.on, *self.dates[:1], *(self.exclude or ())]
             table = sales.filled_within(table, self.order, [name for name in shared if name != self.product])
@@ -92,13 +95,17 @@ class Export:
         if price is None and self.amount is None and infers:
             price = sales.named_column(table, sales.PRICES)
         lines = sales.read_lines(table, self.quantity, price, self.amount)
-        sales.leave_out_marked(lines, self.exclude or {})
+        sales.leave_out_marked(lines, self.exclude or {}, self.panel)
+        is_visit = table.blank(self.product)
         if self.quantity is not None:
             lines.leave_out(lines.quantity < 0, "refunds, with a negative quantity")
-            lines.leave_out(~(lines.quantity > 0), "with a quantity of zero, or none")
-        elif self.frequency is None:
-            sales.warn_of_refunds(lines)
-        is_visit = table.blank(self.product)
+            lines.leave_out(
+                ~(lines.quantity > 0) & ~(is_visit & self.outside_option), "with a quantity of zero, or none"
+            )
+        elif self.frequency is None and not isinstance(as_given, AsSaved):  # A saved fit keeps all its purchases.
+            sales.leave_out_refunds(
+                lines, [self.product, *self.on, *filter(None, [self.panel, price, self.amount])], as_given
+            )
         if (self.is_raw or infers) and not self.outside_option:
             lines.leave_out(is_visit, f"with no {self.product!r}")
         if lines.price is not None:
@@ -110,8 +117,6 @@ class Export:
         price = None if lines.price is None else lines.price[lines.kept][named]
         product, products = bought.take(named).ids(self.product)
         store = bought.ids(self.on)[0] if self.on else np.zeros(len(bought), dtype=np.int64)
-        for column in self.on:
-            warn_of_near_twins(bought.ids(column)[1], column)
         by = list(map(repr, self.on))
         if self.date is None:  # The shelves, in the order of their ids, stand in for the periods of one store.
             store, period = np.zeros_like(store), store

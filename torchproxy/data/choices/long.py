@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchproxy.data.choices.marks import choice_marks
-from torchproxy.data.ids import OUTSIDE, id_key, locate, warn_of_near_twins
+from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import Codes, Key, key_name, numbered_rows
 from torchproxy.errors import InputError, listing
@@ -138,7 +138,6 @@ def read_long(
         row_situation, ids, person, people = _number_situations(table, id, panel)
     row_product, products = numbered_rows(row_situation) if labelled is None else labelled.result()
     check_limit("products", len(products), f"Is {product!r} the column of product ids?")
-    warn_of_near_twins(products, str(product))
     if outside_option and OUTSIDE in products:
         raise InputError(f"A product is called {OUTSIDE!r}. Remove its rows: outside_option=True stands for it.")
     if choice is not None and len(products) + outside_option < 2:
@@ -170,7 +169,6 @@ def read_long(
         found = replace(found, chosen=chosen_products(found, _marked(marks, choice, found), choice))
     if market is not None:
         codes, markets = table.ids(market)
-        warn_of_near_twins(markets, key_name(market))
         found = replace(found, market=found.one_each(codes, key_name(market)), markets=tuple(markets.tolist()))
 
     def one_per_person(values: NDArray[Any], column: str) -> NDArray[Any]:

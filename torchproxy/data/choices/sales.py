@@ -1,7 +1,6 @@
 """The lines of a sales export that are purchases. Every line that is left out is counted, with its reason."""
 
-import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,17 +8,27 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import fdtri
 
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.ids import id_key
 from torchproxy.data.io.numbers import currencies
 from torchproxy.data.io.table import Table, header_key
-from torchproxy.errors import InputError, listing, warn
+from torchproxy.data.roles import PERSONAL
+from torchproxy.errors import InputError, listing
 from torchproxy.limits import check_limit
 
 ANYTHING = "*"
 QUANTITIES = ("quantity", "qty", "lineitem_quantity", "item_quantity", "quantity_sold", "units", "units_sold")
 PRICES = ("price", "unit_price", "unitprice", "lineitem_price", "item_price", "price_each", "selling_price")
 
+_AMOUNTS = ("amount", "total", "line_total", "line_amount", "sales", "net_sales", "gross_sales", "revenue", "spend")
+
 _CHANCE = 0.001
+_MOST_REFUNDS = 0.4
+"""A column that is negative more often is centred, or has another meaning."""
+
+_FEW_ZEROS = 0.02
+_FIRST_ROWS = 100
+_MOST_STATUSES = 20
 
 Mask = NDArray[np.bool_]
 
@@ -113,10 +122,14 @@ def marked(table: Table, column: str, values: Sequence[Hashable] | str) -> Mask:
     return ~table.blank(column) if ANYTHING in wanted else is_wanted
 
 
-def leave_out_marked(lines: Lines, exclude: Mapping[str, Sequence[Hashable] | str]) -> None:
+def leave_out_marked(lines: Lines, exclude: Mapping[str, Sequence[Hashable] | str], panel: str | None) -> None:
+    """The notes are saved, so they quote no values that could be people's ids."""
     for column, values in exclude.items():
         which = [values] if isinstance(values, str) else list(values)
-        what = "filled in" if ANYTHING in which else f"among {listing(which, 3)}"
+        is_status = lines.table.cells(column).nunique() <= _MOST_STATUSES and not PERSONAL.search(header_key(column))
+        quotable = is_status and header_key(column) != header_key(panel)
+        shown = listing(which, 3) if quotable else f"the {len(which):,} excluded values"
+        what = "filled in" if ANYTHING in which else f"among {shown}"
         lines.leave_out(marked(lines.table, column, values), f"whose {column!r} is {what}")
 
 
@@ -159,12 +172,32 @@ def whole_counts(lines: Lines, frequency: str) -> NDArray[np.int64]:
     return counts[lines.kept].astype(np.int64)
 
 
-def warn_of_refunds(lines: Lines) -> None:
-    """For an export that is read with no ``quantity``."""
+def leave_out_refunds(lines: Lines, taken: Iterable[str], as_given: AsGiven) -> None:
+    """For an export that is read with no ``quantity``. A column that only behaves like one is refused."""
     table = lines.table
-    for column in (name for name in table.columns if re.fullmatch("|".join(QUANTITIES), header_key(name))):
-        if table.is_numeric(column) and (count := int((table.numbers(column) < 0)[lines.kept].sum())):
-            warn(
-                f"Column {column!r} of {table.name} is negative in {count:,} rows. They look like refunds, and are "
-                f"counted as purchases. To leave them out, give quantity={column!r}."
+    for column in map(str, table.columns):
+        key = header_key(column)
+        if key in map(header_key, taken) or as_given.has(column) or not _is_numeric(table, column):
+            continue
+        values = table.numbers(column)
+        if not 0 < (values < 0).mean() < _MOST_REFUNDS:
+            continue
+        if key in (*QUANTITIES, *PRICES, *_AMOUNTS):
+            lines.leave_out(values < 0, f"refunds, with a negative {column!r}")
+        elif _is_like_a_quantity(values) and (count := int((values < 0)[lines.kept].sum())):
+            problem = (
+                f"Column {column!r} of {table.name} looks like a quantity, and is negative in {count:,} lines, which "
+                f"would count as purchases. To leave out those refunds, give quantity={column!r}."
             )
+            as_given.doubt(column, problem, "it is something else")
+
+
+def _is_numeric(table: Table, column: str) -> bool:
+    """A few rows first, since texts and ids are slow to fail as numbers."""
+    return table.take(np.arange(min(len(table), _FIRST_ROWS))).is_numeric(column) and table.is_numeric(column)
+
+
+def _is_like_a_quantity(values: NDArray[np.float64]) -> bool:
+    """Whole numbers of which one is the most common. Codes and counts have zeros too."""
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return bool((levels == levels.round()).all() and levels[counts.argmax()] == 1 and (values == 0).mean() < _FEW_ZEROS)

@@ -122,8 +122,10 @@ def choice_columns(table: Table, found: Situations) -> Columns:
 
     advice = " Fill it in, or remove the row if the product was not on offer."
     products = (found.row_product, id_index(found.products))
-    sets = None if found.outside_option else found.row_situation
-    return Columns(table, found.offered, name_rows, products, advice=advice, sets=sets)
+    relative = not found.outside_option
+    return Columns(
+        table, found.offered, name_rows, products, advice=advice, sets=found.row_situation, relative=relative
+    )
 
 
 def _values(table: Columns, found: Situations, name: str) -> NDArray[np.float64]:

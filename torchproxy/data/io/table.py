@@ -17,6 +17,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from torchproxy.data.ids import id_index, id_key
 from torchproxy.data.io.dates import as_dates, is_date
 from torchproxy.data.io.numbers import MISSING, currencies, decimal_marks, parse_number
+from torchproxy.data.keys import header_key as header_key
 from torchproxy.errors import InputError, listing, suggestion
 
 FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
@@ -31,11 +32,6 @@ _FEW_IDS = 50
 _EXACT_INTEGERS = 2**53
 _FLAG_SPELLINGS = 20
 _SAMPLED_ROWS = 2000
-
-
-def header_key(name: Hashable) -> str:
-    """A column name without regard to letter case or spacing."""
-    return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
 
 
 def _one_spelling(values: pd.Index) -> pd.Index:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from torchproxy.data.doubts import AsGiven, AsSaved
 from torchproxy.data.grids import variable_ranges
 from torchproxy.data.ids import id_index, id_key, locate
 from torchproxy.data.io.reader import Source, read_table
@@ -16,14 +17,14 @@ from torchproxy.data.io.table import Table
 from torchproxy.data.keys import Key, as_key, key_columns
 from torchproxy.data.markets.batch import MarketBatch, Micro, Survey
 from torchproxy.data.markets.micro import Covers, Moments, Sample, micro_moments
+from torchproxy.data.markets.outcomes import is_quantity, is_share_within_nest
 from torchproxy.data.markets.panel import Panel, numbered
-from torchproxy.data.markets.tables import check_shares, read_agents, read_ownership, read_shares, warn_of_unsupported
+from torchproxy.data.markets.tables import check_shares, read_agents, read_ownership, read_shares, unused_moments
 from torchproxy.data.needs import MarketNeeds
-from torchproxy.data.roles import warn_of_unused
-from torchproxy.data.terms.columns import Columns
+from torchproxy.data.roles import check_unused
+from torchproxy.data.terms.columns import Columns, is_price
 from torchproxy.data.terms.formulas import written_out
-from torchproxy.data.terms.ready_made import is_share_within_nest
-from torchproxy.errors import InputError, listing, require_count
+from torchproxy.errors import InputError, held_warnings, listing, require_count, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,7 @@ class MarketData:
     Attributes:
         instruments: The names of the excluded instruments.
         supply_instruments: Those of the supply side.
+        cautions: Doubts about the data, which every fit to it keeps.
 
     Example:
         >>> markets = tp.datasets.simulate_markets(100)
@@ -50,6 +52,7 @@ class MarketData:
     _cluster: str | None = None
     _size: str | None = None
     supply_instruments: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     kind: ClassVar[str] = "markets"
 
@@ -67,6 +70,7 @@ class MarketData:
         cluster: str | None = None,
         size: str | None = None,
         supply_instruments: Sequence[str] | None = None,
+        as_given: Sequence[str] = (),
     ) -> "MarketData":
         """Read a table with a row for each product on offer in each market. The defaults are PyBLP's names.
 
@@ -87,11 +91,11 @@ class MarketData:
                 otherwise the market.
             size: The column with each market's number of potential buyers. Counterfactuals then weight markets by it.
             supply_instruments: The excluded instruments of a supply side. By default ``supply_instruments0`` onward.
+            as_given: Columns to take as they stand, though they look like a mistake.
         """
         market = as_key(market)
         read = read_table(table, "the table of shares", [*key_columns(market), product, share, firm, cluster, size])
-        warn_of_unsupported(read)
-        panel = read_shares(read, market, product)
+        panel = read_shares(read, market, product, AsGiven.of(as_given))
         check_shares(panel, share)
         read_ownership(panel)
         of_demand = _instrument_names(panel, instruments, "instruments", "demand_instruments")
@@ -100,11 +104,15 @@ class MarketData:
         if cluster is not None and len(read.ids(cluster)[1]) < 2:
             raise InputError(f"Column {cluster!r} has one cluster, and clustered standard errors need many.")
         firm = "firm_ids" if firm is None and "firm_ids" in read else firm
-        warn_of_unused(read, None, [*key_columns(market), product, firm, cluster])
-        people = None if agents is None else read_agents(agents, market, panel.markets)
+        check_unused(read, None, [*key_columns(market), product, firm], [] if cluster else ["cluster"], panel.as_given)
+        people = None if agents is None else read_agents(agents, market, panel.markets, panel.as_given)
         names = {"market": market, "product": product}
-        data = cls(panel, people, share, firm, of_demand, None, names, cluster, size, of_supply)
+        data = cls(panel, people, share, firm, of_demand, None, names, cluster, size, of_supply, unused_moments(read))
         data.sizes()
+        for name in of_demand + of_supply:
+            data.check_not_an_outcome(name, "It is no instrument, so leave it out.")
+        for text in data.cautions:
+            warn(text)
         return data
 
     def sizes(self) -> pd.Series:
@@ -122,14 +130,14 @@ class MarketData:
 
     def to_predict(self, table: Table, market: Key, product: str | None, agents: Source | None) -> "MarketData":
         """New rows for these products, with shares of zero. Without ``agents``, each market keeps those it has here."""
-        panel = read_shares(table, market, product if self.has_product_ids else None)
+        panel = read_shares(table, market, product if self.has_product_ids else None, self._panel.as_given)
         place = np.array(locate(panel.slots, self.products, "product", "the model"))
         panel = replace(panel, slot=place[panel.slot], slots=self.products)
         if agents is None and (stored := self._agents) is not None:
             locate(panel.markets, self.markets, "market", "the fit's data, so give its consumers with agents=")
             market = "(market)"
             agents = stored.table.with_frame(stored.table.frame.assign(**{market: self.ids[stored.market]}))
-        people = None if agents is None else read_agents(agents, market, panel.markets)
+        people = None if agents is None else read_agents(agents, market, panel.markets, panel.as_given)
         return MarketData(panel, people, None, None, ()).defining(self._panel.definitions)
 
     def __len__(self) -> int:
@@ -193,9 +201,21 @@ class MarketData:
     def share_column(self) -> str | None:
         return self._share
 
-    def is_share_within_nest(self, name: str) -> bool:
-        shares, values = map(self._panel.reader.numbers, (str(self._share), name))
-        return is_share_within_nest(values, shares, self._panel.market)
+    def check_not_an_outcome(self, name: str, advice: str) -> None:
+        """Refuse a column or a term that is computed from the shares, with ``advice`` unless it stands for nests."""
+        reader = self._panel.reader
+        shares = reader.numbers(str(self._share))
+        for column in filter(reader.table.is_numeric, filter(reader.table.__contains__, set(reader.sources([name])))):
+            arguments = reader.table.numbers(column), shares, self._panel.market
+            if is_price(column) or not np.isfinite(arguments[0]).all():
+                continue
+            if is_share_within_nest(*arguments):
+                problem = "is a share within a nest. Leave it out, and give the model nests= instead."
+            elif is_quantity(*arguments):
+                problem = f"is computed from the shares, as a quantity is. {advice}"
+            else:
+                continue
+            reader.as_given.doubt(column, f"Column {column!r} {problem}", "it does not depend on the sales")
 
     @property
     def cells(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -321,6 +341,7 @@ class MarketData:
         return {
             "table": pd.DataFrame(table),
             "products": self.products,
+            "as_given": tuple(panel.as_given),
             "column_names": dict(self.column_names),
             "definitions": dict(self._panel.definitions),
             "agents": agents,
@@ -330,12 +351,14 @@ class MarketData:
 
     @classmethod
     def restore(cls, saved: Mapping[str, Any]) -> "MarketData":
-        data = cls.from_long(saved["table"], agents=saved["agents"], **saved["arguments"])
+        as_given = AsSaved.read(saved)
+        with held_warnings() as doubts:
+            data = cls.from_long(saved["table"], agents=saved["agents"], as_given=as_given, **saved["arguments"])
         micro = saved["micro"]
         # A subset of markets keeps the whole catalogue, which its rows may not cover.
         place = np.array(locate(data.products, saved["products"], "product", "the saved fit"))
         data = replace(data, _panel=replace(data._panel, slot=place[data._panel.slot], slots=saved["products"]))
-        data = replace(data, column_names=saved["column_names"]).defining(saved["definitions"])
+        data = replace(data, column_names=saved["column_names"], cautions=tuple(doubts)).defining(saved["definitions"])
         if micro is None:
             return data
         return replace(data, _micro=Micro(**micro | {"surveys": tuple(Survey(**each) for each in micro["surveys"])}))

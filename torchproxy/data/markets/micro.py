@@ -14,7 +14,7 @@ from torchproxy.data.keys import Key, positions_within
 from torchproxy.data.markets.batch import Micro, Survey
 from torchproxy.data.markets.panel import Panel
 from torchproxy.data.terms.columns import CONSTANT
-from torchproxy.errors import IdentificationError, InputError, listing, require_one_of, warn
+from torchproxy.errors import IdentificationError, InputError, listing, require_one_of
 from torchproxy.limits import check_limit
 from torchproxy.tolerances import DEPENDENT, TINY
 
@@ -175,7 +175,8 @@ def _chance_of_being_asked(sample: Sample, covers: Covers, shares: Array) -> Mom
 
 def _check_buyers(bought: NDArray[np.bool_], chance: Array) -> None:
     if abs(bought.sum() - chance.sum()) > _SURPRISE * np.sqrt(chance @ (1 - chance)) + 1:
-        warn(
+        raise InputError(
             f"In the survey {bought.mean():.0%} bought something, and in its markets {chance.mean():.0%} did, so it is "
-            "no random sample of everyone. If only buyers were asked, give covers='buyers'."
+            "no random sample of everyone. If only buyers were asked, give covers='buyers'. Otherwise give "
+            "covers= a function with each consumer's chance of being asked."
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.ids import id_index
 from torchproxy.data.io.table import Table, header_key
 from torchproxy.data.keys import Codes
@@ -27,11 +28,14 @@ class Panel:
     slots: Sequence[Hashable]
     kind: str
     definitions: Mapping[str, str] = field(default_factory=dict)
+    as_given: AsGiven = field(default_factory=AsGiven)
 
     @cached_property
     def reader(self) -> Columns:
         products = (self.slot, id_index(self.slots)) if self.kind in ("product", "row") else None
-        return Columns(self.table, np.ones(len(self.table), dtype=bool), self.name_rows, products, self.definitions)
+        sets = None if products is None else self.market
+        used = np.ones(len(self.table), dtype=bool)
+        return Columns(self.table, used, self.name_rows, products, self.definitions, sets=sets, as_given=self.as_given)
 
     def name_rows(self, rows: NDArray[np.bool_]) -> str:
         cells = ((self.markets[self.market[row]], self.slots[self.slot[row]]) for row in np.flatnonzero(rows))

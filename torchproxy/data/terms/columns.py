@@ -1,8 +1,9 @@
 """A table as a model reads it: numeric columns, categories, and terms that are computed from them."""
 
+import contextlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,11 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.ids import id_key
 from torchproxy.data.io.numbers import MISSING, parse_number
 from torchproxy.data.io.table import FLAGS, Table
+from torchproxy.data.keys import is_constant
 from torchproxy.data.terms.term import Input, Term, bare_column, explicit_category, looks_like_a_term
 from torchproxy.errors import InputError
 
@@ -24,6 +27,7 @@ PRODUCT = "product"
 """In a term it stands for the product ids, unless the table has such a column."""
 
 _SAMPLE = 100
+_FIRST_SETS = 50
 
 Labels = tuple[NDArray[np.int64], pd.Index]
 """Each row's position among some sorted values, and those values."""
@@ -42,7 +46,8 @@ class Columns:
         products: The rows' products, if they have any.
         definitions: Formulas for names that are neither columns nor terms, such as another library's labels.
         advice: What to do about a missing value.
-        sets: Each row's choice set, if only the differences within one matter.
+        sets: Each row's choice set or market, if the rows are products.
+        relative: Whether only the differences within a set matter.
     """
 
     table: Table
@@ -52,6 +57,19 @@ class Columns:
     definitions: Mapping[str, str] = field(default_factory=dict)
     advice: str = ""
     sets: NDArray[np.int64] | None = None
+    relative: bool = False
+    as_given: AsGiven = field(default_factory=AsGiven)
+
+    def take(self, rows: NDArray[np.int64]) -> "Columns":
+        """These rows alone, for a check whose errors are not shown."""
+        return replace(
+            self,
+            table=self.table.take(rows),
+            used=self.used[rows],
+            name_rows=lambda _: "some rows",
+            products=None if self.products is None else (self.products[0][rows], self.products[1]),
+            sets=None if self.sets is None else self.sets[rows],
+        )
 
     def is_plain(self, name: str) -> bool:
         """Whether the name is a column, and so not a term."""
@@ -78,14 +96,15 @@ class Columns:
         else:
             if any(explicit_category(factor) for factor in term.factors):
                 raise InputError(f"{name!r} has a coefficient for each level. Use model.for_data(data) to list them.")
-            values = (
-                term.value([torch.tensor(self._input(each)) for each in term.inputs]).expand(len(self.table)).numpy()
-            )
+            values = self.evaluate(term)
             problem = f"The term {name!r} is not finite"
             advice = " Look for a division by zero, or a log of zero or less."
         if (bad := ~np.isfinite(values) & self.used).any():
             raise InputError(f"{problem} for {self.name_rows(bad)}.{advice}")
         return values
+
+    def evaluate(self, term: Term) -> NDArray[np.float64]:
+        return term.value([torch.tensor(self._input(each)) for each in term.inputs]).expand(len(self.table)).numpy()
 
     def labels(self, column: str) -> Labels:
         if column not in self._labels:
@@ -118,20 +137,38 @@ class Columns:
         return not flags and all(map(_is_text, values))
 
     def moves_no_choice(self, factors: Iterable[str]) -> bool:
-        """Whether these factors are the same for all options of each choice, as a consumer's income is."""
-        if self.sets is None:
-            return False
-        sets = self.sets[self.used]
-        for factor in factors:
+        """Whether these factors are the same for all options of each choice, with no outside option beside them."""
+
+        def values(factor: str) -> NDArray[Any]:
             category = self.category(factor)
-            values = (self.labels(category[0])[0] if category else self.numbers(bare_column(factor) or factor))[
-                self.used
-            ]
-            one_each = np.zeros(sets.max() + 1, values.dtype)
-            one_each[sets] = values
-            if (one_each[sets] != values).any():
-                return False
-        return True
+            return self.labels(category[0])[0] if category else self.numbers(bare_column(factor) or factor)
+
+        return self.relative and all(self._is_one_for_a_set(values(factor)) for factor in factors)
+
+    def describes_the_buyers(self, name: str) -> bool:
+        """Whether it differs between choices or markets and never between their products, as income does."""
+        if self.sets is None or is_price(name) or self.as_given.has(name) or not self.seems_one_for_a_set(name):
+            return False
+        with contextlib.suppress(InputError):  # Reading the data for the model names any bad value.
+            values = self.numbers(name)
+            has_rivals = np.bincount(self.sets[self.used]).max() > 1
+            return bool(has_rivals and np.ptp(values[self.used]) > 0 and self._is_one_for_a_set(values))
+        return False
+
+    def seems_one_for_a_set(self, name: str) -> bool:
+        """Whether the products of each of the first sets share their value."""
+        with contextlib.suppress(InputError):
+            return self.sets is not None and self._first_sets._is_one_for_a_set(self._first_sets.numbers(name))
+        return False
+
+    @cached_property
+    def _first_sets(self) -> "Columns":
+        assert self.sets is not None
+        return self.take(np.flatnonzero(self.used & (self.sets < _FIRST_SETS)))
+
+    def _is_one_for_a_set(self, values: NDArray[Any]) -> bool:
+        assert self.sets is not None
+        return is_constant(values[self.used], self.sets[self.used])
 
     def has_only_labelled_codes(self, name: str) -> bool:
         """Whether the numbers are codes for three or more labels, and so more likely a category."""
@@ -167,7 +204,8 @@ class Columns:
         for column in filter(self.table.__contains__, labelled):
             codes, values = self.labels(column)
             found[column] = values[codes]
-        return found
+        # The order shows which of two columns was computed from the other.
+        return {name: found[name] for name in sorted(found, key=self.table.position)}
 
     @cached_property
     def _labels(self) -> dict[str, Labels]:

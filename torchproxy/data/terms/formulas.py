@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from torchproxy.data.ids import locate, warn_of_near_twins
+from torchproxy.data.ids import check_near_twins, locate
 from torchproxy.data.terms.columns import CONSTANT, Columns
 from torchproxy.data.terms.term import (
     Input,
@@ -101,7 +101,7 @@ def _by_level(term: Term, columns: Columns, spanned: set[_Key]) -> list[str]:
 
 def _levels(factor: str, column: str, columns: Columns, reduced: bool) -> list[Hashable]:
     levels = columns.levels(column)
-    warn_of_near_twins(levels, column)
+    check_near_twins(levels, column, columns.as_given)
     if len(levels) > _MOST_UNMARKED_LEVELS and explicit_category(factor) is None:
         raise InputError(
             f"Column {column!r} has {len(levels):,} different texts, such as {levels[0]!r}, and no number. "

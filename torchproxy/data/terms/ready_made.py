@@ -1,110 +1,178 @@
-"""Find a column that was computed from the price or the shares. A counterfactual would hold it fixed."""
+"""Find the columns that the user computed from others. Taken as they stand, they would not follow a change in those."""
 
 import contextlib
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchproxy.data.io.table import Table, header_key
-from torchproxy.data.terms.columns import Columns, is_price
-from torchproxy.data.terms.term import quoted
+from torchproxy.data.terms.columns import PRODUCT, Columns, is_price
+from torchproxy.data.terms.term import Input, Term, quoted
 from torchproxy.errors import InputError
 
 Array = NDArray[np.float64]
 
-_ROWS = 2000
-_OTHER_COLUMNS = 50
-_FEWEST_PRICES = 5
+_ROWS = 500
+_OTHER_COLUMNS = 100
+_MOST_LEVELS = 5
+_FEWEST_VALUES = 5
 """With fewer, any column that differs only with them is close to one of the shapes."""
 
+_MANY_VALUES = 20
+_CURVE_POINTS = 50
+_EXACT = 1e-6
 _ROUNDING = 2e-3
-"""The error that writing a column to a few decimals may leave, relative to its spread."""
+COARSE_ROUNDING = 0.03
+"""The errors that rounding may leave, relative to a column's spread. The coarse one needs many values to be sure."""
+
+_CLOSER = 5
+"""Over a narrow range every shape is close to a line, so a shape must fit this many times better than one."""
 
 _SHAPES: dict[str, Callable[[Array], Array]] = {
     "log({})": np.log,
-    "I({}**2)": np.square,
-    "I({}**3)": lambda price: price**3,
+    "{}**2": np.square,
+    "{}**3": lambda values: values**3,
     "sqrt({})": np.sqrt,
-    "I(1 / {})": np.reciprocal,
+    "1 / {}": np.reciprocal,
     "log1p({})": np.log1p,
 }
 
 
-def ready_made(names: Iterable[str], columns: Columns) -> Iterator[tuple[str, str]]:
-    """Each column that is plainly a function of the price, with the term that it could be."""
-    rows = np.flatnonzero(columns.used)
-    sample = columns.table.take(np.sort(np.random.default_rng(0).choice(rows, min(len(rows), _ROWS), replace=False)))
-    price = next((str(name) for name in sample.columns if is_price(name)), None)
-    for name in names:
-        if is_price(name) or name not in sample or not columns.is_plain(name):
+def ready_made(names: Iterable[str], columns: Columns) -> dict[str, Term]:
+    """The term that each such column equals: a function of another of the ``names``, or of the table's price.
+
+    A function of the price whose form is not found is refused.
+    """
+    names = [name for name in names if name in columns.table and columns.is_plain(name)]
+    if all(map(is_price, names)):
+        return {}
+    sample = _Sample(columns, names)
+    prices = list(filter(is_price, sample.values))
+    found: dict[str, Term] = {}
+    inputs: set[str] = set()
+    for name in reversed(sample.values):  # A computed column is usually added after those that it is computed from.
+        if name not in names or is_price(name) or name in inputs or columns.as_given.has(name):
             continue
-        term = None if price is None else _as_term(name, price, sample)
-        if term is None and re.fullmatch(r"(log|ln)_?prices?", header_key(name)):
-            term = f"log({price or 'price'})"
-        if term is not None:
-            yield name, term
+        sources = [other for other in sample.values if other in (*prices, *names) and other not in (name, *found)]
+        if (term := sample.term(name, sources, found)) is not None:
+            found[name] = term
+            inputs |= {each.column for each in term.inputs}
+        elif any(sample.is_function(name, price) for price in prices):
+            columns.as_given.doubt(
+                name,
+                f"Column {name!r} is a function of the price. As a column it would not follow a change in the price, "
+                "so elasticities, markups and surplus would be wrong. Write it as a term, such as 'I(price ** 1.5)'.",
+                "it should stay fixed",
+            )
+    return found
 
 
-def ready_made_caution(name: str, term: str) -> str:
-    return (
-        f"Column {name!r} looks like a function of the price. As a column it is held fixed when the price changes, and "
-        f"is not endogenous with it, so elasticities, markups and surplus will be wrong. "
-        f"Write it as a term, such as {term!r}."
-    )
+def require_still_equal(name: str, term: Term, fitted: Columns, new: Columns) -> None:
+    """In a new table, a ready-made column must have changed with those that it is computed from."""
+    old_gaps, new_gaps = (np.abs(each.numbers(name) - each.evaluate(term)) for each in (fitted, new))
+    allowed = 3 * old_gaps[fitted.used].max() + _EXACT * fitted.numbers(name)[fitted.used].std()
+    if (stale := (new_gaps > allowed) & new.used).any():
+        raise InputError(
+            f"In the fit's data {name!r} is {term.name}, and it is not for {new.name_rows(stale)}. Compute it again."
+        )
 
 
-def _as_term(name: str, price: str, sample: Table) -> str | None:
-    values = _finite(sample, name)
-    prices = _finite(sample, price)
-    if values is None or prices is None or len(np.unique(prices)) < _FEWEST_PRICES:
+class _Sample:
+    """Some of the rows. ``values`` has the numeric columns in the table's order, spelt as in ``names``."""
+
+    def __init__(self, columns: Columns, names: list[str]) -> None:
+        rows = np.flatnonzero(columns.used)
+        self._columns = columns.take(np.sort(np.random.default_rng(0).choice(rows, min(len(rows), _ROWS), False)))
+        spelt = {columns.table.position(name): name for name in names}
+        self.values: dict[str, Array] = {}
+        self._texts: list[str] = []
+        for place, column in enumerate(columns.table.columns):
+            if isinstance(column, str) and (place < _OTHER_COLUMNS or place in spelt or is_price(column)):
+                try:
+                    self.values[spelt.get(place, column)] = self._columns.numbers(column)
+                except InputError:
+                    self._texts.append(column)
+        self._of_buyers = set(filter(columns.seems_one_for_a_set, self.values))
+        self._counts = {column: len(np.unique(values)) for column, values in self.values.items()}
+
+    def term(self, column: str, sources: list[str], computed: Collection[str]) -> Term | None:
+        """The best of the formulas in one of the ``sources``, with its own scale and origin, if any fits."""
+        values = self.values[column]
+        others = [other for other in self._simpler_than(column) if other not in computed]
+        if column in self._of_buyers:
+            sources, others = ([each for each in group if each in self._of_buyers] for group in (sources, others))
+        fits = []
+        for source in sources:
+            if (count := min(self._counts[source], self._counts[column])) < _FEWEST_VALUES:
+                continue
+            with np.errstate(all="ignore"):
+                formulas, shapes, seconds = zip(*self._candidates(column, source, others), strict=True)
+            errors = misfits(values, np.stack(shapes))
+            lines = np.minimum(misfits(values, self.values[source][None]), misfits(values, np.stack(seconds)))
+            limits = np.minimum(COARSE_ROUNDING if count >= _MANY_VALUES else _ROUNDING, lines / _CLOSER - _EXACT)
+            fits += [(errors[at], formulas[at], shapes[at]) for at in np.flatnonzero(errors < limits)]
+        if not fits:
+            return None
+        _, formula, shape = min(fits, key=lambda each: max(each[0], _EXACT))
+        slope, intercept = np.polyfit(shape, values, 1).tolist()
+        scaled = formula if abs(slope - 1) < _EXACT**2 else f"{slope:.12g} * ({formula})"
+        return Term.parse(f"I({scaled} + {intercept:.12g})" if abs(intercept) > _EXACT**2 else f"I({scaled})")
+
+    def _candidates(self, column: str, source: str, others: list[str]) -> Iterator[tuple[str, Array, Array]]:
+        """Formulas with their values, and the values of the second column in each."""
+        word = quoted(source)
+        first = self.values[source]
+        yield from ((formula.format(word), shape(first), first) for formula, shape in _SHAPES.items())
+        for other in (other for other in others if other != source):
+            second = self.values[other]
+            yield f"{word} * {quoted(other)}", first * second, second
+            yield f"{word} / {quoted(other)}", first / second, second
+            if is_price(source):
+                yield f"log({word} / {quoted(other)})", np.log(first / second), np.log(second)
+                yield f"log({word}) * {quoted(other)}", np.log(first) * second, second
+        marked = self.values[column] != 0
+        if not marked.all() and np.allclose(self.values[column], first * marked) and (levels := self._levels(marked)):
+            yield f"{word} * ({levels})", first * marked, marked * 1.0
+
+    def _simpler_than(self, column: str) -> Iterator[str]:
+        """If ``a = price / b``, then ``b = price / a``. These are the columns from which this one may be computed."""
+        count = self._counts[column]
+        comes_earlier = True
+        for other, other_count in self._counts.items():
+            comes_earlier &= other != column
+            is_like_a_result = count < _MANY_VALUES < other_count or (
+                "price" in other.casefold() and "price" not in column.casefold()
+            )
+            is_coarser = 2 * other_count < count or (other in self._of_buyers and column not in self._of_buyers)
+            if other_count > 1 and (is_coarser or (comes_earlier and not is_like_a_result)):
+                yield other
+
+    def _levels(self, rows: NDArray[np.bool_]) -> str | None:
+        """A sum of indicators that is one in just these rows: of a few levels of a category, or of a few products."""
+        for column in filter(self._columns.has, [PRODUCT, *self._texts]):
+            with contextlib.suppress(InputError):
+                codes, levels = self._columns.labels(column)
+                marked = np.unique(codes[rows])
+                if len(marked) <= _MOST_LEVELS and (np.isin(codes, marked) == rows).all():
+                    return " + ".join(Input(column, level).name for level in levels[marked].tolist())
         return None
-    linear = _misfit(values, prices)
+
+    def is_function(self, column: str, source: str) -> bool:
+        """Whether what is not zero lies on one curve in the source. The source in other units does not count."""
+        points = pd.DataFrame({"x": self.values[source], "y": self.values[column]})
+        points = points[points["y"] != 0].drop_duplicates().sort_values("x").rank()
+        is_line = misfits(self.values[column], self.values[source][None])[0] < COARSE_ROUNDING
+        if is_line or points["y"].nunique() < _CURVE_POINTS:
+            return False
+        x, y = points.to_numpy().T
+        return bool(np.std(y[1::2] - np.interp(x[1::2], x[::2], y[::2])) < COARSE_ROUNDING * y.std())
+
+
+def misfits(values: Array, shapes: Array) -> Array:
+    """The part of the values' standard deviation that a line in each of the ``[shapes, rows]`` leaves."""
     with np.errstate(all="ignore"):
-        misfits = {term: _misfit(values, shape) for term, shape in _candidates(name, price, values, prices, sample)}
-    best = min(misfits, key=misfits.__getitem__)
-    # The price in other units is harmless, and over a narrow range every shape is close to it.
-    return best if misfits[best] < min(_ROUNDING, linear / 10) and linear > 1e-9 else None
-
-
-def _candidates(name: str, price: str, values: Array, prices: Array, sample: Table) -> Iterator[tuple[str, Array]]:
-    word = quoted(price)
-    yield from ((term.format(word), shape(prices)) for term, shape in _SHAPES.items())
-    for other in map(str, sample.columns[:_OTHER_COLUMNS]):
-        if other not in (name, price) and (other_values := _finite(sample, other)) is not None:
-            yield f"{word}:{quoted(other)}", prices * other_values
-            yield f"I({word} / {quoted(other)})", prices / other_values
-    if len(np.unique(values)) >= _FEWEST_PRICES:
-        yield f"{word}:C(product)", prices * (values != 0)
-
-
-def _finite(sample: Table, name: str) -> Array | None:
-    """Columns that are not numbers are no error here: no model need use them."""
-    with contextlib.suppress(InputError):
-        if np.isfinite(values := sample.numbers(name)).all():
-            return values
-    return None
-
-
-def _misfit(values: Array, shape: Array) -> float:
-    """The part of the values' standard deviation that a line in ``shape`` leaves."""
-    if not np.isfinite(shape).all() or not np.ptp(shape) or not np.ptp(values):
-        return 1.0
-    values = values - values.mean()
-    shape = shape - shape.mean()
-    return float(np.linalg.norm(values - shape * (shape @ values) / (shape @ shape)) / np.linalg.norm(values))
-
-
-def is_share_within_nest(values: Array, shares: Array, market: NDArray[np.int64]) -> bool:
-    """Whether a column is a product's share of a group's sales, or the log of that."""
-    within = values if (values > 0).all() else np.exp(values.clip(max=1))
-    if (within > 1 + _ROUNDING).any() or (within > 1 - _ROUNDING).all() or not within.all():
-        return False
-    # A group's total is the same for its members, and their parts of it add up to one.
-    rows = pd.DataFrame({"market": market, "total": np.log(shares / within), "within": within})
-    rows = rows.sort_values(["market", "total"])
-    group = ((rows["market"].diff() != 0) | (rows["total"].diff() > 1e-6)).cumsum()
-    sums = rows["within"].groupby(group).sum()
-    return bool(((sums - sums.round()).abs() < _ROUNDING).all() and (sums > 0.5).all() and np.ptp(within) > _ROUNDING)
+        values = values - values.mean()
+        shapes = shapes - shapes.mean(1, keepdims=True)
+        explained = (shapes @ values) ** 2 / np.square(shapes).sum(1) / (values @ values)
+        return np.nan_to_num(np.sqrt((1 - explained).clip(min=0)), nan=1.0)

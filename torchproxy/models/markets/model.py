@@ -15,8 +15,9 @@ from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.terms.columns import is_price
 from torchproxy.data.terms.formulas import written_out
+from torchproxy.data.terms.ready_made import ready_made
 from torchproxy.data.terms.term import looks_like_a_term
-from torchproxy.errors import InputError, listing, warn
+from torchproxy.errors import InputError, listing
 from torchproxy.models.base import DemandModel
 from torchproxy.models.binding import bound, with_agents_terms
 from torchproxy.models.composite import Composite
@@ -146,11 +147,8 @@ class BLP(DemandModel):
             )
             self.endogenous = tuple(dict.fromkeys(listed))
         require_among(self.endogenous, "endogenous", columns, "variables, attributes or their terms")
-        if nested := list(filter(data.is_share_within_nest, self.specification.variables)):
-            warn(
-                f"{listing(nested)} is a share within a nest. A counterfactual would hold it fixed, so substitution, "
-                "elasticities and markups will be wrong. Leave it out, and give nests= instead."
-            )
+        for name in self.specification.variables + self.specification.attributes:
+            data.check_not_an_outcome(name, "A counterfactual would hold it fixed, so leave it out.")
 
     @property
     def endogenous_columns(self) -> list[int]:
@@ -276,6 +274,12 @@ def _bound_supply(spec: Specification, data: MarketData) -> Supply:
     )
     if outcomes := {source for source in table.sources(variables) if is_price(source) or source == data.share_column}:
         raise InputError(f"Marginal costs are constant and exogenous, so costs cannot use {listing(sorted(outcomes))}.")
+    for name in variables:
+        data.check_not_an_outcome(name, "Marginal costs are constant and exogenous, so leave it out of costs.")
+    for name, term in ready_made(table.sources(variables), table).items():
+        if any(is_price(each.column) for each in term.inputs):
+            problem = f"Column {name!r} is {term.name}. Marginal costs are exogenous, so costs cannot use the price."
+            table.as_given.doubt(name, problem, "the price is computed from it")
     prices = table.numbers(spec.columns[price_column(spec)])
     floor = _FLOOR * float(np.abs(prices).mean()) if supply.log and supply.floor is None else supply.floor
     return Supply(variables, effects, supply.log, floor)
