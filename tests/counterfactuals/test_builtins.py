@@ -208,8 +208,6 @@ def test_one_market_is_unaffected_by_what_another_lacks():
     ].sum() == pytest.approx(1)
     with pytest.raises(tp.InputError, match="market="):
         tp.predict_entry(fit, PROXIES.iloc[:1, :0], share=0.1)
-    with pytest.warns(tp.TorchproxyWarning, match="lies within one cluster"):
-        tp.fit(fit.model, tp.ChoiceData.from_long(table, market="region", cluster="region"))
 
 
 @pytest.mark.parametrize(

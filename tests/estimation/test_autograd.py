@@ -146,7 +146,7 @@ def test_what_the_data_cannot_determine_is_named(table, column, message):
 
 
 def test_a_fit_that_stops_short_says_so(table):
-    with pytest.warns(tp.TorchproxyWarning, match="NOT converged"):
+    with pytest.warns(tp.TorchproxyWarning, match="did not converge"):
         fit = tp.fit(
             tp.MixedLogit(PRODUCTS, ["price"], rank=2),
             tp.ChoiceData.from_long(table),
@@ -225,7 +225,7 @@ def test_overrides_that_a_fit_cannot_use_are_named(table):
         def loss(self, batch, proxies=None):
             return super().loss(batch, proxies) + self.random_scale.square().sum()
 
-    with pytest.warns(tp.TorchproxyWarning, match="Tempered.forward plays no part"):
+    with pytest.raises(tp.InputError, match=r"Tempered\.forward plays no part"):
         tp.fit(Tempered(PRODUCTS, ["price"]), tp.ChoiceData.from_long(table))
     shares = tp.datasets.simulate_markets(40).data
     with pytest.raises(tp.InputError, match="leave out Penalised's own 'loss'"):

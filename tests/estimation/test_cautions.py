@@ -1,74 +1,97 @@
-"""Warnings that substitution rests on little."""
+"""What a fit keeps and shows, and what it refuses."""
+
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import torchproxy as tp
-from tests.economies import PRODUCTS, PROXIES, simulate
+from torchproxy.errors import caution, held_warnings, warn
+from torchproxy.estimation.estimator import Estimator
+from torchproxy.estimation.fit import keeps_cautions
+from torchproxy.estimation.optimize import starts
+from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.evaluation.assessment import assess_uncorrected
 
-
-def wards(count, tasks=1, people=1500):
-    random = np.random.default_rng(0)
-    standing = random.random((count, 7)).argsort(1)[np.arange(people).repeat(tasks) % count, :4]
-    tastes = random.normal(size=(people, 1)).repeat(tasks, 0)
-    utility = tastes * PROXIES["p"].to_numpy()[standing] + random.gumbel(size=standing.shape)
-    choice = np.arange(len(standing)).repeat(4)
-    table = {"choice_id": choice, "person": choice // tasks, "product_id": np.array(PRODUCTS)[standing].ravel()}
-    table["choice"] = (utility == utility.max(1, keepdims=True)).ravel()
-    return tp.ChoiceData.from_long(pd.DataFrame(table), panel="person")
-
-
-def test_one_choice_each_from_a_few_sets_is_said_by_the_fit_its_summary_and_the_assessment(tmp_path):
-    data = wards(12)
-    with pytest.warns(tp.TorchproxyWarning, match=r"one choice, and there are only 1\d different choice sets"):
-        fit = tp.fit(tp.MixedLogit(data.products, rank=1), data, PROXIES[["p"]])
-    fit.save(tmp_path / "fit")
-    assert len(fit.cautions) == 1 and tp.load(tmp_path / "fit").cautions == fit.cautions
-    assert fit.cautions[0] in repr(fit)
-    assert fit.cautions[0] in [finding.text for finding in assess_uncorrected(fit).findings]
+SHOP = tp.datasets.simulate_shop(n_products=5, n_consumers=600, shelf=3)
+MODEL = tp.MixedLogit(SHOP.data.products, ["price"], rank=1)
+PROXY = SHOP.attributes.iloc[:, :1]
+TABLES = {
+    "predict": lambda fit: fit.predict(SHOP.choices.head(3)),
+    "substitutes": tp.substitutes,
+    "score": lambda fit: tp.score(fit, SHOP.data),
+}
+RESULTS = {"naive": lambda fit: tp.naive(fit, tp.Shares()), "correct": lambda fit: tp.correct(fit, tp.Shares())}
 
 
-def test_a_panel_a_plain_logit_or_prices_that_vary_need_no_such_warning(fitted):
-    for data, rank in ((wards(12, tasks=3, people=500), 1), (wards(12), 0)):
-        assert not tp.fit(tp.MixedLogit(data.products, rank=rank), data, PROXIES.iloc[:, :rank]).cautions
-    assert not fitted.cautions
+@pytest.fixture(scope="module")
+def doubted():
+    @keeps_cautions
+    def make():
+        with held_warnings() as said:
+            caution("Of a trial that was dropped.")
+            caution("Of the trial that won.")
+        warn(said[1])
+        warn("Only a notice.")
+        return tp.fit(MODEL, SHOP.data, PROXY, starts=1)
+
+    with held_warnings():
+        return make()
 
 
-def test_tuning_warns_once():
-    data = wards(12)
-    with pytest.warns(tp.TorchproxyWarning) as caught:
-        tp.finetune(
-            tp.MixedLogit(data.products, rank=1), data, None, PROXIES[["p"]], trainer={"enable_progress_bar": False}
-        )
-    assert sum("rests on little" in str(each.message) for each in caught) == 1
+def test_a_fit_keeps_the_cautions_of_the_work_that_counted(doubted):
+    assert doubted.cautions == ("Of the trial that won.",)
+    assert "Of the trial that won." in repr(tp.naive(doubted, tp.Shares()))
+    assert "Of the trial that won." in str(assess_uncorrected(doubted))
 
 
-@pytest.mark.parametrize(
-    ("values", "warns"), [({"sd.p": 3.0}, False), ({"sd.p": 6.0}, True), ({"sd.price": 9.0}, True)]
-)
-def test_huge_tastes_are_judged_by_how_far_they_move_utility(table, values, warns):
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_comes_with_them(doubted, name):
+    with pytest.warns(tp.TorchproxyWarning, match="Of the trial that won"):
+        assert TABLES[name](doubted).attrs["cautions"] == doubted.cautions
+
+
+@pytest.mark.parametrize("name", TABLES | RESULTS)
+def test_a_fit_that_failed_gives_no_result(name):
+    with pytest.warns(tp.TorchproxyWarning, match="did not converge"):
+        fit = tp.fit(MODEL, SHOP.data, PROXY, max_iterations=1, starts=1)
+    with pytest.raises(tp.IdentificationError, match=r"did not converge.*max_iterations.*tp\.fit_at"):
+        (TABLES | RESULTS)[name](fit)
+    assert assess_uncorrected(fit).kind == "problem"
+    assert tp.fit_at(fit.model, fit.data, fit.proxies, fit.parameters).status == "given"
+
+
+@pytest.mark.parametrize(("shift", "status"), [(0.5, "converged"), (1.5, "failed")])
+def test_integration_that_stops_far_short_is_a_failure(monkeypatch, shift, status):
+    refine = Estimator._refine
+    report = IntegrationReport(16_384, True, 0.1, 3.0, shift)
+    monkeypatch.setattr(Estimator, "_refine", lambda *arguments: replace(refine(*arguments), report=report))
+    with pytest.warns(tp.TorchproxyWarning, match="Integration stopped at 16,384 nodes.*max_nodes="):
+        fit = tp.fit(MODEL, SHOP.data, PROXY, starts=1)
+    assert fit.status == status
+    assert fit.to_frame()["se"].isna().all() == (status == "failed")
+
+
+def test_starts_go_on_until_two_agree(monkeypatch):
+    ends = iter([0, 5, 7, 5, 6, 0, 9])
+    losses = {}
+    monkeypatch.setattr(
+        starts, "_loss", lambda task, fit: losses[fit] if fit in losses else losses.setdefault(fit, next(ends))
+    )
+    fit = tp.fit(MODEL, SHOP.data, PROXY)
+    assert fit.starts == (0, 5, 7, 5, 6, 0)
+
+
+def test_a_prediction_may_not_mix_groups_that_were_never_offered_together():
+    table = SHOP.choices.assign(
+        product_id=SHOP.choices["product_id"] + np.where(SHOP.choices["choice_id"] % 2, "a", "b")
+    )
     data = tp.ChoiceData.from_long(table)
-    model = tp.MixedLogit(data.products, ["price"], random=["price"], rank=1, effects=[])
-    values = {"price": -1.0, "p": 0.0, "sd.price": 0.1, "sd.p": 0.1} | values
-    for unit in (1, 100):
-        fit = tp.fit_at(model, data, unit * PROXIES[["p"]], values | {"sd.p": values["sd.p"] / unit})
-        assert ["implausibly large" in text for text in fit.cautions] == [True] * warns
-
-
-@pytest.mark.parametrize("variables", [["price"], ["log(price)"], ["price", "I(price ** 2)"]])
-def test_demand_that_rises_with_price_is_seen_through_any_terms(variables):
-    table = simulate(1500)
-    model = tp.MixedLogit(PRODUCTS, variables)
-    assert not tp.fit(model, tp.ChoiceData.from_long(table)).cautions
-    with pytest.warns(tp.TorchproxyWarning, match="Demand rises with 'price'"):
-        tp.fit(model, tp.ChoiceData.from_long(table.eval("price = 5 - price")))
-
-
-def test_market_shares_get_the_warning_about_price_too():
-    drawn = tp.datasets.simulate_markets(20)
-    proxies = drawn.attributes[["e1"]]
-    assert not tp.fit_at(drawn.model, drawn.data, proxies, drawn.parameters).cautions
-    name = next(name for name in dict(drawn.parameters) if name.startswith("price"))
-    assert "Demand rises" in tp.fit_at(drawn.model, drawn.data, proxies, {**drawn.parameters, name: 1.0}).cautions[0]
+    model = tp.MixedLogit(data.products, ["price"])
+    with pytest.raises(tp.IdentificationError, match="collinear"):
+        tp.fit(model, data)
+    with pytest.warns(tp.TorchproxyWarning, match="never offered together"):
+        fit = tp.fit(model, data, method="autograd")
+        assert fit.predict(table.head(3)).sum() == pytest.approx(1)
+    with pytest.raises(tp.IdentificationError, match=r"never offered together.*effect_penalty=1"):
+        fit.predict(table.head(6).assign(choice_id=0))

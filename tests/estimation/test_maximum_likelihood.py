@@ -83,7 +83,7 @@ def test_running_out_of_iterations_is_never_convergence(fitted):
     with pytest.warns(tp.TorchproxyWarning, match="did not converge"):
         fit = tp.fit(fitted.model, fitted.data, PROXIES, max_iterations=1)
     assert (fit.converged, fit.status) == (False, "failed") and fit.to_frame()["se"].isna().all()
-    with pytest.warns(tp.TorchproxyWarning, match="did not converge"):
+    with pytest.raises(tp.IdentificationError, match="did not converge"):
         tp.lm1(fit)
 
 
@@ -97,8 +97,8 @@ def test_the_reported_integration_error_is_the_real_one(fitted):
     accurate = tp.fit_at(exact, fitted.data, PROXIES, fitted.parameters).log_likelihood
     assert fitted.log_likelihood == pytest.approx(accurate, abs=0.005)
     coarse = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=2, integration=tp.Integration(1e-4, max_nodes=25))
-    with pytest.warns(tp.TorchproxyWarning, match="max_nodes"):
-        rough = tp.fit_at(coarse, fitted.data, PROXIES, fitted.parameters)
+    rough = tp.fit_at(coarse, fitted.data, PROXIES, fitted.parameters)
+    assert "max_nodes" in rough.cautions[0]
     batch, proxies = fitted.data.batch(exact), torch.tensor(PROXIES.to_numpy())
     exact.load_state_dict(rough.model.state_dict())
     real = (rough.model.log_likelihood(batch, proxies) - exact.log_likelihood(batch, proxies)).square().mean().sqrt()

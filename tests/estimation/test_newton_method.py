@@ -88,7 +88,7 @@ def test_a_flat_direction_is_left_alone():
 def test_at_the_limit_it_says_so_and_reports_the_decrement_where_it_stopped():
     outcome = solve(valley(), [-1.2, 1.0], iterations=1)
     at = outcome.point.position
-    assert not outcome.converged and "limit of 1 iterations" in outcome.message and rosen(at) < rosen([-1.2, 1.0])
+    assert not outcome.converged and "limit on iterations" in outcome.message and rosen(at) < rosen([-1.2, 1.0])
     assert outcome.decrement == pytest.approx(rosen_der(at) @ np.linalg.solve(rosen_hess(at), rosen_der(at)))
 
 

@@ -24,6 +24,7 @@ def test_new_rows_of_a_logit_are_a_softmax_on_the_tables_own_index(table):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.filterwarnings("ignore:Demand rises")
 def test_it_gives_the_dense_kernels_probabilities(name):
     table, data, model, proxies = build(name, 200)
     fit, table = tp.fit_at(model, data, proxies), table.sample(frac=1, random_state=0)
@@ -96,10 +97,11 @@ def drawn():
 
 
 @pytest.mark.parametrize("effects", [[], ["product"], ["market"], ["product", "market"]])
-@pytest.mark.filterwarnings("ignore:The model has an outside option but no constant")
 def test_logit_shares_follow_prices_assortments_and_new_markets(drawn, effects):
     table = drawn.products.sample(frac=1, random_state=0)
-    fit = tp.fit(tp.BLP(drawn.data.products, effects=effects), tp.MarketData.from_long(table))
+    fit = tp.fit(
+        tp.BLP(drawn.data.products, ["1"] * (not effects) + ["prices"], effects=effects), tp.MarketData.from_long(table)
+    )
     alpha, market = fit.parameters["prices"], table["market_ids"]
     odds = table["shares"] / (1 - table["shares"].groupby(market).transform("sum"))
 

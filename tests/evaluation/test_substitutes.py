@@ -15,6 +15,7 @@ def expected(fit, k):
 
 @pytest.mark.parametrize("outside", [False, True])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:The model has an outside option but no constant")
 def test_they_are_the_largest_aggregate_second_choices(name, outside, monkeypatch):
     monkeypatch.setattr("torchproxy.evaluation.substitutes._BLOCK_VALUES", 21)
     monkeypatch.setattr("torchproxy.counterfactuals.diversions._CELLS", 150)

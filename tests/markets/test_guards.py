@@ -74,9 +74,9 @@ def test_weak_instruments_get_a_warning():
         logit(logit_markets(instruments=10, strength=0.01))
 
 
-def test_a_model_without_a_constant_gets_a_warning():
+def test_a_model_without_a_constant_is_refused():
     data = tp.MarketData.from_long(logit_markets().eval("demand_instruments0 = demand_instruments0 + 3"))
-    with pytest.warns(tp.TorchproxyWarning, match="no constant"):
+    with pytest.raises(tp.InputError, match="no constant"):
         tp.fit(tp.BLP(data.products, ["prices"], effects=[], endogenous=[]), data)
     for variables, effects in ((["1", "prices"], []), (["prices", "C(product)"], []), (["prices"], ["market"])):
         assert not tp.fit(tp.BLP(data.products, variables, effects=effects), data).cautions

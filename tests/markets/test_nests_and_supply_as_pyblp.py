@@ -12,6 +12,7 @@ from tests.markets.test_pyblp import AT_START, F, rows_of
 CHARACTERISTICS = ["1", "hpwt", "air", "mpd", "space"]
 COSTS = ["1", "log(hpwt)", "air", "log(mpg)", "log(space)", "trend"]
 SIGMA = [3.612, 0, 4.628, 1.818, 1.050, 2.056]
+NO_CONSTANT = {"variables": ["1", "prices"], "effects": [], "fixed": {"1": 0}, "endogenous": ["1", "prices"]}
 ROBUST = tp.GMM(covariance="robust")
 
 pytestmark = [
@@ -43,10 +44,11 @@ def value(fit, asked, row=0):
         (2, [[-7.838283, 0.481546], [0.891543, 0.019133]], 690.259651),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The model has an outside option but no constant")
 def test_the_nested_logit(cereal, steps, expected, objective):
     data = tp.MarketData.from_long(cereal)
-    fit = tp.fit(tp.BLP(data.products, effects=[], nests="nesting_ids"), data, gmm=tp.GMM(steps, covariance="robust"))
+    fit = tp.fit(
+        tp.BLP(data.products, **NO_CONSTANT, nests="nesting_ids"), data, gmm=tp.GMM(steps, covariance="robust")
+    )
     assert_allclose(fit.to_frame().loc[["prices", "rho"], ["estimate", "se"]], expected, atol=2e-6)
     assert fit.objective == pytest.approx(objective, abs=1e-4)
     if steps == 1:
@@ -59,10 +61,9 @@ def test_the_nested_logit(cereal, steps, expected, objective):
         assert value(fit, tp.Surplus(**here)) == pytest.approx(0.085218, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The model has an outside option but no constant")
 def test_nests_with_a_random_coefficient(cereal):
     data = tp.MarketData.from_long(cereal)
-    model = tp.BLP(data.products, random=["prices"], effects=[], nests="mushy", integration=tp.Integration(order=5))
+    model = tp.BLP(data.products, random=["prices"], **NO_CONSTANT, nests="mushy", integration=tp.Integration(order=5))
     fit = tp.fit(model, data, start={"sd.prices": 4, "rho": 0.8}, gmm=ROBUST)
     expected = [[-21.971594, 1.459487], [0.450549, 0.053549], [19.177220, 1.488794]]
     assert_allclose(fit.to_frame().loc[["prices", "rho", "sd.prices"], ["estimate", "se"]], expected, rtol=2e-5)

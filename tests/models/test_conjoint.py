@@ -94,8 +94,8 @@ def test_a_market_may_have_any_number_of_profiles(profiles, none):
     assert_allclose(fit.predict(market), softmax([*utility, *[0] * none])[:profiles])
 
 
-def test_a_none_answer_without_a_constant_gets_a_warning():
-    with pytest.warns(tp.TorchproxyWarning, match="no constant.*'1'"):
+def test_a_none_answer_without_a_constant_is_refused():
+    with pytest.raises(tp.InputError, match=r"no constant.*'1'"):
         fitted(["price"], none=True)
     assert not fitted(["price", "fuel"], none=True).cautions
 

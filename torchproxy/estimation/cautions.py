@@ -1,25 +1,33 @@
-"""Signs that a fit rests on little. The likelihood, LM1 and LM2 can all look well beside them."""
+"""Signs that a fit rests on little, and the refusals of what is wrong for certain.
+
+The likelihood, LM1 and LM2 can all look well beside them.
+"""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
-import numpy as np
+import pandas as pd
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.batch import MarketBatch
+from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.data.roles import role_columns, unused_caution
 from torchproxy.data.terms.columns import is_price
-from torchproxy.errors import listing
+from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.bounds import rho_at_bounds
+from torchproxy.estimation.choices.feedback import feedback, needs_whole_histories
+from torchproxy.estimation.choices.groups import apart, product_groups
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.strength import WEAK
+from torchproxy.estimation.reports import is_lone
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
+from torchproxy.models.integration.rules import Integration
 from torchproxy.models.integration.selector import RANGE_IN_SD, RuleSelector
 from torchproxy.models.markets.linear import dependent_columns
 from torchproxy.models.nests import LARGEST_RHO
@@ -31,7 +39,15 @@ _CHOICES_IN_A_SET = 20
 LARGEST_TASTE = 4.0
 """A standard deviation of utility. Tastes then have ten times the variance of the logit error."""
 
+_USELESS = 5.53
+"""Stock and Yogo's first-stage F below which a 95% interval, with one instrument, may cover under 75% of the time."""
+
+_TUNED_SHIFT = 0.5
+"""Gradient steps bound their last rule for time, and their own noise is about this many standard errors."""
+
 _PROBE_ROWS = 100
+
+_Table = TypeVar("_Table", pd.DataFrame, pd.Series)
 
 
 @torch.no_grad()
@@ -40,6 +56,10 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
     batch = fit.data.batch(model)
     composite = model.composite(proxy_tensor(fit.proxies))
     found = (
+        not_converged(fit),
+        _short_integration(fit, model),
+        _lone_start(fit),
+        _unseen_history(model, fit),
         _no_constant(model, batch),
         _separate_groups(model, batch),
         _weak_instruments(first_stage),
@@ -47,7 +67,8 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
         _large_tastes(model, batch, composite),
         _rising_demand(model, batch, composite),
         _unused_nests(fit),
-        _rho_at_a_bound(model, composite),
+        _rho_at_the_top(model, composite),
+        _rho_at_the_bottom(model, composite),
         _low_costs(fit),
         _no_constant_in_costs(model, batch),
     )
@@ -57,6 +78,72 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
 def kept(fit: Estimates) -> tuple[str, ...]:
     """The cautions that came with the data or were raised while fitting. Each was given as a warning at the time."""
     return tuple(dict.fromkeys((*getattr(fit.data, "cautions", ()), *fit.recorded)))
+
+
+def require_constants(model: DemandModel, data: ChoiceData | MarketData) -> None:
+    """For estimation. Values that were given or imported are the user's own, and get a caution."""
+    if model.specification.supply is None and (model.absorbed or not data.outside_option):
+        return
+    batch = data.batch(model)
+    if text := _no_constant(model, batch) or _no_constant_in_costs(model, batch):
+        raise InputError(text)
+
+
+def require_estimates(fit: Estimates) -> None:
+    """For any result."""
+    if text := not_converged(fit):
+        raise IdentificationError(
+            f"{text} To use its values as they are, call tp.fit_at(fit.model, fit.data, fit.proxies, fit.parameters)."
+        )
+    feedback(fit._model, fit.data).require_no_later()
+
+
+def require_intervals(fit: Estimates, first_stage: Mapping[str, float]) -> None:
+    """For the correction."""
+    model = fit._model
+    weakest = {name: value for name, value in first_stage.items() if value < _USELESS}
+    if text := _weak_instruments(weakest) or _rho_at_the_top(model, model.composite(proxy_tensor(fit.proxies))):
+        raise IdentificationError(f"{text} tp.naive gives the fit's own values, without intervals.")
+
+
+def shown(cautions: tuple[str, ...], result: _Table) -> _Table:
+    """A pandas result cannot print them, so it holds them in its ``attrs`` and they are given as warnings."""
+    for text in cautions:
+        warn(text)
+    if cautions:
+        result.attrs["cautions"] = cautions
+    return result
+
+
+def not_converged(fit: Estimates) -> str | None:
+    if fit.status != "failed":
+        return None
+    cause = fit.message.removeprefix("NOT converged, ").rstrip(".")
+    advice = "" if "max_nodes" in cause else " Try a larger max_iterations, other starting values or a simpler model."
+    return f"The fit did not converge, so its values are not estimates: {cause}.{advice}"
+
+
+def _short_integration(fit: Estimates, model: DemandModel) -> str | None:
+    report = fit.integration
+    is_bounded = fit.tuning is not None and fit.descent is not None and model.integration == Integration()
+    if fit.status == "failed" or report.holds(model.integration) or (is_bounded and report.shift <= _TUNED_SHIFT):
+        return None
+    return f"{report.shortfall(model.integration)}."
+
+
+def _lone_start(fit: Estimates) -> str | None:
+    if not is_lone(fit.starts):
+        return None
+    return f"Only one of {len(fit.starts)} starts reached the best optimum, so there may be a better one. Raise starts."
+
+
+def _unseen_history(model: DemandModel, fit: Estimates) -> str | None:
+    if not needs_whole_histories(model, fit.data) or not (begun := feedback(model, fit.data).begun):
+        return None
+    return (
+        f"Column {listing(begun)} follows earlier choices, some from before the data begins. The model does not know "
+        "that those came from the same tastes, so it can take taste for habit, most of all in short histories."
+    )
 
 
 def _no_constant(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | None:
@@ -72,7 +159,7 @@ def _no_constant(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | 
         return None
     return (
         "The model has an outside option but no constant, so its coefficients must also explain how many buy at all, "
-        "and are likely to be biased. Add the variable '1', or hold it at zero with fixed= if that is what you mean."
+        "and are likely to be biased. Add the variable '1'. If you mean it to be zero, add fixed={'1': 0} too."
     )
 
 
@@ -84,7 +171,7 @@ def _no_constant_in_costs(model: DemandModel, batch: ChoiceBatch | MarketBatch) 
         return None
     return (
         "Costs have no constant, so the price coefficient must also explain their level, and is likely to be biased. "
-        "Add '1' to costs, or hold 'cost.1' at zero with fixed= if that is what you mean."
+        "Add '1' to costs. If you mean it to be zero, add fixed={'cost.1': 0} too."
     )
 
 
@@ -112,41 +199,35 @@ def _unused_nests(fit: Estimates) -> str | None:
     )
 
 
-def _rho_at_a_bound(model: DemandModel, composite: Composite) -> str | None:
+def _rho_at_the_top(model: DemandModel, composite: Composite) -> str | None:
     found = rho_at_bounds(model.specification, composite)
-    if high := [name for name, value in found.items() if value > LARGEST_RHO / 2]:
-        return (
-            f"{listing(high)} is at or past its upper bound of {LARGEST_RHO}, so it has no standard error. Products "
-            "in a nest are then almost perfect substitutes, and neither the correction nor its intervals hold. Try "
-            "other nests or, with market shares, instruments for the shares within them."
-        )
-    if found:
-        return (
-            f"{listing(found)} is at or past its lower bound of 0, so it has no standard error. The data shows no more "
-            "substitution within that nest than outside it."
-        )
-    return None
+    if not (high := [name for name, value in found.items() if value > LARGEST_RHO / 2]):
+        return None
+    return (
+        f"{listing(high)} is at or past its upper bound of {LARGEST_RHO}. Products in a nest are then almost perfect "
+        "substitutes, and neither the correction nor its intervals hold. Try other nests, hold it with fixed= or, with "
+        "market shares, add instruments for the shares within nests."
+    )
+
+
+def _rho_at_the_bottom(model: DemandModel, composite: Composite) -> str | None:
+    found = rho_at_bounds(model.specification, composite)
+    if not (low := [name for name, value in found.items() if value < LARGEST_RHO / 2]):
+        return None
+    return (
+        f"{listing(low)} is at or past its lower bound of 0. The data shows no more substitution within that nest than "
+        "outside it."
+    )
 
 
 def _separate_groups(model: DemandModel, batch: ChoiceBatch | MarketBatch) -> str | None:
-    """Choices compare only the effects of products that a chain of choice sets connects."""
-    if not isinstance(batch, ChoiceBatch) or batch.outside_option or not model.has_product_effects:
+    groups = product_groups(model, batch) if isinstance(batch, ChoiceBatch) else None
+    if groups is None:
         return None
-    rows = batch.distinct().rows
-    choice_sets = rows.choice_sets
-    cell = (rows.market[choice_sets.row] * batch.n_options + choice_sets.option).numpy()
-    size = len(model.effects) * batch.n_options
-    links = coo_array((np.ones(len(cell), bool), (cell, cell[choice_sets.starts[choice_sets.row]])), (size, size))
-    cells = np.flatnonzero(np.bincount(cell))
-    leads = np.sort(cells[np.unique(connected_components(links, directed=False)[1][cells], return_index=True)[1]])
-    market, product = np.divmod(leads, batch.n_options)
-    if not len(same := np.flatnonzero(np.diff(market) == 0)):
-        return None
-    first, second = (model.products[place] for place in product[same[0] : same[0] + 2])
-    return (
-        f"Products {first!r} and {second!r} belong to groups that are never offered together, so the data cannot say "
-        "which group is preferred. Any prediction for a choice set that mixes such groups is arbitrary."
-    )
+    members = next(row for row in groups if len(row[row >= 0].unique()) > 1)
+    first = int((members >= 0).nonzero()[0])
+    second = int(((members >= 0) & (members != members[first])).nonzero()[0])
+    return f"{apart(model, first, second)} Any value that compares such groups is arbitrary."
 
 
 def _weak_instruments(first_stage: Mapping[str, float]) -> str | None:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -11,12 +11,13 @@ import pandas as pd
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
+from torchproxy.estimation.choices.feedback import feedback
 from torchproxy.estimation.optimize.newton import Outcome, Point, Vector
 from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
 from torchproxy.models.base import DemandModel
-from torchproxy.models.integration.rules import FINEST_LEVEL, USUAL_TOLERANCE, finer_level
+from torchproxy.models.integration.rules import FINEST_LEVEL, USUAL_TOLERANCE, Integration, finer_level
 from torchproxy.models.integration.selector import RuleSelector
 
 Model = TypeVar("Model", bound=DemandModel)
@@ -27,6 +28,9 @@ SEARCH_TOLERANCE = 0.1
 
 GIVEN_TOLERANCE = 1e-4
 """Given values count as an optimum when that squared length is this small."""
+
+_FAR_SHIFT = 1.0
+"""In standard errors."""
 
 _SMALL_WORK = 2_000_000
 """Up to this many rows times nodes, accuracy is nearly free."""
@@ -52,6 +56,7 @@ class Estimator(ABC, Generic[Model, Data]):
         self.model.relative_effects = False
         self.data: Data = data
         self.proxies = proxies
+        feedback(model, data).require_no_later()
 
     @abstractmethod
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
@@ -131,8 +136,10 @@ class Estimator(ABC, Generic[Model, Data]):
     def _work(self, position: Vector, level: int) -> int:
         return len(self.data) * (self._node_count(position, level) or 1)
 
-    def _warn_of_integration(self, report: IntegrationReport) -> None:
-        report.warn_unless_holds(self.model.integration)
+    def _needs_more_nodes(self, report: IntegrationReport) -> bool:
+        """Whether the default limit on nodes left an estimate far from where an accurate rule would put it."""
+        integration = self.model.integration
+        return integration == Integration() and not report.holds(integration) and report.shift > _FAR_SHIFT
 
     def _result(
         self, solution: Solution, given: bool, estimates: pd.Series, covariance: Vector | None, **fields: Any
@@ -140,8 +147,9 @@ class Estimator(ABC, Generic[Model, Data]):
         """The ``Fit`` at what the model holds. Without a ``covariance``, it works that out when asked."""
         outcome = solution.outcome
         self.model.level = solution.level
-        if outcome.converged or given:  # Otherwise more nodes would not help.
-            self._warn_of_integration(solution.report)
+        if outcome.converged and not given and self._needs_more_nodes(solution.report):
+            outcome = replace(outcome, converged=False, message=solution.report.shortfall(self.model.integration))
+            covariance = None if covariance is None else np.full_like(covariance, np.nan)
         index = estimates.index.rename("parameter")
         return Fit(
             _model=self.model,

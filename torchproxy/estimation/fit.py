@@ -13,7 +13,7 @@ from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import align_proxies
 from torchproxy.errors import InputError, kept_cautions, listing, require_count, require_one_of, require_strength, warn
 from torchproxy.estimation.bounds import check_start
-from torchproxy.estimation.cautions import kept
+from torchproxy.estimation.cautions import kept, require_constants
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.choices.maximum_likelihood import MaximumLikelihood
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
@@ -32,6 +32,7 @@ Proxies: TypeAlias = pd.DataFrame | pd.Series | torch.Tensor | None
 _Arguments = ParamSpec("_Arguments")
 
 _USUAL_STARTS = 4
+_MOST_STARTS = 16
 _ITERATIONS = 200
 
 _SMALL_CATALOGUE = 100
@@ -81,11 +82,11 @@ def fit(
             takes that for large catalogues, ranks above 4, penalised effects and subclasses.
         effect_penalty: For individual choices, one over the prior variance of a product effect. Above zero, products
             that nobody chose are allowed.
-        starts: How many starts to try, all but the first with random covariances. The best is kept. By default 4
-            for a small problem without ``start``, and otherwise 1.
+        starts: How many starts to try, all but the first with random covariances. The best is kept. By default a
+            small problem without ``start`` gets 4, and up to 16 until two agree. Any other gets 1.
 
     Returns:
-        A ``Fit``. If the optimiser failed, you get a warning, and its ``status`` says so.
+        A ``Fit``. If the optimiser failed, its ``status`` says so, and it gives no results.
 
     Example:
         >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
@@ -93,6 +94,9 @@ def fit(
         >>> round(float(tp.fit(model, shop.data, shop.attributes).parameters["price"]), 1)
         -0.9
     """
+    with torch.inference_mode(False):
+        model = bound_model(model, data)
+        require_constants(model, data)
     return with_cautions(estimate(model, data, proxies, start, max_iterations, gmm, method, effect_penalty, starts))
 
 
@@ -122,8 +126,10 @@ def estimate(
     require_count("max_iterations", max_iterations)
     require_count("starts", 1 if starts is None else starts)
 
-    def count(first: Fit) -> int:
-        return starts or (_USUAL_STARTS if start is None and is_cheap(first) else 1)
+    def count(first: Fit) -> range:
+        if starts is None and is_cheap(first):
+            return range(_USUAL_STARTS, _MOST_STARTS + 1)
+        return range(starts or 1, (starts or 1) + 1)
 
     with torch.inference_mode(False):
         model = bound_model(model, data)
@@ -203,7 +209,10 @@ def problem(
         raise InputError("gmm= applies only to market shares.")
     overridden = model.own_methods()
     if type(model).forward is not MixedLogit.forward and not overridden:
-        warn(f"{type(model).__name__}.forward plays no part in a fit. To change one, override log_likelihood or loss.")
+        raise InputError(
+            f"{type(model).__name__}.forward plays no part in a fit, so the estimates would be those of a plain "
+            "MixedLogit. Override log_likelihood or loss too, or give the method another name."
+        )
     if method == "exact" and (overridden or effect_penalty):
         cause = f"{type(model).__name__}'s own {listing(overridden)}" if overridden else "effect_penalty"
         raise InputError(f"method='exact' has hand-derived derivatives, which leave out {cause}. Use 'autograd'.")

@@ -1,7 +1,7 @@
 """``Fit.predict``."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -11,14 +11,19 @@ from torchproxy.data.io.reader import Source, read_table
 from torchproxy.data.io.table import Table
 from torchproxy.data.keys import as_key, key_columns
 from torchproxy.errors import InputError, suggestion
+from torchproxy.estimation.cautions import require_estimates, shown
 from torchproxy.estimation.choices.predict import predict_choices
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.predict import predict_shares
 
+if TYPE_CHECKING:
+    from torchproxy.estimation.result import Fit
+
 
 def predict(
-    fit: Estimates, source: Source, given: Mapping[str, Any], agents: Source | None, history: ChoiceData | None
+    fit: "Fit", source: Source, given: Mapping[str, Any], agents: Source | None, history: ChoiceData | None
 ) -> pd.Series:
+    require_estimates(fit)
     of_choices = isinstance(fit.data, ChoiceData)
     if agents is not None and of_choices:
         raise InputError("agents= applies only to market shares.")
@@ -29,7 +34,7 @@ def predict(
         values = (
             predict_choices(fit, table, names, history) if of_choices else predict_shares(fit, table, names, agents)
         )
-    return values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values
+    return shown(fit.cautions, values.set_axis(source.index) if isinstance(source, pd.DataFrame) else values)
 
 
 def table_to_predict(fit: Estimates, source: Source, given: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:

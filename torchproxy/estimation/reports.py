@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from torchproxy.errors import warn
 from torchproxy.models.integration.rules import USUAL_TOLERANCE, Integration, more_nodes
 
 SAME_OPTIMUM = 0.2
@@ -16,6 +15,11 @@ _SHIFT_WITH_TOLERANCE = 0.1
 
 _OBJECTIVE_ERROR = 0.05
 """Small beside any difference that a likelihood-ratio test would count."""
+
+
+def is_lone(gaps: tuple[float, ...]) -> bool:
+    """Whether one start alone reached the best optimum, and another ended at a worse one."""
+    return gaps.count(0.0) == 1 and any(0 < gap < math.inf for gap in gaps)
 
 
 @dataclass(frozen=True)
@@ -44,13 +48,13 @@ class IntegrationReport:
             return self.shift <= (_SIMULATED_SHIFT if integration.by_estimates else _SHIFT_WITH_TOLERANCE)
         return integration.by_estimates and self.shift <= _SHIFT and self.objective_error <= _OBJECTIVE_ERROR
 
-    def warn_unless_holds(self, integration: Integration) -> None:
-        if not self.holds(integration):
-            warn(
-                f"Integration stopped at {self.nodes:,} nodes. A finer rule changes the objective by "
-                f"{self.objective_error:.2g} and an estimate by {self.shift:.2g} standard errors. "
-                f"To go further, use tp.Integration(max_nodes={more_nodes(integration):_})."
-            )
+    def shortfall(self, integration: Integration) -> str:
+        """What to say if the rule does not hold, without the last full stop."""
+        return (
+            f"Integration stopped at {self.nodes:,} nodes. A finer rule changes the objective by "
+            f"{self.objective_error:.2g} and an estimate by {self.shift:.2g} standard errors. "
+            f"To go further, use tp.Integration(max_nodes={more_nodes(integration):_})"
+        )
 
 
 @dataclass(frozen=True)

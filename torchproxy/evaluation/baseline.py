@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.errors import NumericalError, held_warnings
-from torchproxy.estimation.fit import fit as estimate
+from torchproxy.estimation.fit import estimate
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.naive import Naive, naive
 from torchproxy.inference.result import Result
@@ -32,7 +32,7 @@ def predicts_second_choices(result: Result) -> bool:
 
 def plain_logit(fit: Fit) -> Fit:
     if fit not in _LOGITS:
-        _LOGITS[fit] = estimate(fit.model.plain(), fit.data, gmm=fit.gmm, effect_penalty=fit.effect_penalty)
+        _LOGITS[fit] = estimate(fit.model.plain(), fit.data, None, gmm=fit.gmm, effect_penalty=fit.effect_penalty)
     logit = _LOGITS[fit]
     if not logit.converged:
         raise NumericalError(f"Its fit has {logit.message}.")

@@ -8,6 +8,7 @@ from typing import Literal
 from scipy.special import chdtri
 
 from torchproxy.data.choices.data import ChoiceData
+from torchproxy.estimation.cautions import not_converged
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit, critical_value
 from torchproxy.evaluation.agreement import FALSE_ALARMS, Agreement
@@ -38,11 +39,10 @@ class Finding:
         return f"{words}\n    {self.statistics}" if self.statistics else words
 
 
-def _convergence(evidence: Evidence) -> Iterator[Finding]:
-    if evidence.fit.status == "failed":
-        yield Finding(
-            "problem", f"The fit has {evidence.fit.message}.", "Try a simpler model or other starting values."
-        )
+def _cautions(evidence: Evidence) -> Iterator[Finding]:
+    failure = not_converged(evidence.fit)
+    for text in evidence.fit.cautions:
+        yield Finding("problem" if text == failure else "caution", text)
 
 
 def _failed_counterfactuals(evidence: Evidence) -> Iterator[Finding]:
@@ -84,11 +84,6 @@ def _remedy(fit: Fit) -> str:
     if fit.tuning is None:
         return "Fine-tune the proxies, or compare others."
     return "Tune for longer or deeper, or raise the rank."
-
-
-def _thin_substitution(evidence: Evidence) -> Iterator[Finding]:
-    for caution in evidence.fit.cautions:
-        yield Finding("caution", caution)
 
 
 def _doubtful_errors(evidence: Evidence) -> Iterator[Finding]:
@@ -167,17 +162,9 @@ def _collapsed_tastes(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("caution", text, advice)
 
 
-def _integration(evidence: Evidence) -> Iterator[Finding]:
-    if not evidence.fit.integration.holds(evidence.fit.model.integration):
-        yield Finding("caution", "Integration stopped before it was accurate enough.", "Raise max_nodes.")
-
-
 def _several_optima(evidence: Evidence) -> Iterator[Finding]:
     fit = evidence.fit
-    if fit.disagreement and fit.starts.count(0.0) == 1:
-        text = "Only one starting point led to these estimates, so better ones may exist."
-        yield Finding("caution", text, "Try more starts.", f"{fit.disagreement}.")
-    elif fit.disagreement:
+    if fit.disagreement and fit.starts.count(0.0) > 1:
         text = "Some starting points led to worse estimates, but several agree on these."
         yield Finding("good", text, statistics=f"{fit.disagreement}.")
 
@@ -206,7 +193,7 @@ def _invalid_probabilities(evidence: Evidence) -> Iterator[Finding]:
                 f"In {name}, {outside:,} of {len(frame):,} corrected probabilities lie outside 0 to 1, a sign "
                 "that they are noisy."
             )
-            advice = "Read them with their intervals. The column 'projected' has the nearest valid ones."
+            advice = "Read them with their intervals. The column 'projected' has valid predictions."
             yield Finding("caution", text, advice)
 
 
@@ -314,32 +301,22 @@ def _large_tuned_panel(evidence: Evidence) -> Iterator[Finding]:
 def uncorrected_findings(evidence: Evidence) -> list[Finding]:
     """Where nothing was corrected, the diagnostics of the correction do not apply."""
     text = "No counterfactual was corrected, so there are no intervals, and the proxies are taken for the truth."
-    checks = (
-        _convergence,
-        _failed_counterfactuals,
-        _no_tastes,
-        _thin_substitution,
-        _collapsed_tastes,
-        _integration,
-        _several_optima,
-    )
+    checks = (_cautions, _failed_counterfactuals, _no_tastes, _collapsed_tastes, _several_optima)
     found = [finding for check in checks for finding in check(evidence)]
     return [*found, Finding("caution", text, "For intervals, ask for a counterfactual.")]
 
 
 CHECKS: list[Callable[[Evidence], Iterator[Finding]]] = [
-    _convergence,
+    _cautions,
     _failed_counterfactuals,
     _observed_second_choices,
     _against_logit,
     _no_tastes,
-    _thin_substitution,
     _distance_from_truth,
     _doubtful_errors,
     _missing_taste,
     _few_observations,
     _collapsed_tastes,
-    _integration,
     _several_optima,
     _extension,
     _invalid_probabilities,

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import InputError
+from torchproxy.errors import InputError, NumericalError
+from torchproxy.estimation.cautions import require_estimates, shown
 from torchproxy.estimation.choices.known import checked_batch, predicting_model
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.fit import estimate
@@ -19,6 +20,8 @@ from torchproxy.models.integration.rules import Integration
 
 _LOGITS: WeakKeyDictionary[ChoiceData, dict[tuple[object, ...], MixedLogit]] = WeakKeyDictionary()
 """Fits to the same data, with the same variables, share their baseline."""
+
+_COLUMNS = ["choices", "model", "logit", "gain", "se"]
 
 _QUICK = Integration(tolerance=1e-3)
 """A logit has nothing to integrate, but this also stops its optimiser within 0.01 standard errors."""
@@ -48,6 +51,7 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit) or not isinstance(fit.data, ChoiceData) or not isinstance(held_out, ChoiceData):
         raise InputError("score needs a fit to individual choices, and then a ChoiceData. For shares, use fit.predict.")
+    require_estimates(fit)
     model = predicting_model(fit)
     batch = _first_two(checked_batch(fit, model, held_out, "the held-out choices"))
     if batch.counts is not None:
@@ -66,7 +70,7 @@ def score(fit: Fit, held_out: ChoiceData) -> pd.DataFrame:
         se = cluster_sums(errors, clusters).norm() if clusters.max() else torch.nan
         figures = (weight @ values, weight @ baseline[name], gain, se)
         rows[name] = [int(counts.sum()), *map(float, figures)]
-    return pd.DataFrame.from_dict(rows, "index", columns=["choices", "model", "logit", "gain", "se"])
+    return shown(fit.cautions, pd.DataFrame.from_dict(rows, "index", columns=_COLUMNS))
 
 
 def _first_two(batch: ChoiceBatch) -> ChoiceBatch:
@@ -83,6 +87,8 @@ def _plain_logit(fit: Fit, data: ChoiceData) -> MixedLogit:
     if key not in known:
         plain.integration = _QUICK
         fitted = estimate(plain, data, None, effect_penalty=fit.effect_penalty)
+        if not fitted.converged:
+            raise NumericalError(f"The plain logit to compare with has {fitted.message}.")
         known[key] = predicting_model(fitted)
     return known[key]
 

@@ -13,7 +13,8 @@ from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_index, locate, unique_ids
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import InputError, require_count, warn
+from torchproxy.errors import InputError, require_count
+from torchproxy.estimation.cautions import shown
 from torchproxy.estimation.choices.known import predicting_model
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
@@ -69,7 +70,7 @@ def substitutes(fit: Fit, k: int = 10, products: Iterable[Hashable] | None = Non
         blocks.append(pd.DataFrame(pairs | {"diversion": values[row, place].numpy()}))
     found = pd.concat(blocks, ignore_index=True)
     found.insert(2, "rank", found.groupby("from_product", sort=False).cumcount() + 1)
-    return found
+    return shown(fit.cautions, found)
 
 
 def closest_substitutes(fit: Fit, results: Iterable[Result], count: int) -> tuple[pd.DataFrame, str]:
@@ -98,8 +99,7 @@ def diversion_blocks(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Ten
 def _of_choices(fit: Fit, removed: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
     assert isinstance(fit.data, ChoiceData)
     require_standard(fit, "substitutes")
-    if fit.status == "failed":
-        warn("The fit did not converge, so these are not estimates.")
+    require_fit(fit)
     model = predicting_model(fit)
     batch = fit.data.batch(model)
     system = model.system(batch.rows(batch.first).separately().distinct().rows, proxy_tensor(fit.proxies))

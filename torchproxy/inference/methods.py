@@ -4,14 +4,17 @@ from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.errors import IdentificationError, InputError, require_one_of, warn
+from torchproxy.errors import IdentificationError, InputError, listing, require_one_of, warn
+from torchproxy.estimation.cautions import require_estimates
 from torchproxy.estimation.choices.checks import all_chosen
+from torchproxy.estimation.choices.feedback import needs_whole_histories
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.histories import HistoryEstimator, history_work
 from torchproxy.inference.choices.pairwise import PairwiseEstimator
 from torchproxy.inference.estimator import DebiasedEstimator
+from torchproxy.inference.integration import accurately
 from torchproxy.inference.markets.estimator import MarketEstimator
 from torchproxy.limits import LIMITS, check_limit
 from torchproxy.progress import warn_if_long
@@ -24,6 +27,9 @@ SHORT_HISTORY = 4
 
 _EXACT_WORK = 2e12
 """Multiplications that take a minute or two on a laptop."""
+
+_NEEDED_WORK = 2e13
+"""The most where no other method is right."""
 
 _MOST_WITHOUT_RIDGE = 500
 """With more effects and loadings, too few pairs can be drawn to determine them all."""
@@ -38,12 +44,13 @@ def estimator_of(fit: Fit, method: str = "auto", before: Check = None) -> Debias
     """``before`` is called ahead of the costly work on individual choices, to refuse what would waste it."""
     require_fit(fit)
     require_one_of("method", method, METHODS)
-    if fit.status == "failed":
-        warn("The fit did not converge. The correction holds only near the truth, so check LM1 before relying on it.")
+    fit = accurately(fit)
     known = _ESTIMATORS.setdefault(fit, {})
     if method not in known:
         if isinstance(fit.data, ChoiceData):
-            estimator = _for_choices(ChoiceDemands(fit), method, before, known)
+            demands = ChoiceDemands(fit)
+            lagged = needs_whole_histories(demands.model, fit.data)
+            estimator = _for_choices(demands, _whole(demands, method, lagged) if lagged else method, before, known)
         elif method in ("auto", "exact"):
             estimator = known.get("exact") or settled(MarketEstimator(fit))
         else:
@@ -64,6 +71,7 @@ def settled(estimator: DebiasedEstimator) -> DebiasedEstimator:
 def require_fit(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"Pass a Fit, from tp.fit, tp.finetune or tp.fit_at, not a {type(fit).__name__}.")
+    require_estimates(fit)
 
 
 def _for_choices(
@@ -78,6 +86,30 @@ def _for_choices(
     return known.get(last) or _build(demands, last, before)
 
 
+def _whole(demands: ChoiceDemands, method: str, lagged: tuple[str, ...]) -> str:
+    """The method for columns that follow earlier choices. Pairs would take the tastes behind them for habit."""
+    cause = f"Column {listing(lagged)} follows each person's earlier choices, so the correction needs whole histories"
+    if method not in ("auto", "exact"):
+        raise InputError(f"{cause}, and the {method} one takes choices in pairs. Use method='exact'.")
+    if method == "auto" and is_large(demands.model) and not _is_affordable(demands, _NEEDED_WORK):
+        raise InputError(
+            f"{cause}. Those are out of reach, or would take very long, at this size. Insist with method='exact', use "
+            "fewer people or products, leave the column out, or take the fit's own values from tp.naive."
+        )
+    return "exact"
+
+
+def _is_affordable(demands: ChoiceDemands, work: float) -> bool:
+    """For the paper's estimator."""
+    batch = demands.system.batch
+    return (
+        len(demands.vector) <= LIMITS["parameters for the exact method"]
+        and len(batch) * batch.n_options <= LIMITS["cells of choices by products"]
+        and (batch.shared is None or int(batch.set_sizes.sum()) <= LIMITS["rows of purchases joined to offers"])
+        and history_work(demands) <= work
+    )
+
+
 def _suitable(demands: ChoiceDemands) -> list[str]:
     """The methods to try in turn. Pairs identify less than whole histories, and rare products need a ridge."""
     model = demands.model
@@ -86,13 +118,7 @@ def _suitable(demands: ChoiceDemands) -> list[str]:
         return ["exact"]
     longest = demands.longest_history if model.rank or model.specification.random else 1
     if is_large(model):
-        within_limits = (
-            len(demands.vector) <= LIMITS["parameters for the exact method"]
-            and len(batch) * batch.n_options <= LIMITS["cells of choices by products"]
-            and (batch.shared is None or batch.set_sizes.sum() <= LIMITS["rows of purchases joined to offers"])
-        )
-        affordable = longest == 1 and within_limits and history_work(demands) <= _EXACT_WORK
-        affordable = affordable and all_chosen(model, batch)
+        affordable = longest == 1 and _is_affordable(demands, _EXACT_WORK) and all_chosen(model, batch)
         return ["exact", "regularised"] if affordable else ["regularised"]
     if longest <= SHORT_HISTORY:
         return ["exact"]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchproxy.counterfactuals.base import SINGLE, Counterfactual
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.errors import IdentificationError, NumericalError, listing, warn
+from torchproxy.errors import IdentificationError, NumericalError, listing
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.result import Fit
 from torchproxy.formats import SHOWN_ROWS, cell, notebook_html
@@ -56,10 +56,11 @@ class Naive:
         return frame.reset_index(drop=self._labels is SINGLE)
 
     def __repr__(self) -> str:
-        return "\n".join([self.to_frame().to_string(index=False, float_format=cell, max_rows=SHOWN_ROWS), _NOTE])
+        table = self.to_frame().to_string(index=False, float_format=cell, max_rows=SHOWN_ROWS)
+        return "\n".join([table, _NOTE, *self.fit.cautions])
 
     def _repr_html_(self) -> str:
-        return notebook_html([_NOTE], self.to_frame())
+        return notebook_html([_NOTE, *self.fit.cautions], self.to_frame())
 
 
 @showing("Averaging")
@@ -81,8 +82,6 @@ def naive(fit: Fit, counterfactual: Function) -> Naive:
     """
     require_fit(fit)
     asked = as_counterfactual(counterfactual)
-    if fit.status == "failed":
-        warn("The fit did not converge, so these are not estimates.")
     with torch.inference_mode(False):
         demands: Demands
         null_directions = []

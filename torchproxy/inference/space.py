@@ -5,6 +5,7 @@ from functools import partial
 from itertools import product
 
 import torch
+from scipy.linalg import qr
 from torch import Tensor
 
 from torchproxy.counterfactuals.names import Getter, Names, covariance_getters, entry
@@ -12,6 +13,7 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.parameter_map import effect_names, offered_products, products_with_effects
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.tastes import unseen_changes
 from torchproxy.inference.identified import embed, random_directions
 from torchproxy.models.base import RHO_UNIT, DemandModel
 from torchproxy.models.composite import Composite
@@ -21,6 +23,9 @@ LEVEL = (
     "the level of utility, and without an outside option only differences between products are identified. "
     "Ask for a change instead"
 )
+
+_SHORT = 3e-5
+"""The length of a direction that is flat but for integration error. That error then passes for rounding."""
 
 
 def entry_names(model: DemandModel) -> list[str]:
@@ -53,7 +58,33 @@ def identified_directions(
     entries = [torch.tensor(shared, dtype=torch.long), at.effects[effects], at.slopes[:, int(closed) :].flatten()]
     last = embed(size, torch.cat([at.rho, at.costs]))
     basis = torch.cat([embed(size, torch.cat(entries)), *random_directions(selector, composite, closed), last], 1)
-    return basis[:, ~basis[fixed_entries(model, composite)].any(0)], null_directions
+    basis, unseen = _without_unseen(model, batch, composite, basis[:, ~basis[fixed_entries(model, composite)].any(0)])
+    return basis, null_directions + unseen
+
+
+def _without_unseen(
+    model: DemandModel, batch: ChoiceBatch | MarketBatch, composite: Composite, basis: Tensor
+) -> tuple[Tensor, list[tuple[str, Tensor]]]:
+    """Free loadings can undo a change in an attribute's variance. Only integration error would tell the two apart."""
+    at = composite.positions()
+    with_loadings = len(composite.loadings) if model.rank else 0
+    positions = torch.block_diag(at.scales + 1, at.loadings[:with_loadings] + 1) - 1
+    places = (positions >= 0).nonzero().T
+    moves = basis[positions[positions >= 0]]
+    random = moves.any(0).nonzero()[:, 0]
+    if len(positions.T) < 2 or not len(random):
+        return basis, []
+    root = torch.block_diag(composite.scales, composite.loadings[:with_loadings])
+    products = torch.eye(len(composite.loadings), with_loadings, dtype=torch.float64)
+    sizes, flat = unseen_changes(model.specification, batch, products, root, places, moves[:, random])
+    if not flat.shape[1]:
+        return basis, []
+    # The directions that have the largest part in the flat ones go, and the others still reach every probability.
+    spare = random[qr(flat.T.numpy(), mode="r", pivoting=True)[1][: flat.shape[1]]]
+    unseen = basis[:, random] @ (flat / sizes[:, None])
+    reason = "a variance that the data cannot tell apart from the products' free loadings. Ask about demand instead"
+    kept = torch.ones(basis.shape[1], dtype=torch.bool).index_fill(0, spare, False)
+    return basis[:, kept], [(reason, _SHORT * each / each.abs().max()) for each in unseen.T]
 
 
 def identified_count(model: DemandModel, batch: ChoiceBatch, composite: Composite) -> int:

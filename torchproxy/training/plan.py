@@ -12,6 +12,7 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.estimation.choices.autograd import AutogradLikelihood, start_from
 from torchproxy.estimation.choices.coordinates import proxy_sizes, proxy_units
+from torchproxy.estimation.choices.feedback import needs_whole_histories
 from torchproxy.estimation.choices.ridge import EffectRidge
 from torchproxy.estimation.given import set_scale
 from torchproxy.models.choices.model import MixedLogit
@@ -150,7 +151,8 @@ class Sample:
     """Some people to train on, perhaps others to validate on, and the plain logit that all runs start from.
 
     Under a learned prior the held-out choices are scored in pairs, whatever the blocks in training. How two choices go
-    together is what substitution depends on.
+    together is what substitution depends on. If a column follows earlier choices, ``keeps_histories`` is true, and
+    nobody's choices are taken apart.
     """
 
     def __init__(self, plan: Plan, kept: ChoiceData, held_out: ChoiceData | None, fold: int = -1) -> None:
@@ -164,9 +166,12 @@ class Sample:
         assert isinstance(batch, ChoiceBatch)
         self.batch = batch
         self._owner: Tensor | None = None
+        self.keeps_histories = bool(needs_whole_histories(plan.model, kept))
         if plan.learns and isinstance(others := self._data.held_out_batch, ChoiceBatch):
             rounds = min(max(_HELD_OUT_ROWS // len(others), 1), _MOST_PAIRINGS if others.repeated else 1)
-            self._data.held_out_batch, self._owner = in_pairs(others, rounds)
+            self._data.held_out_batch, self._owner = (
+                (others, torch.arange(others.n_people)) if self.keeps_histories else in_pairs(others, rounds)
+            )
 
     @torch.no_grad()
     def logit_loss(self) -> float:

@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.errors import warn
+from torchproxy.errors import caution
 from torchproxy.training.blocks import history_lengths
 from torchproxy.training.callbacks import Losses
 from torchproxy.training.compat import climb
@@ -55,7 +55,7 @@ class Trials:
     def choose(self, first: Penalties, given: dict[str, tuple[float, ...]]) -> Choice:
         plan = self.plan
         setting = Setting(self._best_penalties(first, given))
-        if plan.learns:
+        if plan.learns and not any(fold.keeps_histories for fold in self.folds):
             setting = self._best_blocks(setting)
         epochs = int(self._losses(setting)["held_out"].idxmin())
         best = self._losses(setting).loc[epochs]
@@ -140,7 +140,7 @@ class Trials:
         if totals.loc[length, "held_out"] >= before["held_out"]:
             return 0, before
         if length == self.plan.encoder_epochs:
-            warn(f"The held-out fit was still improving after {length} epochs. A larger max_epochs may do better.")
+            caution(f"The held-out fit was still improving after {length} epochs. A larger max_epochs may do better.")
         return length, totals.loc[length]
 
     def _name(self, fold: Sample) -> str:

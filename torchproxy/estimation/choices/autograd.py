@@ -9,7 +9,7 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.errors import NumericalError, warn
+from torchproxy.errors import NumericalError
 from torchproxy.estimation.checks import require_lognormal_signs
 from torchproxy.estimation.choices.checks import require_parameters
 from torchproxy.estimation.choices.coordinates import proxy_units, share_effects
@@ -23,6 +23,7 @@ from torchproxy.estimation.optimize.quasi_newton import ascend, direction, new_m
 from torchproxy.estimation.reports import IntegrationReport, OptimizerReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import SMALLEST_LOGNORMAL, START
+from torchproxy.estimation.tastes import require_distinct_tastes
 from torchproxy.models.base import PARAMETERS
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.integration.rules import Nodes
@@ -57,6 +58,8 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         model.specification.require_logit("A fit by autograd", advice)
         prepared = Prepared.of(self.model, data, proxies, effect_penalty, held + frozen_additions(model))
         self.batch = prepared.loss.batch
+        if not set(model.own_methods()) - {"loss"}:  # Otherwise the tastes may act in any way.
+            require_distinct_tastes(model.specification, self.batch, proxies)
         self.parameter_map = prepared.parameter_map
         self.selector = prepared.selector
         self.coordinates = prepared.coordinates
@@ -132,10 +135,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
         self._max_iterations = max_iterations
 
     def _conclude(self) -> Fit:
-        fit = self._finish(self._refine(self._solve, self._first_level(self._position)), given=False)
-        if not fit.converged:
-            warn(f"The fit has {fit.message}. Try a larger max_iterations or a simpler model.")
-        return fit
+        return self._finish(self._refine(self._solve, self._first_level(self._position)), given=False)
 
     def _write(self, position: Vector) -> None:
         set_values(self.model, self._origin + self.coordinates.change(torch.from_numpy(position)))
@@ -204,7 +204,7 @@ class AutogradLikelihood(Estimator[MixedLogit, ChoiceData]):
             solution, given, estimates, None, objective=found.total, collapsed=collapsed, descent=descent
         )
         at_once = self.model.own_methods() and len(names) <= _FEW_PARAMETERS
-        return replace(fit, _covariance=fit.covariance) if at_once else fit
+        return replace(fit, _covariance=fit._worked_out) if at_once else fit
 
 
 def frozen_additions(model: MixedLogit) -> tuple[str, ...]:

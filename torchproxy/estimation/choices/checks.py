@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
-from torchproxy.errors import IdentificationError, InputError, listing, warn
+from torchproxy.errors import IdentificationError, InputError, listing
 from torchproxy.estimation.checks import require_informative_nests
 from torchproxy.estimation.parameter_map import ParameterMap, offered_products, products_with_effects
 from torchproxy.models.base import DemandModel
@@ -74,16 +74,4 @@ def _check_products(model: MixedLogit, offered: Tensor, chosen: Tensor) -> None:
         raise IdentificationError(
             f"Nobody chose {'product' if model.markets is None else '(market, product)'} {which}, so its effect "
             f"has no finite estimate. Remove its rows, merge it with a similar product, use effects=[], {penalise}"
-        )
-
-
-def check_clusters(model: MixedLogit, batch: ChoiceBatch, clusters: Tensor | None) -> None:
-    """The score of a market's own effects sums to zero within it, so one cluster shows none of their variance."""
-    if clusters is None or model.markets is None or not model.has_product_effects:
-        return
-    counts = torch.stack([batch.market, clusters[batch.person]]).unique(dim=1)[0].bincount()
-    if len(whole := (counts == 1).nonzero()[:, 0].tolist()):
-        warn(
-            f"Market {listing(model.markets[row] for row in whole)} lies within one cluster and has its own product "
-            "effects. Standard errors that depend on those will be far too small. Cluster more finely."
         )

@@ -14,6 +14,7 @@ from torchproxy.data.codes import KEY_VARIABLE, is_code
 from torchproxy.data.ids import positions
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, listing, warn
+from torchproxy.estimation.cautions import require_estimates
 from torchproxy.estimation.choices.known import checked_batch, predicting_model
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.estimates import Estimates
@@ -31,6 +32,7 @@ _CELLS = 2**22
 def individual_coefficients(fit: Estimates, data: ChoiceData | None) -> pd.DataFrame:
     if not isinstance(fit.data, ChoiceData):
         raise InputError("individual_coefficients needs a fit to individual choices.")
+    require_estimates(fit)
     require_standard(fit, "individual_coefficients")
     data = fit.data if data is None else data
     model = predicting_model(fit)

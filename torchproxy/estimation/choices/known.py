@@ -6,6 +6,7 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.checks import require_same_attributes
+from torchproxy.estimation.choices.groups import require_one_group
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.parameter_map import offered_products
 from torchproxy.models.binding import require_known_levels
@@ -23,6 +24,7 @@ def predicting_model(fit: Estimates) -> MixedLogit:
 
 def require_known(fit: Estimates, model: MixedLogit, batch: ChoiceBatch) -> None:
     """Refuse new rows whose utility the fit did not estimate."""
+    require_one_group(fit, model, batch)
     if model.markets is None and not model.specification.attributes:
         return
     assert isinstance(fit.data, ChoiceData)

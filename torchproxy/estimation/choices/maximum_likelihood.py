@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import NumericalError, warn
+from torchproxy.errors import NumericalError
 from torchproxy.estimation.checks import check_proxies, require_lognormal_signs
-from torchproxy.estimation.choices.checks import check_choices, check_clusters, require_parameters
+from torchproxy.estimation.choices.checks import check_choices, require_parameters
 from torchproxy.estimation.choices.objective import Objective, evaluate
 from torchproxy.estimation.choices.start import logit_start
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters, inverse_curvature, require_identified
@@ -23,6 +23,7 @@ from torchproxy.estimation.optimize.newton import LOOSE, Outcome, Point, Vector,
 from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.tastes import require_distinct_tastes
 from torchproxy.models.choices.adaptive import likelihood_nodes
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.choices.system import ChoiceSystem
@@ -63,12 +64,12 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         values = proxy_tensor(proxies)
         check_choices(self.model, batch)
         batch = batch.dense()
-        check_clusters(self.model, batch, data.person_clusters())
         self.parameter_map = ParameterMap.of(self.model, batch, values, [str(name) for name in proxies.columns])
         require_parameters(self.parameter_map)
         self.selector = RuleSelector.measure(model.specification, model.integration, batch)
         self.basis = self.parameter_map.basis
         self.logit, self.transform = logit_start(self.model, data, self.parameter_map, batch, values, self.selector)
+        require_distinct_tastes(model.specification, batch, proxies)
         template = self.parameter_map.composite(torch.from_numpy(self.logit))
         system = ChoiceSystem(model.specification, template, self.selector.nodes(template, 0), batch)
         self.objective = Objective(system, self.basis, self.transform, self.parameter_map.offset)
@@ -84,10 +85,7 @@ class MaximumLikelihood(Estimator[MixedLogit, ChoiceData]):
         solution = self._refine(self._solve, self._first_level(self._latest.point.position))
         while not self._latest.point.exact:  # Standard errors need the Hessian itself, not its secant update.
             self._maximise(self.objective(self._latest.point.position, True), self._tolerance)
-        fit = self._finish(replace(solution, outcome=replace(self._latest, iterations=self._iterations)), given=False)
-        if not fit.converged:
-            warn(f"The fit did not converge: {self._latest.message}. Try a larger max_iterations or a simpler model.")
-        return fit
+        return self._finish(replace(solution, outcome=replace(self._latest, iterations=self._iterations)), given=False)
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         if parameters is not None:

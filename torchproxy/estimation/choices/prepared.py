@@ -7,7 +7,7 @@ import pandas as pd
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.checks import check_proxies
-from torchproxy.estimation.choices.checks import check_choices, check_clusters
+from torchproxy.estimation.choices.checks import check_choices
 from torchproxy.estimation.choices.coordinates import Coordinates
 from torchproxy.estimation.choices.loss import PenalisedLoss
 from torchproxy.estimation.choices.ridge import EffectRidge
@@ -32,7 +32,6 @@ class Prepared:
         batch = data.batch(model)
         values = proxy_tensor(proxies)
         check_choices(model, batch, unchosen=effect_penalty > 0)
-        check_clusters(model, batch, data.person_clusters())
         return cls(
             parameter_map=ParameterMap.of(model, batch, values, list(map(str, proxies)), effect_penalty > 0),
             selector=RuleSelector.measure(model.specification, model.integration, batch),

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from torchproxy.errors import NumericalError, warn
+from torchproxy.errors import NumericalError
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
 from torchproxy.estimation.estimator import Solution
 from torchproxy.estimation.optimize.newton import Outcome
@@ -58,11 +58,5 @@ class TunedLikelihood(AutogradLikelihood):
     def _tolerance(self, nodes: Nodes) -> float:
         return _TOLERANCE
 
-    def _warn_of_integration(self, report: IntegrationReport) -> None:
-        if not self._bounded:
-            super()._warn_of_integration(report)
-        elif report.shift > 1:
-            warn(
-                f"A finer rule than these {report.nodes:,} nodes would move an estimate by {report.shift:.2g} standard "
-                "errors. To go on refining, which takes longer, use tp.Integration(max_nodes=32_768)."
-            )
+    def _needs_more_nodes(self, report: IntegrationReport) -> bool:
+        return False  # The correction integrates afresh, and the fit keeps a caution.

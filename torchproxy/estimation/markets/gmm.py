@@ -26,6 +26,7 @@ from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import block_diag
+from torchproxy.estimation.tastes import require_distinct_tastes
 from torchproxy.models.integration.selector import RuleSelector
 from torchproxy.models.markets.inversion import ROUGH, solved
 from torchproxy.models.markets.micro import micro_whitening
@@ -81,6 +82,7 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
                 f"There are {len(self.names)} parameters ({listing(self.names)}) and only {size} instruments, the "
                 "exogenous variables included. Add tp.differentiation_instruments, or drop random coefficients."
             )
+        require_distinct_tastes(model.specification, self.batch, proxies)
 
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:
         if overridden := self.model.own_methods():
@@ -106,15 +108,14 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         if self.symmetric and not integration.fixed:
             searched = self._solve(0, SEARCH_TOLERANCE)
             if not searched.converged:
-                return self._conclude(
-                    Solution(searched, 0, self._check(searched.point, self._finer(searched.point, 0)))
-                )
+                report = self._check(searched.point, self._finer(searched.point, 0))
+                return self._finish(Solution(searched, 0, report), given=False)
             level = level if self._affordable(self.position(), level) else min(level, 1)
         solution = self._refine(solve, level)
         if self.settings.steps == 2 and solution.outcome.converged:
             self._update_weighting(solution.outcome.point.detail)
             solution = self._refine(solve, solution.level)
-        return self._conclude(solution)
+        return self._finish(solution, given=False)
 
     def at(self, parameters: Mapping[str, float] | None) -> Fit:
         given = None
@@ -201,11 +202,6 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         self.write(self.transform @ outcome.point.position)
         self.batch.guess.copy_(outcome.point.detail.system.delta)
         return replace(outcome, iterations=self._iterations)
-
-    def _conclude(self, solution: Solution) -> Fit:
-        if not solution.outcome.converged:
-            warn(f"The fit did not converge: {solution.outcome.message}. Try other starting values or a simpler model.")
-        return self._finish(solution, given=False)
 
     def _without_means(self, values: Mapping[str, float]) -> dict[str, float]:
         """The proxies' mean coefficients are always concentrated out."""

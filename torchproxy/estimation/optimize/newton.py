@@ -128,7 +128,7 @@ def maximise(
             radius *= _GROWTH
         if radius < _SMALLEST_RADIUS:
             return Outcome(point, False, iteration, decrement, "no step improves the objective")
-    return Outcome(point, False, max_iterations, decrement, f"stopped at the limit of {max_iterations} iterations")
+    return Outcome(point, False, max_iterations, decrement, "stopped at the limit on iterations")
 
 
 def spectrum(point: Point) -> tuple[Vector, Vector, Vector, float]:

@@ -66,7 +66,7 @@ def ascend(
         else:  # The objective is convex along this step, which the memory cannot represent.
             memory.clear()
         point = trial
-    return Outcome(point, False, max_iterations, decrement, f"stopped at the limit of {max_iterations} iterations")
+    return Outcome(point, False, max_iterations, decrement, "stopped at the limit on iterations")
 
 
 def direction(gradient: Vector, memory: Memory) -> Vector:

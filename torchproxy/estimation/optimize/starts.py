@@ -11,7 +11,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError, NumericalError, held_warnings, warn
 from torchproxy.estimation.estimator import Estimator
-from torchproxy.estimation.reports import SAME_OPTIMUM
+from torchproxy.estimation.reports import SAME_OPTIMUM, is_lone
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.start import scale_start
 from torchproxy.models.integration.selector import RANGE_IN_SD
@@ -49,42 +49,47 @@ def scattered(task: Estimator[Any, Any]) -> Iterator[dict[str, float]]:
 
 
 def best_of_starts(
-    task: Estimator[Any, Any], run: Callable[[dict[str, float] | None], Fit], count: Callable[[Fit], int]
+    task: Estimator[Any, Any], run: Callable[[dict[str, float] | None], Fit], count: Callable[[Fit], range]
 ) -> tuple[Fit, tuple[float, ...]]:
-    """The best fit, and how far each start ended behind it. ``count`` gives the number of starts from the first fit.
+    """The best fit, and how far each start ended behind it.
 
-    ``run(None)`` is the first start. Only the best fit's warnings are given.
+    ``run(None)`` is the first start. From its fit, ``count`` gives the numbers of starts at which the search may end.
+    It goes past the first of those only while one start alone has reached the best. Only that fit's warnings are given.
     """
     with held_warnings() as said:
-        tried = [(run(None), said)]
-    losses = [_loss(task, tried[0][0])]
-    best = 0
-    for start in islice(scattered(task), count(tried[0][0]) - 1):
+        best = run(None)
+    losses = [_loss(task, best)]
+    allowed = count(best)
+
+    def gaps() -> tuple[float, ...]:
+        return behind(losses, _loss(task, best), _noise(task, best))
+
+    for start in islice(scattered(task), allowed[-1] - 1):
+        if len(losses) in allowed and not is_lone(gaps()):
+            break
         try:
-            with held_warnings() as said:
+            with held_warnings() as again:
                 fit = run(start)
         except (InputError, NumericalError):  # The first start has shown that the input is sound.
             losses.append(math.inf)
             continue
         losses.append(_loss(task, fit))
-        noise = fit.integration.objective_error / task.objective_unit
-        if losses[-1] < losses[best] - max(SAME_OPTIMUM, 2 * noise):
-            tried = [(fit, said)]
-            best = len(losses) - 1
-    fit, said = tried[0]
+        if losses[-1] < _loss(task, best) - max(SAME_OPTIMUM, _noise(task, fit)):
+            best, said = fit, again
     for message in said:
         warn(message)
-    return fit, behind(losses, losses[best], 2 * fit.integration.objective_error / task.objective_unit)
+    return best, gaps()
 
 
 def behind(losses: Sequence[float], best: float, noise: float = 0.0) -> tuple[float, ...]:
-    """Each start's loss less the best, and zero within the noise. It warns if no second start bears the best out."""
+    """Each start's loss less the best, and zero within the noise."""
     if len(losses) < 2 or not math.isfinite(best):
         return ()
-    gaps = tuple(loss - best if loss - best > max(SAME_OPTIMUM, noise) else 0.0 for loss in losses)
-    if gaps.count(0.0) == 1 and any(0 < gap < math.inf for gap in gaps):
-        warn(f"Only one of {len(gaps)} starts reached the best optimum, so there may be a better one. Raise starts.")
-    return gaps
+    return tuple(loss - best if loss - best > max(SAME_OPTIMUM, noise) else 0.0 for loss in losses)
+
+
+def _noise(task: Estimator[Any, Any], fit: Fit) -> float:
+    return 2 * fit.integration.objective_error / task.objective_unit
 
 
 def _loss(task: Estimator[Any, Any], fit: Fit) -> float:
