@@ -77,7 +77,7 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
 
 def kept(fit: Estimates) -> tuple[str, ...]:
     """The cautions that came with the data or were raised while fitting. Each was given as a warning at the time."""
-    return tuple(dict.fromkeys((*getattr(fit.data, "cautions", ()), *fit.recorded)))
+    return tuple(dict.fromkeys((*fit.data.cautions, *fit.recorded)))
 
 
 def require_constants(model: DemandModel, data: ChoiceData | MarketData) -> None:

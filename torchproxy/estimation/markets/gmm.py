@@ -279,8 +279,8 @@ class GeneralisedMoments(Estimator[BLP, MarketData]):
         require_lognormal_signs(self.selector, found.system.composite)
         collapsed, boundary = collapsed_parameters(self.selector, found.system.composite, self.proxies, self.names)
         boundary &= self.symmetric | (np.linalg.norm(found.slopes.numpy() @ self._units(), axis=0) < _FLAT_SLOPE)
-        if not self._is_imported:  # PyBLP takes rho as free wherever it lies.
-            boundary |= np.isin(self.names, list(rho_at_bounds(self.model.specification, found.system.composite)))
+        at_bound = np.isin(self.names, list(rho_at_bounds(self.model.specification, found.system.composite)))
+        boundary = boundary & ~at_bound if self._is_imported else boundary | at_bound  # PyBLP takes rho as free.
         covariance = np.full((len(self.names), len(self.names)), np.nan)
         if outcome.converged or given:
             covariance[np.ix_(~boundary, ~boundary)] = self._covariance(found, boundary)
