@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.scenario import Scenario, applied
 from torchproxy.data.grids import among, offered_first
-from torchproxy.errors import IdentificationError, InputError, NumericalError, warn
+from torchproxy.errors import IdentificationError, InputError, NumericalError, caution
 from torchproxy.models.marginal import ownership
 
 Mean = Callable[[Callable[[Demand], Iterable[Tensor]]], list[Tensor]]
@@ -73,7 +73,7 @@ class Game:
             costs = prices - self._margins(mean, prices, offered)
             found = [prices, costs] + ([] if self.after is None else [self._new_prices(mean, prices, costs, remains)])
         if ((costs * offered).sum(0) < 0).any():  # A stray market with a negative cost does no harm to a mean.
-            warn(
+            caution(
                 "Some products' implied marginal costs are negative: demand is too inelastic for their prices to be "
                 "optimal. Their markups exceed their prices, and a cost_factor leaves their costs as they are."
             )

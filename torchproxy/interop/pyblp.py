@@ -13,6 +13,7 @@ from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.names import Names
 from torchproxy.data.doubts import AsGiven
 from torchproxy.data.markets.data import MarketData
+from torchproxy.data.markets.panel import numbered
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.data.terms.columns import is_price
 from torchproxy.errors import InputError, caution, listing
@@ -138,6 +139,8 @@ def _model_and_data(
     )
     data = data.defining(tables.definitions(problem))
     _check_columns(problem, data)
+    for name in numbered(table.columns, "demand_instruments"):
+        data.check_not_an_outcome(name, "It is no instrument, so fit the model without it.")
     arguments |= {"products": data.products, "effects": tables.absorbed_effects(problem)}
     if problem.K3:
         floor = float(results._costs_bounds[0])

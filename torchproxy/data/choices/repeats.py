@@ -29,7 +29,7 @@ _FEWEST_PEOPLE = 10
 """With fewer values, a column such as ``member`` is a trait of people."""
 
 _FEWEST_UNNAMED = 20
-_FIRST_ROWS = 1000
+_FIRST_CHOICES = 50
 _MOST_TRAITS = 20
 _RAREST_TRAIT = 30
 _NEARLY_ALL = 0.98
@@ -57,6 +57,7 @@ class _Choices:
         self._table = table
         self._found = found
         self.columns = columns
+        self._first_rows = np.flatnonzero(found.row_situation < _FIRST_CHOICES)
 
     def sign_of_people(self, column: str) -> str | None:
         """Its name or, whatever that is, the choices that share one of its values."""
@@ -70,15 +71,15 @@ class _Choices:
             return None
         if (as_id := _ID.fullmatch(key)) and returning and len(counts) >= (2 if as_id["ending"] else _FEWEST_PEOPLE):
             return f"{returning:,} of its {len(counts):,} values come back"
-        if returning < _FEWEST_UNNAMED or any(_follows(group, other) for other in self._circumstances):
+        effect = 1.0 if returning < _FEWEST_UNNAMED else max(_design_effect(group, trait) for trait in self._traits)
+        if effect == 1 or any(_follows(group, other) for other in self._circumstances):
             return None
-        effect = max(_design_effect(group, trait) for trait in self._traits)
-        return f"the choices that share a value are alike, with a design effect of {effect:.1f}" if effect > 1 else None
+        return f"the choices that share a value are alike, with a design effect of {effect:.1f}"
 
     def _groups(self, column: str, named: bool) -> Codes | None:
         """Each choice's place among the sorted values, and minus one for a blank. None if they cannot be ids."""
         situation = self._found.row_situation
-        first_rows = np.arange(min(len(situation), _FIRST_ROWS))
+        first_rows = self._first_rows
         try:
             if not is_constant(pd.factorize(self._table.take(first_rows).cells(column))[0], situation[first_rows]):
                 return None
@@ -114,9 +115,12 @@ class _Choices:
     def _read_attributes(self) -> Iterator[np.ndarray]:
         for column in self.columns:
             with contextlib.suppress(InputError):
-                codes = pd.factorize(self._table.cells(column), use_na_sentinel=False)[0]
-                if not is_constant(codes, self._found.row_situation):
-                    yield np.nan_to_num(self._table.numbers(column)) if self._table.is_numeric(column) else codes
+                if self._table.take(self._first_rows).is_numeric(column):
+                    values = np.nan_to_num(self._table.numbers(column))
+                else:
+                    values = pd.factorize(self._table.cells(column), use_na_sentinel=False)[0]
+                if not is_constant(values, self._found.row_situation):
+                    yield values
 
     def _set_means(self, values: np.ndarray) -> np.ndarray:
         found = self._found
@@ -158,7 +162,8 @@ def _design_effect(group: Codes, trait: Codes) -> float:
     It is Light and Margolin's analysis of variance for categories. Each group is compared with the next in order only,
     so that a smooth effect of age or of time does not count.
     """
-    counts = csr_array((np.ones((group >= 0).sum()), (group[group >= 0], trait[group >= 0])))
+    known = group >= 0
+    counts = csr_array((np.ones(known.sum()), (group[known], trait[known])))
     counts = counts[np.flatnonzero(counts.sum(1) > 1)]
     sizes = counts.sum(1)
     totals = counts.sum(0)
