@@ -36,9 +36,8 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
         if asked.compare is not None and asked.proxies is None:
             raise InputError("The config lists proxies only under 'compare'. Use torchproxy compare, or add 'proxies'.")
         _ = job.counterfactual_sizes
-        for caution in job.cautions():
-            tell("Warning", caution)
         job.check_questions()
+        job.require_savable()
         request = Request(
             counterfactuals=asked.counterfactuals,
             questions=asked.questions,

@@ -3,7 +3,9 @@
 import dataclasses
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
 
 from torchproxy.cli.yaml_file import parse_yaml, read_text, validate, without_values
 from torchproxy.counterfactuals.base import Counterfactual
@@ -25,6 +27,9 @@ from torchproxy.training.settings import Tuning
 
 LISTED = "products"
 """As ``proxies.texts``, it stands for the texts of the section ``products``."""
+
+Panel = Annotated[str | Literal[False] | None, BeforeValidator(lambda text: text not in ("false", "False") and text)]
+"""A column, or ``false`` to say that nobody chooses twice."""
 
 COUNTERFACTUALS: dict[str, type[Counterfactual]] = {
     "second_choice": SecondChoice,
@@ -73,7 +78,7 @@ class Choices(FileOptions):
     outside_option: bool = False
     available: str | None = None
     market: str | list[str] | None = None
-    panel: str | None = None
+    panel: Panel = None
     cluster: str | None = None
     weight: str | None = None
     rank: str | None = None
@@ -81,6 +86,7 @@ class Choices(FileOptions):
     products: list[str] | None = None
     pattern: str = "{variable}_{product}"
     exclude: dict[str, list[str] | str] | None = None
+    as_given: list[str] = field(default_factory=list)
     second_choices: SecondChoices | None = None
 
 
@@ -95,7 +101,7 @@ class Purchases(FileOptions):
     id: str | None = None
     available: str | None = None
     market: str | list[str] | None = None
-    panel: str | None = None
+    panel: Panel = None
     cluster: str | None = None
     weight: str | None = None
     date: str | list[str] | None = None
@@ -106,6 +112,7 @@ class Purchases(FileOptions):
     order: str | None = None
     frequency: str | None = None
     exclude: dict[str, list[str] | str] | None = None
+    as_given: list[str] = field(default_factory=list)
     second_choices: SecondChoices | None = None
 
 
@@ -152,6 +159,7 @@ class Shares(FileOptions):
     agents_sheet: str | None = None
     cluster: str | None = None
     size: str | None = None
+    as_given: list[str] = field(default_factory=list)
     micro: Microdata | None = None
     differentiation_instruments: Differentiation | None = None
 

@@ -24,6 +24,7 @@ from torchproxy.cli.guess_sales import (
 from torchproxy.data.choices.exports import Export
 from torchproxy.data.choices.purchases import CHOSEN, PURCHASE, match
 from torchproxy.data.choices.sales import marked, named_column
+from torchproxy.data.doubts import AsGiven
 from torchproxy.data.ids import positions
 from torchproxy.data.io.dates import read_days
 from torchproxy.data.io.table import Table, header_key
@@ -106,7 +107,7 @@ class SalesSections(Sections):
         export = Export(product, on, False, None, **keys, period=None, price=None, amount=None, frequency=None)
         with held_warnings():
             purchases, offers, on, _ = replace(export, outside_option=not export.is_raw).read(
-                bought.table, offered.table
+                bought.table, offered.table, AsGiven.of([*guess.names_in(bought.table), *guess.names_in(offered.table)])
             )
         log = match(purchases, offers, product, on, outside_option=True, available=None)
         roles = [found.date, listed, found.quantity, found.order, found.person, *found.exclude, f"{listed}_purchase"]

@@ -102,9 +102,8 @@ class Sections:
         self._is_panel = person is not None
         with contextlib.suppress(InputError), held_warnings():  # Whatever is wrong is for check to name.
             if id is not None and product is not None and choice is not None:
-                data = ChoiceData.from_long(
-                    table, id, product, choice, True, available=available, panel=person if id != PURCHASE else None
-                )
+                options: dict[str, Any] = {"available": available, "panel": (id != PURCHASE and person) or False}
+                data = ChoiceData.from_long(table, id, product, choice, True, **options, as_given=guess.names_in(table))
                 self._sales = data.times_chosen()
                 outside = self._sales.sum() < len(data)
         note = "some choices have no product" if outside else "true if consumers could buy nothing"

@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 
 from torchproxy.cli.config import Choices, Config, MarketModel, Proxies, Purchases, SecondChoices, Shares, arguments
-from torchproxy.cli.guess_sales import sales_columns
 from torchproxy.cli.products import ProductList, read_product_list
 from torchproxy.cli.sources import ProxySources
 from torchproxy.counterfactuals.base import as_labelled
@@ -25,13 +24,14 @@ from torchproxy.data.choices.second_choices import read_second_choices, second_c
 from torchproxy.data.ids import id_index
 from torchproxy.data.io.reader import read_table
 from torchproxy.data.markets.data import MarketData
-from torchproxy.data.roles import person_column, role_columns, unused_caution
-from torchproxy.errors import IdentificationError, InputError, NumericalError, listing, require_one_of, warn
-from torchproxy.estimation.fit import fit, problem
+from torchproxy.data.roles import role_columns, unused_caution
+from torchproxy.errors import IdentificationError, InputError, NumericalError, caution, listing, require_one_of, warn
+from torchproxy.estimation.fit import fit, keeps_cautions, problem
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.markets.instruments import differentiation_instruments
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
+from torchproxy.estimation.storage.saving import stored_data
 from torchproxy.evaluation.decisions import Delist, Launch, Reprice
 from torchproxy.evaluation.shop import costs_of, find_product, require_price
 from torchproxy.models.choices.model import MixedLogit
@@ -78,7 +78,10 @@ class Job:
             return BLP(self.data.products, **terms).for_data(self.data)
         return MixedLogit(self.data.products, markets=self.data.markets, **terms).for_data(self.data)
 
+    @keeps_cautions
     def fit(self, section: Proxies | None, rank: int | None = None) -> Fit:
+        for text in self.cautions():
+            caution(text)
         model = self.model(self.rank(section) if rank is None else rank)
         start = self.config.model.start
         if section is None or not section.tuned:
@@ -134,35 +137,28 @@ class Job:
             assign(model, parameter_map.all_names, self.config.model.start, required=())
         _ = self.counterfactual_sizes, self.observed
         self.check_questions()
+        self.require_savable()
 
     def solver(self, section: Proxies) -> str:
         model = self.model(self.rank(section))
         return solver(model, self.data, section.tuning or Tuning(), self.gmm, has_text=bool(section.sources))
 
     def cautions(self) -> Iterator[str]:
-        """On columns whose names only hint at a role. Reading the data has warned of the plain cases."""
+        """On a column whose name only hints at sampling weights. Reading the data has refused the plain cases."""
         section = self.config.data
-        table = self.data.product_columns.table
-        model = self.model(self.rank(self.config.proxies))
-        if isinstance(self.data, ChoiceData):
-            keys = {role: getattr(section, role, None) for role in ("id", "product", "panel", "weight", "cluster")}
-            taken = [*keys.values(), *model.columns, *model.consumer_columns]
-            found = [set(role_columns(table, self.data.row_choices, taken, loose)) for loose in (True, False)]
-            yield from (unused_caution(*pair) for pair in sorted(found[0] - found[1]) if not keys.get(pair[0]))
-            if not keys["panel"] and not any(role == "panel" for role, _ in found[0]):
-                yield from (unused_caution("panel", column) for column in self._unused_person(taken))
-
-    def _unused_person(self, taken: list[Any]) -> list[str]:
-        section = self.config.data
+        if isinstance(section, Shares) or section.weight is not None:
+            return
         assert isinstance(self.data, ChoiceData)
-        if isinstance(section, Purchases):
-            table = read_table(
-                section.source(section.purchases, self.config.folder), "the purchases", [section.product]
-            )
-            column = sales_columns(table, section.product).person
-        else:
-            column = person_column(self.data.product_columns.table, self.data.row_choices, taken)
-        return [] if column is None or column in taken else [column]
+        model = self.model(self.rank(self.config.proxies))
+        taken = [*section.as_given, *model.columns, *model.consumer_columns]
+        for role, column in role_columns(self.data.product_columns.table, self.data.row_choices, taken, loose=True):
+            if role == "weight":
+                yield unused_caution(role, column)
+
+    def require_savable(self) -> None:
+        """So that no fit is made that could not be kept."""
+        if isinstance(self.data, ChoiceData):
+            stored_data(self.model(self.rank(self.config.proxies)), self.data, None, self.config.keep_ids)
 
     @cached_property
     def product_list(self) -> ProductList | None:
@@ -252,7 +248,7 @@ class Job:
         source = section.source(section.choices, folder)
         if section.exclude:
             lines = read_lines(read_table(source, "the table of choices", [section.choice]), None, None, None)
-            leave_out_marked(lines, section.exclude)
+            leave_out_marked(lines, section.exclude, section.panel or None)
             source = lines.table.take(np.flatnonzero(lines.kept))
             for note in lines.note():
                 warn(note)

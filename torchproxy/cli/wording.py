@@ -4,7 +4,7 @@ import re
 import sys
 
 _QUOTED = r"""(?<!\w)'[^'\n]*'(?!\w)|(?<!\w)"[^"\n]*"(?!\w)"""
-_VALUE = rf"""(?:{_QUOTED}|\[\]|\{{[^{{}}]*\}}|-?[\w]+(?:\.\d+)?)"""
+_VALUE = rf"""(?:{_QUOTED}|\[[^\[\]]*\]|\{{[^{{}}]*\}}|-?[\w]+(?:\.\d+)?)"""
 
 _SECTIONS = {
     "data": (
@@ -20,6 +20,7 @@ _SECTIONS = {
         "date",
         "quantity",
         "period",
+        "as_given",
     ),
     "model": ("effects", "endogenous", "lognormal", "effect_penalty", "gmm"),
     "proxies": ("columns",),

@@ -1,5 +1,6 @@
 """A text encoder that passes gradients."""
 
+import heapq
 import os
 import re
 from collections.abc import Hashable, Sequence
@@ -132,8 +133,9 @@ class TextEncoder(Encoder):
 
     def probe(self) -> str:
         """Words of the vocabulary in both cases, and what tokenizers treat in different ways."""
-        vocabulary = getattr(self.tokenizer, "get_vocab", dict)()
-        words = " ".join(sorted(filter(str.isalpha, vocabulary), key=vocabulary.get)[-_PROBE_WORDS:])
+        vocabulary = getattr(getattr(self.first_stage, "tokenizer", None), "get_vocab", dict)()
+        plain = (word for word in vocabulary if word.isascii() and word.isalpha())
+        words = " ".join(heapq.nlargest(_PROBE_WORDS, plain, key=lambda word: (len(word), word)))
         return f"{words.upper()} {words} {_AWKWARD}"
 
     def use_one_prompt(self) -> None:

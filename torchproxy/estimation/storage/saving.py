@@ -12,15 +12,17 @@ import pandas as pd
 
 from torchproxy import __version__
 from torchproxy.data.choices.data import ChoiceData
+from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.estimates import Estimates
+from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.storage.archive import ENCODER, saved_files, write_archive
 from torchproxy.estimation.storage.encoders import describe
 from torchproxy.estimation.storage.people import without_own_ids
 from torchproxy.estimation.tuned import Tuned
 from torchproxy.folders import Location, new_folder
-from torchproxy.models.base import PARAMETERS
+from torchproxy.models.base import PARAMETERS, DemandModel
 
 _SUMMARY = ("status", "message", "iterations", "objective", "collapsed", "starts", "recorded")
 
@@ -35,14 +37,19 @@ def save(
         write_archive(draft, content, __version__)
 
 
+def stored_data(model: DemandModel, data: ChoiceData | MarketData, gmm: GMM | None, keep_ids: bool) -> dict[str, Any]:
+    """Only the columns that the fit uses."""
+    own_columns = [] if gmm is None else [*gmm.expected.values(), *(model.cost_columns or ())]
+    saved = data.export([*model.columns, *own_columns], model.consumer_columns, model.label_columns)
+    return without_own_ids(saved) if isinstance(data, ChoiceData) and not keep_ids else saved
+
+
 def _content(fit: Estimates, keep_ids: bool) -> dict[str, Any]:
     model = fit.model
     if added := [name for name in model.state_dict() if name not in PARAMETERS]:
         raise InputError(f"A saved fit holds no code, so it cannot keep {listing(added)}. Save fit.model.state_dict().")
     require_standard(fit, "A saved fit", ("log_likelihood", "system", "composite"))
     arguments = model.arguments()
-    own_columns = [] if fit.gmm is None else [*fit.gmm.expected.values(), *(model.cost_columns or ())]
-    data = fit.data.export([*model.columns, *own_columns], model.consumer_columns, model.label_columns)
     return {
         "kind": fit.data.kind,
         "model": {
@@ -50,7 +57,7 @@ def _content(fit: Estimates, keep_ids: bool) -> dict[str, Any]:
             "level": model.level,
             "state": dict(model.state_dict()),
         },
-        "data": without_own_ids(data) if isinstance(fit.data, ChoiceData) and not keep_ids else data,
+        "data": stored_data(model, fit.data, fit.gmm, keep_ids),
         "proxies": fit.proxies,
         "estimates": fit.parameters.to_frame(),
         "descent": None if fit.descent is None else asdict(fit.descent),
