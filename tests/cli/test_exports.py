@@ -288,7 +288,7 @@ def test_a_large_catalogue_gets_the_same_values_with_fewer_intervals(results, mo
 )
 def test_a_bad_question_stops_the_run_before_it_starts(question, message, capsys):
     SHOP.sales.to_csv("sales.csv", index=False)
-    data = "{purchases: sales.csv, product: SKU, date: Date, quantity: Qty}"
+    data = "{purchases: sales.csv, product: SKU, date: Date, quantity: Qty, panel: false}"
     Path("config.yaml").write_text(f"data: {data}\nmodel: {{variables: [price]}}\nquestions: [{{{question}}}]")
     assert main(["run", "config.yaml", "--out", "results"]) == 2
     assert message in capsys.readouterr().err

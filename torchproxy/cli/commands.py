@@ -48,7 +48,7 @@ def run(config: Path, out: Path, overwrite: bool) -> int:
             keep_ids=asked.keep_ids,
         )
         trusted = asked.proxies is not None and asked.proxies.trust_remote_code
-        fit = kept_fit(asked, out, partial(job.fit, asked.proxies), trusted=trusted)
+        fit = kept_fit(asked, out, lambda: job.fit(asked.proxies), trusted=trusted)
         outcome = deliver(Shop(fit, job.descriptions() or {}, job.costs), request, draft)
     discard(out)
     return _announce(out, *outcome)
