@@ -99,9 +99,8 @@ def drawn():
 @pytest.mark.parametrize("effects", [[], ["product"], ["market"], ["product", "market"]])
 def test_logit_shares_follow_prices_assortments_and_new_markets(drawn, effects):
     table = drawn.products.sample(frac=1, random_state=0)
-    fit = tp.fit(
-        tp.BLP(drawn.data.products, ["1"] * (not effects) + ["prices"], effects=effects), tp.MarketData.from_long(table)
-    )
+    no_constant = {} if effects else {"variables": ["1", "prices"], "fixed": {"1": 0}}
+    fit = tp.fit(tp.BLP(drawn.data.products, effects=effects, **no_constant), tp.MarketData.from_long(table))
     alpha, market = fit.parameters["prices"], table["market_ids"]
     odds = table["shares"] / (1 - table["shares"].groupby(market).transform("sum"))
 

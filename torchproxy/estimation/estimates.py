@@ -40,6 +40,11 @@ class Estimates:
     """The cautions that were raised on the way, and cannot be worked out again from the model and the data."""
 
     @property
+    def cautions(self) -> tuple[str, ...]:
+        """``Fit`` adds those that follow from the model and the data."""
+        return self.recorded
+
+    @property
     def converged(self) -> bool:
         """Whether the parameters are at an optimum."""
         return self.status == "converged"

@@ -1,7 +1,7 @@
 """``Fit.predict``."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import torch
@@ -16,12 +16,9 @@ from torchproxy.estimation.choices.predict import predict_choices
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.predict import predict_shares
 
-if TYPE_CHECKING:
-    from torchproxy.estimation.result import Fit
-
 
 def predict(
-    fit: "Fit", source: Source, given: Mapping[str, Any], agents: Source | None, history: ChoiceData | None
+    fit: Estimates, source: Source, given: Mapping[str, Any], agents: Source | None, history: ChoiceData | None
 ) -> pd.Series:
     require_estimates(fit)
     of_choices = isinstance(fit.data, ChoiceData)

@@ -17,7 +17,6 @@ from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.choice_sets import ChoiceSets
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.keys import Codes
-from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.models.base import DemandModel
 
@@ -71,8 +70,8 @@ class Feedback:
 _FOUND: WeakKeyDictionary[ChoiceData, dict[tuple[tuple[str, ...], ...], Feedback]] = WeakKeyDictionary()
 
 
-def feedback(model: DemandModel, data: ChoiceData | MarketData) -> Feedback:
-    """For the columns that the model uses."""
+def feedback(model: DemandModel, data: object) -> Feedback:
+    """For the columns that the model uses. Market shares have none."""
     if not isinstance(data, ChoiceData) or data.n_people == len(data):
         return Feedback()
     spec = model.specification
@@ -83,7 +82,7 @@ def feedback(model: DemandModel, data: ChoiceData | MarketData) -> Feedback:
     return known[key]
 
 
-def needs_whole_histories(model: DemandModel, data: ChoiceData | MarketData) -> tuple[str, ...]:
+def needs_whole_histories(model: DemandModel, data: object) -> tuple[str, ...]:
     """The columns that rule out pairs and blocks. Without random tastes, a history is only a sum of its choices."""
     return feedback(model, data).earlier if model.rank or model.specification.random else ()
 
