@@ -120,10 +120,12 @@ def test_histories_that_are_out_of_reach_are_refused(without_habit, monkeypatch)
         tp.lm1(fit)
 
 
-def test_a_history_that_began_before_the_data_is_a_caution():
+def test_habit_and_a_history_that_began_before_the_data_are_cautions():
     data = as_data(PRICE[:, 1:], CHOSEN[:, 1:], OFFERED[:, 1:], CHOSEN[:, :-1])
-    with pytest.warns(tp.TorchproxyWarning, match="some from before the data begins"):
-        tp.fit(tp.MixedLogit(data.products, ["price", "x"], rank=1), data, PROXY, starts=1)
+    with pytest.warns(tp.TorchproxyWarning, match="'x' follows earlier choices"):
+        habit, unseen = tp.fit(tp.MixedLogit(data.products, ["price", "x"], rank=1), data, PROXY, starts=1).cautions
+    assert "a counterfactual is for one choice" in habit
+    assert "some from before the data begins" in unseen
 
 
 @pytest.mark.heavy

@@ -45,6 +45,9 @@ _USELESS = 5.53
 _TUNED_SHIFT = 0.5
 """Gradient steps bound their last rule for time, and their own noise is about this many standard errors."""
 
+_SLIGHT_HABIT = 0.25
+"""In utility."""
+
 _PROBE_ROWS = 100
 
 _Table = TypeVar("_Table", pd.DataFrame, pd.Series)
@@ -59,6 +62,7 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
         not_converged(fit),
         _short_integration(fit, model),
         _lone_start(fit),
+        _habit(model, fit, batch, composite),
         _unseen_history(model, fit),
         _no_constant(model, batch),
         _separate_groups(model, batch),
@@ -135,6 +139,23 @@ def _lone_start(fit: Estimates) -> str | None:
     if not is_lone(fit.starts):
         return None
     return f"Only one of {len(fit.starts)} starts reached the best optimum, so there may be a better one. Raise starts."
+
+
+def _habit(model: DemandModel, fit: Estimates, batch: ChoiceBatch | MarketBatch, composite: Composite) -> str | None:
+    spec = model.specification
+
+    def matters(name: str) -> bool:
+        if name not in spec.variables or name in spec.random:
+            return True
+        column = spec.columns.index(name)
+        return abs(_mean_slope(model, batch, composite, column)) * batch.ranges[column] > _SLIGHT_HABIT
+
+    if not (habits := list(filter(matters, needs_whole_histories(model, fit.data)))):
+        return None
+    return (
+        f"Column {listing(habits)} follows earlier choices. The estimates allow for that, but a counterfactual is for "
+        "one choice, by someone with that past and the population's tastes. For a person's own, use predict's history."
+    )
 
 
 def _unseen_history(model: DemandModel, fit: Estimates) -> str | None:

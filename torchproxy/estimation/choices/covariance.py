@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector
 from torchproxy.data.choices.batch import ChoiceBatch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.choices.feedback import needs_whole_histories
 from torchproxy.estimation.choices.prepared import Prepared
 from torchproxy.estimation.choices.ridge import entry_cells
 from torchproxy.estimation.covariance import cluster_sums, collapsed_parameters
@@ -78,6 +79,7 @@ class _Curvature:
         parameter_map = task.parameter_map
         self.converged = fit.converged
         self.clusters = data.person_clusters()
+        self.can_draw = not needs_whole_histories(model, data)  # A column would not follow the drawn choices.
         composite = model.composite(self.loss.proxies)
         self.nodes = task.selector.nodes(composite, model.level, mirrored=False)
         if self.nodes.simulated:  # A standard error needs two digits, which the coarsest Sobol rule gives.
@@ -99,7 +101,7 @@ class _Curvature:
         plain = batch.counts is None and not self.model.own_methods()
         samples = math.ceil(_PEOPLE_PER_PARAMETER * size / batch.n_people)
         costly = size * int(batch.set_sizes.sum()) * len(self.nodes) > _HESSIAN_WORK
-        if plain and size > _MANY_PARAMETERS and (samples == 1 or costly):
+        if plain and size > _MANY_PARAMETERS and (samples == 1 or (costly and self.can_draw)):
             return self._from_scores(samples)
         check_limit("cells of people by parameters", batch.n_people * size, "The estimates are in fit.parameters.")
         here = self.loss(self.nodes)
