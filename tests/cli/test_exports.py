@@ -162,8 +162,10 @@ def test_an_unused_id_is_found_by_how_it_behaves_and_no_id_or_total_is_a_variabl
     assert config.model.variables == ["Price"]
     Path("bare.yaml").write_text("data: {purchases: sales.csv, product: SKU, date: Date}\nmodel: {variables: [price]}")
     capsys.readouterr()
+    assert main(["check", "bare.yaml"]) == 2
+    assert "Give data.panel: 'x17'" in capsys.readouterr().err
+    Path("bare.yaml").write_text(Path("bare.yaml").read_text().replace("Date}", "Date, panel: false}"))
     assert main(["check", "bare.yaml"]) == 0
-    assert "'x17' names people who choose more than once" in capsys.readouterr().err
 
 
 def test_units_by_store_and_week():
