@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from .correction.correct import correct as correct
 from .counterfactuals.base import Labelled as Labelled
 from .counterfactuals.demand import Demand as Demand
 from .counterfactuals.elasticities import Elasticities as Elasticities
@@ -49,7 +50,6 @@ from .evaluation.reporting import report as report
 from .evaluation.score import score as score
 from .evaluation.substitutes import substitutes as substitutes
 from .inference.choices.proxy_error import proxy_error_bound as proxy_error_bound
-from .inference.correction import correct as correct
 from .inference.lm1 import lm1 as lm1
 from .inference.lm2 import lm2 as lm2
 from .inference.markets.point import optimal_instruments as optimal_instruments

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchproxy.correction.correct import correct
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.datasets.economy import long_table, second_choice_counts
@@ -12,7 +13,6 @@ from torchproxy.datasets.shop_texts import describe
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.correction import correct
 from torchproxy.models.choices.model import MixedLogit
 
 _PRICE = -0.8
@@ -45,7 +45,7 @@ class Shop:
 
     def truth(self) -> pd.DataFrame:
         """Columns from_product, to_product and truth: ``SecondChoice`` for these consumers, at the true values."""
-        frame = correct(self.true_fit(), SecondChoice()).to_frame()
+        frame = correct(self.true_fit(), SecondChoice(), recentre=False).to_frame()
         return frame[["from_product", "to_product"]].assign(truth=frame["naive"])
 
 

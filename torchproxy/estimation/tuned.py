@@ -96,6 +96,11 @@ class Tuned:
     encoder: EncoderTraining | None = None
 
     @property
+    def learned_prior(self) -> bool:
+        """Whether the data set the prior's variances, and not the user."""
+        return self.by_rule or (self.sampled is not None and self.sampled.learned)
+
+    @property
     def text_weight(self) -> float | None:
         if self.encoder is not None and self.encoder.epochs != 0:
             return self.encoder.text_weight

@@ -1,40 +1,5 @@
 """``correct``."""
 
-from torchproxy.estimation.result import Fit
-from torchproxy.inference.averagers import as_counterfactual
-from torchproxy.inference.averaging import Function
-from torchproxy.inference.result import Result
-from torchproxy.inference.step import one_step
-from torchproxy.progress import showing
-from torchproxy.threads import quiet_numpy
+from torchproxy.correction.correct import correct
 
-
-@quiet_numpy()
-@showing("Correcting")
-def correct(fit: Fit, counterfactual: Function, *, method: str = "auto", se: bool = True) -> Result:
-    """``corrected = naive + k' H^-1 S``: a counterfactual less its first-order bias from imperfect proxies.
-
-    ``k`` is its gradient in the composite parameter, ``S`` the score there and ``H`` the information (Christensen and
-    Compiani 2026).
-
-    Args:
-        fit: From ``fit``, ``finetune`` or ``fit_at``.
-        counterfactual: A built-in such as ``SecondChoice()``, or your own torch function of a ``Demand``
-            that returns a value, a dict of values or ``Labelled`` values for each consumer or market.
-        method: ``"exact"`` is the paper's estimator. The others are our extensions for individual choices:
-            ``"pairs"`` takes a panel's choices two at a time, and ``"regularised"`` adds a ridge to that, for large
-            catalogues. ``"auto"`` chooses by the length of the histories and the size of the model, and
-            ``Result.method`` says which was used.
-        se: If False, individual choices get the same corrected values alone, at a cost that does not grow with their
-            number.
-
-    Returns:
-        A ``Result``, with the naive and the corrected values and their covariance.
-
-    Example:
-        >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
-        >>> tp.correct(fit, tp.Diversion(["coffee-1"], ["coffee-2"])).to_frame().round(2)
-           naive  corrected    se  lower  upper  projected
-        0   0.16       0.12  0.02   0.08   0.17       0.12
-    """
-    return one_step(fit, as_counterfactual(counterfactual), method, se)
+__all__ = ["correct"]

@@ -70,4 +70,5 @@ def _by_default_rule(fit: Fit) -> Fit:
     model = fit.model
     model.integration = replace(model.integration, order=None, draws=None)
     model.level = _FIRST_LEVEL
-    return replace(fit, _model=model)
+    # Under this rule the values are no optimum, and any prior was learned from the other's noise.
+    return replace(fit, _model=model, status="given" if fit.converged else fit.status, tuning=None)

@@ -59,6 +59,10 @@ def learn_prior(problem: FreeLoadings, untuned: float, starts: int, seed: int = 
     return Learned(problem, free, solved, untuned - (solved or free).loss - effective_parameters, gaps)
 
 
+def log_evidence(curvature: Vector, squared_slopes: Vector, penalty: float) -> float:
+    return float((squared_slopes / (curvature + penalty) - np.log1p(curvature / penalty)).sum()) / 2
+
+
 def _least_variance(curvature: Vector, change: Vector, gain: float) -> float | None:
     """Its penalty, or None for a variance of zero. Free loadings make ``change``, and ``gain`` net of their penalty."""
     if gain <= _MARGIN:
@@ -67,8 +71,7 @@ def _least_variance(curvature: Vector, change: Vector, gain: float) -> float | N
     fitted *= gain / fitted.sum()  # The loss is not quadratic all the way back to the start, so its true rise is used.
 
     def evidence(log_penalty: float) -> float:
-        penalty = math.exp(log_penalty)
-        return float((fitted * (curvature + WEAKEST) / (curvature + penalty) - np.log1p(curvature / penalty) / 2).sum())
+        return log_evidence(curvature, 2 * fitted * (curvature + WEAKEST), math.exp(log_penalty))
 
     values = np.array([evidence(each) for each in _LOG_PENALTIES])
     least = values.max() - _MARGIN

@@ -14,6 +14,7 @@ import torch
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
+from torchproxy.estimation.cautions import require_constants
 from torchproxy.estimation.fit import bound_model, keeps_cautions, with_cautions
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
@@ -84,6 +85,7 @@ def finetune(
     if not getattr(model, "rank", 0):
         raise InputError("Fine-tuning needs a model with a rank of at least 1.")
     model = bound_model(model, data)
+    require_constants(model, data)
     spec = model.specification
     if of_proxies := spec.held.keys() - {name for group in spec.shared_names.values() for name in group}:
         raise InputError(

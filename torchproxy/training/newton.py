@@ -16,10 +16,11 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import warn
+from torchproxy.errors import caution
 from torchproxy.estimation.choices.autograd import AutogradLikelihood
+from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.choices.objective import Objective
-from torchproxy.estimation.fit import problem
+from torchproxy.estimation.fit import is_large, problem
 from torchproxy.estimation.given import assign, set_scale
 from torchproxy.estimation.markets.gmm import GeneralisedMoments
 from torchproxy.estimation.markets.objective import GMMObjective
@@ -28,6 +29,7 @@ from torchproxy.estimation.optimize.starts import behind
 from torchproxy.estimation.start import block_diag
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
+from torchproxy.models.integration.rules import LOW_RANK
 
 USUAL_STEPS = 100
 
@@ -42,6 +44,9 @@ _SAME_OPTIMUM = 1.0
 
 _SMALLEST_START = 0.3
 """Proxies get no gradient when their variance is zero, so training starts at least at this much, in utility."""
+
+_SINGLE_CHOICE_SIZE = 500
+"""With one choice a person, Hessians need few nodes, and are affordable up to this many product parameters."""
 
 _COLLAPSED = 1e-8
 """Loadings that vary less give no direction, so the starting proxy is kept."""
@@ -151,7 +156,7 @@ class FreeLoadings:
     def finish(self, solved: Solved) -> tuple[DemandModel, Tensor]:
         """A model and ``[J, r]`` proxies at the optimum."""
         if not solved.outcome.converged:
-            warn(f"Newton's method did not converge: {solved.outcome.message}. Try a larger penalty or max_epochs.")
+            caution(f"Newton's method did not converge: {solved.outcome.message}. Try a larger penalty or max_epochs.")
         task = self._task
         position = solved.point.position
         task.write(task.transform @ position[: self.known])
@@ -188,10 +193,22 @@ class FreeLoadings:
         return Solved(penalty, outcome, _penalised(outcome.point, -penalty_hessian))
 
 
+def suits_newton(model: DemandModel, data: ChoiceData | MarketData) -> bool:
+    """Whether Hessians are affordable and every effect is finite. Market shares and nests have no other solver."""
+    if isinstance(data, MarketData) or model.specification.nests is not None:
+        return True
+    affordable = not is_large(model) or (
+        data.n_people == len(data) and model.rank <= LOW_RANK and model.n_product_parameters <= _SINGLE_CHOICE_SIZE
+    )
+    return affordable and all_chosen(model, data.batch(model))
+
+
 def with_room(model: DemandModel, proxies: Tensor) -> DemandModel:
-    """The model, after raising in place any scale that is too small to start from."""
+    """A copy, in which any scale that is too small to start from is raised."""
+    model = copy.deepcopy(model)
     scale = model.proxy_scale if model.proxy_scale.dim() == 1 else model.proxy_scale.diagonal()
-    scale.clamp_(min=_SMALLEST_START / proxies.std(0).cpu())
+    if model.rank:
+        scale.clamp_(min=_SMALLEST_START / proxies.std(0).cpu())
     return model
 
 

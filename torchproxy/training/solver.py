@@ -5,17 +5,13 @@ from typing import Any
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError
-from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.fit import is_large
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
-from torchproxy.models.integration.rules import LOW_RANK
 from torchproxy.training.compat import earlier_solver, is_before_products, is_earlier
+from torchproxy.training.newton import suits_newton
 from torchproxy.training.settings import Tuning
-
-_SINGLE_CHOICE_SIZE = 500
-"""With one choice a person, Hessians need few nodes, and are affordable up to this many product parameters."""
 
 
 def solver(
@@ -41,13 +37,9 @@ def solver(
         model.specification.require_logit(f"The training that {tuning.needs_sampled[0]} asks for")
     if not of_choices or tuning.needs_exact or model.specification.nests is not None:
         return exact
-    assert isinstance(data, ChoiceData)
-    affordable = not is_large(model) or (
-        data.n_people == len(data) and model.rank <= LOW_RANK and model.n_product_parameters <= _SINGLE_CHOICE_SIZE
-    )
     # Laplace's prior has no head, and in a large catalogue the text is much of what is known about a product.
     needs_head = has_text and is_large(model) and tuning.leaves_penalty_open
-    if not affordable or needs_head or not all_chosen(model, data.batch(model)):
+    if needs_head or not suits_newton(model, data):
         return "gradient"
     if tuning.needs_sampled:  # Nodes alone ask for nothing that Newton's method lacks.
         return exact if exact == "newton" and tuning.needs_sampled == ["nodes"] else "gradient"

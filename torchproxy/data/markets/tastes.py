@@ -10,13 +10,16 @@ from torch import Tensor
 
 from torchproxy.data.markets.batch import MarketBatch, Micro
 from torchproxy.data.markets.data import MarketData
-from torchproxy.data.markets.panel import Panel, numbered
+from torchproxy.data.markets.panel import numbered
 
 _NORMAL_MOMENTS = ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96))
 """Each power of a standard normal, with its mean and its variance."""
 
 _STANDARD_ERRORS = 5
 _SAME_NODE = 1e-9
+
+_MOSTLY_NOISE = 2.0
+"""Market means that vary less than this many times as much as samples' would are over half noise."""
 
 
 def look_normal(batch: MarketBatch, tastes: int) -> bool:
@@ -47,11 +50,33 @@ def same_in_every_market(batch: MarketBatch, tastes: int) -> bool:
     return bool((moments - moments[0]).abs().max() <= _SAME_NODE)
 
 
+def without_noise(batch: MarketBatch) -> Tensor:
+    """The demographics, with one mean and variance in all markets for each whose markets differ as mere samples do."""
+    values = batch.demographics
+    if len(batch) < 2 or not _equally_weighted(batch.weights):
+        return values
+    weights = (batch.weights / batch.weights.sum(1, keepdim=True))[..., None]
+    means = (weights * values).sum(1, keepdim=True)
+    variances = (weights * (values - means).square()).sum(1, keepdim=True)
+    agents = (batch.weights != 0).sum(1)[:, None, None]
+    ratio = means.var(0) / (variances / (agents - 1)).mean(0)
+    is_noise = ratio.log().abs() <= _STANDARD_ERRORS * (2 / (len(batch) - 1)) ** 0.5
+    is_noise &= (ratio < _MOSTLY_NOISE) & ratio.isfinite()
+    standardised = ((values - means) / variances.sqrt()).nan_to_num(0, 0, 0)
+    return torch.where(is_noise, means.mean(0) + standardised * variances.mean(0).sqrt(), values)
+
+
+def _equally_weighted(weights: Tensor) -> bool:
+    return bool(((weights == weights[:, :1]) | (weights == 0)).all())
+
+
 def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
     """The agents keep their weights. Those of a market who are alike in ``demographics`` and surveys become one."""
     agents = data._agents
     assert agents is not None
     traits = [agents.market, *agents.columns(demographics)[agents.market, agents.slot].T]
+    if len(demographics) and _equally_weighted(torch.from_numpy(agents.columns(["weights"])[..., 0])):
+        traits.append(agents.slot)  # They stay a sample, whose noise can then be told.
     if data._micro is not None:
         traits.append(_survey_codes(data._micro, agents.filled.shape)[agents.market, agents.slot])
     _, rows, group = np.unique(np.column_stack(traits), axis=0, return_index=True, return_inverse=True)
@@ -60,7 +85,7 @@ def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
     table = agents.table
     frame = table.frame.iloc[rows].drop(columns=numbered(table.columns, "nodes"))
     frame[table.columns[table.position("weights")]] = np.bincount(group, table.numbers("weights"))
-    merged = Panel(table.with_frame(frame), market, slot, agents.markets, range(int(slot.max()) + 1), agents.kind)
+    merged = replace(agents, table=table.with_frame(frame), market=market, slot=slot, slots=range(int(slot.max()) + 1))
     if data._micro is None:
         return replace(data, _agents=merged)
     source = torch.from_numpy(merged.grid(agents.slot[rows]))

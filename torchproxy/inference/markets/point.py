@@ -1,6 +1,7 @@
 """A fit to market shares as a point in the composite parameter's space, and the optimal instruments there."""
 
 from dataclasses import replace
+from itertools import count, islice
 
 import pandas as pd
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchproxy.data.markets.data import MarketData
+from torchproxy.data.markets.tastes import without_noise
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.errors import InputError
 from torchproxy.estimation.markets.instruments import expected_values
@@ -108,6 +110,8 @@ class MarketPoint:
         self.inflation = max(each.inflation(batch.units) for each in self._absorbers)
         variables = self._expected_variables(fit.gmm, data, tuple(effects))
         self.expected = replace(self.system, delta=self.system.delta - self.xi).changed(variables, batch.available)
+        if fit.gmm.correction_nodes != "given":  # An instrument must not share the noise that xi has from the agents.
+            self.expected = self.expected.with_demographics(without_noise(batch))
 
     def _expected_variables(self, settings: GMM, data: MarketData, effects: tuple[str, ...]) -> Tensor:
         """Each endogenous term is predicted itself, unless the user has predicted what it is computed from."""
@@ -219,5 +223,6 @@ def optimal_instruments(fit: Fit) -> pd.DataFrame:
     idle = dependent_columns(point.absorb(raw).flatten(0, 1), raw.flatten(0, 1))
     nonlinear = (~point.linear_basis.any(0)).nonzero()[:, 0] + known
     new = [index for index in nonlinear.tolist() if index not in idle]
-    names = [f"{OPTIMAL} {index})" for index in new]
+    unused = (name for index in count(known) if (name := f"{OPTIMAL} {index})") not in data.instruments)
+    names = list(islice(unused, len(new)))
     return pd.DataFrame(raw[point.system.batch.offered][:, new].numpy(), data.to_frame([]).index, names)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import held_warnings, warn
+from torchproxy.errors import caution, held_warnings
 from torchproxy.estimation.fit import estimate, fit_at
 from torchproxy.estimation.optimize.starts import is_cheap
 from torchproxy.estimation.parameter_map import ParameterMap
@@ -64,7 +64,7 @@ class ExactJob:
             else (tuning.penalties[0], self.max_epochs if tuning.optimizer == "adam" else 1, None)
         )
         if rows and epochs == self.max_epochs and tuning.optimizer == "adam":
-            warn(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
+            caution(f"The held-out fit was still improving after {epochs} epochs. A larger max_epochs may do better.")
         self.start.restore()
         final = frozen
         if epochs:

@@ -1,0 +1,1 @@
+"""``correct``, which re-centres where it must and then takes the paper's step."""
