@@ -2,13 +2,16 @@
 
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import torchproxy as tp
 from tests.estimation.test_people import ids_in
+from tests.test_folders import room_for
 from torchproxy.cli import commands
 from torchproxy.cli.job import Job
 from torchproxy.cli.main import main
@@ -93,6 +96,38 @@ def test_a_fit_outlives_a_later_fault_and_is_made_again_only_if_damaged(damaged,
     assert main(RUN) == 0
     assert len(made) == fits
     assert sorted(path.name for path in Path().iterdir()) == ["config.yaml", "out", "sales.csv"]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_full_disk_is_bad_input_and_leaves_nothing(capsys):
+    with room_for(2000):
+        assert main(RUN) == 2
+    assert "cannot be written: File too large" in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_fit_that_did_not_converge_is_written_with_no_result(monkeypatch):
+    fit = Job.fit
+    monkeypatch.setattr(Job, "fit", lambda *arguments: replace(fit(*arguments), status="failed"))
+    Path("config.yaml").write_text(CONFIG + "counterfactuals: [shares]\nsubstitutes: 2\nquestions: [delist: 1]")
+    assert main(RUN) == 3
+    assert tp.load("out/fit").status == "failed"
+    assert pd.read_csv("out/estimates.csv").empty
+    assert "Do not rely" in Path("out/report.html").read_text()
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_comparison_keeps_each_fit_until_it_is_written(monkeypatch):
+    pd.DataFrame({"product_id": range(4), "x": [0, 1, 3, 2]}).to_csv("x.csv", index=False)
+    Path("config.yaml").write_text(CONFIG + "compare: {proxies: {x: {table: x.csv, rank: 1}}}")
+    with monkeypatch.context() as patch:
+        patch.setattr(commands, "compare_proxies", None)
+        assert main(["compare", *RUN[1:]]) == 1
+    monkeypatch.setattr(Job, "fit", lambda *_: pytest.fail("It was fitted again."))
+    assert main(["compare", *RUN[1:]]) == 0
+    assert "x" in pd.read_csv("out/comparison.csv")["proxies"].tolist()
+    assert not Path("out.unfinished").exists()
 
 
 def test_a_config_is_shown_without_the_values_that_it_excludes():

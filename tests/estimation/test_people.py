@@ -1,6 +1,7 @@
 """A saved fit holds no person's own id, and still finds a known person."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -114,6 +115,14 @@ def test_ids_that_the_model_itself_uses_are_not_saved_in_silence(tmp_path):
     data = tp.ChoiceData.from_long(choices(IDS["addresses"]), "task", panel="who", market="who")
     with pytest.raises(tp.InputError, match="keep_ids=True"):
         fit_to(data).save(tmp_path / "fit")
+
+
+def test_an_earlier_note_that_quotes_people_is_saved_without_them(tmp_path):
+    data = READERS["purchases"](choices(IDS["addresses"]))
+    note = "These are left out: 3 whose 'who' is among 'ann@example.com', 'bob@example.com'; 2 refunds."
+    fit_to(replace(data, sales=replace(data.sales, notes=(note,)))).save(tmp_path / "fit")
+    (saved,) = tp.load(tmp_path / "fit").data.sales.notes
+    assert saved == "These are left out: 3 whose 'who' is among the excluded values; 2 refunds."
 
 
 def test_an_earlier_save_opens_with_its_ids_and_loses_them_when_saved_again(tmp_path):

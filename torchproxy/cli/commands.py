@@ -11,7 +11,7 @@ from torchproxy.cli.config import Proxies, read_config, read_counterfactuals, re
 from torchproxy.cli.draft import Draft
 from torchproxy.cli.job import Job
 from torchproxy.cli.output import Request, deliver, results_folder, saved_shop
-from torchproxy.cli.resume import discard, kept_fit
+from torchproxy.cli.resume import discard, kept_fit, naming_kept_fits
 from torchproxy.cli.size import job_size
 from torchproxy.cli.wording import tell
 from torchproxy.cli.yaml_file import parse_yaml
@@ -31,7 +31,7 @@ _COMPARISON = ("comparison.csv", "hit_rates.png")
 
 
 def run(config: Path, out: Path, overwrite: bool) -> int:
-    with results_folder(out, overwrite) as draft:
+    with results_folder(out, overwrite) as draft, naming_kept_fits(out):
         job = Job(asked := read_config(config))
         if asked.compare is not None and asked.proxies is None:
             raise InputError("The config lists proxies only under 'compare'. Use torchproxy compare, or add 'proxies'.")
@@ -110,7 +110,7 @@ def compare(config: Path, out: Path, overwrite: bool) -> int:
     def owns(folder: Path) -> tuple[str, ...]:
         return _COMPARISON if (folder / _COMPARISON[0]).is_file() else ()
 
-    with new_folder(out, overwrite, owns, "--overwrite", patience=0) as draft:
+    with new_folder(out, overwrite, owns, "--overwrite", patience=0) as draft, naming_kept_fits(out):
         table = _comparison(Job(read_config(config)), out)
         write_csv(table, draft / "comparison.csv")
         if "hit_rate_naive" in table:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import shutil
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,17 @@ def kept_fit(config: Config, out: Path, make: Callable[[], Fit], part: str = "fi
     with new_file(folder / _STAMP) as draft:
         draft.write_text(mark)
     return fit
+
+
+@contextmanager
+def naming_kept_fits(out: Path) -> Iterator[None]:
+    """If the job fails after a fit was kept, say where that is."""
+    try:
+        yield
+    except BaseException:
+        if any(_beside(out).glob(f"fit*/{_STAMP}")):
+            print(f"What was fitted is kept in {_beside(out)}. The same command goes on from there.", file=sys.stderr)
+        raise
 
 
 def discard(out: Path) -> None:

@@ -58,7 +58,7 @@ def _plain(node: yaml.Node, file: str) -> Any:
 
 def without_values(text: str, *keys: str) -> str:
     """Valid YAML as it was written, but with dots for each value of the mapping under these nested keys."""
-    nodes = [yaml.compose(text, yaml.BaseLoader)]
+    nodes: list[Any] = [yaml.compose(text, yaml.BaseLoader)]
     for wanted in (*keys, None):
         pairs = [pair for node in nodes if isinstance(node, yaml.MappingNode) for pair in node.value]
         nodes = [value for key, value in pairs if wanted in (key.value, None)]

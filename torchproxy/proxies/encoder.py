@@ -3,7 +3,7 @@
 import heapq
 import os
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -133,7 +133,7 @@ class TextEncoder(Encoder):
 
     def probe(self) -> str:
         """Words of the vocabulary in both cases, and what tokenizers treat in different ways."""
-        vocabulary = getattr(getattr(self.first_stage, "tokenizer", None), "get_vocab", dict)()
+        vocabulary: Iterable[str] = getattr(getattr(self.first_stage, "tokenizer", None), "get_vocab", dict)()
         plain = (word for word in vocabulary if word.isascii() and word.isalpha())
         words = " ".join(heapq.nlargest(_PROBE_WORDS, plain, key=lambda word: (len(word), word)))
         return f"{words.upper()} {words} {_AWKWARD}"

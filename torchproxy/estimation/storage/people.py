@@ -1,5 +1,6 @@
 """Put codes in place of the ids that could name a person, in the data of a fit that is being saved."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,14 @@ def without_own_ids(saved: dict[str, Any]) -> dict[str, Any]:
             coded[name] = pd.Index(codes(list(map(id_key, ids))))[rows]
     if (person := columns.get("panel", columns.get("id"))) in coded:
         _refuse_copies(frame[person], frame.drop(columns=[*columns.values(), PURCHASE], errors="ignore"))
-    return saved | {"table": frame.assign(**coded)}
+    sales = saved["sales"] and saved["sales"] | {"notes": _unquoted(saved["sales"]["notes"], columns.get("panel"))}
+    return saved | {"table": frame.assign(**coded), "sales": sales}
+
+
+def _unquoted(notes: tuple[str, ...], panel: str | None) -> tuple[str, ...]:
+    """A fit from format 6 has a note that quotes any people who were excluded."""
+    quoted = rf"(whose {re.escape(repr(panel))} is among )(?!the ).*?(?=;|\.$)"
+    return tuple(re.sub(quoted, r"\1the excluded values", note) for note in notes)
 
 
 def _is_count(ids: pd.Index) -> bool:
