@@ -38,8 +38,10 @@ from .estimation.result import Fit as Fit
 from .estimation.storage.loading import load as load
 from .evaluation.compare import compare as compare
 from .evaluation.coverage import coverage as coverage
+from .evaluation.evaluator import SecondChoiceEvaluator as SecondChoiceEvaluator
 from .evaluation.export import export as export
 from .evaluation.hit_rate import hit_rate as hit_rate
+from .evaluation.monitor import HitRateMonitor as HitRateMonitor
 from .evaluation.plots import plot_estimates as plot_estimates
 from .evaluation.plots import plot_hit_rates as plot_hit_rates
 from .evaluation.plots import plot_products as plot_products
@@ -66,10 +68,8 @@ from .proxies.image_encoder import ImageEncoder as ImageEncoder
 from .proxies.network import ProxyNetwork as ProxyNetwork
 from .proxies.pca import pca as pca
 from .proxies.words import bag_of_words as bag_of_words
-from .training.callbacks import HitRateMonitor as HitRateMonitor
 from .training.callbacks import LM1Monitor as LM1Monitor
 from .training.datamodule import ChoiceDataModule as ChoiceDataModule
-from .training.evaluator import SecondChoiceEvaluator as SecondChoiceEvaluator
 from .training.finetune import finetune as finetune
 from .training.module import ChoiceModule as ChoiceModule
 from .training.sentence_trainer import ChoiceLoss as ChoiceLoss

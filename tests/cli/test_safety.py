@@ -1,5 +1,6 @@
 """The command line loses no fit and leaks no id."""
 
+import html
 import os
 import shutil
 from dataclasses import replace
@@ -128,6 +129,25 @@ def test_a_comparison_keeps_each_fit_until_it_is_written(monkeypatch):
     assert main(["compare", *RUN[1:]]) == 0
     assert "x" in pd.read_csv("out/comparison.csv")["proxies"].tolist()
     assert not Path("out.unfinished").exists()
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("recentre", [True, False])
+def test_recentring_follows_the_config_and_is_reported(recentre):
+    shop = tp.datasets.simulate_shop(n_products=6, n_consumers=8000, shelf=3)
+    shop.choices.to_csv("choices.csv", index=False)
+    pd.DataFrame({"product_id": shop.data.products, "x": shop.attributes["roast"].to_numpy() + [2, -2, 0] * 2}).to_csv(
+        "x.csv"
+    )
+    config = "data: {choices: choices.csv}\nproxies: {table: x.csv, columns: [x]}\nmodel: {variables: [price]}\n"
+    Path("config.yaml").write_text(config + ("" if recentre else "recentre: false"))
+    assert main(RUN) == 0
+    expected = tp.correct(tp.load("out/fit"), tp.SecondChoice(), recentre=recentre)
+    assert (expected.recentring is not None) == recentre
+    np.testing.assert_allclose(pd.read_csv("out/estimates.csv")["corrected"], expected.to_frame()["corrected"])
+    assert (
+        f"{expected.description} {expected.recentring}" in html.unescape(Path("out/report.html").read_text())
+    ) == recentre
 
 
 def test_a_config_is_shown_without_the_values_that_it_excludes():

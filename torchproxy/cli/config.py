@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator
+import pydantic
 
 from torchproxy.cli.yaml_file import parse_yaml, read_text, validate, without_values
 from torchproxy.counterfactuals.base import Counterfactual
@@ -28,7 +28,9 @@ from torchproxy.training.settings import Tuning
 LISTED = "products"
 """As ``proxies.texts``, it stands for the texts of the section ``products``."""
 
-Panel = Annotated[str | Literal[False] | None, BeforeValidator(lambda text: text not in ("false", "False") and text)]
+Panel = Annotated[
+    str | Literal[False] | None, pydantic.BeforeValidator(lambda text: text not in ("false", "False") and text)
+]
 """A column, or ``false`` to say that nobody chooses twice."""
 
 COUNTERFACTUALS: dict[str, type[Counterfactual]] = {

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from torchproxy.cli.wording import for_the_command_line, tell
+from torchproxy.correction.correct import correct
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.data.ids import id_key
 from torchproxy.data.io.reader import Source
@@ -26,7 +27,6 @@ from torchproxy.evaluation.shop import Shop
 from torchproxy.evaluation.substitutes import substitutes
 from torchproxy.folders import new_folder
 from torchproxy.formats import cell, write_csv
-from torchproxy.inference.correction import correct
 from torchproxy.inference.result import VALUE_COLUMNS, Result
 from torchproxy.progress import showing
 
@@ -81,6 +81,7 @@ def deliver(shop: Shop, asked: Request, draft: Path) -> tuple[str, int]:
     If one question or counterfactual fails, the fit and the others are still written.
     """
     counterfactuals, questions, observed = asked.counterfactuals, asked.questions, asked.observed
+    shop = replace(shop, recentre=asked.recentre)
     fit = shop.fit
     failures: dict[str, InputError | NumericalError] = {}
 
@@ -95,7 +96,7 @@ def deliver(shop: Shop, asked: Request, draft: Path) -> tuple[str, int]:
 
     results: dict[str, Result] = {}
     for name, counterfactual in counterfactuals.items():
-        results |= attempt(name, partial(correct, fit, counterfactual))
+        results |= attempt(name, partial(correct, fit, counterfactual, recentre=asked.recentre))
     answers: list[Answer] = []
     for number, question in enumerate(questions, 1):
         answers += attempt(f"question {number}", partial(question.answer, shop)).values()

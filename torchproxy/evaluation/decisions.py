@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchproxy.correction.correct import correct
 from torchproxy.counterfactuals.entry import embed, predict_entry, sources_error
 from torchproxy.counterfactuals.revenue import TOTAL
 from torchproxy.counterfactuals.scenario import Scenario
@@ -15,7 +16,6 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.io.numbers import parse_number
 from torchproxy.errors import InputError, listing
 from torchproxy.evaluation.shop import Outcomes, Shop, amount, require_price
-from torchproxy.inference.correction import correct
 from torchproxy.inference.naive import naive
 
 LEVEL = 0.95
@@ -167,12 +167,12 @@ def _changes(shop: Shop, title: str, scenario: Scenario, notes: list[str]) -> An
     fit = shop.fit
     everything = Outcomes(shop, scenario, shop.measures)
     if len(shop.products) <= _ALL_INTERVALS or not isinstance(fit.data, ChoiceData):
-        table = correct(fit, everything).to_frame(LEVEL)
+        table = correct(fit, everything, recentre=shop.recentre).to_frame(LEVEL)
     else:
         moved = naive(fit, Outcomes(shop, scenario, ["units"])).to_frame()["naive"].abs()[:-1]
         rows = sorted(moved.nlargest(_SOME_INTERVALS).index)
-        some = correct(fit, Outcomes(shop, scenario, shop.measures, rows)).to_frame(LEVEL)
-        table = correct(fit, everything, se=False).to_frame()
+        some = correct(fit, Outcomes(shop, scenario, shop.measures, rows), recentre=shop.recentre).to_frame(LEVEL)
+        table = correct(fit, everything, se=False, recentre=shop.recentre).to_frame()
         places = (np.array([*rows, len(moved)])[:, None] * len(shop.measures) + np.arange(len(shop.measures))).ravel()
         table.loc[places, ["corrected", "lower", "upper"]] = some[["corrected", "lower", "upper"]].to_numpy()
     before = shop.present[shop.measures].to_numpy()

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from torchproxy.correction.correct import correct
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, locate
@@ -14,7 +15,6 @@ from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.baseline import logit_second_choices, plain_logit
 from torchproxy.evaluation.ranking import HitRate, Scorer
 from torchproxy.evaluation.substitutes import diversion_blocks
-from torchproxy.inference.correction import correct
 from torchproxy.inference.naive import Naive
 from torchproxy.inference.result import Result
 from torchproxy.limits import LIMITS
@@ -80,9 +80,9 @@ def hit_rate(result: Result | Naive | Fit, observed: Source, k: int = 10, *, cor
     return scorer.result()
 
 
-def score_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool) -> HitRate:
+def score_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool, recentre: bool) -> HitRate:
     """Without plain logit's row, which costs a fit. Naive values on their own are always ``aggregate``."""
-    return _of_fit(fit, observed, k, corrected, aggregate).result()
+    return _of_fit(fit, observed, k, corrected, aggregate, recentre).result()
 
 
 def second_choice_scores(fit: Fit, observed: Source, *, logit: bool = False) -> dict[str, float]:
@@ -104,7 +104,7 @@ def _of_result(result: Result | Naive, observed: Source, k: int) -> Scorer:
     return scorer
 
 
-def _of_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool) -> Scorer:
+def _of_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool, recentre: bool = True) -> Scorer:
     scorer = Scorer(observed, fit.model.products, fit.data.outside_option, k)
     if not corrected:
         _add_naive(scorer, "naive", fit)
@@ -113,7 +113,8 @@ def _of_fit(fit: Fit, observed: Source, k: int, corrected: bool, aggregate: bool
     size = max(LIMITS["values in a counterfactual"] // len(fit.proxies), 1)
     blocks = [first[start : start + size] for start in range(0, len(first), size)]
     for block in tracked("corrected second choices", blocks, len(first), len):
-        _add_result(scorer, correct(fit, SecondChoice(block, aggregate), se=not isinstance(fit.data, ChoiceData)))
+        se = not isinstance(fit.data, ChoiceData)
+        _add_result(scorer, correct(fit, SecondChoice(block, aggregate), se=se, recentre=recentre))
     return scorer
 
 

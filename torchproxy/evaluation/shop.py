@@ -31,11 +31,12 @@ _CONSUMERS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Shop:
-    """``names`` and ``costs`` are by product id, and may have other products too."""
+    """``names`` and ``costs`` are by product id, and may have other products too. ``recentre`` is for ``correct``."""
 
     fit: Fit
     names: Mapping[Hashable, str] = field(default_factory=dict)
     costs: Mapping[Hashable, float] | None = None
+    recentre: bool = True
 
     @cached_property
     def products(self) -> pd.Index:

@@ -9,24 +9,22 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.data.io.reader import Source
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, require_count
 from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.fit import fit_at
 from torchproxy.estimation.result import Fit
-from torchproxy.evaluation.hit_rate import score_fit
 from torchproxy.inference.lm1 import lm1
 from torchproxy.progress import bar_options
 from torchproxy.training.module import ChoiceModule
-
-_MOST_CORRECTED = 1000
 
 Losses = list[tuple[float, float]]
 """Each epoch's training loss and held-out criterion."""
 
 
-class _Monitor(Callback):
+class Monitor(Callback):
+    """Logs what a subclass measures of the present fit, every few epochs."""
+
     def __init__(self, every: int) -> None:
         require_count("every", every)
         self.every = every
@@ -50,7 +48,7 @@ class _Monitor(Callback):
         raise NotImplementedError
 
 
-class LM1Monitor(_Monitor):
+class LM1Monitor(Monitor):
     """Logs ``lm1`` on the training people every few epochs or, with ``held_out``, ``val_lm1`` on the others.
 
     Args:
@@ -79,40 +77,6 @@ class LM1Monitor(_Monitor):
 
     def measure(self, fit: Fit) -> dict[str, float]:
         return {"val_lm1" if self.held_out else "lm1": lm1(fit).statistic}
-
-
-class HitRateMonitor(_Monitor):
-    """Logs the scores of ``tp.hit_rate`` every few epochs, with ``_naive`` or ``_corrected`` after their names.
-
-    Those are ``hit_rate``, ``rmse``, ``hit_rate_at_k``, ``mrr`` and ``log_score``. Second choices that guide a
-    decision, such as when to stop, cannot also serve as a test.
-
-    Args:
-        observed: Second choices, as for ``hit_rate``.
-        every: The number of epochs between two logs.
-        k: As for ``hit_rate``.
-        corrected: Whether to correct them too. By default it does for up to 1,000 products.
-
-    Example:
-        >>> shop = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4)
-        >>> model = tp.MixedLogit(shop.data.products, ["price"], rank=2)
-        >>> from lightning.pytorch.loggers import CSVLogger
-        >>> import pandas as pd
-        >>> trainer = {"callbacks": [tp.HitRateMonitor(shop.second_choices)], "logger": CSVLogger("logs", "run", 0)}
-        >>> fit = tp.finetune(model, shop.data, None, shop.attributes, trainer=trainer)
-        >>> "mrr_naive" in pd.read_csv("logs/run/version_0/metrics.csv")
-        True
-    """
-
-    def __init__(self, observed: Source, every: int = 10, k: int = 10, corrected: bool | None = None) -> None:
-        super().__init__(every)
-        self.observed = observed
-        self.k = k
-        self.corrected = corrected
-
-    def measure(self, fit: Fit) -> dict[str, float]:
-        corrected = len(fit.proxies) <= _MOST_CORRECTED if self.corrected is None else self.corrected
-        return score_fit(fit, self.observed, self.k, corrected, aggregate=not corrected).by_name()
 
 
 class History(Callback):
