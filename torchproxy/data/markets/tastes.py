@@ -17,6 +17,7 @@ _NORMAL_MOMENTS = ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96))
 
 _STANDARD_ERRORS = 5
 _SAME_NODE = 1e-9
+_WEIGHT_GAP = 0.01
 
 _MOSTLY_NOISE = 2.0
 """Market means that vary less than this many times as much as samples' would are over half noise."""
@@ -28,6 +29,8 @@ def look_normal(batch: MarketBatch, tastes: int) -> bool:
     Their weighted moments, and their covariances with each other and with demographics, must be within chance.
     """
     assert batch.nodes is not None
+    if (batch.weights.sum(1) - 1).abs().max() > _WEIGHT_GAP:  # Importance weights describe no population without them.
+        return False
     present = batch.weights != 0
     weights = batch.weights[present] / batch.weights.sum()
     nodes = batch.nodes[present][:, :tastes]
