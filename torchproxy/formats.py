@@ -21,7 +21,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_SIGNED_NUMBER = re.compile(r" *[+-][\d\s.,'\u2019%$\u20ac\u00a3\u00a5]*((?<=[\d.])[eE][+-]?\d+%?)? *")
+_SIGNED_NUMBER = re.compile(r"[+-][\d\s.,'\u2019%$\u20ac\u00a3\u00a5]*((?<=[\d.])[eE][+-]?\d+%?)? *")
 """Such as -5%, -1e-3 or -$1,200.50. It has no letter or operator with which to call anything."""
 
 SHOWN_ROWS = 40

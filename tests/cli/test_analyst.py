@@ -145,6 +145,9 @@ def test_errors_advise_config_keys(here, table, capsys, change, advice):
             "Give instruments= to MarketData.from_long, or endogenous=[] to the model.",
             "Give data.instruments, or model.endogenous: [].",
         ),
+        ("read the data with as_given=['age'].", "read the data with data.as_given: ['age']."),
+        ("add fixed={'1': 0} too.", "add model.fixed: {'1': 0} too."),
+        ("It failed. To use its values as they are, call tp.fit_at(fit.model, fit.data).", "It failed."),
         ("The person's column 'weight=True' is odd.", "The person's column 'weight=True' is odd."),
     ],
 )

@@ -49,7 +49,6 @@ def here(tmp_path, monkeypatch):
     Path("config.yaml").write_text(CONFIG)
 
 
-@pytest.mark.filterwarnings("default")
 def test_results_hold_ids_only_on_request():
     assert main(RUN) == 0
     assert ids_in(Path("out"), ADDRESSES) == []
@@ -83,7 +82,6 @@ def test_a_second_run_into_a_folder_is_refused_before_it_reads_anything(command,
     assert "Another run is writing out" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(("damaged", "fits"), [(False, 0), (True, 1)])
 def test_a_fit_outlives_a_later_fault_and_is_made_again_only_if_damaged(damaged, fits, monkeypatch):
     with monkeypatch.context() as patch:
@@ -99,7 +97,6 @@ def test_a_fit_outlives_a_later_fault_and_is_made_again_only_if_damaged(damaged,
     assert sorted(path.name for path in Path().iterdir()) == ["config.yaml", "out", "sales.csv"]
 
 
-@pytest.mark.filterwarnings("default")
 def test_a_full_disk_is_bad_input_and_leaves_nothing(capsys):
     with room_for(2000):
         assert main(RUN) == 2
@@ -107,7 +104,6 @@ def test_a_full_disk_is_bad_input_and_leaves_nothing(capsys):
     assert not Path("out").exists()
 
 
-@pytest.mark.filterwarnings("default")
 def test_a_fit_that_did_not_converge_is_written_with_no_result(monkeypatch):
     fit = Job.fit
     monkeypatch.setattr(Job, "fit", lambda *arguments: replace(fit(*arguments), status="failed"))
@@ -118,7 +114,6 @@ def test_a_fit_that_did_not_converge_is_written_with_no_result(monkeypatch):
     assert "Do not rely" in Path("out/report.html").read_text()
 
 
-@pytest.mark.filterwarnings("default")
 def test_a_comparison_keeps_each_fit_until_it_is_written(monkeypatch):
     pd.DataFrame({"product_id": range(4), "x": [0, 1, 3, 2]}).to_csv("x.csv", index=False)
     Path("config.yaml").write_text(CONFIG + "compare: {proxies: {x: {table: x.csv, rank: 1}}}")
@@ -131,7 +126,6 @@ def test_a_comparison_keeps_each_fit_until_it_is_written(monkeypatch):
     assert not Path("out.unfinished").exists()
 
 
-@pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("recentre", [True, False])
 def test_recentring_follows_the_config_and_is_reported(recentre):
     shop = tp.datasets.simulate_shop(n_products=6, n_consumers=8000, shelf=3)

@@ -13,7 +13,7 @@ from typing import Any
 
 from torchproxy import __version__
 from torchproxy.cli.wording import tell
-from torchproxy.errors import InputError, NumericalError
+from torchproxy.errors import InputError, NumericalError, TorchproxyWarning
 
 EXIT_CODES = (
     "Exit codes: 0 done, 1 unexpected fault, 2 bad input, 3 numerical failure or no convergence, 130 interrupted."
@@ -121,6 +121,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     say = partial(tell, flags=name in ("init", "correct", "predict"))
     try:
         with warnings.catch_warnings(), _terminating_cleanly():
+            warnings.simplefilter("always", TorchproxyWarning)
             said = cache(lambda text: say("Warning", text))  # A table may be read more than once.
             warnings.showwarning = lambda message, *_, **__: said(str(message))
             if hasattr(sys.stdout, "reconfigure"):

@@ -22,7 +22,8 @@ _SECTIONS = {
         "period",
         "as_given",
     ),
-    "model": ("effects", "endogenous", "lognormal", "effect_penalty", "gmm"),
+    "model": ("effects", "endogenous", "lognormal", "effect_penalty", "gmm", "fixed"),
+    "data.micro": ("covers",),
     "proxies": ("columns",),
     "proxies.tuning": ("optimizer", "depth", "head"),
 }
@@ -38,7 +39,8 @@ _PHRASES = {
     r"tp\.fit (?=effect_penalty)": "",
     r"tp\.differentiation_instruments": "data.differentiation_instruments",
     r", or take the values alone from tp\.correct\(\.\.\., se=False\) or tp\.naive": "",
-    r" ?tp\.naive gives the uncorrected values\.": "",
+    r" ?tp\.naive gives the [^.]*\.|, or take the fit's own values from tp\.naive": "",
+    r" To use its values as they are, call tp\.fit_at\([^()]*\)\.": "",
     r" ?The estimates (?:themselves )?are in fit\.parameters\.": "",
     r" Try stop_words=None\.": "",
     r"such as pyblp\.Integration\('product', 5\), ": "",
@@ -66,6 +68,8 @@ def for_the_command_line(message: str, flags: bool = False) -> str:
     def setting(key: str, value: str | None, full: str) -> str:
         if flags and key in ("encoding", "separator", "decimal", "sheet", "id", "product", "market", "agents", "count"):
             return f"--{key}" + (f" {value}" if value else "")
+        if flags and key == "recentre":
+            return "--no-recentre"
         return full if value is None else f"{full}: {_as_yaml(value)}"
 
     def rewrite(match: re.Match[str]) -> str:
