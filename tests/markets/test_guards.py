@@ -88,6 +88,12 @@ def test_negative_costs_get_a_warning():
         assert tp.naive(fit, tp.Markups()).to_frame()["naive"].min() > 1
 
 
+@pytest.mark.filterwarnings("ignore:Some products' implied marginal costs")
+def test_a_saving_in_costs_never_raises_prices():
+    fit = logit(logit_markets(200, strength=0.5, slope=-0.2).eval("shares = shares / 2"))
+    assert tp.naive(fit, tp.EquilibriumPrices(cost_factor=0.5, change=True)).to_frame()["naive"].max() < 1e-9
+
+
 def test_a_survey_of_buyers_is_noticed_and_can_be_declared():
     random, income = np.random.default_rng(0), np.array([-1.5, -0.5, 0.5, 1.5])
     table = logit_markets(100, 4).assign(x=random.uniform(0, 2, 400))

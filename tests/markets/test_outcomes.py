@@ -109,6 +109,12 @@ def test_an_import_has_pyblps_standard_errors_wherever_rho_is(table, pyblp, case
 
 
 @pytest.mark.heavy
+def test_the_settings_of_the_correction_leave_an_imports_standard_errors(table, pyblp):
+    results = pyblp.Problem(pyblp.Formulation("1 + prices + x"), table).solve(method="1s")
+    assert_allclose(tp.from_pyblp(results, table, gmm=tp.GMM(steps=2)).to_frame()["se"], results.beta_se.ravel())
+
+
+@pytest.mark.heavy
 def test_an_import_keeps_the_given_covariance_of_micro_moments(table, pyblp):
     agents = pd.DataFrame({"market_ids": np.arange(MARKETS).repeat(2), "weights": 0.5, "nodes0": 0.0})
     agents["age"] = [-1.0, 1.0] * MARKETS

@@ -54,7 +54,7 @@ def from_pyblp(
         product_data: What the problem was built from, in the same order.
         proxies: The characteristics in ``X2`` that are proxies. They must be fixed for each of ``product_ids``.
         micro_moments: The ``MicroMoment`` objects that were passed to ``solve``, which the results do not keep.
-        gmm: The instruments for the correction.
+        gmm: The settings of the correction. The steps and the kind of standard errors stay PyBLP's.
         as_given: As for ``MarketData.from_long``. The agents' weights are always taken as given.
 
     Returns:
@@ -82,17 +82,15 @@ def from_pyblp(
     rows = tables.row_labels(table, product)
     if len(results.micro) or len(micro_moments):
         data = attach_micro(model, data, frame, parameters.values(), results, micro_moments, rows)
-    steps = min(int(results.step), 2)
-    settings = replace(gmm or GMM(), steps=max(steps, (gmm or GMM()).steps), covariance=results._se_type)
+    settings = replace(gmm or GMM(), steps=min(int(results.step), 2), covariance=results._se_type)
     if results.problem.K3 and gmm is None:
         settings = replace(settings, initial_weights="unscaled")
     task = GeneralisedMoments(model, data, frame, settings)
-    if settings.steps == steps:
-        size = len(table)
-        weights = torch.tensor(results.W) * size  # PyBLP weights means, where this package weights sums.
-        products = results.problem.products
-        instruments = [products.ZD, products.ZS] if results.problem.K3 else [products.ZD]
-        task.weigh_as([_laid_out(each, data) / size for each in instruments], weights)
+    size = len(table)
+    weights = torch.tensor(results.W) * size  # PyBLP weights means, where this package weights sums.
+    products = results.problem.products
+    instruments = [products.ZD, products.ZS] if results.problem.K3 else [products.ZD]
+    task.weigh_as([_laid_out(each, data) / size for each in instruments], weights)
     fit = task.at(parameters.values())
     _check_utilities(fit.mean_utilities["delta"].loc[rows].to_numpy(), results.delta.ravel())
     _check_elasticities(fit, results, data)
