@@ -19,6 +19,7 @@ from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.ids import OUTSIDE, id_key, locate
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import InputError, listing, suggestion
+from torchproxy.estimation.cautions import require_estimates, shown
 from torchproxy.estimation.choices.ridge import product_means
 from torchproxy.estimation.choices.subclasses import require_standard
 from torchproxy.estimation.result import Fit
@@ -109,6 +110,7 @@ def predict_entry(
         0     coffee-1      0.21
         1     coffee-2      0.13
     """
+    require_estimates(fit)
     if share is not None and utility is not None:
         raise InputError("Give either the new product's share or its utility, or neither.")
     model, system, batch, there = _consumers(fit, market)
@@ -143,7 +145,8 @@ def predict_entry(
     frame = pair_labels(list(new.index), options, ["new_product", "from_product"]).to_frame(index=False)
     shares = drawn.sum(1, keepdim=True)
     columns = {"fraction": drawn / shares, "share": shares, "utility": effects[:, None]} | ends
-    return frame.assign(**{name: column.expand_as(drawn).flatten().numpy() for name, column in columns.items()})
+    frame = frame.assign(**{name: column.expand_as(drawn).flatten().numpy() for name, column in columns.items()})
+    return shown(fit.cautions, frame)
 
 
 @torch.no_grad()

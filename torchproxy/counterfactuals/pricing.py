@@ -222,7 +222,7 @@ class EquilibriumPrices(_Change, _ByProduct):
         owners, price, products, market: As in ``Markups``.
         merge: The firms that become one.
         new_owners: The ``owners`` afterwards, for any other change of ownership.
-        cost_factor: Multiplies marginal costs: one number, or a dict by product id.
+        cost_factor: Multiplies the marginal costs that are positive: one number, or a dict by product id.
         cost_shift: Is then added to them.
         scenario: What changes in demand: products that are removed, other variables than price, or demographics.
         repriced: The products whose prices may change; by default all. The others keep theirs.
