@@ -350,7 +350,8 @@ class ChoiceData:
         mine = self._situations
         theirs = other._situations
         same = repr(self) == repr(other) and self.products == other.products
-        same = same and positions(self.ids.tolist(), other.ids.tolist()) == list(range(len(self)))
+        if same and not self.ids.equals(other.ids):  # One of them may have a saved fit's codes.
+            same = positions(self.ids.tolist(), other.ids.tolist()) == list(range(len(self)))
         pairs = (
             (mine.chosen, theirs.chosen),
             (mine.scaled_weight(), theirs.scaled_weight()),
