@@ -11,11 +11,16 @@ import pandas as pd
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 MEAN_COST = 4.0
+SHARED_TASTE = 0.2
 
 
 @dataclass(frozen=True)
 class Design:
-    """``rows`` are markets or people. ``taste`` is the standard deviation of the one random taste, if there is one."""
+    """``rows`` are markets or people. ``taste`` is the standard deviation of the one random taste, if there is one.
+
+    A design that is ``clustered`` has pairs of rows, or else this many ``clusters`` of unequal size. ``agents`` is the
+    number of random draws that a market is fitted with, if any.
+    """
 
     shares: bool
     products: int
@@ -31,6 +36,14 @@ class Design:
     weighted: bool = False
     rho: float = 0.0
     supply: bool = False
+    clusters: int | None = None
+    proxy_noise: float = 0.1
+    agents: int | None = None
+
+    def cluster_of(self, rows: int) -> np.ndarray:
+        if self.clusters is None:
+            return np.arange(rows) // 2
+        return (self.clusters * (np.arange(rows) / rows) ** 1.3).astype(int)
 
     @property
     def nest(self) -> np.ndarray:
@@ -96,12 +109,12 @@ def offers(design: Design, rows: int, random: np.random.Generator) -> np.ndarray
 def markets(
     design: Design, attribute: np.ndarray, rows: int, random: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, float]]:
-    """Costs move together for like products. Clusters are pairs of markets, whose shocks and costs are correlated."""
-    shape = (rows, design.products)
+    """Costs move together for like products. Within a cluster, shocks and costs are correlated."""
+    shape, cluster = (rows, design.products), design.cluster_of(rows)
 
     def shocks(*extra: int) -> np.ndarray:
         noise = random.normal(size=(*shape, *extra))
-        return (noise + random.normal(size=noise.shape)[np.arange(rows) // 2]) / 2**0.5 if design.clustered else noise
+        return (noise + random.normal(size=noise.shape)[cluster]) / 2**0.5 if design.clustered else noise
 
     costs = shocks(design.instruments) + attribute[:, None] * random.normal(size=(rows, 1, design.instruments))
     xi, offered = 0.3 * shocks(), offers(design, rows, random)
@@ -129,19 +142,23 @@ def markets(
         table["supply_instruments1"] = (appeal @ (design.firm[:, None] != design.firm))[offered]
     shares = probabilities(design, utility, offered)[0] @ WEIGHTS
     table = table.assign(market_ids=market, product_ids=product, price=price[offered], shares=shares[offered])
-    table = table.assign(pair=market // 2, quarter=market // 4, firm_ids=design.firm[product])
+    table = table.assign(cluster=cluster[market], quarter=market // 4, firm_ids=design.firm[product])
     return table, truth | {"diversion": true_diversion(design, utility, offered, np.ones(rows))}
 
 
 def choices(
     design: Design, attribute: np.ndarray, people: int, random: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, float]]:
-    """Clusters are pairs of people with one taste."""
+    """A pair of people has one taste, and a larger cluster shares a part of it."""
     person = np.arange(people).repeat(design.choices)
     price, offered = random.uniform(1, 4, (len(person), design.products)), offers(design, len(person), random)
-    owner = person // 2 if design.clustered else person
+    cluster, taste = design.cluster_of(people), random.normal(size=people)
+    if design.clusters is not None:
+        taste = SHARED_TASTE**0.5 * random.normal(size=people)[cluster] + (1 - SHARED_TASTE) ** 0.5 * taste
+    elif design.clustered:
+        taste = taste[cluster]
     mean = 3 - np.log(design.products) - price
-    utility = mean + np.outer(random.normal(size=people)[owner], design.taste * attribute)
+    utility = mean + np.outer(taste[person], design.taste * attribute)
     # A nested logit's probabilities are a logit's in these utilities.
     utility += design.rho * np.log(probabilities(design, utility[..., None], offered)[1][..., 0].clip(1e-300))
     utility = np.where(offered, utility + random.gumbel(size=price.shape), -np.inf)
@@ -150,7 +167,7 @@ def choices(
     row, product = offered.nonzero()
     table = pd.DataFrame({"choice_id": row, "product_id": product, "price": price[offered], "person": person[row]})
     chosen = utility == np.maximum(utility.max(1), nothing)[:, None]
-    table = table.assign(choice=chosen[offered], pair=person[row] // 2, w=weight[row])
+    table = table.assign(choice=chosen[offered], cluster=cluster[person[row]], w=weight[row])
     diversion = true_diversion(design, mean[..., None] + design.taste * attribute[:, None] * NODES, offered, weight)
     return table, {"price": -1.0, "rho": design.rho, "diversion": diversion}
 

@@ -1,4 +1,4 @@
-"""The paper's design for individual choices (its Case 2): bias, RMSE and coverage at each proxy error.
+"""The paper's design for individual choices (its Case 2), with its single step: bias, RMSE and coverage.
 
 python recipes/studies/paper_choices.py [--studies paper penalised] [--replications 500] [--out out/studies]
 """
@@ -30,14 +30,14 @@ def replication(study: str, proxy_error: float, seed: int, n_consumers: int = 10
     asked = tp.Diversion(drawn.pair[:1], drawn.pair[1:])
     row = {}
     for name, fit in fits.items():
-        row |= columns(name, tp.correct(fit, asked).to_frame().iloc[0], drawn.truth)
+        row |= columns(name, tp.correct(fit, asked, recentre=False).to_frame().iloc[0], drawn.truth)
     return row
 
 
 def show_table(summary: pd.DataFrame) -> None:
     frozen = summary.loc["paper"].loc["frozen"]
     table = {"Naive RMSE": frozen["naive rmse"], "Corrected RMSE": frozen["rmse"]}
-    table |= {"Coverage in the paper": frozen["published"], "Ours": with_error(frozen)}
+    table |= {"Coverage in the paper": frozen["published"], "Single step": with_error(frozen)}
     for study, penalty in PENALTIES.items():
         table[f"Tuned, penalty {penalty}"] = with_error(summary.loc[study].loc["tuned"])
     show(pd.DataFrame(table).rename(index="{:g}".format), "Proxy error")

@@ -1,4 +1,4 @@
-"""The paper's cereal design (its Case 1): bias, RMSE and coverage for both diversions, at each proxy error.
+"""The paper's cereal design (its Case 1), with its single step: bias, RMSE and coverage at each proxy error.
 
 python recipes/studies/paper_markets.py [--studies paper "proxy instruments"] [--replications 200] [--out out/studies]
 """
@@ -40,7 +40,7 @@ def replication(study: str, proxy_error: float, seed: int, n_markets: int = 1200
     )
     terms = {"rank": 1, "attributes": ["1", "sugar"], "integration": tp.Integration(tolerance=0.01)}
     model = tp.BLP(drawn.data.products, ["prices"], ["1", "prices", "sugar"], **terms)
-    gmm = tp.GMM(steps=2 if study == "two steps" else 1)
+    gmm = tp.GMM(steps=2 if study == "two steps" else 1, correction_nodes="given")
     if study == "true parameters":
         fit = tp.fit_at(model, drawn.data, drawn.proxies, drawn.parameters)
     else:
@@ -53,7 +53,7 @@ def replication(study: str, proxy_error: float, seed: int, n_markets: int = 1200
         fit = tp.finetune(model, drawn.data, None, drawn.proxies, tuning, start=fit)
     row = {"lm1": tp.lm1(fit).statistic, "sd.mushy": fit.parameters["sd.mushy"]}
     for name, diversion in drawn.diversions.items():
-        row |= columns(name, tp.correct(fit, diversion).to_frame().iloc[0], drawn.truth[name])
+        row |= columns(name, tp.correct(fit, diversion, recentre=False).to_frame().iloc[0], drawn.truth[name])
     return row
 
 
@@ -77,7 +77,7 @@ def show_tables(summary: pd.DataFrame) -> None:
         for target in ("all", "mushy"):
             cells = summary.loc[study].loc[target]
             table[f"{target.capitalize()}: the paper"] = cells["published"]
-            table[f"{target.capitalize()}: ours"] = with_error(cells)
+            table[f"{target.capitalize()}: single step"] = with_error(cells)
         if study == "paper":
             table |= {"Mushy: naive RMSE": cells["naive rmse"], "Mushy: corrected RMSE": cells["rmse"]}
         show(pd.DataFrame(table).rename(index="{:g}".format), title)

@@ -2,11 +2,12 @@
 
 python recipes/studies/random_designs.py [--designs 40] [--first 40] [--replications 20] [--out out/studies]
 
-Half of the designs have each kind of data. With --first 1000 or more, they have nests, a supply side or both.
+Half of the designs have each kind of data. Some have poor proxies, few clusters or random agents. With --first 1000 or
+more, they have nests, a supply side or both instead.
 """
 
 import argparse
-import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -14,11 +15,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from economies import Design, simulate
-from summary import CRITICAL, replicate, show
+from summary import replicate, show
 
 import torchproxy as tp
 
-PROXY_NOISE, LEAST_COVERAGE = 0.1, 0.85
+LEAST_COVERAGE = 0.85
 TRUE_CELLS = {False: 1_000_000, True: 200_000}
 """Rows times products for the true values, without and with equilibrium prices to solve for."""
 
@@ -47,23 +48,38 @@ def draw(number: int) -> Design:
     return design if number < NESTS_AND_SUPPLY else replace(design, rho=rho, supply=supply)
 
 
+def with_troubles(design: Design, number: int) -> Design:
+    """Poor proxies, few clusters and random agents. Noise of 1 leaves a proxy correlated 0.7 with its attribute."""
+    random = np.random.default_rng([30, number])
+    noise, clusters, agents = random.choice([0.1, 0.6, 1.0]), random.integers(2, 21), random.choice([20, 200])
+    design = replace(design, proxy_noise=float(noise))
+    if random.random() < 1 / 3:
+        design = replace(design, clustered=True, clusters=int(clusters))
+    return replace(design, agents=int(agents)) if design.shares and design.taste and random.random() < 1 / 2 else design
+
+
 def true_values(design: Design, attribute: np.ndarray) -> dict[str, float]:
     rows = TRUE_CELLS[design.supply] // design.products // design.choices
-    return simulate(design, attribute, rows, np.random.default_rng(29))[1]
+    return simulate(replace(design, clusters=None), attribute, rows, np.random.default_rng(29))[1]
 
 
 @cache
 def economy(number: int) -> tuple[Design, np.ndarray, dict[str, float]]:
     """The design, the products' attribute, and the true values."""
-    design = draw(number)
+    design = draw(number) if number >= NESTS_AND_SUPPLY else with_troubles(draw(number), number)
     attribute = np.random.default_rng([27, number]).normal(size=design.products)
     return design, attribute, true_values(design, attribute)
 
 
-def model_and_data(design: Design, table: pd.DataFrame) -> tuple:
-    cluster = "pair" if design.clustered else None
+def model_and_data(design: Design, table: pd.DataFrame, random: np.random.Generator | None = None) -> tuple:
+    cluster = "cluster" if design.clustered else None
     if design.shares:
-        data = tp.MarketData.from_long(table, instruments=list(table.filter(regex="^z")), cluster=cluster)
+        agents = None
+        if design.agents:
+            agents = pd.DataFrame({"market_ids": np.arange(design.rows).repeat(design.agents)})
+            agents = agents.assign(weights=1 / design.agents, nodes0=random.normal(size=len(agents)))
+        instruments = list(table.filter(regex="^z"))
+        data = tp.MarketData.from_long(table, instruments=instruments, cluster=cluster, agents=agents)
         return tp.BLP(data.products, **design.terms), data
     roles = {"panel": "person", "cluster": cluster, "weight": "w" if design.weighted else None}
     data = tp.ChoiceData.from_long(table, outside_option=design.outside, **roles)
@@ -72,27 +88,49 @@ def model_and_data(design: Design, table: pd.DataFrame) -> tuple:
 
 def replication(number: int, seed: int) -> dict[str, float]:
     (design, attribute, truth), random = economy(number), np.random.default_rng([28, number, seed])
-    model, data = model_and_data(design, simulate(design, attribute, design.rows, random)[0])
-    proxies = pd.DataFrame({"e": attribute + random.normal(0, PROXY_NOISE, design.products)}).iloc[:, : model.rank]
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
+    model, data = model_and_data(design, simulate(design, attribute, design.rows, random)[0], random)
+    proxies = pd.DataFrame({"e": attribute + random.normal(0, design.proxy_noise, design.products)}).iloc[
+        :, : model.rank
+    ]
+    try:
         fit = tp.fit(model, data, proxies)
         rows = {name: tp.correct(fit, asked).to_frame().iloc[0] for name, asked in ASKED.items()}
+    except tp.InputError as refusal:
+        return {"refusal": str(refusal)}
     found = {name: (row["corrected"] - truth[name]) / row["se"] for name, row in rows.items()}
-    found |= {"LM1 rejects": not tp.lm1(fit).passed, "LM2 rejects": not tp.lm2(fit, seed, draws=100, max_dim=3).passed}
-    return found | {"warned": bool(said)}
+    found["covered"] = np.mean([row["lower"] <= truth[name] <= row["upper"] for name, row in rows.items()])
+    if model.rank and design.proxy_noise > Design.proxy_noise:  # The diagnostics are then meant to reject.
+        return found
+    with suppress(tp.IdentificationError):
+        found["LM1 rejects"] = not tp.lm1(fit).passed
+        found["LM2 rejects"] = not tp.lm2(fit, seed, draws=100, max_dim=3).passed
+    return found
 
 
 def summary(tables: list[pd.DataFrame]) -> dict[str, float]:
-    """A design is short if its coverage is more than two Monte Carlo errors below the least that is allowed."""
+    """A failure counts as a miss, and a refusal gives no interval. One that warned counts like any other.
+
+    A design is short if its coverage is more than two Monte Carlo errors below the least that is allowed.
+    """
     rows = pd.concat(tables)
-    covered = [(table[list(ASKED)].abs() <= CRITICAL).mean(axis=1) for table in tables]
-    error = (LEAST_COVERAGE * (1 - LEAST_COVERAGE) / len(tables[0])) ** 0.5
-    found = {"Designs": len(tables), "Failed": int((rows["error"] != "").sum()), "Coverage": pd.concat(covered).mean()}
-    found |= {"Lowest": min(hits.mean() for hits in covered)}
-    found |= {"Short": sum(bool(hits.mean() < LEAST_COVERAGE - 2 * error) for hits in covered)}
+    covered = [hits for table in tables if len(hits := table.loc[table["refusal"].isna(), "covered"].fillna(0))]
+    margins = (2 * (LEAST_COVERAGE * (1 - LEAST_COVERAGE) / len(hits)) ** 0.5 for hits in covered)
+    found = {"Designs": len(tables), "Refused": rows["refusal"].notna().mean(), "Failed": (rows["error"] != "").mean()}
+    found["Coverage"] = pd.concat(covered).mean() if covered else np.nan
+    found["Short"] = sum(hits.mean() < LEAST_COVERAGE - margin for hits, margin in zip(covered, margins, strict=True))
     found |= {f"Bias in {name}": rows[name].median() for name in ASKED}
     return found | rows[["LM1 rejects", "LM2 rejects"]].astype(float).mean().to_dict()
+
+
+def kinds(design: Design) -> list[str]:
+    has = {
+        "Individual choices": not design.shares,
+        "Market shares": design.shares,
+        "Poor proxies": design.taste and design.proxy_noise > Design.proxy_noise,
+        "Two to twenty clusters": design.clusters,
+        "Random agents": design.agents,
+    }
+    return [*(name for name, present in has.items() if present), "All"]
 
 
 if __name__ == "__main__":
@@ -109,11 +147,11 @@ if __name__ == "__main__":
     for number in range(options.first, options.first + options.designs):
         folder = options.out / "random_designs" / str(number)
         table = replicate(partial(replication, number), options.replications, folder, jobs=options.jobs)
-        table = table.reindex(columns=[*ASKED, "LM1 rejects", "LM2 rejects", "warned", "error"])
-        design, warned = draw(number), table["warned"].astype(float).fillna(1).mean() > 0.5
-        print(number, design, warned, pd.Series(summary([table])).round(2).tolist()[1:], sep="; ", flush=True)
-        kind = "Market shares" if design.shares else "Individual choices"
-        for name in (f"{kind}, {'mostly warned' if warned else 'no warning'}", "All"):
+        table = table.reindex(columns=[*ASKED, "covered", "refusal", "LM1 rejects", "LM2 rejects", "error"])
+        design = economy(number)[0]
+        print(number, design, pd.Series(summary([table])).round(2).tolist()[1:], sep="; ", flush=True)
+        print(*table["refusal"].dropna().head(1))
+        for name in kinds(design):
             groups.setdefault(name, []).append(table)
     show(
         pd.DataFrame.from_dict({name: summary(groups[name]) for name in sorted(groups)}, orient="index"),

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from designs import TRIALS, UNSEEN
-from matplotlib.figure import Figure
 from summary import Study, arguments, columns, run, show, summarise
 
 import torchproxy as tp
@@ -56,8 +55,7 @@ def replication(study: str, proxy_error: float, seed: int) -> dict[str, float]:
     row = {"penalty": tuned.tuning.penalty if tuned.tuning.epochs else np.inf}
     for name, (asked, truth) in drawn.targets.items():
         row |= columns(name, tp.correct(tuned, asked).to_frame().iloc[0], truth)
-        if proxy_error == LEVELS[-1]:
-            row |= columns(f"{name}, frozen", tp.correct(frozen, asked).to_frame().iloc[0], truth)
+        row[f"{name}: frozen miss"] = tp.naive(frozen, asked).to_frame()["naive"].item() - truth
     return row
 
 
@@ -76,51 +74,25 @@ def logit_errors(study: str) -> dict[str, float]:
     return (pd.DataFrame(errors) ** 2).mean().pow(0.5).to_dict()
 
 
-def show_tables(table: pd.DataFrame) -> None:
+def show_tables(table: pd.DataFrame, rows: pd.DataFrame) -> None:
     """Coverage at each level, and then every estimator's RMSE at the last."""
     coverage, errors = {}, {}
+    frozen = (rows["frozen miss"] ** 2).groupby([rows["study"], rows["target"], rows["level"]]).mean() ** 0.5
     for study in table.index.unique("study"):
         for target, logit in logit_errors(study).items():
             tuned, key = table.loc[study].loc[target], (study.capitalize(), target.capitalize())
             coverage[key] = {f"Tuned, error {level:g}": tuned["coverage"].get(level) for level in LEVELS}
             if LEVELS[-1] in tuned.index:
-                frozen, worst = (table.loc[study, label, LEVELS[-1]] for label in (f"{target}, frozen", target))
-                replicated = study in ("paper", "cereal")  # The paper's own studies have more replications of these.
-                coverage[key][f"Frozen, error {LEVELS[-1]:g}"] = None if replicated else frozen["coverage"]
+                worst = table.loc[study, target, LEVELS[-1]]
                 errors[key] = {
                     "Plain logit": logit,
-                    "Frozen": frozen["naive rmse"],
-                    "Frozen, corrected": frozen["rmse"],
+                    "Frozen": frozen[study, target, LEVELS[-1]],
                     "Tuned": worst["naive rmse"],
                     "Tuned, corrected": worst["rmse"],
                 }
     show(pd.DataFrame.from_dict(coverage, orient="index"), "Coverage in the design", "Diversion")
     if errors:
         show(pd.DataFrame.from_dict(errors, orient="index"), "RMSE in the design", "Diversion")
-
-
-def draw(table: pd.DataFrame) -> Figure:
-    """Coverage by proxy error, with two Monte Carlo errors."""
-    studies = [name for name in ("paper", *UNSEEN) if name in table.index]
-    figure = Figure((3 * len(studies), 2.8), layout="constrained")
-    for axes, study in zip(figure.subplots(1, len(studies), sharey=True, squeeze=False)[0], studies, strict=True):
-        for target in table.loc[study].index.unique("target"):
-            cells, frozen, largest = table.loc[study].loc[target], "frozen" in target, "largest" in target
-            style = {"fmt": "s:" if largest else "o-", "color": "#d9822b" if frozen else "#3b5bdb"}
-            label = f"{'frozen' if frozen else 'tuned'}, {'largest' if largest else 'smallest'} diversion"
-            axes.errorbar(
-                cells.index + 0.015 * largest, cells["coverage"], 2 * cells["its error"], label=label, **style
-            )
-        axes.axhline(0.95, color="black", linestyle="--", linewidth=1)
-        axes.set(
-            title="The paper's design" if study == "paper" else study.capitalize(), xlabel="Proxy error", xticks=LEVELS
-        )
-    figure.axes[0].set_ylabel("Coverage of 95% intervals")
-    by_label = {
-        label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.axes[0].legend(by_label.values(), by_label, frameon=False, loc="lower left")
-    return figure
 
 
 if __name__ == "__main__":
@@ -132,6 +104,4 @@ if __name__ == "__main__":
     print(table.round(4).to_string())
     kept = rows.groupby(["study", "level"], sort=False)["penalty"]
     print(kept.agg(median_penalty="median", kept_the_start=lambda penalty: np.isinf(penalty).mean()).round(2))
-    show_tables(table)
-    if not options.levels and {"paper", *UNSEEN} & set(options.studies):
-        draw(table).savefig(options.out / "tuning.png", dpi=80)
+    show_tables(table, rows)

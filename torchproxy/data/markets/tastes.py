@@ -11,13 +11,16 @@ from torch import Tensor
 from torchproxy.data.markets.batch import MarketBatch, Micro
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.markets.panel import numbered
+from torchproxy.data.markets.tables import WEIGHT_GAP
 
 _NORMAL_MOMENTS = ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96))
 """Each power of a standard normal, with its mean and its variance."""
 
 _STANDARD_ERRORS = 5
 _SAME_NODE = 1e-9
-_WEIGHT_GAP = 0.01
+
+_FEWEST_IN_A_SAMPLE = 11
+"""Fewer agents of equal weight are more likely types or deciles than draws."""
 
 _MOSTLY_NOISE = 2.0
 """Market means that vary less than this many times as much as samples' would are over half noise."""
@@ -29,7 +32,7 @@ def look_normal(batch: MarketBatch, tastes: int) -> bool:
     Their weighted moments, and their covariances with each other and with demographics, must be within chance.
     """
     assert batch.nodes is not None
-    if (batch.weights.sum(1) - 1).abs().max() > _WEIGHT_GAP:  # Importance weights describe no population without them.
+    if (batch.weights.sum(1) - 1).abs().max() > WEIGHT_GAP:  # Importance weights describe no population without them.
         return False
     present = batch.weights != 0
     weights = batch.weights[present] / batch.weights.sum()
@@ -56,7 +59,7 @@ def same_in_every_market(batch: MarketBatch, tastes: int) -> bool:
 def without_noise(batch: MarketBatch) -> Tensor:
     """The demographics, with one mean and variance in all markets for each whose markets differ as mere samples do."""
     values = batch.demographics
-    if len(batch) < 2 or not _equally_weighted(batch.weights):
+    if len(batch) < 2 or not values.numel() or not _are_a_sample(batch.weights):
         return values
     weights = (batch.weights / batch.weights.sum(1, keepdim=True))[..., None]
     means = (weights * values).sum(1, keepdim=True)
@@ -69,8 +72,8 @@ def without_noise(batch: MarketBatch) -> Tensor:
     return torch.where(is_noise, means.mean(0) + standardised * variances.mean(0).sqrt(), values)
 
 
-def _equally_weighted(weights: Tensor) -> bool:
-    return bool(((weights == weights[:, :1]) | (weights == 0)).all())
+def _are_a_sample(weights: Tensor) -> bool:
+    return weights.shape[1] >= _FEWEST_IN_A_SAMPLE and bool(((weights == weights[:, :1]) | (weights == 0)).all())
 
 
 def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
@@ -78,7 +81,7 @@ def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
     agents = data._agents
     assert agents is not None
     traits = [agents.market, *agents.columns(demographics)[agents.market, agents.slot].T]
-    if len(demographics) and _equally_weighted(torch.from_numpy(agents.columns(["weights"])[..., 0])):
+    if len(demographics) and _are_a_sample(torch.from_numpy(agents.columns(["weights"])[..., 0])):
         traits.append(agents.slot)  # They stay a sample, whose noise can then be told.
     if data._micro is not None:
         traits.append(_survey_codes(data._micro, agents.filled.shape)[agents.market, agents.slot])
