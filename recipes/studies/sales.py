@@ -109,8 +109,10 @@ def offers(households: int, seed: int) -> dict[str, float]:
     def coefficient(data: tp.ChoiceData) -> float:
         return tp.fit(tp.MixedLogit(data.products, ["price"]), data).parameters["price"]
 
-    right, only_sold = (tp.ChoiceData.from_purchases(sales, each, "SKU", ["Store", "Week"]) for each in (true, sold))
-    inferred = tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date")
+    right, only_sold = (
+        tp.ChoiceData.from_purchases(sales, each, "SKU", ["Store", "Week"], panel=False) for each in (true, sold)
+    )
+    inferred = tp.ChoiceData.from_purchases(sales, product="SKU", on="Store", date="Date", panel=False)
     ratios = {"Inferred offers": coefficient(inferred), "Only what sold": coefficient(only_sold)}
     return {"Unsold offers": 1 - len(sold) / len(true)} | {
         name: estimate / coefficient(right) for name, estimate in ratios.items()

@@ -22,7 +22,7 @@ _LEAST_OUTSIDE = 0.01
 UNSUPPORTED = r"covariance_instruments\d*"
 """PyBLP's reserved columns for what no model here has."""
 
-_WEIGHT_GAP = 0.02
+WEIGHT_GAP = 0.02
 _FEWEST_DRAWS = 20
 
 
@@ -117,7 +117,7 @@ def read_agents(source: Source, market: Key, markets: tuple[Hashable, ...], as_g
     slots = range(int(slot.max()) + 1)
     agents = Panel(table.take(rows), place[codes[rows]], slot, markets, slots, "agent", as_given=as_given)
     totals = agents.columns(["weights"]).sum((1, 2))
-    if len(off := np.flatnonzero(np.abs(totals - 1) > _WEIGHT_GAP)) and not _are_importance_weights(agents, totals):
+    if len(off := np.flatnonzero(np.abs(totals - 1) > WEIGHT_GAP)) and not _are_importance_weights(agents, totals):
         as_given.doubt(
             "weights",
             f"The agents' weights sum to {totals[off[0]]:.3g}, not one, in market "
@@ -131,6 +131,6 @@ def _are_importance_weights(agents: Panel, totals: NDArray[np.float64]) -> bool:
     """Those come with drawn tastes, differ for nearly every agent of a market, and leave people out of each."""
     weights = pd.Series(agents.reader.numbers("weights")).groupby(agents.market)
     all_differ = (weights.nunique() > weights.size() / 2).all() and weights.size().min() >= _FEWEST_DRAWS
-    sum_over_markets = abs(totals.sum() - 1) <= _WEIGHT_GAP
+    sum_over_markets = abs(totals.sum() - 1) <= WEIGHT_GAP
     has_nodes = bool(numbered(agents.table.columns, "nodes"))
-    return bool(has_nodes and all_differ and (totals < 1 - _WEIGHT_GAP).all() and not sum_over_markets)
+    return bool(has_nodes and all_differ and (totals < 1 - WEIGHT_GAP).all() and not sum_over_markets)
