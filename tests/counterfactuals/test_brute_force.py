@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from tests.counterfactuals.random_models import PRODUCTS, WITH_NESTS, draw
 
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak")  # The parameters are given.
+
 STEP = 1e-4
 QUICK = [*range(12), *range(WITH_NESTS, WITH_NESTS + 9)]
 SLOW = [*range(12, 150), *range(WITH_NESTS + 9, WITH_NESTS + 75)]

@@ -95,3 +95,10 @@ def test_a_prediction_may_not_mix_groups_that_were_never_offered_together():
         assert fit.predict(table.head(3)).sum() == pytest.approx(1)
     with pytest.raises(tp.IdentificationError, match=r"never offered together.*effect_penalty=1"):
         fit.predict(table.head(6).assign(choice_id=0))
+
+
+def test_a_rho_at_its_upper_bound_gets_no_intervals():
+    model = tp.MixedLogit(SHOP.data.products, ["price"], nests=dict.fromkeys(SHOP.data.products[:2], "pair"))
+    values = {"price": -1.0, "rho": 0.99} | {f"effect.{product}": 0.0 for product in SHOP.data.products}
+    with pytest.raises(tp.IdentificationError, match="'rho' is at or past its upper bound"):
+        tp.correct(tp.fit_at(model, SHOP.data, None, values), tp.Shares())

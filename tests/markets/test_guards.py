@@ -69,9 +69,12 @@ def test_the_first_stage_and_hansens_test_are_the_textbooks():
     assert logit(logit_markets(instruments=1)).overidentification is None
 
 
-def test_weak_instruments_get_a_warning():
+def test_weak_instruments_get_a_warning_and_no_intervals():
     with pytest.warns(tp.TorchproxyWarning, match=r"instruments are weak: the first-stage F is \d\.\d for 'prices'"):
-        logit(logit_markets(instruments=10, strength=0.01))
+        fit = logit(logit_markets(instruments=10, strength=0.01))
+    with pytest.raises(tp.IdentificationError, match="instruments are weak"):
+        tp.correct(fit, tp.Parameter("prices"))
+    assert "instruments are weak" in repr(tp.naive(fit, tp.Parameter("prices")))
 
 
 def test_a_model_without_a_constant_is_refused():

@@ -1,5 +1,7 @@
 """The penalty that Newton's method learns, against the evidence written out, and several starts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,7 +134,7 @@ def test_another_start_rescues_a_fit_to_shares_that_ran_out_of_steps(steps):
     assert_allclose(fit.parameters, tp.fit(*given, gmm=tp.GMM(steps), starts=1).parameters, atol=1e-3)
 
 
-def test_an_optimum_that_one_start_alone_reached_gets_a_warning():
-    with pytest.warns(tp.TorchproxyWarning, match="Only one of 3 starts"):
-        assert behind([12.0, 5.0, np.inf], 5.0) == (7.0, 0.0, np.inf)
+def test_an_optimum_that_one_start_alone_reached_is_a_caution(fitted):
+    assert behind([12.0, 5.0, np.inf], 5.0) == (7.0, 0.0, np.inf)
+    assert "Only one of 3 starts" in replace(fitted, starts=(7.0, 0.0, np.inf)).cautions[0]
     assert behind([12.0, 5.0, 5.1], 5.0) == (7.0, 0.0, 0.0)
