@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
+from torchproxy.inference import integration
 
 MARKETS, SIZES = 80, np.linspace(-1, 1, 7)
 ASKED = tp.Diversion([0], [1])
@@ -73,6 +74,21 @@ def test_noise_in_sampled_demographics_is_no_instrument(table, accurate):
     )
     assert given["upper"] < accurate["corrected"]
     assert found["lower"] < accurate["corrected"] < found["upper"]
+
+
+def test_agents_who_share_out_nodes_give_what_crossing_does(table, monkeypatch):
+    people = agents(DRAWS[:, :20]).assign(income=DRAWS[:, 20:40].ravel())
+    data = tp.MarketData.from_long(table, agents=people)
+    model = tp.BLP(data.products, attributes=["size"], random=["size"], interactions=[("income", "prices")])
+    found = []
+    for most in (10**6, 1):
+        monkeypatch.setattr(integration, "_MOST_CROSSED", most)
+        monkeypatch.setattr(integration, "_SHARED_OUT", 512)
+        fit = tp.fit_at(model, data, None, {"sd.size": 1.5, "income:prices": 0.1})
+        found.append(tp.correct(fit, ASKED, recentre=False).to_frame().iloc[0])
+    assert integration.accurately(fit).data.batch(model).nodes.shape == (MARKETS, 520, 1)
+    assert abs(found[1]["corrected"] - found[0]["corrected"]) < 0.1 * found[0]["se"]
+    assert found[1]["se"] == pytest.approx(found[0]["se"], rel=0.05)
 
 
 def test_tastes_that_are_not_normal_are_kept_if_all_markets_have_them(table):

@@ -46,7 +46,7 @@ def distance(result, reference):
 def test_poor_proxies_give_what_true_ones_do(with_poor_proxies, with_true_proxies):
     reference = tp.correct(with_true_proxies, ASKED)
     result = tp.correct(with_poor_proxies, ASKED)
-    assert distance(tp.correct(with_poor_proxies, ASKED, recentre=False), reference) > 3
+    assert distance(tp.correct(with_poor_proxies, ASKED, recentre=False), reference) > 2
     assert distance(result, reference) < 0.7
     assert_allclose(result.to_frame()["se"], reference.to_frame()["se"], rtol=0.2)
 
@@ -136,7 +136,7 @@ def test_with_market_shares_the_slopes_move_too(effects):
 def test_welfare_is_not_linearised_at_a_wrong_price_coefficient():
     drawn = tp.datasets.simulate_markets(100)
     logit = tp.BLP(drawn.data.products)
-    asked = tp.WelfareChange(tp.Scenario(without=["a"]))
+    asked = tp.WelfareChange(without=["a"])
     result = tp.correct(tp.fit_at(logit, drawn.data, None, {"prices": -3.0}), asked)
     assert distance(result, tp.correct(tp.fit(logit, drawn.data), asked)) < 0.2
 

@@ -3,16 +3,17 @@
 It frees every product's loadings, so it would take the error of a few draws for information about them.
 """
 
+import math
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import torch
 
 from torchproxy.data.markets.data import MarketData
-from torchproxy.data.markets.tastes import look_normal, same_in_every_market, without_nodes
+from torchproxy.data.markets.tastes import look_normal, same_in_every_market, with_paired_nodes, without_nodes
 from torchproxy.errors import InputError
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.centre import composite_of
+from torchproxy.inference.centre import Centre, composite_of
 from torchproxy.models.integration.rules import USUAL_LEVEL, Integration
 from torchproxy.models.integration.selector import RuleSelector
 
@@ -22,15 +23,22 @@ _FIRST_LEVEL = 1
 _ENOUGH_NODES = 512
 """A fixed rule of this size will do to begin with, however many tastes there are."""
 
+_MOST_CROSSED = 8192
+_SHARED_OUT = 4096
+"""Nodes in a market: the most from crossing agents with a rule, and how many they get otherwise."""
+
 _ACCURATE: WeakKeyDictionary[Fit, Fit | None] = WeakKeyDictionary()
 """None for a fit that is accurate itself, which as a value would keep its own key alive."""
 
 
 def accurately(fit: Fit) -> Fit:
     """The same estimates under a rule that can be refined, or the fit itself if it has one."""
+    if isinstance(fit, Centre):  # It was found from an accurate one.
+        return fit
     if fit not in _ACCURATE:
         with torch.inference_mode(False), torch.no_grad():
-            _ACCURATE[fit] = _with_a_rule(fit)
+            accurate = _ACCURATE[fit] = _with_a_rule(fit)
+        _ACCURATE[accurate or fit] = None
     return _ACCURATE[fit] or fit
 
 
@@ -46,7 +54,7 @@ def _with_a_rule(fit: Fit) -> Fit | None:
     if fit.gmm.correction_nodes == "given":
         return None
     if look_normal(batch, tastes):
-        return _by_default_rule(replace(fit, data=without_nodes(data, model.consumer_columns)))
+        return _with_normal_tastes(_by_default_rule(fit), without_nodes(data, model.consumer_columns), tastes)
     if same_in_every_market(batch, tastes):
         return None
     raise InputError(
@@ -54,6 +62,19 @@ def _with_a_rule(fit: Fit) -> Fit | None:
         "correction cannot tell their noise from real differences. For normal tastes, give agents without nodes and "
         "with the population's weights. If these agents are the whole market, use tp.GMM(correction_nodes='given')."
     )
+
+
+def _with_normal_tastes(fit: Fit, data: MarketData, tastes: int) -> Fit:
+    """Each agent is crossed with a rule if that is affordable. Otherwise the agents share out a long Sobol sequence."""
+    model = fit._model
+    batch = data.batch(model)
+    agents = batch.weights.shape[1]
+    rule = RuleSelector.measure(model.specification, model.integration, batch).nodes(composite_of(fit), _FIRST_LEVEL)
+    if agents * len(rule) > max(_MOST_CROSSED, len(rule)):
+        pairs = math.ceil(_SHARED_OUT / agents / 2)
+        points = Integration(draws=2 * pairs * agents).nodes([1.0] * tastes, [], USUAL_LEVEL).points
+        data = with_paired_nodes(data, points[: pairs * agents].view(agents, pairs, tastes).numpy())
+    return replace(fit, data=data)
 
 
 def _is_coarse(fit: Fit) -> bool:

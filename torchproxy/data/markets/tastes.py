@@ -64,7 +64,9 @@ def without_noise(batch: MarketBatch) -> Tensor:
     weights = (batch.weights / batch.weights.sum(1, keepdim=True))[..., None]
     means = (weights * values).sum(1, keepdim=True)
     variances = (weights * (values - means).square()).sum(1, keepdim=True)
-    agents = (batch.weights != 0).sum(1)[:, None, None]
+    # An agent who is listed once for each of several nodes is one draw.
+    copies = np.gcd.reduce(values.diff(dim=1).any(2).any(0).nonzero()[:, 0].numpy() + 1, initial=values.shape[1])
+    agents = (batch.weights != 0).sum(1)[:, None, None] / copies
     ratio = means.var(0) / (variances / (agents - 1)).mean(0)
     is_noise = ratio.log().abs() <= _STANDARD_ERRORS * (2 / (len(batch) - 1)) ** 0.5
     is_noise &= (ratio < _MOSTLY_NOISE) & ratio.isfinite()
@@ -86,15 +88,37 @@ def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
     if data._micro is not None:
         traits.append(_survey_codes(data._micro, agents.filled.shape)[agents.market, agents.slot])
     _, rows, group = np.unique(np.column_stack(traits), axis=0, return_index=True, return_inverse=True)
+    return _with_agents(data, rows, np.bincount(group, agents.table.numbers("weights")), {})
+
+
+def with_paired_nodes(data: MarketData, nodes: NDArray[np.float64]) -> MarketData:
+    """Each agent is split among its own ``[agents, pairs, tastes]`` nodes and their opposites, in every market."""
+    agents = data._agents
+    assert agents is not None
+    both = np.concatenate([nodes, -nodes], 1)
+    copies = both.shape[1]
+    order = np.lexsort([agents.slot, agents.market])
+    columns = both[agents.slot[order]].reshape(-1, both.shape[2]).T
+    rows = order.repeat(copies)
+    weights = agents.table.numbers("weights")[rows] / copies
+    return _with_agents(data, rows, weights, {f"nodes{index}": column for index, column in enumerate(columns)})
+
+
+def _with_agents(
+    data: MarketData, rows: NDArray[np.intp], weights: NDArray[np.floating], nodes: dict[str, NDArray[np.float64]]
+) -> MarketData:
+    """These ``rows`` of the agents, which are in order of market, with other weights and nodes."""
+    agents = data._agents
+    assert agents is not None
     market = agents.market[rows]
     slot = np.arange(len(rows)) - np.searchsorted(market, market)
     table = agents.table
-    frame = table.frame.iloc[rows].drop(columns=numbered(table.columns, "nodes"))
-    frame[table.columns[table.position("weights")]] = np.bincount(group, table.numbers("weights"))
-    merged = replace(agents, table=table.with_frame(frame), market=market, slot=slot, slots=range(int(slot.max()) + 1))
+    frame = table.frame.iloc[rows].drop(columns=numbered(table.columns, "nodes")).reset_index(drop=True).assign(**nodes)
+    frame[table.columns[table.position("weights")]] = weights
+    others = replace(agents, table=table.with_frame(frame), market=market, slot=slot, slots=range(int(slot.max()) + 1))
     if data._micro is None:
-        return replace(data, _agents=merged)
-    source = torch.from_numpy(merged.grid(agents.slot[rows]))
+        return replace(data, _agents=others)
+    source = torch.from_numpy(others.grid(agents.slot[rows]))
 
     def kept(by_agent: Tensor, markets: Tensor) -> Tensor:
         return by_agent[torch.arange(len(markets))[:, None], source[markets]]
@@ -103,7 +127,7 @@ def without_nodes(data: MarketData, demographics: Sequence[str]) -> MarketData:
         replace(each, inclusion=kept(each.inclusion, each.markets), values=kept(each.values, each.markets))
         for each in data._micro.surveys
     )
-    return replace(data, _agents=merged, _micro=replace(data._micro, surveys=surveys))
+    return replace(data, _agents=others, _micro=replace(data._micro, surveys=surveys))
 
 
 def _survey_codes(micro: Micro, shape: tuple[int, ...]) -> NDArray[np.int64]:
