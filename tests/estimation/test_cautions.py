@@ -11,7 +11,7 @@ from torchproxy.estimation.estimator import Estimator
 from torchproxy.estimation.fit import keeps_cautions
 from torchproxy.estimation.optimize import starts
 from torchproxy.estimation.reports import IntegrationReport
-from torchproxy.evaluation.assessment import assess_uncorrected
+from torchproxy.evaluation.assessment import assess, assess_uncorrected
 
 SHOP = tp.datasets.simulate_shop(n_products=5, n_consumers=600, shelf=3)
 MODEL = tp.MixedLogit(SHOP.data.products, ["price"], rank=1)
@@ -99,6 +99,17 @@ def test_a_prediction_may_not_mix_groups_that_were_never_offered_together():
 
 def test_a_rho_at_its_upper_bound_gets_no_intervals():
     model = tp.MixedLogit(SHOP.data.products, ["price"], nests=dict.fromkeys(SHOP.data.products[:2], "pair"))
-    values = {"price": -1.0, "rho": 0.99} | {f"effect.{product}": 0.0 for product in SHOP.data.products}
+    values = {"price": 0.0, "rho": 0.99} | {f"effect.{product}": 0.0 for product in SHOP.data.products}
     with pytest.raises(tp.IdentificationError, match="'rho' is at or past its upper bound"):
         tp.correct(tp.fit_at(model, SHOP.data, None, values), tp.Shares())
+
+
+def test_the_verdict_does_not_reject_a_result_that_was_recentred():
+    values = {"price": 1.0, f"sd.{PROXY.columns[0]}": 1.0} | {f"effect.{each}": 0.0 for each in SHOP.data.products}
+    fit = tp.fit_at(MODEL, SHOP.data, PROXY, values)
+    one_step, recentred = (
+        str(assess(fit, {"shares": tp.correct(fit, tp.Shares(), recentre=flag)})) for flag in (False, True)
+    )
+    assert "too far from the truth" in one_step
+    assert "too far from the truth" not in recentred
+    assert "The correction re-centred first" in recentred

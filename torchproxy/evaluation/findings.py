@@ -65,7 +65,11 @@ def _distance_from_truth(evidence: Evidence) -> Iterator[Finding]:
         f"LM1 is {found.statistic:.1f} and the paper's threshold is {found.threshold:.0f}. "
         f"Chance alone rarely gives more than {noise:.0f}."
     )
-    if not found.passed:
+    recentred = evidence.results and all(result.recentring is not None for result in evidence.results.values())
+    if recentred and found.statistic > noise:
+        text = "The fit's own estimates misfit, so its naive values are biased. The correction re-centred first."
+        yield Finding("caution", text, _remedy(fit), figures)
+    elif not found.passed:
         text = "The estimates are too far from the truth for the correction to work."
         yield Finding("problem", text, _remedy(fit), figures)
     elif found.statistic > noise:
