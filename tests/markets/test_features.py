@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from tests.markets.test_pyblp_features import PRODUCTS, WEEKS, economy, naive
 from torchproxy.estimation.fit import problem
+from torchproxy.inference.step import one_step
 from torchproxy.models.markets.absorber import Absorber
 
 INSTRUMENTS = [f"demand_instruments{index}" for index in range(6)]
@@ -174,7 +175,8 @@ def test_a_term_of_an_endogenous_column_is_endogenous(drawn):
         tp.BLP(data.products, ["prices", "square", "w"], endogenous=["prices", "square"], fixed={"w": 0.1}), read(table)
     )
     assert_allclose(fit.to_frame(), expected.to_frame())
-    assert_allclose(*(tp.correct(each, tp.Parameter("prices")).to_frame() for each in (fit, expected)))
+    # correct refuses instruments as weak as these are for the square, so its step is taken directly.
+    assert_allclose(*(one_step(each, tp.Parameter("prices"), "auto", True).to_frame() for each in (fit, expected)))
 
 
 def test_importance_weights_leave_the_rest_to_the_outside_option(drawn):
