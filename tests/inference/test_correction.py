@@ -4,7 +4,6 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy.optimize import minimize
 from scipy.stats import chi2
 
 import torchproxy as tp
@@ -140,15 +139,11 @@ def test_a_fit_to_logit_data_collapses_and_is_still_corrected(covariance):
     assert np.isfinite(tp.correct(fit, tp.SecondChoice()).to_frame()[VALUES]).all(axis=None)
 
 
-def test_projection_is_the_nearest_point_of_the_simplex():
-    frame = tp.correct(given(simulate(100, ragged=False), False, SCALES), tp.SecondChoice()).to_frame()
-    row = frame[frame["from_product"] == frame.loc[frame["corrected"].idxmin(), "from_product"]]
-    target, adds_up = row["corrected"].to_numpy(), {"type": "eq", "fun": lambda x: x.sum() - 1}
-    nearest = minimize(
-        lambda x: ((x - target) ** 2).sum(), row["naive"], bounds=[(0, 1)] * 6, constraints=adds_up, tol=1e-14
-    )
-    assert target.min() < 0
-    assert_allclose(row["projected"], nearest.x, atol=1e-6)
+def test_projected_values_rule_out_no_choice_where_corrected_ones_do():
+    fit = given(simulate(100, ragged=False), False, SCALES)
+    frame, alone = (tp.correct(fit, tp.SecondChoice(), se=se).to_frame() for se in (True, False))
+    assert frame["corrected"].min() < 0 < frame["projected"].min()
+    assert_allclose(alone["projected"], frame["projected"], atol=1e-6)
 
 
 def test_small_chunks_and_recomputed_values_change_nothing(fitted, monkeypatch):

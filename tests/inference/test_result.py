@@ -107,7 +107,7 @@ def test_a_logit_interval_is_the_delta_method_on_the_logit(fitted):
     result = tp.correct(fitted, tp.Diversion(["a"], ["b"]))
     on_logit = result.transform(torch.logit).to_frame(0.9)[["lower", "upper"]]
     assert_allclose(result.to_frame(0.9, "logit")[["lower", "upper"]], 1 / (1 + np.exp(-on_logit)))
-    with pytest.warns(tp.TorchproxyWarning, match="1 of 1 corrected values are not between 0 and 1"):
-        assert tp.correct(fitted, tp.Parameter("price")).to_frame(interval="logit")["lower"].isna().all()
+    with pytest.raises(tp.InputError, match="is for probabilities"):
+        tp.correct(fitted, tp.Parameter("price")).to_frame(interval="logit")
     with pytest.raises(tp.InputError, match="Did you mean 'logit'"):
         result.to_frame(interval="logits")

@@ -97,6 +97,13 @@ def test_the_corrected_error_is_second_order_in_the_composite_parameter():
     assert abs(large["corrected"]) < 0.1 * abs(large["naive"])
 
 
+def assert_same_table(first, second):
+    """The allowance for few markets is exact for dummies, and approximate for absorbed effects."""
+    values = first.columns.difference(["p_value", "lower", "upper"])
+    assert_frame_equal(first[values], second[values], rtol=1e-3)
+    assert_allclose(first["upper"] - first["lower"], second["upper"] - second["lower"], rtol=0.04)
+
+
 @pytest.mark.parametrize("effects", [["product"], ["market"], ["product", "market"]])
 def test_removing_means_equals_dummies(effects):
     drawn = tp.datasets.simulate_markets(30)
@@ -109,13 +116,13 @@ def test_removing_means_equals_dummies(effects):
     absorbed = tp.fit(tp.BLP(data.products, effects=effects, **terms), data)
     explicit = tp.fit(tp.BLP(data.products, ["prices", *dummies], effects=[], **terms), data)
     assert absorbed.objective == pytest.approx(explicit.objective, rel=1e-7)
-    assert_frame_equal(absorbed.to_frame(), explicit.to_frame().loc[absorbed.parameters.index], rtol=1e-3)
+    assert_same_table(absorbed.to_frame(), explicit.to_frame().loc[absorbed.parameters.index])
     if effects == ["product"]:
         fits = [
             tp.fit_at(each.model, data, None, each.parameters, gmm=tp.GMM(expected_prices="pooled"))
             for each in (absorbed, explicit)
         ]
-        assert_frame_equal(*(tp.correct(each, tp.Parameter("sd.e1")).to_frame() for each in fits), rtol=1e-3)
+        assert_same_table(*(tp.correct(each, tp.Parameter("sd.e1")).to_frame() for each in fits))
 
 
 def test_microdata_lowers_the_standard_error():
@@ -180,8 +187,7 @@ def test_too_few_markets_or_instruments_for_the_correction(drawn):
     with pytest.raises(tp.IdentificationError, match=r"11 directions, and there are 5 instruments.*'optimal'"):
         tp.lm1(fitted(drawn, correction_instruments="original"))
     few = tp.fit_at(drawn.model, drawn.data.subset(range(10)), drawn.attributes[["e1"]], drawn.parameters)
-    with pytest.warns(tp.TorchproxyWarning, match="10 markets are too few to cluster by"):
-        assert tp.lm1(few).dim == 11
+    assert tp.lm1(few).dim == 11
 
 
 def test_fine_tuning_through_the_gmm_objective_recovers_the_attribute():

@@ -226,12 +226,11 @@ def test_one_market_is_computed_alone_and_gives_what_its_row_does(clustered):
     assert set(rows) == {1}
 
 
-def test_with_proxies_too_a_few_markets_are_corrected_by_row_with_a_warning():
+def test_with_proxies_too_a_few_markets_are_corrected_with_a_caution():
     drawn = tp.datasets.simulate_markets(3)
     data = tp.MarketData.from_long(drawn.products)
     fit = tp.fit_at(tp.BLP(data.products, rank=1), data, drawn.attributes[["e1"]], {"sd.e1": 0.8})
-    with pytest.warns(tp.TorchproxyWarning, match="3 markets are too few to cluster by"):
-        assert tp.correct(fit, tp.SecondChoice()).to_frame()["se"].gt(0).all()
+    assert "markets" in tp.correct(fit, tp.SecondChoice()).cautions[-1]
     assert naive(fit, tp.SecondChoice(["a"])).sum() == pytest.approx(1)
 
 

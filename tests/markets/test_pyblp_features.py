@@ -214,8 +214,7 @@ def test_the_demand_side_of_petrins_tutorial():
     results = pyblp.Problem(formulations, products, people, agents).solve(sigma, pi, **solving)
     fit = tp.from_pyblp(results, products)
     tutorial_elasticities(fit, results, 1985)
-    with pytest.warns(tp.TorchproxyWarning, match="13 markets are too few to cluster by"):
-        assert (tp.correct(fit, tp.Elasticities(own=True, market=1985)).to_frame()["se"] > 0).all()
+    assert (tp.correct(fit, tp.Elasticities(own=True, market=1985)).to_frame()["se"] > 0).all()
     with pytest.raises(tp.InputError, match="no variable 'fs'"):  # PyBLP keeps only the values of its demographics.
         tp.naive(fit, tp.Shares(tp.Scenario(add={"fs": 1})))
 

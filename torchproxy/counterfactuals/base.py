@@ -49,6 +49,11 @@ SINGLE = pd.RangeIndex(1)
 """The label of a counterfactual with one value."""
 
 
+def is_single(labels: pd.Index) -> bool:
+    """Any other labels have a name. Unlike ``is SINGLE``, this holds after pickling."""
+    return list(labels.names) == [None]
+
+
 class Counterfactual:
     """The built-in counterfactuals' base class. A plain function of ``Demand`` serves as well."""
 
@@ -70,8 +75,12 @@ class Counterfactual:
         given = _arguments(self)
         return self.meaning + (f" ({given})" if given else "") + "."
 
-    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor | None:
-        """The nearest valid probabilities, if the values are probabilities."""
+    def distributions(self, labels: pd.Index) -> Tensor | None:
+        """If the values are probabilities, ``[V]`` numbers that are equal for those that sum to one."""
+        return None
+
+    def project(self, corrected: Tensor) -> Tensor | None:
+        """The nearest valid values, for what has bounds and is no probability."""
         return None
 
 
@@ -155,10 +164,9 @@ def pair_labels(first: Sequence[Hashable], second: Sequence[Hashable], names: Se
     return pd.MultiIndex([list(first), list(second)], codes, names=names, verify_integrity=False)
 
 
-def project_rows(corrected: Tensor, labels: pd.Index) -> Tensor:
-    """Project each ``from_product``'s values onto the simplex."""
-    sizes = np.bincount(pd.factorize(labels.get_level_values("from_product"))[0])
-    return torch.cat([simplex(row) for row in corrected.split(sizes.tolist())])
+def by_first_product(labels: pd.Index) -> Tensor:
+    """The ``distributions`` of values that sum to one for each ``from_product``."""
+    return torch.from_numpy(pd.factorize(labels.get_level_values("from_product"))[0])
 
 
 def selected(demand: Demand, products: Sequence[Hashable] | None) -> list[int]:
@@ -183,10 +191,3 @@ def per_product(demand: Demand, amounts: Any, default: float) -> Tensor:
     if given:
         values[locate(given, demand.products, "product", "the model")] = values.new_tensor(list(given.values()))
     return values
-
-
-def simplex(values: Tensor) -> Tensor:
-    """The nearest vector that is non-negative and sums to one."""
-    ranked = values.sort(descending=True).values
-    thresholds = (ranked.cumsum(0) - 1) / torch.arange(1, len(values) + 1)
-    return (values - thresholds.max()).clamp(min=0)

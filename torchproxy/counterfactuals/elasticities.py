@@ -10,10 +10,10 @@ from torch import Tensor
 from torchproxy.counterfactuals.base import (
     Counterfactual,
     Labelled,
+    by_first_product,
     in_market,
     pair_labels,
     product_labels,
-    project_rows,
     selected,
 )
 from torchproxy.counterfactuals.demand import Demand
@@ -111,5 +111,5 @@ class PriceDiversion(Counterfactual):
         labels = pair_labels([options[column] for column in columns], options, ["from_product", "to_product"])
         return in_market(Labelled(values, labels[others.flatten().numpy()], weights), demand, self.market)
 
-    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
-        return project_rows(corrected, labels)
+    def distributions(self, labels: pd.Index) -> Tensor:
+        return by_first_product(labels)

@@ -1,13 +1,15 @@
 """A single parameter as a counterfactual."""
 
+import math
 from dataclasses import dataclass
 
-import pandas as pd
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import Counterfactual
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.models.nests import LARGEST_RHO
+
+_BOUNDS = {"rho": (0, LARGEST_RHO), "var": (0, math.inf), "sd": (0, math.inf), "corr": (-1, 1)}
 
 
 @dataclass(frozen=True)
@@ -31,5 +33,5 @@ class Parameter(Counterfactual):
     def __call__(self, demand: Demand) -> Tensor:
         return demand.parameter(self.name)
 
-    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
-        return corrected.clamp(0, LARGEST_RHO) if self.name.partition(".")[0] == "rho" else corrected
+    def project(self, corrected: Tensor) -> Tensor:
+        return corrected.clamp(*_BOUNDS.get(self.name.partition(".")[0], (-math.inf, math.inf)))

@@ -4,9 +4,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import pandas as pd
+import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import Counterfactual, Labelled, product_labels, simplex, within_market
+from torchproxy.counterfactuals.base import Counterfactual, Labelled, product_labels, within_market
 from torchproxy.counterfactuals.demand import Demand
 from torchproxy.counterfactuals.scenario import Scenario, applied
 from torchproxy.errors import InputError
@@ -46,5 +47,5 @@ class Shares(Counterfactual):
 
         return within_market(values, demand, self.market, product_labels(demand.options))
 
-    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor | None:
-        return None if self.change else simplex(corrected)
+    def distributions(self, labels: pd.Index) -> Tensor | None:
+        return None if self.change else torch.zeros(len(labels), dtype=torch.long)

@@ -11,9 +11,9 @@ from torchproxy.counterfactuals.base import (
     SINGLE,
     Counterfactual,
     Labelled,
+    by_first_product,
     in_market,
     pair_labels,
-    project_rows,
     selected,
 )
 from torchproxy.counterfactuals.demand import Demand
@@ -98,8 +98,8 @@ class SecondChoice(Counterfactual):
             rows.append((removal.values, weight))
         return self._collect(demand, removed, *_stacked(rows)), gradient[others]
 
-    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
-        return project_rows(corrected, labels)
+    def distributions(self, labels: pd.Index) -> Tensor:
+        return by_first_product(labels)
 
     def _weight(self, removal: Removal) -> Tensor:
         return removal.share if self.aggregate else removal.defined
@@ -166,5 +166,5 @@ class Diversion(Counterfactual):
         weights = share * defined[:, None] if self.aggregate else defined[:, None]
         return in_market(Labelled(values, SINGLE, weights), demand, self.market)
 
-    def project(self, corrected: Tensor, labels: pd.Index) -> Tensor:
-        return corrected.clamp(0, 1)
+    def distributions(self, labels: pd.Index) -> Tensor:
+        return torch.zeros(1, dtype=torch.long)

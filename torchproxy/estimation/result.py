@@ -8,29 +8,25 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtr, ndtri
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.io.reader import Source
 from torchproxy.data.products.tables import proxy_tensor
-from torchproxy.errors import InputError, warn
+from torchproxy.errors import warn
 from torchproxy.estimation.cautions import cautions
 from torchproxy.estimation.choices.covariance import covariance_sizes, deferred_covariance
 from torchproxy.estimation.choices.individuals import individual_coefficients
+from torchproxy.estimation.choices.leverage import choice_reliability
 from torchproxy.estimation.estimates import Estimates
+from torchproxy.estimation.leverage import Reliability
+from torchproxy.estimation.leverage import critical_value as critical_value
+from torchproxy.estimation.markets.leverage import market_reliability
 from torchproxy.estimation.markets.strength import Overidentification, first_stage, overidentification
 from torchproxy.estimation.predict import predict
 from torchproxy.estimation.storage.saving import save
 from torchproxy.formats import SHOWN_ROWS, cell, latex_table, notebook_html
 from torchproxy.limits import LIMITS
 from torchproxy.models.markets.model import BLP
-
-
-def critical_value(level: float) -> float:
-    """The two-sided normal critical value for a confidence level."""
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,11 +57,13 @@ class Fit(Estimates):
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The estimates' covariance if the proxies are right. NaN for a collapsed variance.
+        """The estimates' covariance if the proxies are right. It is NaN for a collapsed variance, and for a
+        parameter that one cluster alone determines.
 
         A fit by autograd works it out when it is first asked for, here or through ``to_frame``.
         """
-        return self._worked_out.copy()
+        inflation = self._reliability.inflation.numpy()
+        return self._worked_out * np.outer(inflation, inflation)
 
     @property
     def known_covariance(self) -> pd.DataFrame | None:
@@ -107,6 +105,11 @@ class Fit(Estimates):
             return self._covariance
         with torch.inference_mode(False):
             return pd.DataFrame(deferred_covariance(self), self._estimates.index, self._estimates.index, copy=False)
+
+    @cached_property
+    def _reliability(self) -> Reliability:
+        with torch.inference_mode(False):
+            return choice_reliability(self) if isinstance(self.data, ChoiceData) else market_reliability(self)
 
     def predict(
         self,
@@ -153,25 +156,33 @@ class Fit(Estimates):
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, indexed by parameter: estimate, se, z, p_value, lower, upper.
 
+        With few clusters, the intervals and p-values allow for that.
+
         Args:
             level: The confidence level of the intervals.
         """
         estimate = self._estimates
-        critical = critical_value(level)
+        critical_value(level)
         beyond = [(what, size) for what, size in covariance_sizes(self).items() if size > LIMITS[what]]
         if self.known_covariance is None and beyond:
             what, size = beyond[0]
             warn(f"The table has no standard errors: there are {size:,} {what}, and the limit is {LIMITS[what]:,}.")
             se = np.full(len(estimate), np.nan)
+            reliability = Reliability.usual(len(estimate))
         else:
             se = np.sqrt(np.diag(self._worked_out))
-        margin = critical * se
+            reliability = self._reliability
+        margin = reliability.critical(level).numpy() * np.where(reliability.unknown, 1.0, se)
+        p_values = reliability.p_values(torch.tensor((estimate / se).to_numpy())).masked_fill(
+            reliability.unknown, np.nan
+        )
+        se = se * reliability.inflation.numpy()
         return pd.DataFrame(
             {
                 "estimate": estimate,
                 "se": se,
                 "z": estimate / se,
-                "p_value": 2 * ndtr(-np.abs(estimate / se)),
+                "p_value": p_values.numpy(),
                 "lower": estimate - margin,
                 "upper": estimate + margin,
             }
@@ -186,7 +197,7 @@ class Fit(Estimates):
             keep_ids: Whether to store people's own ids. By default it stores codes, which only your key can match.
         """
         # A subclass's loss is not saved, so its covariance could not be worked out later.
-        covariance = (lambda: self.covariance) if self._model.own_methods() else (lambda: self.known_covariance)
+        covariance = (lambda: self._worked_out) if self._model.own_methods() else (lambda: self.known_covariance)
         save(self, covariance, folder, overwrite, keep_ids)
 
     def to_latex(self, digits: int = 3) -> str:
@@ -209,6 +220,8 @@ class Fit(Estimates):
             lines.append(str(self.descent))
         if self.known_covariance is None:
             lines.append("Standard errors are worked out when asked for, by to_frame()")
+        else:
+            lines += self._reliability.notes()
         if self.collapsed:
             lines.append(f"Variance collapsed to zero: {', '.join(self.collapsed)}")
         if fixed := self._model.specification.fixed:

@@ -16,8 +16,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchproxy.inference.choices.clusters import by_cluster
-from torchproxy.inference.estimator import BiasCorrection, Blocks
+from torchproxy.estimation.leverage import Leverage
+from torchproxy.inference.bias import BiasCorrection, Blocks, Clustered
+from torchproxy.inference.choices.clusters import by_cluster, cluster_totals
 from torchproxy.inference.rows import Rows
 from torchproxy.inference.solvers import Solver, Whitened
 
@@ -25,7 +26,13 @@ _BLOCK_VALUES = 2**22
 
 
 def debias(
-    gradient: Tensor, deviations: Blocks, total: Tensor, scores: Rows, solver: Solver, clusters: Tensor | None
+    gradient: Tensor,
+    deviations: Blocks,
+    total: Tensor,
+    scores: Rows,
+    solver: Solver,
+    clusters: Tensor | None,
+    leverage: Leverage | None,
 ) -> BiasCorrection:
     """``corrected = naive + k' (H + R)^-1 S``, for ``V`` values.
 
@@ -35,6 +42,7 @@ def debias(
         total: ``S``.
         scores: The ``s_i``. Any rows after the people's are counted second choices.
         clusters: Each person's. None asks for the paper's variance.
+        leverage: The clusters', unless they are simply many people.
     """
     solved = solver.solve(gradient.T)
 
@@ -54,7 +62,10 @@ def debias(
             for block, ridge in zip(solved.split(rows), solver.ridge.split(rows), strict=True):
                 yield block * ridge.sqrt()[:, None]
 
-    return BiasCorrection(total @ solved, influence, covariance_factor)
+    clustered = None
+    if clusters is not None and leverage is not None:
+        clustered = Clustered(leverage, leverage.directions(solved.T), cluster_totals(deviations(), clusters).T)
+    return BiasCorrection(total @ solved, influence, covariance_factor, clustered)
 
 
 def _added(blocks: Iterator[Tensor], others: Iterator[Tensor]) -> Iterator[Tensor]:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.demand import Demand
+from torchproxy.inference.bias import BiasCorrection
+from torchproxy.inference.bias import Blocks as Blocks
 from torchproxy.models.choices.directions import Directions
-
-Blocks = Callable[[], Iterator[Tensor]]
-"""Gives a tall matrix as consecutive blocks of rows, so that it never has to fit in memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +28,6 @@ class Part:
     demand: Callable[[Tensor], Demand]
     weights: Tensor
     unit: Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class BiasCorrection:
-    """The correction of ``V`` values.
-
-    Attributes:
-        shift: What is added to the naive estimates.
-        influence: A row for each person or market. The estimate's error is about the sum of the rows.
-        covariance_factor: A matrix ``F`` with ``F' F`` the estimates' covariance.
-    """
-
-    shift: Tensor
-    influence: Blocks
-    covariance_factor: Blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +150,11 @@ class DebiasedEstimator(ABC):
 
     @abstractmethod
     def lm1(self) -> float: ...
+
+    @cached_property
+    def statistic(self) -> float:
+        """LM1, worked out once."""
+        return self.lm1()
 
     @abstractmethod
     def neglected_variance(self, attributes: Tensor) -> "VarianceScore":

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.methods import estimator_of, settled
@@ -19,7 +19,8 @@ class LM1:
     """``statistic = n S' H^-1 S``, which behaves like ``n`` times the squared error of the composite parameter.
 
     Attributes:
-        threshold: The paper's, ``chi2(dim, 0.95) log n``.
+        threshold: The paper's, ``chi2(dim, 0.95) log n``. With very few clusters it is ``dim F(dim, n - 1, 0.95)``,
+            if that is larger.
         dim: The number of identified directions of the composite parameter.
         method: As in ``Result``.
     """
@@ -59,4 +60,7 @@ def lm1(fit: Fit, *, method: str = "auto") -> LM1:
     """
     estimator = settled(estimator_of(fit, method))
     dim = estimator.dim
-    return LM1(estimator.lm1(), float(chdtri(dim, LEVEL)) * math.log(estimator.sample_size), dim, estimator.method)
+    count = estimator.sample_size
+    # With clusters the statistic is divided by a variance, which rests on their number.
+    threshold = max(chdtri(dim, LEVEL) * math.log(count), dim * fdtri(dim, max(count - 1, 1), 1 - LEVEL))
+    return LM1(estimator.statistic, float(threshold), dim, estimator.method)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
-from torchproxy.estimation.result import Fit, critical_value
+from torchproxy.estimation.leverage import critical_value
+from torchproxy.estimation.result import Fit
 from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.inference.identified import complement
 from torchproxy.inference.joint import LEAST_DRAWS, normal_draws

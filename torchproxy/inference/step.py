@@ -1,6 +1,6 @@
 """The paper's single step, from a fit's own estimates."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -8,17 +8,21 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import Counterfactual
-from torchproxy.errors import InputError, warn
+from torchproxy.errors import IdentificationError, InputError, kept_cautions, warn
+from torchproxy.estimation.leverage import TOO_FEW
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.averagers import UserFunction, averager
 from torchproxy.inference.averaging import CounterfactualMean, check_derivative, labels_of, ratio
+from torchproxy.inference.bias import BiasCorrection
 from torchproxy.inference.choices.accuracy import small_move, sufficient_rule
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.estimator import ChoiceEstimator
-from torchproxy.inference.estimator import BiasCorrection, DebiasedEstimator, WhitenedEstimator
+from torchproxy.inference.estimator import DebiasedEstimator, WhitenedEstimator
 from torchproxy.inference.methods import estimator_of, settled
 from torchproxy.inference.naive import plug_in
-from torchproxy.inference.result import Result, standard_errors
+from torchproxy.inference.probabilities import are_probabilities, projected, step_weight
+from torchproxy.inference.ratios import divisors_of
+from torchproxy.inference.result import Result
 from torchproxy.limits import most_regularised_values
 from torchproxy.models.integration.rules import more_nodes
 from torchproxy.progress import warn_if_long
@@ -37,7 +41,7 @@ def one_step(fit: Fit, asked: Counterfactual, method: str, se: bool) -> Result:
         if type(asked).prepare in (Counterfactual.prepare, UserFunction.prepare):  # Others must first see all the data.
             labels_of(asked.prepare(demands.sample), demands)
 
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), kept_cautions() as cautions:
         estimator = estimator_of(fit, method, try_on_a_few_rows)
         if se and isinstance(asked, UserFunction):
             check_derivative(asked.function, estimator)
@@ -49,12 +53,16 @@ def one_step(fit: Fit, asked: Counterfactual, method: str, se: bool) -> Result:
             raise InputError(
                 "se=False is for individual choices. With market shares the standard errors cost nothing more."
             )
-    if not holds and not (integration := fit.model.integration).fixed:
-        warn(
-            f"A finer integration rule changes a corrected value by up to {result.integration_error:.2g}. "
-            f"To go further, use tp.Integration(max_nodes={more_nodes(integration):_})."
+    if holds:
+        result = replace(result, _slack=torch.zeros_like(result._slack))
+    else:
+        nodes = more_nodes(fit.model.integration)
+        cautions.append(
+            f"A finer integration rule changes a corrected value by up to {result.integration_error:.2g}, and the "
+            f"intervals allow for that. To go further, use tp.Integration(max_nodes={nodes:_})."
         )
-    return result
+        warn(cautions[-1])
+    return replace(result, _cautions=(*result._cautions, *cautions))
 
 
 def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se: bool) -> tuple[Result, bool]:
@@ -80,9 +88,11 @@ def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se
         move, length = small_move(estimator, rule.estimator.score)
         precise = averaging.in_float64()
         after, before = (ratio(*precise.totals(estimator.vector + shift))[applies] for shift in (move, -move))
-        correction = BiasCorrection((after - before) * length / 2, _no_errors, _no_errors)
+        correction = BiasCorrection((after - before) * length / 2)
     result = _result(fit, asked, estimator, labels, naive, correction, rule.error[applies])
-    return result, rule.holds or (se and _is_small(fit, estimator, rule.error[applies], result._se, naive))
+    if se:
+        result = replace(result, _divisors=divisors_of(asked, averaging, found, rule.estimator, correction.shift))
+    return result, rule.holds or (se and _is_small(fit, estimator, rule.error[applies], correction.se, naive))
 
 
 def _for_markets(fit: Fit, asked: Counterfactual, estimator: DebiasedEstimator) -> tuple[Result, bool]:
@@ -92,11 +102,11 @@ def _for_markets(fit: Fit, asked: Counterfactual, estimator: DebiasedEstimator) 
         found = averaging.average(estimator)
         correction = estimator.adjust(found.gradient, found.deviations)
         error = averaging.integration_error()[found.applies] + found.gradient @ estimator.score_error
-        result = _result(fit, asked, estimator, found.labels, found.mean, correction, error)
-        holds = _is_small(fit, estimator, error, result._se, found.mean)
+        holds = _is_small(fit, estimator, error, correction.se, found.mean)
         finer = None if holds else estimator.refined()
         if finer is None:
-            return result, holds
+            result = _result(fit, asked, estimator, found.labels, found.mean, correction, error)
+            return replace(result, _divisors=divisors_of(asked, averaging, found, estimator, correction.shift)), holds
         estimator = finer
 
 
@@ -109,27 +119,30 @@ def _result(
     correction: BiasCorrection,
     error: Tensor,
 ) -> Result:
+    if correction.reliability.unknown.all():
+        raise IdentificationError(f"There are too few clusters for a standard error: {TOO_FEW}. tp.naive needs none.")
     corrected = naive + correction.shift
-    has_errors = correction.covariance_factor is not _no_errors
+    distributions = asked.distributions(labels) if are_probabilities(naive) else None
+    if distributions is None:
+        prediction = asked.project(corrected)
+    else:
+        prediction = projected(naive, corrected, distributions, step_weight(estimator.statistic, estimator.dim))
     return Result(
         _labels=labels,
         _naive=naive,
         _corrected=corrected,
-        _se=standard_errors(correction.covariance_factor) if has_errors else torch.full_like(naive, torch.nan),
-        _projected=asked.project(corrected, labels),
-        _influence=correction.influence,
-        _covariance_factor=correction.covariance_factor,
+        _projected=prediction,
+        _errors=correction,
         _units=estimator.units,
+        _slack=error.abs(),
+        _are_probabilities=distributions is not None,
+        _cautions=() if estimator.caution is None else (estimator.caution,),
         fit=fit,
         integration_error=float(error.abs().max()),
         description=asked.describe(),
         method=estimator.method,
         counterfactual=asked,
     )
-
-
-def _no_errors() -> Iterator[Tensor]:
-    raise InputError("This result has no standard errors. Leave out se=False.")
 
 
 def _is_small(fit: Fit, estimator: DebiasedEstimator, error: Tensor, se: Tensor, values: Tensor) -> bool:

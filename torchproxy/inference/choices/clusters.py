@@ -17,7 +17,13 @@ def by_cluster(blocks: Iterator[Tensor], clusters: Tensor) -> Iterator[Tensor]:
     count = int(clusters.max()) + 1
     if count == len(clusters) > 1:
         yield from (block * math.sqrt(count / (count - 1)) for block in blocks)
-        return
+    else:
+        yield cluster_sums(cluster_totals(blocks, clusters), torch.arange(count))
+
+
+def cluster_totals(blocks: Iterator[Tensor], clusters: Tensor) -> Tensor:
+    """A row for each cluster, from a tall matrix with a row for each person."""
+    count = int(clusters.max()) + 1
     sums = None
     start = 0
     for block in blocks:
@@ -25,7 +31,7 @@ def by_cluster(blocks: Iterator[Tensor], clusters: Tensor) -> Iterator[Tensor]:
         sums.index_add_(0, clusters[start : start + len(block)], block)
         start += len(block)
     assert sums is not None
-    yield cluster_sums(sums, torch.arange(count))
+    return sums
 
 
 def weight_effect(batch: ChoiceBatch) -> float:

@@ -2,16 +2,20 @@
 
 import copy
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchproxy.estimation.choices.leverage import ClusteredChoices
+from torchproxy.estimation.leverage import Leverage
+from torchproxy.inference.bias import BiasCorrection, Blocks
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.debias import debias
-from torchproxy.inference.estimator import BiasCorrection, Blocks, DebiasedEstimator
-from torchproxy.inference.identified import whiten
+from torchproxy.inference.estimator import DebiasedEstimator
+from torchproxy.inference.identified import embed, whiten
 from torchproxy.inference.rows import Rows
 from torchproxy.inference.solvers import Solver, Whitened
 from torchproxy.inference.space import entry_names, entry_units, flat_directions, free_entries, identified_directions
@@ -35,7 +39,12 @@ class ChoiceEstimator(DebiasedEstimator):
         self.units = demands.units
         self.sample_size = demands.sample_size
         self.simulated = system.nodes.simulated
-        self.null_directions = flat_directions(demands.model, system.batch, system.composite)[1]
+        if self.method == "regularised":
+            self.null_directions = flat_directions(demands.model, system.batch, system.composite)[1]
+        else:
+            self._basis, self.null_directions = identified_directions(
+                demands.model, system.batch, system.composite, demands.selector
+            )
         self.free = free_entries(demands.model, system.batch, system.composite)
         self._null_directions = torch.stack([flat for _, flat in self.null_directions] or [self.vector], 1)[
             :, : len(self.null_directions)
@@ -98,7 +107,8 @@ class ChoiceEstimator(DebiasedEstimator):
         return self._refined
 
     def adjust(self, gradient: Tensor, deviations: Blocks) -> BiasCorrection:
-        return debias(gradient, deviations, self.total, self.coarsest.scores, self.solver, self._clusters())
+        first = self.coarsest
+        return debias(gradient, deviations, self.total, first.scores, self.solver, self._clusters(), first._leverage)
 
     @abstractmethod
     def _scores(self) -> Rows: ...
@@ -114,12 +124,24 @@ class ChoiceEstimator(DebiasedEstimator):
         return self.demands.clusters
 
     def _without_ridge(self, information: Tensor) -> Whitened:
-        demands = self.demands
-        basis = identified_directions(demands.model, demands.system.batch, demands.system.composite, demands.selector)[
-            0
-        ]
-        inside = basis[self.free]
-        return Whitened(inside @ whiten(basis, inside.T @ information @ inside, entry_names(demands.model)))
+        inside = self._basis[self.free]
+        return Whitened(inside @ whiten(self._basis, inside.T @ information @ inside, entry_names(self.demands.model)))
+
+    @cached_property
+    def _leverage(self) -> Leverage | None:
+        system = replace(self.demands.system, nodes=self.demands.nodes(0))
+        if (choices := ClusteredChoices.of(system.batch, self.demands.clusters, self.size)) is None:
+            return None
+        if choices.affords(self.size):
+            return choices.leverage(choices.information(system, embed(len(self.vector), self.free)))
+        # A cluster informs about a product's own parameters as often as it offers the product.
+        at = system.composite.positions()
+        offers = choices.offers(*at.effects.shape)
+        exposure = choices.sizes[:, None].repeat(1, len(self.vector))
+        exposure[:, at.effects] = offers
+        exposure[:, torch.cat([at.slopes, at.loadings.T])] = offers.sum(1, keepdim=True)
+        shares = torch.nn.functional.normalize(exposure[:, self.free], p=1, dim=0)
+        return choices.leverage(shares * self.scores.column_squares())
 
     def _total_at(self, level: int) -> Tensor:
         if level not in self._totals:
@@ -152,6 +174,6 @@ class ChoiceEstimator(DebiasedEstimator):
         finer = copy.copy(self)
         finer.demands = demands
         finer._coarser = self.coarsest
-        for name in ("scores", "_steps"):
+        for name in ("scores", "_steps", "statistic"):
             vars(finer).pop(name, None)
         return finer

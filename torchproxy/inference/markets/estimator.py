@@ -9,6 +9,7 @@ moment sums an instrument times xi and another times omega, so its variance has 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import pandas as pd
 import torch
@@ -17,10 +18,13 @@ from torch.nn.functional import pad
 
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.covariance import cluster_sums
+from torchproxy.estimation.leverage import Leverage, by_cluster
+from torchproxy.estimation.markets.leverage import left_by_effects
 from torchproxy.estimation.markets.moments import moment_whitening
 from torchproxy.estimation.result import Fit
+from torchproxy.inference.bias import BiasCorrection, Blocks, Clustered, stored
 from torchproxy.inference.curvature import probability_curvature
-from torchproxy.inference.estimator import BiasCorrection, Blocks, VarianceScore, WhitenedEstimator
+from torchproxy.inference.estimator import VarianceScore, WhitenedEstimator
 from torchproxy.inference.identified import whiten
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
@@ -33,9 +37,9 @@ from torchproxy.models.markets.linear import independent_columns
 from torchproxy.models.markets.micro import Surveyed, micro_derivative, micro_residual
 from torchproxy.models.markets.system import MarketSystem
 
-_FEW_MARKETS = (
-    "{markets} markets are too few to cluster by, so the correction takes each product in each "
-    "market as independent. To cluster by something else, give cluster= to MarketData.from_long."
+_ONE_MARKET = (
+    "There is one market, so the correction takes its products as independent. To cluster them, give cluster= to "
+    "MarketData.from_long."
 )
 
 _MARKETS_PER_MOMENT = 1.5
@@ -72,7 +76,7 @@ class MarketEstimator(WhitenedEstimator):
         self._units, weighting = _weighting(point.by_row(instruments), system)
         self.sample_size = len(self._units)
         if self._units.are_rows:
-            self.caution = _FEW_MARKETS.format(markets=len(system.batch))
+            self.caution = _ONE_MARKET
         offered = point.offered
         weighted = instruments[offered] @ weighting.T
         self._weighted = instruments.index_put_((offered,), weighted).flatten(0, 1)
@@ -109,8 +113,7 @@ class MarketEstimator(WhitenedEstimator):
 
     def refined(self) -> "MarketEstimator | None":
         rule = self._finer.rule
-        integration = self._point.model.integration
-        if rule is None or integration.fixed or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
+        if rule is None or len(rule) > self._point.model.integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
         return MarketEstimator(self._fit, self._finer_level)
 
@@ -141,11 +144,27 @@ class MarketEstimator(WhitenedEstimator):
             )
         else:
             factor = rows if units.market_clusters is None else cluster_sums(rows, units.market_clusters)
-        return BiasCorrection(
-            -self._residual @ weights,
-            lambda: iter([torch.cat([rows, -by_micro])]),
-            lambda: iter([torch.cat([factor, -by_micro])]),
-        )
+        clustered = Clustered(self._leverage, self._leverage.directions(gradient), units.of_markets(sampling).T)
+        influence, factor = (stored(torch.cat([each, -by_micro])) for each in (rows, factor))
+        return BiasCorrection(-self._residual @ weights, influence, factor, clustered)
+
+    @cached_property
+    def _leverage(self) -> Leverage:
+        """From the instruments, as if each equation's errors had one variance."""
+        point = self._point
+        units = self._units
+        offered = units.batch.offered
+        of_moments, of_micro = self._slopes.tensor_split([self._by_market.shape[1]])
+        errors = point.errors.unflatten(1, (-1, offered.shape[1]))
+        spread = (errors.square().sum((0, 2)) / offered.sum()).sqrt().repeat_interleave(offered.shape[1])
+        rows = (self._weighted.unflatten(0, point.errors.shape) * spread[:, None])[point.offered] @ of_moments
+        sizes = units.of_markets(units.batch.sizes[:, None])[:, 0]
+        parts = by_cluster(rows, units.of_rows.repeat(1, errors.shape[1])[point.offered], len(sizes))
+        known = of_micro.T @ of_micro
+        scale = left_by_effects(point.inflation, len(units))
+        if units.batch.clusters is not None or units.are_rows:
+            scale *= len(units) / max(len(units) - 1, 1)
+        return Leverage.of(parts, sizes, scale, known if parts.dim() == 3 else known.diagonal())
 
     def lm1(self) -> float:
         """With clusters, it is divided by what they do to the score's mean variance."""

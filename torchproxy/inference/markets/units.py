@@ -9,8 +9,6 @@ from torch import Tensor
 from torchproxy.data.markets.batch import MarketBatch
 from torchproxy.estimation.covariance import cluster_sums
 
-_FEWEST_MARKETS = 20
-
 
 @dataclass(frozen=True, eq=False)
 class Units:
@@ -31,8 +29,8 @@ class Units:
 
     @property
     def are_rows(self) -> bool:
-        """Whether there are too few markets even for the variance of one value."""
-        return self.few and self.batch.clusters is None and len(self.batch) < _FEWEST_MARKETS
+        """Whether there is one market and no clusters, so that rows have to count as independent."""
+        return self.batch.clusters is None and len(self.batch) == 1
 
     @property
     def are_whole_markets(self) -> bool:
@@ -44,17 +42,26 @@ class Units:
             return int(self.batch.clusters.max()) + 1
         return int(self.batch.offered.sum()) if self.are_rows else len(self.batch)
 
+    @property
+    def of_rows(self) -> Tensor:
+        """``[N, J]``: each row's independent unit."""
+        return (self.batch.offered.cumsum(1) - 1).clamp(min=0) if self.are_rows else self.batch.units
+
     def for_weighting(self, by_row: Tensor) -> Tensor:
         """``[N, J, L]`` to a row for each market, or each row."""
         return by_row[self.batch.offered] if self.few else by_row.sum(1)
 
     def independent(self, by_row: Tensor) -> Tensor:
         """``[N, J, L]`` to a row for each independent unit."""
-        clusters = self.batch.clusters
         offered = self.batch.offered
-        if clusters is None:
-            return by_row[offered] if self.are_rows else by_row.sum(1)
-        return by_row.new_zeros(len(self), by_row.shape[2]).index_add_(0, clusters[offered], by_row[offered])
+        return by_row.new_zeros(len(self), by_row.shape[2]).index_add_(0, self.of_rows[offered], by_row[offered])
+
+    def of_markets(self, by_market: Tensor) -> Tensor:
+        """``[N, V]`` to a row for each unit. If units divide markets, the markets follow them as units of their own."""
+        if not self.are_whole_markets:
+            return torch.cat([by_market.new_zeros(len(self), by_market.shape[1]), by_market])
+        clusters = self.batch.row if self.market_clusters is None else self.market_clusters
+        return by_market.new_zeros(len(self), by_market.shape[1]).index_add_(0, clusters, by_market)
 
     def covariance_factor(self, by_row: Tensor) -> Tensor:
         """Rows whose squares add up to the variance of the total."""
