@@ -141,7 +141,7 @@ def test_a_fit_to_logit_data_collapses_and_is_still_corrected(covariance):
 
 def test_projected_values_rule_out_no_choice_where_corrected_ones_do():
     fit = given(simulate(100, ragged=False), False, SCALES)
-    frame, alone = (tp.correct(fit, tp.SecondChoice(), se=se).to_frame() for se in (True, False))
+    frame, alone = (tp.correct(fit, tp.SecondChoice(), se=se, recentre=False).to_frame() for se in (True, False))
     assert frame["corrected"].min() < 0 < frame["projected"].min()
     assert_allclose(alone["projected"], frame["projected"], atol=1e-6)
 

@@ -180,7 +180,7 @@ def test_a_value_beside_a_ratio_keeps_its_own_interval(weak):
 @pytest.fixture(scope="module")
 def noisy():
     shop = tp.datasets.simulate_shop(n_products=6, n_consumers=400, shelf=4)
-    return tp.correct(shop.true_fit(), tp.SecondChoice())
+    return tp.correct(shop.true_fit(), tp.SecondChoice(), recentre=False)
 
 
 def test_a_probabilitys_interval_stays_within_its_bounds_and_loses_no_valid_value(noisy):
