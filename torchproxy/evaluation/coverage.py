@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchproxy.correction.correct import correct
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.datasets.resampling import population, sample_like
@@ -16,7 +17,6 @@ from torchproxy.estimation.fit import fit as estimate
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.replicate import replicate
 from torchproxy.inference.averaging import Function
-from torchproxy.inference.correction import correct
 from torchproxy.inference.result import VALUE_COLUMNS
 
 Refit = Callable[[ChoiceData | MarketData, pd.DataFrame], Fit]
@@ -63,8 +63,9 @@ def coverage(
     """
     if not 0 <= proxy_error <= 2:
         raise InputError(f"proxy_error must lie between 0 and 2, not {proxy_error!r}.")
-    truth = correct(population(fit), counterfactual).to_frame()
-    correct(fit, counterfactual).to_frame(level, interval)  # Refuse a bad setting before any replication runs.
+    truth = correct(population(fit), counterfactual, recentre=False).to_frame()
+    # Refuse a bad setting before any replication runs.
+    correct(fit, counterfactual, recentre=False).to_frame(level, interval)
     labels = truth.drop(columns=VALUE_COLUMNS, errors="ignore")
     one = partial(_replication, fit, counterfactual, labels, proxy_error, refit, level, interval)
     table = replicate(one, replications, folder, jobs=jobs, progress=progress)

@@ -160,6 +160,8 @@ def summary(answer: Answer, shop: Shop) -> list[tuple[str, str, str, str]]:
 def signed(shop: Shop, measure: str, value: float) -> str:
     if math.isnan(value):
         return ""
+    if math.isinf(value):
+        return "any loss" if value < 0 else "any gain"
     return amount(value, signed=True) if measure == "units" else shop.money(value, signed=True)
 
 

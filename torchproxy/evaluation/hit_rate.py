@@ -126,10 +126,9 @@ def _add_naive(scorer: Scorer, name: str, fit: Fit) -> None:
 def _add_result(scorer: Scorer, result: Result | Naive) -> None:
     _add(scorer, "naive", substitution_matrix(result, "naive"))
     if isinstance(result, Result):
-        order = substitution_matrix(result, "corrected")
-        _add(scorer, "corrected", order)
-        _add(scorer, "projected", substitution_matrix(result, "projected"), order.to_numpy())
+        for name in ("corrected", "projected"):
+            _add(scorer, name, substitution_matrix(result, name))
 
 
-def _add(scorer: Scorer, name: str, matrix: pd.DataFrame, order: np.ndarray | None = None) -> None:
-    scorer.add(name, np.array(locate(matrix.index, scorer.products, "product", "the model")), matrix.to_numpy(), order)
+def _add(scorer: Scorer, name: str, matrix: pd.DataFrame) -> None:
+    scorer.add(name, np.array(locate(matrix.index, scorer.products, "product", "the model")), matrix.to_numpy())

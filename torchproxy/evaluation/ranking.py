@@ -92,12 +92,12 @@ class Scorer:
     def has_scores(self) -> bool:
         return bool(self._rows)
 
-    def add(self, estimator: str, first: np.ndarray, values: np.ndarray, order: np.ndarray | None = None) -> None:
-        """``[first, O]`` probabilities. Options are ranked by ``order`` if it is given."""
+    def add(self, estimator: str, first: np.ndarray, values: np.ndarray) -> None:
+        """``[first, O]`` probabilities."""
         starts = self._counts.indptr
-        for product, row, ranked in zip(first.tolist(), values, values if order is None else order, strict=True):
+        for product, row in zip(first.tolist(), values, strict=True):
             if starts[product] < starts[product + 1]:
-                self._rows.setdefault(estimator, {})[product] = self._score(product, row, ranked)
+                self._rows.setdefault(estimator, {})[product] = self._score(product, row)
 
     def result(self) -> HitRate:
         scores = {}
@@ -118,17 +118,19 @@ class Scorer:
             by_product.rename_axis("estimator"), pd.DataFrame(closest), by_person.rename_axis("estimator"), self._k
         )
 
-    def _score(self, product: int, values: np.ndarray, order: np.ndarray) -> dict[str, float]:
+    def _score(self, product: int, values: np.ndarray) -> dict[str, float]:
         cells = slice(*self._counts.indptr[product : product + 2])
         second = self._counts.indices[cells]
         counts = self._counts.data[cells]
         shares = np.bincount(second, counts / counts.sum(), len(values))
         is_first = np.arange(len(values)) == product
-        observed, named = (np.where(is_first, -np.inf, each)[: len(self.products)].argmax() for each in (shares, order))
-        descending = np.sort(-order[~is_first])
-        margin = _TIE * np.abs(order[second])
-        better = np.searchsorted(descending, -order[second] - margin)
-        ties = np.searchsorted(descending, -order[second] + margin, "right") - better
+        observed, named = (
+            np.where(is_first, -np.inf, each)[: len(self.products)].argmax() for each in (shares, values)
+        )
+        descending = np.sort(-values[~is_first])
+        margin = _TIE * np.abs(values[second])
+        better = np.searchsorted(descending, -values[second] - margin)
+        ties = np.searchsorted(descending, -values[second] + margin, "right") - better
         ruled_out = float(counts @ (values[second] <= 0))
         return {
             "observed": observed,

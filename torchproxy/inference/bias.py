@@ -16,9 +16,9 @@ Blocks = Callable[[], Iterator[Tensor]]
 """Gives a tall matrix as consecutive blocks of rows, so that it never has to fit in memory."""
 
 
-def stored(matrix: Tensor) -> Blocks:
-    """A matrix as one block. Unlike a closure, it can be pickled."""
-    return partial(iter, [matrix])
+def stored(*blocks: Tensor) -> Blocks:
+    """Blocks that are in memory. Unlike a closure, this can be pickled."""
+    return partial(iter, blocks)
 
 
 def no_errors() -> Iterator[Tensor]:
@@ -70,7 +70,7 @@ class BiasCorrection:
     def __getstate__(self) -> dict[str, Any]:
         """The tall matrices are worked out, since what gives their blocks holds the user's own code."""
         tall = ("influence", "covariance_factor") if self.has_errors else ()
-        return vars(self) | {name: stored(torch.cat(list(getattr(self, name)()))) for name in tall}
+        return vars(self) | {name: stored(*getattr(self, name)()) for name in tall}
 
 
 def combined(corrections: Sequence[BiasCorrection], slopes: Sequence[Tensor]) -> BiasCorrection:
