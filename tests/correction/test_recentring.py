@@ -136,7 +136,7 @@ def test_with_market_shares_the_slopes_move_too(effects):
 def test_welfare_is_not_linearised_at_a_wrong_price_coefficient():
     drawn = tp.datasets.simulate_markets(100)
     logit = tp.BLP(drawn.data.products)
-    asked = tp.WelfareChange(without=["a"])
+    asked = tp.SurplusChange(tp.Scenario(without=["a"]))
     result = tp.correct(tp.fit_at(logit, drawn.data, None, {"prices": -3.0}), asked)
     assert distance(result, tp.correct(tp.fit(logit, drawn.data), asked)) < 0.2
 

@@ -111,7 +111,8 @@ def _as_corrected(fit: Fit) -> DemandModel:
         arguments["effects"] = (*model.absorbed, "product")
         absorbed = (name for name in MarketPoint(fit).absorbed if name in spec.variables)
         fixed |= {name: float(fit.parameters[name]) for name in absorbed}
-    kind: type[BLP | MixedLogit] = BLP if isinstance(model, BLP) else MixedLogit
-    standard = kind(**arguments | {"fixed": fixed}).for_data(fit.data).requires_grad_(False)
+    arguments["fixed"] = fixed
+    kind = BLP if isinstance(model, BLP) else MixedLogit
+    standard = kind(**arguments).for_data(fit.data).requires_grad_(False)
     standard.load_state_dict({name: model.state_dict()[name] for name in standard.state_dict()})
     return standard

@@ -105,7 +105,7 @@ def with_paired_nodes(data: MarketData, nodes: NDArray[np.float64]) -> MarketDat
 
 
 def _with_agents(
-    data: MarketData, rows: NDArray[np.intp], weights: NDArray[np.floating], nodes: dict[str, NDArray[np.float64]]
+    data: MarketData, rows: NDArray[np.intp], weights: NDArray[np.number], nodes: dict[str, NDArray[np.float64]]
 ) -> MarketData:
     """These ``rows`` of the agents, which are in order of market, with other weights and nodes."""
     agents = data._agents
