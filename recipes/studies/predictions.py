@@ -1,6 +1,6 @@
-"""How well each rule for ``projected`` predicts the true second choices, in simulations.
+"""How well ``projected``, and other rules that it was chosen over, predict the true second choices, in simulations.
 
-python recipes/studies/predictions.py [--replications 16] [--out out/studies]
+python recipes/studies/predictions.py [--replications 12] [--out out/studies]
 """
 
 import argparse
@@ -16,6 +16,7 @@ from summary import replicate, show
 import torchproxy as tp
 
 TRUE_PEOPLE = 40_000
+LEAST_PROBABILITY = 1e-9
 CORRELATIONS = (1.0, 0.85, 0.6, 0.3)
 TASTES = (0.4, 0.8, 1.2)
 
@@ -68,3 +69,49 @@ def sample(design: Design, seed: int) -> tuple[tp.Fit, np.ndarray]:
     tastes = random.normal(size=(TRUE_PEOPLE, design.attributes))
     shares = softmax(mean[np.arange(TRUE_PEOPLE) % rows] + tastes @ loadings.T, 1)
     return fit, (shares / (1 - shares)).T @ shares / shares.sum(0)[:, None]
+
+
+def predictions(fit: tp.Fit, design: Design) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    asked = tp.SecondChoice(aggregate=True)
+    frame = tp.correct(fit, asked, method=design.method, recentre=False).to_frame().query("naive > 0")
+    naive, corrected, se = (frame[name] for name in ("naive", "corrected", "se"))
+    found = {"Naive": naive, "Corrected": corrected, "Projected": frame["projected"]}
+    for spread in (0.25, 0.5, 1):
+        tilted = naive * np.exp((corrected / naive - 1) / (1 + (se / naive / spread) ** 2))
+        found[f"Shrunk by se, prior {spread}"] = tilted / tilted.groupby(frame["from_product"]).transform("sum")
+    if design.choices == 1:  # Re-centring a panel takes a tuning by gradients.
+        default = tp.correct(fit, asked).to_frame().loc[frame.index]
+        found |= {"Corrected, re-centred": default["corrected"], "Projected, re-centred": default["projected"]}
+    return frame, found
+
+
+def replication(design: Design, seed: int) -> dict[str, float]:
+    """The loss is the true log score less the prediction's."""
+    fit, truth = sample(design, seed)
+    frame, found = predictions(fit, design)
+    true = truth[frame["from_product"].astype(int), frame["to_product"].astype(int)]
+    row = {}
+    for rule, values in found.items():
+        row[f"RMSE: {rule}"] = ((values - true) ** 2).mean() ** 0.5
+        row[f"Loss: {rule}"] = true @ np.log(true / values.clip(LEAST_PROBABILITY)) / design.products
+    return row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=12)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--out", type=Path, default=Path("out/studies"))
+    options = parser.parse_args()
+    tables = {
+        name: replicate(
+            partial(replication, design), options.replications, options.out / "predictions" / name, jobs=options.jobs
+        )
+        for name, design in DESIGNS.items()
+    }
+    for measure in ("RMSE", "Loss"):
+        scores = pd.concat(tables).filter(regex=f"^{measure}: ").rename(columns=lambda name: name.partition(": ")[2])
+        with_true_proxies = scores[scores.index.get_level_values(1) % len(CORRELATIONS) == 0].dropna(axis=1).mean()
+        means = scores.groupby(level=0, sort=False).mean()
+        means.loc["True proxies, all designs"] = with_true_proxies
+        show(means.div(means["Naive"], axis=0).drop(columns="Naive"), f"{measure} over the naive one", digits=2)

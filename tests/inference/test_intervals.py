@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 import torchproxy as tp
+from torchproxy.errors import held_warnings
 from torchproxy.estimation import leverage
 from torchproxy.estimation.choices import leverage as choice_leverage
 from torchproxy.inference.probabilities import projected
@@ -244,3 +245,31 @@ def test_every_result_shows_the_fits_cautions():
         assert result.cautions == (caution,)
         assert caution in repr(result)
         assert "Demand rises" in result._repr_html_()
+
+
+def test_naive_values_of_a_users_function_pickle(weak):
+    values = tp.naive(weak[0], lambda demand: demand.shares()[:, 0])
+    assert pickle.loads(pickle.dumps(values)).to_frame().equals(values.to_frame())
+
+
+def test_a_plot_draws_the_intervals_of_the_table(noisy):
+    fit = fit_to(choices([400], slope=-0.1, seed=1))
+    bounded = tp.correct(noisy.fit, tp.SecondChoice(["coffee-1"]), recentre=False)
+    segments = tp.plot_estimates(bounded).axes[0].collections[0].get_segments()
+    unbounded = tp.plot_estimates(tp.correct(fit, tp.WillingnessToPay("size"))).axes[0]
+    assert_allclose(np.array(segments)[..., 0], bounded.to_frame()[LIMITS])
+    assert unbounded.lines[-1].get_linestyle() == ":"
+
+
+def test_an_interval_allows_for_integration_that_cannot_be_refined():
+    data = tp.ChoiceData.from_long(choices([300]))
+    model = tp.MixedLogit(data.products, ["price", "size"], ["size"], integration=tp.Integration(max_nodes=4))
+    with held_warnings():
+        fit = tp.fit_at(model, data, None, {"price": -1, "size": 0.5, "sd.size": 6, "effect.1": 0, "effect.2": 0})
+    with pytest.warns(tp.TorchproxyWarning, match="A finer integration rule changes"):
+        result = tp.correct(fit, tp.Parameter("price"), recentre=False)
+    row = result.to_frame().iloc[0]
+    assert row["upper"] - row["corrected"] == pytest.approx(
+        stats.norm.ppf(0.975) * row["se"] + result.integration_error
+    )
+    assert "A finer integration rule changes" in repr(result)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, ndtri
+from scipy.special import betaincinv
 
+from torchproxy.correction.correct import correct
 from torchproxy.counterfactuals.substitution import SecondChoice
 from torchproxy.data.ids import OUTSIDE, locate
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import substitution_matrix
-from torchproxy.inference.correction import correct
 from torchproxy.inference.naive import Naive
 from torchproxy.inference.result import Result
 
@@ -100,7 +100,8 @@ def agreement(fit: Fit, observed: np.ndarray, market: Hashable | None = None) ->
     pairs = shares.size - len(rows)
     tail = FALSE_ALARMS / (2 * pairs)  # Bonferroni's, on each side.
     gap = shares - predicted.to_numpy()
-    model_margin = -ndtri(tail) * substitution_matrix(result, "se").to_numpy()
+    lower, upper = (substitution_matrix(result, limit, 1 - 2 * tail) - predicted for limit in ("lower", "upper"))
+    model_margin = np.where(gap > 0, upper, -lower)
     sample_margin = 0.0 if answers is None else _sampling_margin(observed[rows], gap > 0, tail)
     # If the same people gave both choices, the two errors can pull apart. The sum holds at any correlation.
     allowed = model_margin + sample_margin + _ROUNDING

@@ -91,8 +91,10 @@ def _remedy(fit: Fit) -> str:
 
 
 def _doubtful_errors(evidence: Evidence) -> Iterator[Finding]:
-    if evidence.estimator is not None and evidence.estimator.caution is not None:
-        yield Finding("problem", evidence.estimator.caution)
+    for name, result in evidence.results.items():
+        for text in result.cautions:
+            if text not in evidence.fit.cautions:
+                yield Finding("caution", f"In {name}: {text}")
 
 
 def _missing_taste(evidence: Evidence) -> Iterator[Finding]:

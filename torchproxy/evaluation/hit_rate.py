@@ -21,9 +21,11 @@ from torchproxy.limits import LIMITS
 from torchproxy.progress import showing, tracked
 
 
-def substitution_matrix(result: Result | Naive, column: str) -> pd.DataFrame:
+def substitution_matrix(result: Result | Naive, column: str, level: float = 0.95) -> pd.DataFrame:
     """A column of a ``SecondChoice`` result with a row for each first choice, and zeros on the diagonal."""
-    frame = result.to_frame() if isinstance(result, Result | Naive) else pd.DataFrame()
+    frame = pd.DataFrame()
+    if isinstance(result, Result | Naive):
+        frame = result.to_frame(level) if isinstance(result, Result) else result.to_frame()
     if not {"from_product", "to_product", column} <= set(frame.columns):
         raise InputError("This needs the result of tp.correct(fit, tp.SecondChoice()).")
     products = result.fit.model.products

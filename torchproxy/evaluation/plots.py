@@ -107,11 +107,11 @@ def plot_estimates(result: Result, level: float = 0.95, *, names: Names | None =
     axes = _tidy(figure.add_subplot(1, 2 if title else 1, 1))
     labels = with_names(shown.drop(columns=VALUE_COLUMNS, errors="ignore"), names)
     rows = np.arange(len(shown))
-    margin = shown["upper"] - shown["corrected"]
-    axes.errorbar(
-        shown["corrected"], rows, xerr=margin, fmt="o", color=CORRECTED, label=f"corrected, {level:.0%} interval"
-    )
+    axes.plot(shown["corrected"], rows, "o", color=CORRECTED, label=f"corrected, {level:.0%} interval")
     axes.plot(shown["naive"], rows, "D", color=NAIVE, markersize=5, label="naive", zorder=3)
+    axes.hlines(rows, shown["lower"], shown["upper"], color=CORRECTED)
+    for row in rows[np.isinf(shown["upper"])]:
+        axes.axhline(row, color=CORRECTED, linestyle=":")
     joint = " \u2192 " if "to_product" in labels else ", "
     axes.set_yticks(rows, [joint.join(_text(part, 22) for part in row) for row in labels.to_numpy()], fontsize=9)
     axes.set(ylim=(len(rows) - 0.5, -0.5), title=title)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from torchproxy.data.choices.data import ChoiceData
-from torchproxy.errors import IdentificationError, InputError, listing, require_one_of, warn
+from torchproxy.errors import IdentificationError, InputError, listing, require_one_of
 from torchproxy.estimation.cautions import require_estimates
 from torchproxy.estimation.choices.checks import all_chosen
 from torchproxy.estimation.choices.feedback import needs_whole_histories
@@ -55,8 +55,6 @@ def estimator_of(fit: Fit, method: str = "auto", before: Check = None) -> Debias
             estimator = known.get("exact") or settled(MarketEstimator(fit))
         else:
             raise InputError(f"The {method} correction is for individual choices.")
-        if estimator.caution is not None:
-            warn(estimator.caution)
         known[method] = known[estimator.method] = estimator
     return known[method]
 

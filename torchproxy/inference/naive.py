@@ -1,13 +1,14 @@
 """``naive``."""
 
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.counterfactuals.base import SINGLE, Counterfactual
+from torchproxy.counterfactuals.base import Counterfactual, is_single
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, NumericalError, listing
 from torchproxy.estimation.fit import is_large
@@ -19,6 +20,7 @@ from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.estimator import Demands
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.methods import require_fit
+from torchproxy.inference.portable import portable
 from torchproxy.inference.space import LEVEL, flat_directions
 from torchproxy.progress import showing
 
@@ -53,7 +55,10 @@ class Naive:
     def to_frame(self) -> pd.DataFrame:
         """A row for each value: its labels, then naive."""
         frame = pd.DataFrame({"naive": self._values.numpy()}, self._labels, copy=True)
-        return frame.reset_index(drop=self._labels is SINGLE)
+        return frame.reset_index(drop=is_single(self._labels))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return portable(vars(self))
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(index=False, float_format=cell, max_rows=SHOWN_ROWS)
