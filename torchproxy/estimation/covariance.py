@@ -33,7 +33,7 @@ def require_identified(information: Vector, names: Sequence[str], boundary: NDAr
         raise IdentificationError(
             f"The objective is flat in {listing(involved(flat, np.array(names)[~boundary].tolist()))}, so the data "
             "cannot determine them. Random coefficients need prices or choice sets that vary. Try fewer random "
-            "coefficients or a lower rank."
+            "coefficients or a lower rank. A panel also needs more people than parameters."
         )
 
 

@@ -38,6 +38,9 @@ _NOTICEABLE_WIDENING = 1.025
 _NOTICEABLE_BIAS = 0.75
 """A sandwich that shows this part of the variance is reported as it is, and only its interval allows for the rest."""
 
+_NOTED_DEGREES = 20
+"""With more, an interval is only a little wider, and gets no note."""
+
 _HIDDEN_CLUSTER = 0.05
 _HIDDEN_VARIANCE = 0.25
 """There is no standard error if clusters that show under a twentieth of their variance hold a quarter of the whole."""
@@ -96,7 +99,7 @@ class Reliability:
 
     def notes(self) -> list[str]:
         notes = []
-        if len(freedom := self.freedom[self.freedom.isfinite()]):
+        if len(freedom := self.freedom[self.freedom < _NOTED_DEGREES]):
             notes.append(
                 f"Few clusters or markets carry {len(freedom):,} of {len(self.shown):,} estimates, so their intervals "
                 f"are wider, and use a t distribution with as few as {freedom.min():.1f} degrees of freedom."

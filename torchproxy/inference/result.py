@@ -190,7 +190,7 @@ class Result:
             _corrected=corrected.detach(),
             _projected=None,
             _errors=errors,
-            _slack=sum(slope.abs() @ each._slack for each, slope in pairs),
+            _slack=torch.stack([slope.abs() @ each._slack for each, slope in pairs]).sum(0),
             _are_probabilities=False,
             _cautions=tuple(text for each in results for text in each._cautions),
             _divisors=Divisors.weakest(candidates),

@@ -145,8 +145,8 @@ class MarketEstimator(WhitenedEstimator):
         else:
             factor = rows if units.market_clusters is None else cluster_sums(rows, units.market_clusters)
         clustered = Clustered(self._leverage, self._leverage.directions(gradient), units.of_markets(sampling).T)
-        influence, factor = (stored(torch.cat([each, -by_micro])) for each in (rows, factor))
-        return BiasCorrection(-self._residual @ weights, influence, factor, clustered)
+        influence, root = (stored(torch.cat([each, -by_micro])) for each in (rows, factor))
+        return BiasCorrection(-self._residual @ weights, influence, root, clustered)
 
     @cached_property
     def _leverage(self) -> Leverage:
