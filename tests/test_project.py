@@ -20,7 +20,7 @@ from torchproxy.cli import config
 from torchproxy.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 LAYERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
 
