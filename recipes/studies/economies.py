@@ -142,7 +142,7 @@ def markets(
         table["supply_instruments1"] = (appeal @ (design.firm[:, None] != design.firm))[offered]
     shares = probabilities(design, utility, offered)[0] @ WEIGHTS
     table = table.assign(market_ids=market, product_ids=product, price=price[offered], shares=shares[offered])
-    table = table.assign(cluster=cluster[market], quarter=market // 4, firm_ids=design.firm[product])
+    table = table.assign(group=cluster[market], quarter=market // 4, firm_ids=design.firm[product])
     return table, truth | {"diversion": true_diversion(design, utility, offered, np.ones(rows))}
 
 
@@ -167,7 +167,7 @@ def choices(
     row, product = offered.nonzero()
     table = pd.DataFrame({"choice_id": row, "product_id": product, "price": price[offered], "person": person[row]})
     chosen = utility == np.maximum(utility.max(1), nothing)[:, None]
-    table = table.assign(choice=chosen[offered], cluster=cluster[person[row]], w=weight[row])
+    table = table.assign(choice=chosen[offered], group=cluster[person[row]], w=weight[row])
     diversion = true_diversion(design, mean[..., None] + design.taste * attribute[:, None] * NODES, offered, weight)
     return table, {"price": -1.0, "rho": design.rho, "diversion": diversion}
 

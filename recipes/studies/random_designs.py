@@ -72,7 +72,7 @@ def economy(number: int) -> tuple[Design, np.ndarray, dict[str, float]]:
 
 
 def model_and_data(design: Design, table: pd.DataFrame, random: np.random.Generator | None = None) -> tuple:
-    cluster = "cluster" if design.clustered else None
+    cluster = "group" if design.clustered else None
     if design.shares:
         agents = None
         if design.agents:

@@ -14,7 +14,7 @@ from tuning import LEVELS, sample
 import torchproxy as tp
 
 STUDIES = {
-    "paper": Study(LEVELS, 200, first_seed=2000),
+    "paper": Study(LEVELS, 200, first_seed=3000),
     "cereal": Study(LEVELS, 100, first_seed=2000),
     **{name: Study(LEVELS, 200) for name in (*UNSEEN, "wide prices")},
 }

@@ -51,6 +51,18 @@ def test_poor_proxies_give_what_true_ones_do(with_poor_proxies, with_true_proxie
     assert_allclose(result.to_frame()["se"], reference.to_frame()["se"], rtol=0.2)
 
 
+def test_a_proxy_that_misses_the_attribute_altogether_is_moved():
+    """Its variance collapses, and LM1 then sees nothing."""
+    data = tp.ChoiceData.from_long(simulate(900, tasks=3, deviations=(0.6, 0.0)), panel="person")
+    one_taste = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=1)
+    true = PROXIES["p"] - PROXIES["p"].mean()
+    blind = tp.fit(one_taste, data, (PROXIES["q"] - true * (true @ PROXIES["q"]) / (true @ true)).rename("q"), starts=1)
+    reference = tp.correct(tp.fit(one_taste, data, true, starts=1), ASKED)
+    assert tp.lm1(blind).statistic < 2 * tp.lm1(blind).dim
+    assert distance(tp.correct(blind, ASKED, recentre=False), reference) > 2
+    assert distance(tp.correct(blind, ASKED), reference) < 1
+
+
 def test_the_naive_values_and_lm1_stay_the_fits_own(panel):
     fit = tp.fit(model(), panel, POOR, starts=1)
     before = tp.lm1(fit)

@@ -16,6 +16,7 @@ from torchproxy.models.markets.micro import micro_residual
 
 VALUES = ["naive", "corrected", "se"]
 MOMENTS = [("income", "e1")]
+GIVEN = tp.GMM(correction_nodes="given")
 NOISE = np.array([[0.2], [-0.25], [0.2], [0.1], [-0.15]])
 
 
@@ -30,7 +31,7 @@ def drawn():
 
 def fitted(drawn, micro=False, **settings):
     data = drawn.data.with_micro(drawn.micro, MOMENTS) if micro else drawn.data
-    return tp.fit(drawn.model, data, drawn.attributes[["e1"]] + NOISE, gmm=tp.GMM(**settings))
+    return tp.fit(drawn.model, data, drawn.attributes[["e1"]] + NOISE, gmm=tp.GMM(correction_nodes="given", **settings))
 
 
 @pytest.mark.heavy
@@ -40,7 +41,7 @@ def test_the_correction_and_lm1_match_the_papers_formulas_with_product_dummies(d
     paper = MarketPaper(drawn, fit, micro)
     remaining = paper.offered & (np.arange(5) > 0)
     expected = paper.correct(lambda gamma: 1 - paper.sigma(paper.delta(gamma), gamma, remaining).sum(1))
-    assert_allclose(tp.correct(fit, outside_without_a).to_frame()[VALUES].iloc[0], expected, rtol=1e-5)
+    assert_allclose(tp.correct(fit, outside_without_a, recentre=False).to_frame()[VALUES].iloc[0], expected, rtol=1e-5)
     assert tp.lm1(fit).statistic == pytest.approx(paper.lm1(), rel=1e-4) and tp.lm1(fit).dim == 11
 
 
@@ -72,7 +73,7 @@ def test_the_in_sample_orthogonality_condition(drawn):
 
 def test_the_corrected_error_is_second_order_in_the_composite_parameter():
     drawn = tp.datasets.simulate_markets(200)
-    fit = tp.fit_at(drawn.model, drawn.data, drawn.attributes[["e1"]], drawn.parameters)
+    fit = tp.fit_at(drawn.model, drawn.data, drawn.attributes[["e1"]], drawn.parameters, gmm=GIVEN)
     system = estimator_of(fit)._point.system
     noiseless = replace(system, delta=1.5 - system.variables[:, :-1, 0]).kernel.mean()[:, :-1][system.batch.offered]
     table = drawn.products.assign(
@@ -82,10 +83,12 @@ def test_the_corrected_error_is_second_order_in_the_composite_parameter():
 
     def estimates(size):
         values = {name: value * (1 + size) for name, value in drawn.parameters.items()}
-        there = tp.fit_at(drawn.model, data, drawn.attributes[["e1"]] + 4 * size * NOISE, values)
+        there = tp.fit_at(drawn.model, data, drawn.attributes[["e1"]] + 4 * size * NOISE, values, gmm=GIVEN)
         return (
             tp.correct(
-                there, tp.Diversion(["a"], ["b"], market=int(table.query("product_ids == 'a'")["market_ids"].iloc[1]))
+                there,
+                tp.Diversion(["a"], ["b"], market=int(table.query("product_ids == 'a'")["market_ids"].iloc[1])),
+                recentre=False,
             )
             .to_frame()
             .iloc[0]

@@ -68,7 +68,6 @@ def test_mean_utilities_their_jacobian_and_the_objective(case):
         assert_allclose(slopes.loc[rows_of(products), name], expected, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:The agents' nodes for the proxies")
 @pytest.mark.filterwarnings("ignore:Some products' implied marginal costs")
 def test_elasticities_diversion_surplus_markups_and_merger_prices(case):
     products, results, fit = case
@@ -77,7 +76,7 @@ def test_elasticities_diversion_surplus_markups_and_merger_prices(case):
     ids, few = list(rows_of(products)[here].get_level_values(1)), slice(0, 8)
 
     def naive(counterfactual, index=None):
-        frame = tp.correct(fit, counterfactual).to_frame()
+        frame = tp.naive(fit, counterfactual).to_frame()
         return frame["naive"] if index is None else frame.set_index(index)["naive"]
 
     elasticities = naive(tp.Elasticities("prices", ids[few], market=market), ["product", "with_respect_to"]).unstack()
@@ -98,9 +97,15 @@ def test_elasticities_diversion_surplus_markups_and_merger_prices(case):
     assert_allclose(prices.loc[ids[few]], merged[few, 0], atol=1e-8)
 
 
-def test_a_few_random_nodes_get_a_warning_about_standard_errors(nevo):
-    with pytest.warns(tp.TorchproxyWarning, match="simulation noise"):
-        tp.lm1(tp.from_pyblp(nevo[1], nevo[0], ["mushy"]))
+def test_an_import_with_a_few_random_agents_does_not_take_their_noise_for_information(nevo):
+    products, results, _ = nevo
+    asked = tp.Diversion(["F1B04"], ["F1B06"])
+    given, accurate = (
+        tp.correct(tp.from_pyblp(results, products, gmm=gmm), asked, recentre=False).to_frame().iloc[0]
+        for gmm in (tp.GMM(correction_nodes="given"), None)
+    )
+    assert accurate["naive"] == pytest.approx(given["naive"])
+    assert accurate["se"] > 4 * given["se"]
 
 
 def test_our_fit_of_nevos_full_specification(nevo):

@@ -212,7 +212,7 @@ def test_the_demand_side_of_petrins_tutorial():
     pi[1, 1:4], pi[7:, 4] = [7.52, 31.13, 34.49], [0.57, 0.28, 0.31, 0.42]
     solving = {"method": "1s", "iteration": pyblp.Iteration("squarem", {"atol": 1e-13}), **AT_START}
     results = pyblp.Problem(formulations, products, people, agents).solve(sigma, pi, **solving)
-    fit = tp.from_pyblp(results, products)
+    fit = tp.from_pyblp(results, products, gmm=tp.GMM(correction_nodes="given"))  # Its tastes are not normal.
     tutorial_elasticities(fit, results, 1985)
     assert (tp.correct(fit, tp.Elasticities(own=True, market=1985)).to_frame()["se"] > 0).all()
     with pytest.raises(tp.InputError, match="no variable 'fs'"):  # PyBLP keeps only the values of its demographics.

@@ -10,7 +10,6 @@ from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.centre import composite_of
 from torchproxy.inference.choices.estimator import ChoiceEstimator
-from torchproxy.inference.choices.pairwise import PairwiseEstimator
 from torchproxy.inference.estimator import DebiasedEstimator, WhitenedEstimator
 from torchproxy.inference.identified import complement, embed
 from torchproxy.inference.solvers import Whitened
@@ -29,12 +28,15 @@ _PENALTIES = 100
 _BEYOND = 100.0
 """So many penalties are tried, from this factor below the least curvature to this factor above the most."""
 
+_NO_TASTE = 0.05
+"""A standard deviation of utility."""
+
 _NO_CHANGE = 1e-7
 
 
 def is_enough(fit: Fit, estimator: DebiasedEstimator) -> bool:
     """LM1 must be within chance, and so must the evidence for other loadings, which has more power against those."""
-    statistic, freedom = _score_test(estimator)
+    statistic, freedom = estimator.score_test
     if statistic > chdtri(freedom, _LEVEL):
         return False
     if not fit.proxies.shape[1] or estimator.dim > _MOST_DIRECTIONS or (whitened := _whitened(estimator)) is None:
@@ -51,19 +53,12 @@ def is_enough(fit: Fit, estimator: DebiasedEstimator) -> bool:
     return max(log_evidence(curvature, squared_slopes, penalty) for penalty in penalties) <= _EVIDENCE
 
 
-def _score_test(estimator: DebiasedEstimator) -> tuple[float, float]:
-    """A chi-squared statistic and its degrees of freedom.
-
-    With pairs, LM1 itself would cost another pass over the data, and with a ridge it has fewer degrees than directions.
-    Satterthwaite's approximation takes both its scale and its degrees from the draws of the score's noise.
-    """
-    if not isinstance(estimator, PairwiseEstimator):
-        return estimator.lm1(), estimator.dim
-    products = estimator._score_noise.T @ estimator.noise
-    mean = float(products.diagonal().mean())
-    half_variance = float(products[~torch.eye(len(products), dtype=torch.bool)].square().mean())
-    half_variance *= 1 + 1 / len(products)  # The mean is itself from those draws.
-    return float(estimator.total @ estimator.score) * mean / half_variance, mean**2 / half_variance
+def is_blind(fit: Fit) -> bool:
+    """Whether a taste has next to no variance. The score then shows nothing of an attribute that its proxy misses."""
+    loadings = composite_of(fit).loadings.detach()
+    if not fit.data.outside_option:
+        loadings = loadings - loadings.mean(0)
+    return bool((torch.linalg.svdvals(loadings) < _NO_TASTE * len(loadings) ** 0.5).any())
 
 
 def _whitened(estimator: DebiasedEstimator) -> tuple[Tensor, Tensor] | None:

@@ -10,10 +10,10 @@ from torchproxy.estimation.result import Fit
 from torchproxy.inference.averagers import as_counterfactual
 from torchproxy.inference.averaging import Function
 from torchproxy.inference.integration import accurately
-from torchproxy.inference.methods import estimator_of, require_fit
+from torchproxy.inference.methods import require_fit
 from torchproxy.inference.naive import naive
 from torchproxy.inference.result import Result
-from torchproxy.inference.step import one_step
+from torchproxy.inference.step import estimator_for, one_step
 from torchproxy.progress import showing
 from torchproxy.threads import quiet_numpy
 
@@ -55,9 +55,11 @@ def correct(
     require_intervals(fit, fit.first_stage)
     with torch.inference_mode(False):
         point = accurately(fit)
-        moved = recentred(point, estimator_of(point, method)) if recentre else None
-    point, recentring = moved or (point, None)
-    result = one_step(point, asked, method, se)
-    if point is fit:
+        estimator = estimator_for(point, asked, method, se)
+        moved = recentred(point, estimator) if recentre else None
+        point, recentring = moved or (point, None)
+        result = one_step(point, asked, method, se)
+    if point is fit and not fit._model.integration.fixed:
         return result
+    # The step began elsewhere, or may have refined a rule that the user fixed.
     return replace(result, fit=fit, _naive=naive(fit, asked)._values, recentring=recentring)

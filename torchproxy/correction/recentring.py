@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from torchproxy.correction.adequacy import is_enough
+from torchproxy.correction.adequacy import is_blind, is_enough
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.data.products.tables import proxy_tensor
@@ -37,13 +37,14 @@ def recentred(fit: Fit, estimator: DebiasedEstimator) -> Moved | None:
         return None
     if estimator not in _ENOUGH:
         _ENOUGH[estimator] = is_enough(fit, estimator)
-    if _ENOUGH[estimator]:
+    if _ENOUGH[estimator] and not is_blind(fit):
         return None
     if fit not in _MOVED:
         model = _as_corrected(fit)
         with held_warnings():  # They would speak of settings of a search that the user did not start.
             _MOVED[fit] = _by_newton(fit, model) if suits_newton(model, fit.data) else _by_gradient(fit, model)
-    return _MOVED[fit]
+    moved = _MOVED[fit]
+    return None if moved is not None and _ENOUGH[estimator] and math.isinf(moved[1].penalty) else moved
 
 
 def _is_centred(fit: Fit) -> bool:

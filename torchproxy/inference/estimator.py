@@ -152,9 +152,9 @@ class DebiasedEstimator(ABC):
     def lm1(self) -> float: ...
 
     @cached_property
-    def statistic(self) -> float:
-        """LM1, worked out once."""
-        return self.lm1()
+    def score_test(self) -> tuple[float, float]:
+        """A cheap chi-squared statistic for the whole step, and its degrees of freedom."""
+        return self.lm1(), self.dim
 
     @abstractmethod
     def neglected_variance(self, attributes: Tensor) -> "VarianceScore":

@@ -63,4 +63,4 @@ def lm1(fit: Fit, *, method: str = "auto") -> LM1:
     count = estimator.sample_size
     # With clusters the statistic is divided by a variance, which rests on their number.
     threshold = max(chdtri(dim, LEVEL) * math.log(count), dim * fdtri(dim, max(count - 1, 1), 1 - LEVEL))
-    return LM1(estimator.statistic, float(threshold), dim, estimator.method)
+    return LM1(estimator.lm1(), float(threshold), dim, estimator.method)

@@ -13,9 +13,9 @@ def are_probabilities(values: Tensor) -> bool:
     return bool(((values >= -_ROUNDING) & (values <= 1 + _ROUNDING)).all())
 
 
-def step_weight(lm1: float, dim: int) -> float:
-    """James and Stein's estimate of the part of the step that is not noise. Noise alone gives an LM1 near ``dim``."""
-    return 1 - dim / lm1 if lm1 > dim else 0.0
+def step_weight(statistic: float, freedom: float) -> float:
+    """James and Stein's estimate of the part of the step that is not noise. Noise alone gives about ``freedom``."""
+    return 1 - freedom / statistic if statistic > freedom else 0.0
 
 
 def projected(start: Tensor, corrected: Tensor, distribution: Tensor, weight: float) -> Tensor:

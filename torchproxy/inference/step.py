@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchproxy.counterfactuals.base import Counterfactual
+from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import IdentificationError, InputError, kept_cautions, warn
 from torchproxy.estimation.leverage import TOO_FEW
 from torchproxy.estimation.result import Fit
@@ -33,26 +34,43 @@ _ALLOWED = {"simulated": 0.3, "loose": 0.1, "product": 0.02}
 _RELATIVE_ERROR = 1e-4
 _ABSOLUTE_ERROR = 1e-9
 
+_FEWER = (
+    "Ask about fewer products or about groups of them, or take the values alone from tp.correct(..., se=False) "
+    "or tp.naive."
+)
 
-def one_step(fit: Fit, asked: Counterfactual, method: str, se: bool) -> Result:
-    """``corrected = naive + k' H^-1 S``, under the coarsest integration rule that is fine enough."""
+
+def estimator_for(fit: Fit, asked: Counterfactual, method: str, se: bool) -> DebiasedEstimator:
+    """The fit's estimator, after refusing any request that would waste the work to come."""
 
     def try_on_a_few_rows(demands: ChoiceDemands) -> None:
         if type(asked).prepare in (Counterfactual.prepare, UserFunction.prepare):  # Others must first see all the data.
             labels_of(asked.prepare(demands.sample), demands)
 
-    with torch.inference_mode(False), kept_cautions() as cautions:
-        estimator = estimator_of(fit, method, try_on_a_few_rows)
-        if se and isinstance(asked, UserFunction):
-            check_derivative(asked.function, estimator)
+    if not se and not isinstance(fit.data, ChoiceData):
+        raise InputError(
+            "se=False is for individual choices. With market shares the standard errors cost nothing more."
+        )
+    estimator = estimator_of(fit, method, try_on_a_few_rows)
+    if se and isinstance(asked, UserFunction):
+        check_derivative(asked.function, estimator)
+    if se and estimator.method == "regularised":
+        values, size = len(averager(asked, estimator.demands, quick=True).labels), len(estimator.vector)
+        if values > most_regularised_values(size):
+            raise InputError(
+                f"Standard errors for {values:,} values are out of reach with {size:,} parameters. {_FEWER}"
+            )
+    return estimator
+
+
+def one_step(fit: Fit, asked: Counterfactual, method: str, se: bool) -> Result:
+    """``corrected = naive + k' H^-1 S``, under the coarsest integration rule that is fine enough."""
+    with kept_cautions() as cautions:
+        estimator = estimator_of(fit, method)
         if isinstance(estimator, ChoiceEstimator):
             result, holds = _for_choices(fit, asked, estimator, se)
-        elif se:
-            result, holds = _for_markets(fit, asked, settled(estimator))
         else:
-            raise InputError(
-                "se=False is for individual choices. With market shares the standard errors cost nothing more."
-            )
+            result, holds = _for_markets(fit, asked, settled(estimator))
     if holds:
         result = replace(result, _slack=torch.zeros_like(result._slack))
     else:
@@ -73,7 +91,7 @@ def _for_choices(fit: Fit, asked: Counterfactual, estimator: ChoiceEstimator, se
 
     averaging = under(estimator)
     if se:
-        _check_size(averaging, estimator)
+        warn_if_long(f"Standard errors for {len(averaging.labels):,} values", averaging.gradient_work(), _FEWER)
         found = averaging.average(estimator)
         labels, naive, applies = found.labels, found.mean, found.applies
     else:
@@ -126,7 +144,7 @@ def _result(
     if distributions is None:
         prediction = asked.project(corrected)
     else:
-        prediction = projected(naive, corrected, distributions, step_weight(estimator.statistic, estimator.dim))
+        prediction = projected(naive, corrected, distributions, step_weight(*estimator.score_test))
     return Result(
         _labels=labels,
         _naive=naive,
@@ -152,15 +170,3 @@ def _is_small(fit: Fit, estimator: DebiasedEstimator, error: Tensor, se: Tensor,
         # Sobol errors are random, so the largest of thousands says little about the rule.
         return bool(excess.square().sum() <= excess.count_nonzero())
     return bool(excess.max() <= 1)
-
-
-def _check_size(averaging: CounterfactualMean, estimator: ChoiceEstimator) -> None:
-    values = len(averaging.labels)
-    size = len(estimator.vector)
-    advice = (
-        "Ask about fewer products or about groups of them, or take the values alone from tp.correct(..., se=False) "
-        "or tp.naive."
-    )
-    if estimator.method == "regularised" and values > most_regularised_values(size):
-        raise InputError(f"Standard errors for {values:,} values are out of reach with {size:,} parameters. {advice}")
-    warn_if_long(f"Standard errors for {values:,} values", averaging.gradient_work(), advice)

@@ -174,6 +174,6 @@ class ChoiceEstimator(DebiasedEstimator):
         finer = copy.copy(self)
         finer.demands = demands
         finer._coarser = self.coarsest
-        for name in ("scores", "_steps", "statistic"):
+        for name in ("scores", "_steps", "score_test"):
             vars(finer).pop(name, None)
         return finer

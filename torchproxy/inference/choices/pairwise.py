@@ -109,6 +109,18 @@ class PairwiseEstimator(ChoiceEstimator):
         variance, information = (both * solver.solve(both, rough=2 * count)).sum(0).view(2, count).sum(1)
         return float(self.total @ self.score * information / variance) / effect
 
+    @cached_property
+    def score_test(self) -> tuple[float, float]:
+        """LM1 would cost another pass over the data, and with a ridge it has fewer degrees of freedom than directions.
+
+        Satterthwaite's approximation takes the scale and the degrees from the draws of the score's noise.
+        """
+        products = self.coarsest._score_noise.T @ self.noise
+        mean = float(products.diagonal().mean())
+        half_variance = float(products[~torch.eye(len(products), dtype=torch.bool)].square().mean())
+        half_variance *= 1 + 1 / len(products)  # The mean is itself from those draws.
+        return float(self.total @ self.score) * mean / half_variance, mean**2 / half_variance
+
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
         """The score's slope is minus its covariance with the other scores, which the drawn pairs give."""
         exposure = self.demands.exposure[:, None]

@@ -1,5 +1,0 @@
-"""``correct``."""
-
-from torchproxy.correction.correct import correct
-
-__all__ = ["correct"]
