@@ -34,7 +34,9 @@ def swissmetro(real_file):
     trips = trips[trips["PURPOSE"].isin([1, 3]) & (trips["CHOICE"] > 0)].reset_index()
     trips.loc[trips["GA"] == 1, ["TRAIN_CO", "SM_CO"]] = 0
     trips = trips.assign(mode=np.array(modes)[trips["CHOICE"] - 1])
-    return tp.ChoiceData.from_wide(trips, "index", "mode", modes, pattern="{product}_{variable}", available="AV")
+    return tp.ChoiceData.from_wide(
+        trips, "index", "mode", modes, pattern="{product}_{variable}", available="AV", panel=False
+    )
 
 
 @pytest.fixture(scope="session")

@@ -52,7 +52,7 @@ def test_poor_proxies_give_what_true_ones_do(with_poor_proxies, with_true_proxie
 
 
 def test_a_proxy_that_misses_the_attribute_altogether_is_moved():
-    """Its variance collapses, and LM1 then sees nothing."""
+    """Its variance is then small, and LM1 sees nothing."""
     data = tp.ChoiceData.from_long(simulate(900, tasks=3, deviations=(0.6, 0.0)), panel="person")
     one_taste = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=1)
     true = PROXIES["p"] - PROXIES["p"].mean()
@@ -107,6 +107,23 @@ def test_values_far_from_the_optimum_are_estimated_again(panel, with_true_proxie
     result = tp.correct(tp.fit_at(model(), panel, PROXIES), ASKED)
     assert result.recentring.penalty == math.inf
     assert distance(result, tp.correct(with_true_proxies, ASKED)) < 0.1
+
+
+def test_a_search_that_runs_away_is_refused():
+    data = tp.ChoiceData.from_long(simulate(90, outside=True, ragged=False), outside_option=True)
+    thin = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=1, demographics=["income"])
+    values = {"price": -1.1, "promo": 0.3, "sd.p": 0.8, "income:p": 0.3} | {f"effect.{name}": 1 for name in PRODUCTS}
+    with pytest.raises(tp.NumericalError, match=r"not enough.*recentre=False"):
+        tp.correct(tp.fit_at(thin, data, PROXIES[["p"]], values), ASKED)
+
+
+def test_copies_of_people_in_their_cluster_are_no_evidence(with_poor_proxies):
+    table = simulate(900, tasks=3, deviations=(1.2, 0.9))
+    twice = pd.concat([table, table.assign(choice_id=table["choice_id"] + 10_000)], keys=[0, 1], names=["copy"])
+    twice = twice.reset_index("copy").assign(one=lambda rows: 2 * rows["person"] + rows["copy"])
+    data = tp.ChoiceData.from_long(twice.drop(columns="copy"), panel="one", cluster="person")
+    found = tp.correct(tp.fit(model(), data, POOR, starts=1), ASKED).recentring
+    assert found.penalty == pytest.approx(tp.correct(with_poor_proxies, ASKED).recentring.penalty, rel=0.05)
 
 
 class Penalised(tp.MixedLogit):

@@ -1,5 +1,7 @@
 """Each built-in against the paper's correction of its textbook definition."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,6 +13,9 @@ from tests.economies import PRODUCTS, PROXIES, simulate
 from tests.oracle import Paper, jacobian
 
 VALUES = ["naive", "corrected", "se"]
+single_step = partial(tp.correct, recentre=False)
+"""The fits here are at arbitrary values, where the oracle takes the paper's single step."""
+
 OWNERS = dict(zip(PRODUCTS, "XXYYZWV", strict=True))
 
 
@@ -87,7 +92,7 @@ def test_built_in_matches_its_definition(economy, name):
     (fit, paper), (counterfactual, row, definition) = economy, CASES[name]
     expected = paper.correct(lambda gamma: definition(paper, gamma)[:, None])
     assert_allclose(
-        tp.correct(fit, counterfactual).to_frame()[VALUES].iloc[row], np.ravel(expected), rtol=1e-4, atol=1e-6
+        single_step(fit, counterfactual).to_frame()[VALUES].iloc[row], np.ravel(expected), rtol=1e-4, atol=1e-6
     )
 
 
@@ -116,19 +121,19 @@ def test_markups_and_merger_prices_match_a_root_finder_and_finite_differences(ec
     by_consumer = 90 * jacobian(lambda weights: solve(paper.gamma, weights), ones, 1e-2).T
     expected = paper.correct(lambda gamma: level + by_consumer + by_gamma @ (gamma - paper.gamma))
     asked = tp.Markups(owners=OWNERS), tp.EquilibriumPrices(owners=OWNERS, merge=["X", "Y"], cost_factor=0.9)
-    found = np.vstack([tp.correct(fit, each).to_frame()[VALUES] for each in asked])
+    found = np.vstack([single_step(fit, each).to_frame()[VALUES] for each in asked])
     assert_allclose(found.T, expected, rtol=1e-4, atol=1e-6)
 
 
 def test_no_change_in_ownership_changes_no_price(economy):
-    frame = tp.correct(economy[0], tp.EquilibriumPrices(owners=OWNERS, change=True)).to_frame()
+    frame = single_step(economy[0], tp.EquilibriumPrices(owners=OWNERS, change=True)).to_frame()
     assert_allclose(frame[VALUES], 0, atol=1e-8)
 
 
 def test_lognormal_willingness_to_pay_has_its_closed_form():
     values = {"price": 0.1, "sd.price": 0.4}
     fit = at(simulate(400, outside=True), values=values, random=["price"], lognormal={"price": "negative"})
-    assert tp.correct(fit, tp.WillingnessToPay("promo")).to_frame()["naive"].item() == pytest.approx(
+    assert single_step(fit, tp.WillingnessToPay("promo")).to_frame()["naive"].item() == pytest.approx(
         0.3 * np.exp(-0.1 + 0.08)
     )
 
@@ -139,10 +144,10 @@ def test_each_market_has_its_own_effects_and_prices():
     fit = tp.fit(tp.MixedLogit(PRODUCTS, ["price"], markets=data.markets), data)
     south = table[table["region"] == "south"]
     observed = south.groupby("product_id")["choice"].sum() / south["choice_id"].nunique()
-    assert_allclose(tp.correct(fit, tp.Shares(market="south")).to_frame()["naive"].iloc[:7], observed, atol=1e-5)
-    assert (tp.correct(fit, tp.Markups(market="south")).to_frame()["naive"] > 0).all()
+    assert_allclose(single_step(fit, tp.Shares(market="south")).to_frame()["naive"].iloc[:7], observed, atol=1e-5)
+    assert (single_step(fit, tp.Markups(market="south")).to_frame()["naive"] > 0).all()
     with pytest.raises(tp.InputError, match="market="):
-        tp.correct(fit, tp.Markups())
+        single_step(fit, tp.Markups())
 
 
 @pytest.fixture(scope="module")
@@ -175,12 +180,12 @@ def closed():
 )
 def test_what_is_not_identified_says_why(closed, counterfactual, message):
     with pytest.raises(tp.IdentificationError, match=message):
-        tp.correct(closed, counterfactual)
+        single_step(closed, counterfactual)
 
 
 def test_differences_and_variances_are_identified_there(closed):
     asked = tp.SurplusChange(tp.Scenario(add={"price": 0.25})), tp.Parameter("var.price"), tp.Parameter("effect.c")
-    change, variance, effect = (tp.correct(closed, each).to_frame().iloc[0] for each in asked)
+    change, variance, effect = (single_step(closed, each).to_frame().iloc[0] for each in asked)
     assert_allclose(change[VALUES], [-0.25, -0.25, 0], atol=1e-6)
     assert variance["naive"] < 1e-5 < variance["se"] < 1 and effect["naive"] == pytest.approx(0.2)
 
@@ -189,7 +194,7 @@ def test_a_monopoly_without_an_outside_option_has_no_equilibrium():
     data = tp.ChoiceData.from_long(simulate(100, outside=False))
     fit = tp.fit(tp.MixedLogit(PRODUCTS, ["price"]), data)
     with pytest.raises(tp.NumericalError, match="No equilibrium"):
-        tp.correct(fit, tp.EquilibriumPrices(merge=PRODUCTS))
+        single_step(fit, tp.EquilibriumPrices(merge=PRODUCTS))
 
 
 def test_one_market_is_unaffected_by_what_another_lacks():
@@ -202,8 +207,8 @@ def test_one_market_is_unaffected_by_what_another_lacks():
     ]
     data = tp.ChoiceData.from_long(table, market="region")
     fit = tp.fit(tp.MixedLogit(PRODUCTS, ["price"], markets=data.markets), data)
-    assert tp.correct(fit, tp.Markups(market="north")).to_frame()["product"].tolist() == PRODUCTS[1:]
-    assert tp.correct(fit, tp.Shares(tp.Scenario(without=["a"]), market="south")).to_frame()[
+    assert single_step(fit, tp.Markups(market="north")).to_frame()["product"].tolist() == PRODUCTS[1:]
+    assert single_step(fit, tp.Shares(tp.Scenario(without=["a"]), market="south")).to_frame()[
         "naive"
     ].sum() == pytest.approx(1)
     with pytest.raises(tp.InputError, match="market="):
@@ -221,4 +226,4 @@ def test_one_market_is_unaffected_by_what_another_lacks():
 )
 def test_malformed_arguments_are_named(economy, make, message):
     with pytest.raises(tp.InputError, match=message):
-        tp.correct(economy[0], make())
+        single_step(economy[0], make())

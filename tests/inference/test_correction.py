@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,11 +82,12 @@ def test_group_diversion_is_the_difference_formula_and_its_aggregate_the_ratio_o
         before, after = demand.shares(), demand.without(["a", "b"]).shares()
         return (after - before)[:, 2:4].sum(1), before[:, :2].sum(1)
 
-    own = tp.correct(fit, lambda demand: torch.div(*parts(demand))).to_frame()
-    assert_allclose(tp.correct(fit, tp.Diversion(["a", "b"], ["c", "d"])).to_frame()[VALUES], own[VALUES], atol=1e-10)
-    aggregate = tp.correct(fit, tp.Diversion(["a", "b"], ["c", "d"], aggregate=True)).to_frame().iloc[0]
-    gained, lost = tp.correct(fit, lambda demand: torch.stack(parts(demand), 1)).to_frame()["naive"]
-    linear = tp.correct(fit, lambda d: (parts(d)[0] - gained / lost * parts(d)[1]) / lost + gained / lost).to_frame()
+    step = partial(tp.correct, recentre=False)  # The linear form below holds at the fit's own values.
+    own = step(fit, lambda demand: torch.div(*parts(demand))).to_frame()
+    assert_allclose(step(fit, tp.Diversion(["a", "b"], ["c", "d"])).to_frame()[VALUES], own[VALUES], atol=1e-10)
+    aggregate = step(fit, tp.Diversion(["a", "b"], ["c", "d"], aggregate=True)).to_frame().iloc[0]
+    gained, lost = step(fit, lambda demand: torch.stack(parts(demand), 1)).to_frame()["naive"]
+    linear = step(fit, lambda d: (parts(d)[0] - gained / lost * parts(d)[1]) / lost + gained / lost).to_frame()
     assert_allclose(aggregate[VALUES], linear[VALUES].iloc[0], atol=1e-10)
 
 

@@ -91,12 +91,12 @@ def test_the_solvers_agree_with_each_other_and_hold_what_is_held(setting, tasks,
     data = tp.ChoiceData.from_long(simulate(3000 // tasks, tasks), panel="person", **reading)
     fit = tp.fit(tp.MixedLogit(data.products, ["price", "promo"], rank=1, **terms), data, PROXIES[["p"]], starts=1)
     asked = tp.Elasticities(own=True)
-    found = {"no ridge": tp.correct(fit, asked, method="pairs").to_frame()}
+    found = {"no ridge": tp.correct(fit, asked, method="pairs", recentre=False).to_frame()}
     for direct in (False, True):
         monkeypatch.setattr(Ridged, "_should_factorise", lambda *_, direct=direct: direct)
         again = dataclasses.replace(fit)
-        found[direct] = tp.correct(again, asked, method="regularised").to_frame()
-        alone = tp.correct(again, asked, method="regularised", se=False).to_frame()
+        found[direct] = tp.correct(again, asked, method="regularised", recentre=False).to_frame()
+        alone = tp.correct(again, asked, method="regularised", se=False, recentre=False).to_frame()
         assert ((alone["corrected"] - found[direct]["corrected"]).abs() < 0.02 * found[direct]["se"]).all()
     for other, within in ((False, 0.02), ("no ridge", 0.2)):
         assert ((found[other]["corrected"] - found[True]["corrected"]).abs() < within * found[True]["se"]).all()
@@ -121,7 +121,9 @@ def test_with_a_weak_ridge_and_many_draws_it_is_the_papers_correction(tasks, rea
         data,
         PROXIES[["p"]] + 0.7 * PROXIES[["q"]].values[::-1],
     )
-    ours, exact = (tp.correct(fit, tp.SecondChoice(), method=method) for method in ("regularised", "exact"))
+    ours, exact = (
+        tp.correct(fit, tp.SecondChoice(), method=method, recentre=False) for method in ("regularised", "exact")
+    )
     assert (ours.method, exact.method) == ("regularised", "exact")
     assert "Regularised" in repr(ours) and "Regularised" not in repr(exact)
     ours, exact = ours.to_frame(), exact.to_frame()
@@ -154,7 +156,7 @@ def catalogue():
 @pytest.mark.heavy
 def test_a_large_catalogue_is_regularised_and_moves_toward_the_truth(catalogue):
     fit, asked, truth = catalogue
-    result = tp.correct(fit, asked)
+    result = tp.correct(fit, asked, recentre=False)
     row = result.to_frame().iloc[0]
     assert result.method == tp.lm1(fit).method == "regularised"
     assert abs(row["corrected"] - truth) < abs(row["naive"] - truth) / 2

@@ -93,7 +93,7 @@ def test_copying_every_person_within_a_cluster_adds_no_information():
     for pair in pairs:
         fits = [
             tp.fit(
-                tp.MixedLogit(PRODUCTS, ["price"], rank=1, integration=tp.Integration(order=12)), data, PROXIES[["p"]]
+                tp.MixedLogit(PRODUCTS, ["price"], rank=1, integration=tp.Integration(order=40)), data, PROXIES[["p"]]
             )
             for data in pair
         ]

@@ -28,7 +28,7 @@ _PENALTIES = 100
 _BEYOND = 100.0
 """So many penalties are tried, from this factor below the least curvature to this factor above the most."""
 
-_NO_TASTE = 0.05
+_WEAK_TASTE = 0.25
 """A standard deviation of utility."""
 
 _NO_CHANGE = 1e-7
@@ -53,12 +53,16 @@ def is_enough(fit: Fit, estimator: DebiasedEstimator) -> bool:
     return max(log_evidence(curvature, squared_slopes, penalty) for penalty in penalties) <= _EVIDENCE
 
 
-def is_blind(fit: Fit) -> bool:
-    """Whether a taste has next to no variance. The score then shows nothing of an attribute that its proxy misses."""
+def is_blind(fit: Fit, estimator: DebiasedEstimator) -> bool:
+    """Whether a taste is so weak that its proxy may miss the attribute altogether, which the score would not show.
+
+    A large catalogue's rank is meant to have tastes to spare, so there all of them must be weak.
+    """
     loadings = composite_of(fit).loadings.detach()
     if not fit.data.outside_option:
         loadings = loadings - loadings.mean(0)
-    return bool((torch.linalg.svdvals(loadings) < _NO_TASTE * len(loadings) ** 0.5).any())
+    is_weak = torch.linalg.svdvals(loadings) < _WEAK_TASTE * len(loadings) ** 0.5
+    return bool(is_weak[:1].any() if estimator.method == "regularised" else is_weak.any())
 
 
 def _whitened(estimator: DebiasedEstimator) -> tuple[Tensor, Tensor] | None:

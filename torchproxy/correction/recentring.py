@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -14,21 +15,30 @@ from torchproxy.errors import NumericalError, held_warnings
 from torchproxy.estimation.fit import estimate
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.centre import Centre, Recentring, composite_of
+from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.inference.markets.point import MarketPoint, optimal_instruments
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
+from torchproxy.models.composite import Composite
 from torchproxy.models.markets.model import BLP
 from torchproxy.training.evidence import learn_prior
 from torchproxy.training.newton import USUAL_STEPS, FreeLoadings, suits_newton, with_room
 
-Moved = tuple[Fit, Recentring]
+
+class Moved(NamedTuple):
+    point: Fit
+    recentring: Recentring
+
+
+_RUNAWAY = 10.0
+"""Tastes have run away if they move utility by this much, and by this many times what the fit's do."""
 
 _SUPPLY = ("costs", "log_costs", "cost_effects", "cost_floor")
 
 _ENOUGH: WeakKeyDictionary[DebiasedEstimator, bool] = WeakKeyDictionary()
-_MOVED: WeakKeyDictionary[Fit, Moved | None] = WeakKeyDictionary()
-"""Kept for as long as the fit lives, so that all counterfactuals share the work."""
+_FOUND: WeakKeyDictionary[Fit, Moved | str | None] = WeakKeyDictionary()
+"""Kept while the fit lives, so that its counterfactuals share the work. A text says why a search failed."""
 
 
 def recentred(fit: Fit, estimator: DebiasedEstimator) -> Moved | None:
@@ -37,14 +47,23 @@ def recentred(fit: Fit, estimator: DebiasedEstimator) -> Moved | None:
         return None
     if estimator not in _ENOUGH:
         _ENOUGH[estimator] = is_enough(fit, estimator)
-    if _ENOUGH[estimator] and not is_blind(fit):
+    if _ENOUGH[estimator] and not is_blind(fit, estimator):
         return None
-    if fit not in _MOVED:
+    if fit not in _FOUND:
         model = _as_corrected(fit)
         with held_warnings():  # They would speak of settings of a search that the user did not start.
-            _MOVED[fit] = _by_newton(fit, model) if suits_newton(model, fit.data) else _by_gradient(fit, model)
-    moved = _MOVED[fit]
-    return None if moved is not None and _ENOUGH[estimator] and math.isinf(moved[1].penalty) else moved
+            newton = suits_newton(model, fit.data)
+            _FOUND[fit] = _by_newton(fit, model, estimator) if newton else _by_gradient(fit, model)
+    found = _FOUND[fit]
+    if _ENOUGH[estimator]:  # The search was a precaution, and counts only if it found other loadings.
+        return found if isinstance(found, Moved) and math.isfinite(found.recentring.penalty) else None
+    if isinstance(found, str):
+        raise NumericalError(
+            f"One step from this fit is not enough, and the search for a better point to step from failed: {found}. "
+            "Try a lower rank or fewer random coefficients. recentre=False takes the one step, whose intervals may be "
+            "far too narrow."
+        )
+    return found
 
 
 def _is_centred(fit: Fit) -> bool:
@@ -59,40 +78,46 @@ def _is_maximum(fit: Fit) -> bool:
     return fit.converged and isinstance(fit.data, ChoiceData) and not fit._model.own_methods()
 
 
-def _by_newton(fit: Fit, model: DemandModel) -> Moved | None:
+def _by_newton(fit: Fit, model: DemandModel, estimator: DebiasedEstimator) -> Moved | str | None:
     data = fit.data
     if isinstance(data, MarketData):
         data = data.with_instruments(optimal_instruments(fit))
     proxies = proxy_tensor(fit.proxies)
     every_change = torch.eye(len(proxies), dtype=torch.float64)
     problem = FreeLoadings(with_room(model, proxies), data, fit.proxies, every_change, USUAL_STEPS, slopes=True)
+    if isinstance(estimator, ChoiceEstimator):
+        problem.design_effect = estimator.design_effect
     frozen = problem.frozen()
     kept = frozen.solve(0.0, frozen.position_of(model), near=fit.converged)
     moved = learn_prior(problem, kept.loss, max(len(fit.starts), 1)).solved if model.rank else None
     if moved is None and _is_maximum(fit):
         return None
     if not (outcome := (moved or kept).outcome).converged:
-        raise NumericalError(
-            f"One step from this fit is not enough, and the search for a better point to step from failed: "
-            f"{outcome.message}. Try a lower rank or fewer random coefficients. recentre=False takes the one step, "
-            "whose intervals may be far too narrow."
-        )
+        return outcome.message
     composite = frozen.composite(kept) if moved is None else problem.composite(moved)
+    if _size(composite) > _RUNAWAY * max(_size(composite_of(fit)), 1):
+        return "the tastes grow without bound, so the data says too little about them"
     if model.specification.supply is None:
         composite = replace(composite, costs=composite_of(fit).costs)
-    return Centre.of(fit, composite), Recentring(math.inf if moved is None else moved.penalty)
+    return Moved(Centre.of(fit, composite), Recentring(math.inf if moved is None else moved.penalty))
+
+
+def _size(composite: Composite) -> float:
+    """The standard deviation of the tastes for proxies, in a typical product's utility."""
+    loadings = composite.loadings.detach()
+    return float((loadings - loadings.mean(0)).norm()) / len(loadings) ** 0.5
 
 
 def _by_gradient(fit: Fit, model: DemandModel) -> Moved | None:
     if not model.rank:
-        return estimate(model, fit.data, None, effect_penalty=fit.effect_penalty, starts=1), Recentring(math.inf)
+        return Moved(estimate(model, fit.data, None, effect_penalty=fit.effect_penalty, starts=1), Recentring(math.inf))
     from torchproxy.training.finetune import finetune  # Lightning takes seconds to import.
 
     tuned = finetune(model, fit.data, None, fit.proxies)
     assert tuned.tuning is not None and tuned.tuning.sampled is not None
     if tuned.tuning.epochs:
-        return tuned, Recentring(tuned.tuning.sampled.residual_penalty)
-    return None if _is_maximum(fit) else (tuned, Recentring(math.inf))
+        return Moved(tuned, Recentring(tuned.tuning.sampled.residual_penalty))
+    return None if _is_maximum(fit) else Moved(tuned, Recentring(math.inf))
 
 
 def _as_corrected(fit: Fit) -> DemandModel:

@@ -16,6 +16,7 @@ _TOLERANCE = 1e-3
 _ROUGH_TOLERANCE = 0.03
 """On the length of the preconditioned residual, relative to the first."""
 
+_SKETCH = 32
 _MOST_STEPS = 2000
 _USUAL_STEPS = 40
 _USUAL_COLUMNS = 16
@@ -34,6 +35,10 @@ class Solver(ABC):
     def solve(self, right: Tensor, rough: int = 0) -> Tensor:
         """``[size, V]``. The last ``rough`` columns need only a digit or two."""
 
+    @abstractmethod
+    def whitening(self) -> Tensor:
+        """``[size, columns]``: directions in which scores have about equal variances."""
+
 
 class Whitened(Solver):
     """Without a ridge. ``basis`` has the identified directions, scaled so that the information is the identity."""
@@ -43,6 +48,9 @@ class Whitened(Solver):
 
     def solve(self, right: Tensor, rough: int = 0) -> Tensor:
         return self.basis @ (self.basis.T @ right)
+
+    def whitening(self) -> Tensor:
+        return self.basis
 
 
 class Ridged(Solver):
@@ -62,6 +70,10 @@ class Ridged(Solver):
         for _ in tracked("solving", self._conjugate_gradients(right, tolerance, solution), 100, lambda gained: gained):
             pass
         return solution
+
+    def whitening(self) -> Tensor:
+        sketch = torch.randn(self._rows.width, _SKETCH, generator=torch.Generator().manual_seed(2))
+        return sketch / self.diagonal.sqrt()[:, None]
 
     @cached_property
     def diagonal(self) -> Tensor:

@@ -76,7 +76,10 @@ class FreeLoadings:
     Attributes:
         known: The number of the model's own parameters. The changes in the loadings come after them.
         penalty_hessian: The curvature of a penalty of one, for each coordinate.
+        design_effect: What weights and clusters do to the score's variance. The objective is divided by it.
     """
+
+    design_effect = 1.0
 
     def __init__(
         self,
@@ -123,7 +126,7 @@ class FreeLoadings:
         return np.append(self._task.position(), np.zeros(len(self._transform) - self.known))
 
     def loss_at(self, position: Vector) -> float:
-        return -self._objective(position, self._level, exact=True)(position, False).value
+        return -self._objective(position, self._level, exact=True)(position, False).value / self.design_effect
 
     def solve(self, penalty: float, position: Vector, near: bool = False) -> Solved:
         """The optimum from ``position``. Unless that is ``near`` it, the coarsest rule goes first."""
@@ -186,7 +189,7 @@ class FreeLoadings:
         penalty_hessian = penalty * self.penalty_hessian
 
         def evaluate(position: Vector, with_curvature: bool) -> Point:
-            return _penalised(objective(position, with_curvature), penalty_hessian)
+            return _penalised(objective(position, with_curvature), penalty_hessian, self.design_effect)
 
         steps = self._steps if exact else min(self._steps, _ROUGH_STEPS)
         outcome = maximise(evaluate, evaluate(position, True), radius=0.5, **objective.limits(tolerance, steps))
@@ -219,11 +222,13 @@ def _demographic_sizes(model: DemandModel, data: ChoiceData | MarketData) -> lis
     return [float(column.std() or column[0].abs() or 1) for column in values.T]
 
 
-def _penalised(point: Point, penalty_hessian: Vector) -> Point:
+def _penalised(point: Point, penalty_hessian: Vector, divisor: float = 1.0) -> Point:
     pull = penalty_hessian * point.position
-    curvature = None if point.curvature is None else point.curvature + np.diag(penalty_hessian)
-    value = point.value - float(pull @ point.position) / 2
-    return Point(point.position, value, point.gradient - pull, curvature, detail=point.detail, bounds=point.bounds)
+    curvature = None if point.curvature is None else point.curvature / divisor + np.diag(penalty_hessian)
+    value = point.value / divisor - float(pull @ point.position) / 2
+    return Point(
+        point.position, value, point.gradient / divisor - pull, curvature, detail=point.detail, bounds=point.bounds
+    )
 
 
 def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchproxy.estimation.choices.leverage import ClusteredChoices
 from torchproxy.estimation.leverage import Leverage
 from torchproxy.inference.bias import BiasCorrection, Blocks
+from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.debias import debias
 from torchproxy.inference.estimator import DebiasedEstimator
@@ -97,6 +98,15 @@ class ChoiceEstimator(DebiasedEstimator):
     def noise(self) -> Tensor:
         """``[size, draws]``: errors that ``score`` might have, from a multiplier bootstrap."""
         return self.coarsest._steps[:, 2:]
+
+    @cached_property
+    def design_effect(self) -> float:
+        """What weights and clusters do to the score's variance, in the mean over its directions."""
+        return weight_effect(self.demands.system.batch) * self._cluster_effect
+
+    @cached_property
+    def _cluster_effect(self) -> float:
+        return cluster_effect(self.demands, self.coarsest.scores.times(self.solver.whitening()))
 
     @cached_property
     def entry_units(self) -> Tensor:

@@ -11,7 +11,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.choices.variance import choice_variance_score
@@ -78,8 +77,7 @@ class HistoryEstimator(ChoiceEstimator):
         return float(self.total_error @ self.score_error) <= allowed**2
 
     def lm1(self) -> float:
-        whitened = (block for block in self.coarsest.scores.times(self.solver.basis))
-        return float(self.total @ self.score) / weight_effect(self._batch) / cluster_effect(self.demands, whitened)
+        return float(self.total @ self.score) / self.design_effect
 
     def neglected_variance(self, attributes: Tensor) -> VarianceScore:
         return choice_variance_score(

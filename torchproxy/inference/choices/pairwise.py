@@ -13,7 +13,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchproxy.inference.choices.clusters import cluster_effect, weight_effect
 from torchproxy.inference.choices.demands import ChoiceDemands
 from torchproxy.inference.choices.denominators import Denominators
 from torchproxy.inference.choices.drawn import choosing_again, random_pairs
@@ -49,7 +48,6 @@ _SHARED_GAIN = 4
 
 _SHARED_NUMBERS = 2**27
 _TRACE_NUMBERS = 4000
-_SKETCH = 32
 _SCORE_ERROR = 0.1
 """What a finer rule may change, as a part of LM1 or of its dimension."""
 
@@ -90,15 +88,9 @@ class PairwiseEstimator(ChoiceEstimator):
         """Scaled so that, in the mean, the score's variance is the information."""
         generator = torch.Generator().manual_seed(1)
         solver = self.solver
-        if isinstance(solver, Whitened):
-            whitening = solver.basis
-        else:
-            assert isinstance(solver, Ridged)
-            whitening = torch.randn(self.size, _SKETCH, generator=generator) / solver.diagonal.sqrt()[:, None]
-        effect = cluster_effect(self.demands, self.coarsest.scores.times(whitening))
         system = self.coarsest._system(self.coarsest.demands.level)
         if self.demands.longest_history == 1:
-            return float(self.total @ self.score) / effect / weight_effect(system.batch)
+            return float(self.total @ self.score) / self.design_effect
         implied = self._scores_of(system.with_batch(choosing_again(system, generator)), "drawn histories").rows()
         count = math.ceil(_TRACE_NUMBERS / self.size)
         sums = [
@@ -107,7 +99,7 @@ class PairwiseEstimator(ChoiceEstimator):
         ]
         both = torch.cat(sums, 1)
         variance, information = (both * solver.solve(both, rough=2 * count)).sum(0).view(2, count).sum(1)
-        return float(self.total @ self.score * information / variance) / effect
+        return float(self.total @ self.score * information / variance) / self._cluster_effect
 
     @cached_property
     def score_test(self) -> tuple[float, float]:
