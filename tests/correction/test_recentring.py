@@ -111,8 +111,12 @@ def test_values_far_from_the_optimum_are_estimated_again(panel, with_true_proxie
 
 def test_a_search_that_runs_away_is_refused():
     data = tp.ChoiceData.from_long(simulate(90, outside=True, ragged=False), outside_option=True)
-    thin = tp.MixedLogit(PRODUCTS, ["price", "promo"], rank=1, demographics=["income"])
-    values = {"price": -1.1, "promo": 0.3, "sd.p": 0.8, "income:p": 0.3} | {f"effect.{name}": 1 for name in PRODUCTS}
+    thin = tp.MixedLogit(
+        PRODUCTS, ["price", "promo"], rank=1, demographics=["income"], integration=tp.Integration(order=15)
+    )
+    values = {"price": -1.1, "promo": 0.3, "sd.p": 0.8, "income:p": 0.3} | {
+        f"effect.{name}": 1 + 0.1 * at for at, name in enumerate(PRODUCTS)
+    }
     with pytest.raises(tp.NumericalError, match=r"not enough.*recentre=False"):
         tp.correct(tp.fit_at(thin, data, PROXIES[["p"]], values), ASKED)
 
