@@ -54,4 +54,8 @@ for kind, fits in {"published": published, "refitted": refitted}.items():
     differing.to_csv(out / f"{kind}_disagreements.csv")
     print(f"Closest substitutes on which the estimators disagree (Reviews USE):\n{differing.to_string()}", flush=True)
 
+scores = [tp.hit_rate(tp.correct(fit, tp.SecondChoice()), books.second_choices) for fit in published.values()]
+means = pd.concat([each.to_frame().join(each.individual) for each in scores]).groupby(level=0, sort=False).mean()
+means = means[["hits", "rmse", "log_score"]].set_axis(["Hits of 10", "RMSE", "Log score"], axis=1)
+print("\n" + means.rename(index=str.capitalize).rename_axis("Means of 16 sets").to_markdown(floatfmt=".4f"))
 print("\n" + pd.DataFrame(rows).to_markdown(index=False, disable_numparse=True))

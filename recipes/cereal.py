@@ -4,7 +4,6 @@ python recipes/cereal.py
 """
 
 import numpy as np
-import pandas as pd
 import pyblp
 
 import torchproxy as tp
@@ -14,14 +13,7 @@ cereal = tp.datasets.load_cereal()
 products = cereal.products
 
 formulations = pyblp.Formulation("0 + prices", absorb="C(product_ids)"), pyblp.Formulation("1 + prices + sugar + mushy")
-# The data's own 20 random nodes a market would make the corrected intervals far too narrow, so each agent
-# gets symmetric Gauss-Hermite nodes for the taste for mushiness instead.
-rule = pyblp.build_integration(pyblp.Integration("product", 7), 1)
-nodes = pd.DataFrame({"nodes0": rule.nodes[:, 0], "mass": rule.weights.ravel()})
-agents = cereal.agents[["market_ids", "weights", "income"]].merge(nodes, how="cross")
-agents["weights"] *= agents["mass"]
-
-problem = pyblp.Problem(formulations, products, pyblp.Formulation("0 + income"), agents)
+problem = pyblp.Problem(formulations, products, pyblp.Formulation("0 + income"), cereal.agents)
 income = [[5.0], [15.0], [-0.2], [0.0]]
 results = problem.solve(np.diag([0, 0, 0, 0.5]), income, method="1s", optimization=pyblp.Optimization("bfgs"))
 

@@ -17,7 +17,7 @@ CONCLUSIONS = {
     "automobiles": """
 assert fit.converged and 0.25 < markups.mean() < 0.4
 assert fit.overidentification.p_value < 0.001
-assert (rises["naive"] > 0).all() and (rises["se"] > 0).all()
+assert (rise.to_frame()[["naive", "corrected", "se"]] > 0).all(axis=None)
 """,
     "books": """
 assert fit.converged and fit.to_frame().loc["position", "z"] < -5

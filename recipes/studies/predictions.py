@@ -79,7 +79,7 @@ def predictions(fit: tp.Fit, design: Design) -> tuple[pd.DataFrame, dict[str, pd
     for spread in (0.25, 0.5, 1):
         tilted = naive * np.exp((corrected / naive - 1) / (1 + (se / naive / spread) ** 2))
         found[f"Shrunk by se, prior {spread}"] = tilted / tilted.groupby(frame["from_product"]).transform("sum")
-    if design.choices == 1:  # Re-centring a panel takes a tuning by gradients.
+    if design.method == "auto":  # Re-centring a large catalogue takes a tuning by gradients.
         default = tp.correct(fit, asked).to_frame().loc[frame.index]
         found |= {"Corrected, re-centred": default["corrected"], "Projected, re-centred": default["projected"]}
     return frame, found

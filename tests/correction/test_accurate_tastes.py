@@ -76,6 +76,14 @@ def test_noise_in_sampled_demographics_is_no_instrument(table, accurate):
     assert found["lower"] < accurate["corrected"] < found["upper"]
 
 
+def test_noise_beside_real_differences_in_demographics_is_a_caution(table):
+    data = tp.MarketData.from_long(table, agents=agents(DRAWS[:, :25] + 0.25 * DRAWS[:, 99:], "income"))
+    model = tp.BLP(data.products, attributes=["size"], interactions=[("income", "size")])
+    (caution,) = tp.correct(tp.fit_at(model, data, None, {"income:size": 1.5}), ASKED, recentre=False).cautions
+    assert "'income'" in caution
+    assert float(caution.split()[2].rstrip("%")) == pytest.approx(100 / (1 + 25 * 0.25**2), abs=10)
+
+
 def test_agents_who_share_out_nodes_give_what_crossing_does(table, monkeypatch):
     people = agents(DRAWS[:, :20]).assign(income=DRAWS[:, 20:40].ravel())
     data = tp.MarketData.from_long(table, agents=people)

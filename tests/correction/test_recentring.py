@@ -2,6 +2,7 @@
 
 import gc
 import math
+import pickle
 import weakref
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
 from torchproxy.correction import recentring
+from torchproxy.correction.adequacy import misfit
+from torchproxy.inference.methods import estimator_of
 
 ASKED = tp.SecondChoice(["a", "d"])
 POOR = PROXIES + 1.5 * np.random.default_rng(3).normal(size=PROXIES.shape)
@@ -191,6 +194,27 @@ def test_a_large_catalogue_is_moved_by_gradient_steps():
 def test_the_books_published_results_take_the_single_step(books):
     for name in books.proxy_sets[::5]:
         assert tp.correct(books.published_fit(name), tp.Parameter("price")).recentring is None
+
+
+def test_only_a_step_that_stays_long_gets_a_caution():
+    drawn = tp.datasets.simulate_markets(200)
+    far = tp.fit_at(tp.BLP(drawn.data.products), drawn.data, None, {"prices": -3.0})
+    result = tp.correct(far, tp.Parameter("prices"))
+    assert not result.cautions
+    assert "longer than chance allows" in misfit(result.recentring, estimator_of(far))[0]
+
+
+def test_a_recentred_result_and_its_fit_pickle(with_poor_proxies):
+    result = tp.correct(with_poor_proxies, ASKED)
+    copy = pickle.loads(pickle.dumps(result))
+    assert copy.recentring == result.recentring
+    assert copy.covariance().equals(result.covariance())
+
+
+def test_a_fit_to_market_shares_pickles():
+    drawn = tp.datasets.simulate_cereal(n_markets=50)
+    fit = tp.fit_at(drawn.model, drawn.data, drawn.proxies, drawn.parameters)
+    assert pickle.loads(pickle.dumps(fit)).parameters.equals(fit.parameters)
 
 
 def test_the_shared_work_does_not_keep_a_fit_alive():

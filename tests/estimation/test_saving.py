@@ -143,7 +143,7 @@ def test_the_weights_of_a_users_module_survive_without_its_class(shop, tmp_path)
 @pytest.mark.parametrize("folder", sorted(SAVED.glob("format-*/*/fit")), ids=lambda path: "/".join(path.parts[-3:-1]))
 def test_what_earlier_releases_saved_still_opens(folder):
     fit, expected = tp.load(folder), pd.read_csv(folder.parent / "second_choice.csv")
-    found = tp.correct(fit, tp.SecondChoice(), method="exact").to_frame()
+    found = tp.correct(fit, tp.SecondChoice(), method="exact", recentre=False).to_frame()
     assert_allclose(found[expected.columns], expected, atol=1e-4)
     assert fit.tuning is None or len(fit.tuning.history)
 

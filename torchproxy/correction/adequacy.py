@@ -1,5 +1,7 @@
 """Whether one step from a fit is enough, judged by the score and the information that the step needs anyway."""
 
+import math
+
 import numpy as np
 import torch
 from scipy.special import chdtri
@@ -8,7 +10,7 @@ from torch.nn.functional import normalize
 
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
-from torchproxy.inference.centre import composite_of
+from torchproxy.inference.centre import Recentring, composite_of
 from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.estimator import DebiasedEstimator, WhitenedEstimator
 from torchproxy.inference.identified import complement, embed
@@ -51,6 +53,17 @@ def is_enough(fit: Fit, estimator: DebiasedEstimator) -> bool:
     squared_slopes = (axes[moves] @ score).numpy() ** 2 * curvature
     penalties = np.geomspace(curvature.min() / _BEYOND, curvature.max() * _BEYOND, _PENALTIES)
     return max(log_evidence(curvature, squared_slopes, penalty) for penalty in penalties) <= _EVIDENCE
+
+
+def misfit(recentring: Recentring, estimator: DebiasedEstimator) -> tuple[str, ...]:
+    """A caution if the step from the new centre is still long, and no prior's pull explains that."""
+    statistic, freedom = estimator.score_test
+    if math.isfinite(recentring.penalty) or statistic <= chdtri(freedom, _LEVEL):
+        return ()
+    return (
+        f"Even from the best point the step is longer than chance allows: its statistic is {statistic:.0f}, on "
+        f"{freedom:.0f} degrees of freedom. The model or its instruments do not fit the data, so doubt these values.",
+    )
 
 
 def is_blind(fit: Fit, estimator: DebiasedEstimator) -> bool:

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import torch
 
+from torchproxy.correction.adequacy import misfit
 from torchproxy.correction.recentring import recentred
 from torchproxy.estimation.cautions import require_intervals
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.averagers import as_counterfactual
 from torchproxy.inference.averaging import Function
 from torchproxy.inference.integration import accurately
-from torchproxy.inference.methods import require_fit
+from torchproxy.inference.methods import estimator_of, require_fit
 from torchproxy.inference.naive import naive
 from torchproxy.inference.result import Result
 from torchproxy.inference.step import estimator_for, one_step
@@ -61,5 +62,7 @@ def correct(
         result = one_step(point, asked, method, se)
     if point is fit and not fit._model.integration.fixed:
         return result
+    if recentring is not None:
+        result = replace(result, _cautions=(*result._cautions, *misfit(recentring, estimator_of(point, method))))
     # The step began elsewhere, or may have refined a rule that the user fixed.
     return replace(result, fit=fit, _naive=naive(fit, asked)._values, recentring=recentring)

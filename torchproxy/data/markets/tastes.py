@@ -22,8 +22,9 @@ _SAME_NODE = 1e-9
 _FEWEST_IN_A_SAMPLE = 11
 """Fewer agents of equal weight are more likely types or deciles than draws."""
 
-_MOSTLY_NOISE = 2.0
-"""Market means that vary less than this many times as much as samples' would are over half noise."""
+_CHANCE = 3
+_MOSTLY_NOISE = 0.5
+"""Differences are all noise if its share of them is within so many standard errors of one, and above this."""
 
 
 def look_normal(batch: MarketBatch, tastes: int) -> bool:
@@ -56,22 +57,37 @@ def same_in_every_market(batch: MarketBatch, tastes: int) -> bool:
     return bool((moments - moments[0]).abs().max() <= _SAME_NODE)
 
 
-def without_noise(batch: MarketBatch) -> Tensor:
-    """The demographics, with one mean and variance in all markets for each whose markets differ as mere samples do."""
+def noise_shares(batch: MarketBatch) -> Tensor:
+    """``[D]``: the part of the differences in each demographic's market means that sampling the agents explains.
+
+    It is one where they differ as mere samples of one population do, and zero where the agents are no random sample.
+    """
     values = batch.demographics
     if len(batch) < 2 or not values.numel() or not _are_a_sample(batch.weights):
-        return values
-    weights = (batch.weights / batch.weights.sum(1, keepdim=True))[..., None]
-    means = (weights * values).sum(1, keepdim=True)
-    variances = (weights * (values - means).square()).sum(1, keepdim=True)
+        return values.new_zeros(values.shape[2])
+    means, variances = _market_moments(batch)
     # An agent who is listed once for each of several nodes is one draw.
     copies = np.gcd.reduce(values.diff(dim=1).any(2).any(0).nonzero()[:, 0].numpy() + 1, initial=values.shape[1])
     agents = (batch.weights != 0).sum(1)[:, None, None] / copies
-    ratio = means.var(0) / (variances / (agents - 1)).mean(0)
-    is_noise = ratio.log().abs() <= _STANDARD_ERRORS * (2 / (len(batch) - 1)) ** 0.5
-    is_noise &= (ratio < _MOSTLY_NOISE) & ratio.isfinite()
-    standardised = ((values - means) / variances.sqrt()).nan_to_num(0, 0, 0)
-    return torch.where(is_noise, means.mean(0) + standardised * variances.mean(0).sqrt(), values)
+    shares = ((variances / (agents - 1)).mean(0) / means.var(0))[0].nan_to_num(0, 0)
+    by_chance = shares.log().abs() <= _CHANCE * (2 / (len(batch) - 1)) ** 0.5
+    return torch.where(by_chance & (shares > _MOSTLY_NOISE), 1.0, shares * (shares < 1))
+
+
+def without_noise(batch: MarketBatch) -> Tensor:
+    """The demographics, with one mean and variance in all markets for each whose differences are all noise."""
+    if not (is_noise := noise_shares(batch) == 1).any():
+        return batch.demographics
+    means, variances = _market_moments(batch)
+    standardised = ((batch.demographics - means) / variances.sqrt()).nan_to_num(0, 0, 0)
+    return torch.where(is_noise, means.mean(0) + standardised * variances.mean(0).sqrt(), batch.demographics)
+
+
+def _market_moments(batch: MarketBatch) -> tuple[Tensor, Tensor]:
+    """``[N, 1, D]`` means and variances of the demographics."""
+    weights = (batch.weights / batch.weights.sum(1, keepdim=True))[..., None]
+    means = (weights * batch.demographics).sum(1, keepdim=True)
+    return means, (weights * (batch.demographics - means).square()).sum(1, keepdim=True)
 
 
 def _are_a_sample(weights: Tensor) -> bool:

@@ -66,7 +66,7 @@ class Columns:
             self,
             table=self.table.take(rows),
             used=self.used[rows],
-            name_rows=lambda _: "some rows",
+            name_rows=_some_rows,
             products=None if self.products is None else (self.products[0][rows], self.products[1]),
             sets=None if self.sets is None else self.sets[rows],
         )
@@ -238,3 +238,8 @@ def _is_text(value: object) -> bool:
         return False
     numbers = (parse_number(value, mark) for mark in ".,")
     return all(number is None or math.isnan(number) for number in numbers)
+
+
+def _some_rows(_: NDArray[np.bool_]) -> str:
+    """Not a lambda, so that a fit can be pickled."""
+    return "some rows"

@@ -16,11 +16,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchproxy.data.markets.tastes import noise_shares
 from torchproxy.errors import IdentificationError, listing
 from torchproxy.estimation.covariance import cluster_sums
 from torchproxy.estimation.leverage import Leverage, by_cluster
 from torchproxy.estimation.markets.leverage import left_by_effects
 from torchproxy.estimation.markets.moments import moment_whitening
+from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.bias import BiasCorrection, Blocks, Clustered, stored
 from torchproxy.inference.curvature import probability_curvature
@@ -41,6 +43,8 @@ _ONE_MARKET = (
     "There is one market, so the correction takes its products as independent. To cluster them, give cluster= to "
     "MarketData.from_long."
 )
+
+_NOTICEABLE_NOISE = 0.2
 
 _MARKETS_PER_MOMENT = 1.5
 """With fewer, the inverse of a covariance by market would more than treble LM1."""
@@ -75,8 +79,7 @@ class MarketEstimator(WhitenedEstimator):
         instruments = self._instruments(fit.gmm.correction_instruments == "optimal", len(micro_names))
         self._units, weighting = _weighting(point.by_row(instruments), system)
         self.sample_size = len(self._units)
-        if self._units.are_rows:
-            self.caution = _ONE_MARKET
+        self.caution = _ONE_MARKET if self._units.are_rows else _noisy_agents(system, fit.gmm)
         offered = point.offered
         weighted = instruments[offered] @ weighting.T
         self._weighted = instruments.index_put_((offered,), weighted).flatten(0, 1)
@@ -242,6 +245,18 @@ class MarketEstimator(WhitenedEstimator):
             return point.implicit.survey_slopes(each, self._delta_slopes[each.system.batch.row])
 
         return micro_derivative(point.system, len(point.entries), by_survey) @ point.basis[point.entries]
+
+
+def _noisy_agents(system: MarketSystem, settings: GMM) -> str | None:
+    """Differences between markets that are all noise are left out of the instruments. A mixture cannot be."""
+    shares = dict(zip(system.specification.consumer_columns, noise_shares(system.batch).tolist(), strict=True))
+    mixed = {name: share for name, share in shares.items() if _NOTICEABLE_NOISE < share < 1}
+    if not mixed or settings.correction_nodes == "given":
+        return None
+    return (
+        f"Up to {max(mixed.values()):.0%} of the differences between markets in {listing(mixed)} are the noise of "
+        "sampling the agents. That pulls the interactions toward zero, and no interval allows for it. Use more agents."
+    )
 
 
 def _weighting(by_row: Tensor, system: MarketSystem) -> tuple[Units, Tensor]:
