@@ -94,7 +94,8 @@ def test_a_spreadsheet_gets_no_formula(tmp_path):
 def test_the_verdict_names_what_is_wrong(fitted):
     assert assess(fitted, {}).kind == "good"
     far = tp.fit_at(fitted.model, fitted.data, PROXIES, fitted.parameters.to_dict() | {"price": 0.0, "sd.q": 0.0})
-    found = assess(far, {"pairs": tp.correct(far, tp.SecondChoice())})
+    assert "re-centred first" in str(assess(far, {"pairs": tp.correct(far, tp.SecondChoice())}))
+    found = assess(far, {"pairs": tp.correct(far, tp.SecondChoice(), recentre=False)})
     assert found.kind == "problem" and "too far from the truth" in str(found) and "q collapsed to zero" in str(found)
     narrow = tp.fit(
         fitted.model.with_rank(1), tp.ChoiceData.from_long(simulate(9000, deviations=(0.9, 1.1))), PROXIES[["p"]]
