@@ -53,7 +53,7 @@ from .evaluation.score import score as score
 from .evaluation.substitutes import substitutes as substitutes
 from .inference.choices.proxy_error import proxy_error_bound as proxy_error_bound
 from .inference.lm1 import lm1 as lm1
-from .inference.lm2 import lm2 as lm2
+from .correction.lm2 import lm2 as lm2
 from .inference.markets.point import optimal_instruments as optimal_instruments
 from .inference.naive import naive as naive
 from .inference.result import Result as Result

@@ -47,7 +47,7 @@ def economy(design: str) -> tuple[tp.Fit, dict[str, float]]:
     values = {"price": -1.0, "sd.e1": 1.0, "income:e1": 0.5} | {f"effect.{product}": 1.5 for product in PRODUCTS}
     values |= {"sd.e2": missing, "income:e2": 0.0} if missing else {}
     truth = tp.fit_at(model(1 + bool(missing)), data, ATTRIBUTES.iloc[:, : 1 + bool(missing)], values)
-    return truth, {name: tp.correct(truth, asked).to_frame()["naive"][row] for name, (asked, row) in ASKED.items()}
+    return truth, {name: tp.naive(truth, asked).to_frame()["naive"][row] for name, (asked, row) in ASKED.items()}
 
 
 def replication(design: str, seed: int) -> dict[str, float]:

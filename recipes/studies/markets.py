@@ -26,7 +26,7 @@ PROXY_NOISE = 0.1
 def truth(n_markets: int) -> dict[str, float]:
     drawn = tp.datasets.simulate_markets(n_markets, seed=1_000_000)
     fit = tp.fit_at(drawn.model, drawn.data, drawn.attributes[["e1"]], drawn.parameters)
-    return {name: tp.correct(fit, asked).to_frame()["naive"].item() for name, asked in ASKED.items()}
+    return {name: tp.naive(fit, asked).to_frame()["naive"].item() for name, asked in ASKED.items()}
 
 
 def replication(design: str, targets: dict[str, float], seed: int) -> dict[str, float]:

@@ -13,7 +13,7 @@ import pandas as pd
 from economies import Design, simulate
 from random_designs import ASKED, model_and_data, true_values
 from scipy.stats import chi2
-from summary import CRITICAL, replicate, show
+from summary import replicate, show
 
 import torchproxy as tp
 
@@ -45,7 +45,7 @@ def replication(name: str, seed: int) -> dict[str, float]:
     row = {"LM1 fails": not lm1.passed, "LM1 over the 95% quantile": lm1.statistic > chi2.ppf(0.95, lm1.dim)}
     for what, each in asked.items():
         found = tp.correct(tuned, each).to_frame().iloc[0]
-        row[f"Coverage: {what}"] = abs(found["corrected"] - truth(name)[what]) <= CRITICAL * found["se"]
+        row[f"Coverage: {what}"] = found["lower"] <= truth(name)[what] <= found["upper"]
     diversion = ASKED["diversion"]
     logit = tp.fit(model.plain(), data)
     values = {"tuned": tp.correct(tuned, diversion).to_frame()["corrected"].item()}

@@ -99,10 +99,9 @@ def replication(number: int, seed: int) -> dict[str, float]:
         return {"refusal": str(refusal)}
     found = {name: (row["corrected"] - truth[name]) / row["se"] for name, row in rows.items()}
     found["covered"] = np.mean([row["lower"] <= truth[name] <= row["upper"] for name, row in rows.items()])
-    if model.rank and design.proxy_noise > Design.proxy_noise:  # The diagnostics are then meant to reject.
-        return found
-    with suppress(tp.IdentificationError):
+    if not model.rank or design.proxy_noise == Design.proxy_noise:  # LM1 is meant to reject poor proxies.
         found["LM1 rejects"] = not tp.lm1(fit).passed
+    with suppress(tp.IdentificationError):
         found["LM2 rejects"] = not tp.lm2(fit, seed, draws=100, max_dim=3).passed
     return found
 

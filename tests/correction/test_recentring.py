@@ -82,6 +82,14 @@ def test_the_result_says_what_was_done(with_poor_proxies):
     assert tp.correct(with_poor_proxies, ASKED, recentre=False).recentring is None
 
 
+def test_lm2_does_not_take_poor_proxies_for_too_few(panel):
+    one_taste = tp.ChoiceData.from_long(simulate(900, tasks=3, deviations=(1.5, 0.0)), panel="person")
+    fit = tp.fit(model().with_rank(1), one_taste, PROXIES["p"] + 0.7 * PROXIES[["q"]].to_numpy()[:, 0], starts=1)
+    assert not tp.lm2(fit, draws=200, recentre=False).passed
+    assert tp.lm2(fit, draws=200).passed
+    assert not tp.lm2(tp.fit(model().with_rank(1), panel, POOR[["p"]], starts=1), draws=200).passed
+
+
 def test_true_proxies_get_the_papers_step_and_no_search(with_true_proxies, monkeypatch):
     monkeypatch.setattr(recentring, "FreeLoadings", None)
     result = tp.correct(with_true_proxies, ASKED)

@@ -1,1 +1,1 @@
-"""``correct``, which re-centres where it must and then takes the paper's step."""
+"""``correct`` and ``lm2``, which re-centre where one step from the fit is not enough."""

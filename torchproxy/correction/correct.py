@@ -49,7 +49,7 @@ def correct(
         >>> fit = tp.datasets.simulate_shop(n_products=6, n_consumers=2000, shelf=4).true_fit()
         >>> tp.correct(fit, tp.Diversion(["coffee-1"], ["coffee-2"])).to_frame().round(2)
            naive  corrected    se  lower  upper  projected
-        0   0.16       0.12  0.02   0.08   0.17       0.12
+        0   0.16       0.12  0.02   0.08   0.17       0.16
     """
     asked = as_counterfactual(counterfactual)
     require_fit(fit)

@@ -17,7 +17,9 @@ from torchproxy.estimation.result import Fit
 from torchproxy.inference.centre import Centre, Recentring, composite_of
 from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.estimator import DebiasedEstimator
+from torchproxy.inference.integration import accurately
 from torchproxy.inference.markets.point import MarketPoint, optimal_instruments
+from torchproxy.inference.methods import estimator_of
 from torchproxy.models.base import DemandModel
 from torchproxy.models.choices.model import MixedLogit
 from torchproxy.models.composite import Composite
@@ -51,7 +53,8 @@ def recentred(fit: Fit, estimator: DebiasedEstimator) -> Moved | None:
         return None
     if fit not in _FOUND:
         model = _as_corrected(fit)
-        with held_warnings():  # They would speak of settings of a search that the user did not start.
+        # Its warnings would speak of the settings of a search that the user did not start.
+        with held_warnings(), torch.enable_grad():
             newton = suits_newton(model, fit.data)
             _FOUND[fit] = _by_newton(fit, model, estimator) if newton else _by_gradient(fit, model)
     found = _FOUND[fit]
@@ -64,6 +67,13 @@ def recentred(fit: Fit, estimator: DebiasedEstimator) -> Moved | None:
             "far too narrow."
         )
     return found
+
+
+def centre_of(fit: Fit, method: str = "auto") -> Fit:
+    """The point that the default correction steps from."""
+    estimator = estimator_of(fit, method)
+    moved = recentred(accurately(fit), estimator)
+    return fit if moved is None else moved.point
 
 
 def _is_centred(fit: Fit) -> bool:

@@ -4,13 +4,13 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+from torchproxy.correction.lm2 import LM2
 from torchproxy.data.io.reader import Source
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.evidence import Evidence, gather
 from torchproxy.evaluation.findings import CHECKS, Finding, uncorrected_findings
 from torchproxy.evaluation.ranking import HitRate
 from torchproxy.inference.lm1 import LM1
-from torchproxy.inference.lm2 import LM2
 from torchproxy.inference.result import Result
 
 HEADLINES = {

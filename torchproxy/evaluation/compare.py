@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
+from torchproxy.correction.lm2 import lm2
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.choices.second_choices import second_choice_matrix
 from torchproxy.data.io.reader import Source
@@ -18,7 +19,6 @@ from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.result import Fit
 from torchproxy.evaluation.hit_rate import second_choice_scores
 from torchproxy.inference.lm1 import lm1
-from torchproxy.inference.lm2 import lm2
 from torchproxy.models.base import DemandModel
 from torchproxy.progress import bar_options
 
@@ -115,7 +115,7 @@ def _assess(row: dict[str, Any], fitted: Fit, observed: Source | None, seed: int
     row |= {"lm1": first.statistic, "lm1_threshold": first.threshold}
     if observed is not None:
         row |= second_choice_scores(fitted, observed, logit=True)
-    second = lm2(fitted, seed, draws=draws)
+    second = lm2(fitted, seed, draws=draws, recentre=False)
     row |= {"lm2": second.statistic, "lm2_threshold": second.threshold, "lm2_p_value": second.p_value}
 
 

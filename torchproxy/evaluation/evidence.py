@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from torchproxy.correction.lm2 import LM2, lm2
+from torchproxy.correction.recentring import centre_of
 from torchproxy.data.choices.second_choices import second_choice_matrix
 from torchproxy.data.io.reader import Source
 from torchproxy.errors import InputError, NumericalError
@@ -15,7 +17,6 @@ from torchproxy.evaluation.power import detectable_taste
 from torchproxy.evaluation.ranking import HitRate
 from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.inference.lm1 import LM1, lm1
-from torchproxy.inference.lm2 import LM2, lm2
 from torchproxy.inference.methods import estimator_of
 from torchproxy.inference.result import Result
 
@@ -61,10 +62,12 @@ def gather(fit: Fit, results: Mapping[str, Result], observed: Source | None, fai
     evidence.lm1 = evidence.attempt("lm1", lambda: lm1(fit))
     if evidence.lm1 is not None:
         evidence.estimator = estimator_of(fit)
-    evidence.lm2 = evidence.attempt("lm2", lambda: lm2(fit))
+    recentre = not results or any(result.recentring is not None for result in results.values())
+    evidence.lm2 = evidence.attempt("lm2", lambda: lm2(fit, recentre=recentre))
     if evidence.lm2 is not None and evidence.lm2.passed:
         threshold = evidence.lm2.threshold
-        evidence.detectable = evidence.attempt("detectable", lambda: detectable_taste(fit, threshold))
+        tested = centre_of(fit) if recentre else fit
+        evidence.detectable = evidence.attempt("detectable", lambda: detectable_taste(tested, threshold))
     if observed is not None:
         _add_second_choices(evidence, observed)
     return evidence

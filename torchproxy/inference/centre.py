@@ -4,9 +4,14 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
 from torchproxy.data.products.tables import proxy_tensor
 from torchproxy.estimation.result import Fit
 from torchproxy.models.composite import Composite
+
+NO_DIRECTION = 1e-8
+"""Loadings that vary less give no direction, so the starting proxy is kept."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +34,16 @@ class Recentring:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Centre(Fit):
-    """A fit's model and data at any composite parameter, which its proxies need not be able to give."""
+    """A fit's model and data at any composite parameter, which the model itself need not be able to give."""
 
     composite: Composite = field(kw_only=True)
 
     @classmethod
     def of(cls, fit: Fit, composite: Composite) -> "Centre":
+        """Its proxies are the loadings, but for any that have no direction."""
         given: dict[str, Any] = {each.name: getattr(fit, each.name) for each in fields(Fit)}
+        loadings = composite.loadings.detach().numpy()
+        given["_proxies"] = fit.proxies.mask(np.broadcast_to(loadings.std(0) > NO_DIRECTION, loadings.shape), loadings)
         return cls(**given, composite=composite)
 
 

@@ -103,7 +103,8 @@ def whiten(basis: Tensor, information: Tensor, names: Sequence[str]) -> Tensor:
         raise IdentificationError(
             f"The correction lets every product have its own loadings, and the data cannot determine "
             f"{listing(involved(moved, names))} separately. It needs prices or choice sets that vary between "
-            "consumers or markets. Try a lower rank or fewer random coefficients."
+            "consumers or markets, and coefficients on them that are not zero. Try a lower rank or fewer random "
+            "coefficients."
         )
     lengths = information.diagonal().sqrt()
     factor = torch.linalg.cholesky(information / lengths / lengths[:, None])

@@ -27,6 +27,7 @@ from torchproxy.estimation.markets.objective import GMMObjective
 from torchproxy.estimation.optimize.newton import Outcome, Point, Vector, maximise
 from torchproxy.estimation.optimize.starts import behind
 from torchproxy.estimation.start import block_diag
+from torchproxy.inference.centre import NO_DIRECTION
 from torchproxy.models.base import DemandModel
 from torchproxy.models.composite import Composite
 from torchproxy.models.integration.rules import LOW_RANK
@@ -47,9 +48,6 @@ _SMALLEST_START = 0.3
 
 _SINGLE_CHOICE_SIZE = 500
 """With one choice a person, Hessians need few nodes, and are affordable up to this many product parameters."""
-
-_COLLAPSED = 1e-8
-"""Loadings that vary less give no direction, so the starting proxy is kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,4 +234,4 @@ def _as_proxies(model: DemandModel, loadings: Tensor, start: Tensor) -> Tensor:
     sign = 1 - 2 * ((loadings * (start - start.mean(0))).sum(0) < 0)
     scale = sign * loadings.std(0) / start.std(0)
     set_scale(model, scale)
-    return torch.where(loadings.std(0) > _COLLAPSED, loadings / scale, start)
+    return torch.where(loadings.std(0) > NO_DIRECTION, loadings / scale, start)

@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchproxy.correction.recentring import centre_of
 from torchproxy.data.products.tables import align_proxies, proxy_tensor
 from torchproxy.errors import IdentificationError, InputError, require_count
 from torchproxy.estimation.leverage import critical_value
@@ -70,6 +71,7 @@ def lm2(
     directions: pd.DataFrame | None = None,
     max_dim: int = 12,
     method: str = "auto",
+    recentre: bool = True,
 ) -> LM2:
     """The paper's second diagnostic. If it fails, the proxies miss a dimension along which people substitute.
 
@@ -84,6 +86,7 @@ def lm2(
             search that many further components of a fine-tuned fit's embeddings, or else the attributes
             of that many best-selling products.
         method: As for ``correct``.
+        recentre: Whether to test where ``correct`` steps from. If False, poor proxies can pass for too few.
 
     Returns:
         An ``LM2``, with the ``statistic``, its ``p_value`` and the likeliest missing attribute as ``direction``.
@@ -99,13 +102,14 @@ def lm2(
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
     with torch.inference_mode(False), torch.no_grad():
-        estimator = settled(estimator_of(fit, method))
-        attributes, searched = _search_space(fit, directions, max_dim, estimator)
+        point = centre_of(fit, method) if recentre else fit
+        estimator = settled(estimator_of(point, method))
+        attributes, searched = _search_space(point, directions, max_dim, estimator)
         found = estimator.neglected_variance(attributes)
         # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.
         scores = torch.cat([found.score[None], normal_draws(found.multiplier_variance, draws, seed)])
         maxima, where = maximise_ratio(scores, found.variance, attributes.shape[1])
-    direction = attributes @ where[0]
+    direction = _beyond(fit, attributes @ where[0])  # Moved loadings may have taken up a part of what the fit lacks.
     direction = direction / direction.norm() * direction[direction.abs().argmax()].sign()
     return LM2(
         statistic=float(maxima[0]),
@@ -117,18 +121,24 @@ def lm2(
     )
 
 
+def _known(fit: Fit) -> Tensor:
+    """The attributes that the fit has: its proxies, and a constant if that moves no choice."""
+    proxies = proxy_tensor(fit.proxies)
+    return torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
+
+
+def _beyond(fit: Fit, columns: Tensor) -> Tensor:
+    span = torch.linalg.qr(_known(fit)).Q
+    return columns - span @ (span.T @ columns)
+
+
 def _search_space(
     fit: Fit, directions: pd.DataFrame | None, max_dim: int, estimator: DebiasedEstimator
 ) -> tuple[Tensor, str]:
     """An orthonormal basis of the attributes to search, and a description of it."""
     proxies = proxy_tensor(fit.proxies)
-    known = torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
-    span = torch.linalg.qr(known).Q
+    known = _known(fit)
     free = len(known) - known.shape[1]
-
-    def beyond(columns: Tensor) -> Tensor:
-        return columns - span @ (span.T @ columns)
-
     if directions is not None:
         candidates = torch.tensor(align_proxies(directions, fit.model.products).to_numpy())
         kind = "the given directions"
@@ -136,7 +146,7 @@ def _search_space(
         candidates = complement(known)
         kind = "everything orthogonal to the proxies"
     elif fit.tuning is not None and (embeddings := fit.tuning.embeddings).shape[1] > max_dim + proxies.shape[1]:
-        residual = beyond(torch.tensor((embeddings - embeddings.mean()).to_numpy()))
+        residual = _beyond(fit, torch.tensor((embeddings - embeddings.mean()).to_numpy()))
         left, values, _ = torch.linalg.svd(residual, full_matrices=False)
         candidates = left[:, :max_dim][:, values[:max_dim] > _REAL_COMPONENT * values[0]]
         kind = "the embeddings' next principal components"
@@ -144,7 +154,9 @@ def _search_space(
         best = estimator.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
         candidates = (torch.arange(len(proxies))[:, None] == best).double()
         kind = f"attributes of the {max_dim} best-selling products"
-    left, values, _ = torch.linalg.svd(beyond(torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False)
+    left, values, _ = torch.linalg.svd(
+        _beyond(fit, torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False
+    )
     basis = left[:, values > _BEYOND_PROXIES]
     if not basis.shape[1]:
         raise IdentificationError("There is no attribute left for LM2 to test: the proxies already span the search.")
