@@ -123,6 +123,7 @@ def test_a_logger_checkpoints_and_harmless_settings_change_no_estimate(catalogue
     assert pd.read_csv(f"{logger.log_dir}/metrics.csv")["val_loss"].notna().any()
 
 
+@pytest.mark.filterwarnings("ignore:Demand rises with")
 def test_entry_is_the_same_on_both_kernels(monkeypatch):
     _, data, model, proxies = build("demographics, markets, weights", 300, product_specific=[], random=["price"])
     fit, new = tp.fit_at(model, data, proxies), pd.DataFrame([[0.3, -1.0]], ["new"], proxies.columns)

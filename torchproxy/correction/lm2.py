@@ -101,15 +101,22 @@ def lm2(
     require_count("max_dim", max_dim)
     if isinstance(fit, Fit) and not fit.data.has_product_ids:
         raise IdentificationError("LM2 looks for an attribute of each product, so the data needs product ids.")
-    with torch.inference_mode(False), torch.no_grad():
-        point = centre_of(fit, method) if recentre else fit
+
+    def search(point: Fit, draws: int) -> tuple[Tensor, Tensor, str, str]:
+        """The statistic and then its bootstrap draws, its attribute, what was searched, and the method."""
         estimator = settled(estimator_of(point, method))
         attributes, searched = _search_space(point, directions, max_dim, estimator)
         found = estimator.neglected_variance(attributes)
         # Given the data, a sum of rows times independent normal multipliers is exactly normal with this variance.
         scores = torch.cat([found.score[None], normal_draws(found.multiplier_variance, draws, seed)])
         maxima, where = maximise_ratio(scores, found.variance, attributes.shape[1])
-    direction = _beyond(fit, attributes @ where[0])  # Moved loadings may have taken up a part of what the fit lacks.
+        return maxima, attributes @ where[0], searched, estimator.method
+
+    with torch.inference_mode(False), torch.no_grad():
+        centre = centre_of(fit, method) if recentre else fit
+        maxima, direction, searched, used = search(centre, draws)
+        if centre is not fit:  # Moved loadings take up a part of what the fit's own proxies lack.
+            direction = search(fit, LEAST_DRAWS)[1]
     direction = direction / direction.norm() * direction[direction.abs().argmax()].sign()
     return LM2(
         statistic=float(maxima[0]),
@@ -117,19 +124,8 @@ def lm2(
         p_value=float((maxima >= maxima[0]).double().mean()),
         searched=searched,
         _direction=pd.Series(direction.numpy(), fit.proxies.index.rename("product"), name="direction"),
-        method=estimator.method,
+        method=used,
     )
-
-
-def _known(fit: Fit) -> Tensor:
-    """The attributes that the fit has: its proxies, and a constant if that moves no choice."""
-    proxies = proxy_tensor(fit.proxies)
-    return torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
-
-
-def _beyond(fit: Fit, columns: Tensor) -> Tensor:
-    span = torch.linalg.qr(_known(fit)).Q
-    return columns - span @ (span.T @ columns)
 
 
 def _search_space(
@@ -137,8 +133,13 @@ def _search_space(
 ) -> tuple[Tensor, str]:
     """An orthonormal basis of the attributes to search, and a description of it."""
     proxies = proxy_tensor(fit.proxies)
-    known = _known(fit)
+    known = torch.cat([proxies.new_ones(len(proxies), int(not fit.data.outside_option)), proxies], 1)
+    span = torch.linalg.qr(known).Q
     free = len(known) - known.shape[1]
+
+    def beyond(columns: Tensor) -> Tensor:
+        return columns - span @ (span.T @ columns)
+
     if directions is not None:
         candidates = torch.tensor(align_proxies(directions, fit.model.products).to_numpy())
         kind = "the given directions"
@@ -146,7 +147,7 @@ def _search_space(
         candidates = complement(known)
         kind = "everything orthogonal to the proxies"
     elif fit.tuning is not None and (embeddings := fit.tuning.embeddings).shape[1] > max_dim + proxies.shape[1]:
-        residual = _beyond(fit, torch.tensor((embeddings - embeddings.mean()).to_numpy()))
+        residual = beyond(torch.tensor((embeddings - embeddings.mean()).to_numpy()))
         left, values, _ = torch.linalg.svd(residual, full_matrices=False)
         candidates = left[:, :max_dim][:, values[:max_dim] > _REAL_COMPONENT * values[0]]
         kind = "the embeddings' next principal components"
@@ -154,9 +155,7 @@ def _search_space(
         best = estimator.demands.popularity().argsort(descending=True, stable=True)[:max_dim]
         candidates = (torch.arange(len(proxies))[:, None] == best).double()
         kind = f"attributes of the {max_dim} best-selling products"
-    left, values, _ = torch.linalg.svd(
-        _beyond(fit, torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False
-    )
+    left, values, _ = torch.linalg.svd(beyond(torch.nn.functional.normalize(candidates, dim=0)), full_matrices=False)
     basis = left[:, values > _BEYOND_PROXIES]
     if not basis.shape[1]:
         raise IdentificationError("There is no attribute left for LM2 to test: the proxies already span the search.")
