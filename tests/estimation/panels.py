@@ -28,9 +28,12 @@ def earlier(values, lag=1):
     return np.pad(values, [(0, 0), (lag, 0), (0, 0)])[:, :-lag]
 
 
-def as_data(price, chosen, offered, x, ids=None):
+def as_table(price, chosen, offered, x, ids=None):
     person, week, product = np.indices(chosen.shape)
     columns = {"person": person, "choice_id": week if ids is None else ids, "product_id": product}
     columns |= {"price": price, "x": x, "choice": chosen}
-    table = pd.DataFrame({name: np.broadcast_to(values, chosen.shape)[offered] for name, values in columns.items()})
-    return tp.ChoiceData.from_long(table, panel="person")
+    return pd.DataFrame({name: np.broadcast_to(values, chosen.shape)[offered] for name, values in columns.items()})
+
+
+def as_data(*arguments):
+    return tp.ChoiceData.from_long(as_table(*arguments), panel="person")

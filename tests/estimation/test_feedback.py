@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchproxy as tp
-from tests.estimation.panels import as_data, draw, earlier, line
+from tests.estimation.panels import as_data, as_table, draw, earlier, line
 from torchproxy.estimation.choices.feedback import Feedback, feedback
 from torchproxy.inference import methods
 from torchproxy.training.blocks import Blocks
@@ -65,11 +65,45 @@ def test_small_shelves_hide_nothing():
     assert found(as_data(price, chosen, offered, chosen.mean(1, keepdims=True))).later == ("x",)
 
 
-def test_choices_that_are_not_numbered_by_time_are_refused():
-    ids = np.random.default_rng(2).random((PEOPLE, WEEKS, 1)).argsort(1)
-    data = as_data(PRICE, CHOSEN, OFFERED, earlier(CHOSEN), ids)
-    with pytest.raises(tp.IdentificationError, match="number the choices by time"):
+def in_time(kind, x):
+    """Data that tells the time in one way only."""
+    shuffled_ids = np.random.default_rng(2).random((PEOPLE, WEEKS, 1)).argsort(1)
+    table = as_table(PRICE, CHOSEN, OFFERED, x)
+    if kind == "text ids":
+        table["choice_id"] = "t" + (table["choice_id"] + 5).astype(str)
+    elif kind == "shelves":
+        bought = table.query("choice == 1")[["person", "choice_id", "product_id"]].sample(frac=1, random_state=0)
+        offers = table.drop(columns="choice")
+        return tp.ChoiceData.from_purchases(bought, offers, on=["person", "choice_id"], panel="person")
+    else:
+        table = as_table(PRICE, CHOSEN, OFFERED, x, shuffled_ids)
+    return tp.ChoiceData.from_long(table if kind == "rows" else table.sample(frac=1, random_state=0), panel="person")
+
+
+@pytest.mark.parametrize("kind", ["rows", "text ids", "shelves"])
+def test_any_order_of_time_serves_and_survives_saving(kind, tmp_path):
+    data = in_time(kind, earlier(CHOSEN))
+    fit = tp.fit(tp.MixedLogit(data.products, ["price", "x"]), data)
+    fit.save(tmp_path / "fit")
+    loaded = tp.load(tmp_path / "fit")
+    assert found(data) == Feedback(earlier=("x",))
+    assert found(loaded.data) == Feedback(earlier=("x",))
+    assert torch.equal(loaded.data.batch(fit.model).variables, data.batch(fit.model).variables)
+    assert found(in_time(kind, SHARE)).later == ("x",)
+
+
+def test_choices_in_no_order_of_time_are_refused():
+    data = in_time("none", earlier(CHOSEN))
+    with pytest.raises(tp.IdentificationError, match="sort the rows by time"):
         tp.fit_at(tp.MixedLogit(data.products, ["price", "x"]), data)
+
+
+@pytest.mark.parametrize("x", [earlier(CHOSEN), SHARE], ids=["earlier", "later"])
+def test_people_who_are_only_clusters_are_refused(x):
+    table = as_table(PRICE, CHOSEN, OFFERED, x, np.arange(PEOPLE * WEEKS).reshape(PEOPLE, WEEKS, 1))
+    model = tp.MixedLogit(range(PRODUCTS), ["price", "x"], rank=1)
+    with pytest.raises(tp.InputError, match=r"give panel= in place of cluster=.*as_given=\['x'\]"):
+        tp.fit(model, tp.ChoiceData.from_long(table, cluster="person"), PROXY)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -89,6 +123,8 @@ def test_ordinary_prices_raise_no_alarm(seed):
     for name, (prices, shift) in designs.items():
         price, chosen, offered = draw(prices=prices, shift=shift, seed=seed)
         assert found(as_data(price, chosen, offered, earlier(price))) == Feedback(), name
+        table = as_table(price, chosen, offered, earlier(price), np.arange(PEOPLE * WEEKS).reshape(PEOPLE, WEEKS, 1))
+        assert found(tp.ChoiceData.from_long(table, cluster="person")) == Feedback(), name
 
 
 @pytest.fixture(scope="module")
@@ -120,8 +156,21 @@ def test_histories_that_are_out_of_reach_are_refused(without_habit, monkeypatch)
         tp.lm1(fit)
 
 
-def test_habit_and_a_history_that_began_before_the_data_are_cautions():
-    data = as_data(PRICE[:, 1:], CHOSEN[:, 1:], OFFERED[:, 1:], CHOSEN[:, :-1])
+@pytest.mark.parametrize("name", ["the last purchase", "the log of a count", "smoothed loyalty to a brand"])
+def test_a_history_that_began_before_the_data_is_refused(name):
+    data = as_data(PRICE[:, 3:], CHOSEN[:, 3:], OFFERED[:, 3:], FROM_EARLIER[name][:, 3:])
+    with pytest.raises(tp.InputError, match=r"before the data begins.*as_given=\['x'\]"):
+        tp.fit(tp.MixedLogit(data.products, ["price", "x"], rank=1), data, PROXY)
+
+
+def test_first_values_that_differ_by_chance_are_no_history():
+    with_coupon = PRICE - earlier(CHOSEN)
+    assert found(as_data(with_coupon, CHOSEN, OFFERED, 0.0)) == Feedback(earlier=("price",))
+
+
+def test_habit_and_an_accepted_history_are_cautions():
+    table = as_table(PRICE[:, 1:], CHOSEN[:, 1:], OFFERED[:, 1:], CHOSEN[:, :-1])
+    data = tp.ChoiceData.from_long(table, panel="person", as_given=["x"])
     with pytest.warns(tp.TorchproxyWarning, match="'x' follows earlier choices"):
         habit, unseen = tp.fit(tp.MixedLogit(data.products, ["price", "x"], rank=1), data, PROXY, starts=1).cautions
     assert "a counterfactual is for one choice" in habit

@@ -20,7 +20,7 @@ from torchproxy.data.roles import role_columns, unused_caution
 from torchproxy.data.terms.columns import is_price
 from torchproxy.errors import IdentificationError, InputError, listing, warn
 from torchproxy.estimation.bounds import rho_at_bounds
-from torchproxy.estimation.choices.feedback import feedback, needs_whole_histories
+from torchproxy.estimation.choices.feedback import needs_whole_histories, require_no_later, unseen_histories
 from torchproxy.estimation.choices.groups import apart, product_groups
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.strength import WEAK
@@ -63,7 +63,7 @@ def cautions(fit: Estimates, first_stage: Mapping[str, float]) -> tuple[str, ...
         _short_integration(fit, model),
         _lone_start(fit),
         _habit(model, fit, batch, composite),
-        _unseen_history(model, fit),
+        *unseen_histories(model, fit.data).values(),
         _no_constant(model, batch),
         _separate_groups(model, batch),
         _weak_instruments(first_stage),
@@ -99,7 +99,7 @@ def require_estimates(fit: Estimates) -> None:
         raise IdentificationError(
             f"{text} To use its values as they are, call tp.fit_at(fit.model, fit.data, fit.proxies, fit.parameters)."
         )
-    feedback(fit._model, fit.data).require_no_later()
+    require_no_later(fit._model, fit.data)
 
 
 def require_intervals(fit: Estimates, first_stage: Mapping[str, float]) -> None:
@@ -124,6 +124,8 @@ def not_converged(fit: Estimates) -> str | None:
         return None
     cause = fit.message.removeprefix("NOT converged, ").rstrip(".")
     advice = "" if "max_nodes" in cause else " Try a larger max_iterations, other starting values or a simpler model."
+    if cause.startswith("in "):  # It was imported.
+        advice = " Fit it there again, with more iterations, more draws or other starting values."
     return f"The fit did not converge, so its values are not estimates: {cause}.{advice}"
 
 
@@ -155,15 +157,6 @@ def _habit(model: DemandModel, fit: Estimates, batch: ChoiceBatch | MarketBatch,
     return (
         f"Column {listing(habits)} follows earlier choices. The estimates allow for that, but a counterfactual is for "
         "one choice, by someone with that past and the population's tastes. For a person's own, use predict's history."
-    )
-
-
-def _unseen_history(model: DemandModel, fit: Estimates) -> str | None:
-    if not needs_whole_histories(model, fit.data) or not (begun := feedback(model, fit.data).begun):
-        return None
-    return (
-        f"Column {listing(begun)} follows earlier choices, some from before the data begins. The model does not know "
-        "that those came from the same tastes, so it can take taste for habit, most of all in short histories."
     )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
-from torchproxy.estimation.choices.feedback import feedback
+from torchproxy.estimation.choices.feedback import require_histories
 from torchproxy.estimation.optimize.newton import Outcome, Point, Vector
 from torchproxy.estimation.parameter_map import ParameterMap
 from torchproxy.estimation.reports import IntegrationReport
@@ -56,7 +56,7 @@ class Estimator(ABC, Generic[Model, Data]):
         self.model.relative_effects = False
         self.data: Data = data
         self.proxies = proxies
-        feedback(model, data).require_no_later()
+        require_histories(model, data)
 
     @abstractmethod
     def run(self, start: Mapping[str, float] | None, max_iterations: int) -> Fit:

@@ -4,7 +4,8 @@ One that follows earlier choices, such as the last purchase, is valid in the lik
 pairs or blocks of choices. One that holds the same choice or later ones, such as an overall share, is never valid.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
@@ -18,6 +19,7 @@ from torchproxy.data.choices.choice_sets import ChoiceSets
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.keys import Codes
 from torchproxy.errors import IdentificationError, listing
+from torchproxy.estimation.choices.times import possible_times
 from torchproxy.models.base import DemandModel
 
 Values: TypeAlias = NDArray[np.float64]
@@ -26,6 +28,10 @@ _ENTRIES = 60_000
 _PEOPLE = 300
 _OPTIONS = 100
 """The sample has so many entries, or people if that is more. Larger choice sets keep their most chosen options."""
+
+_LONGEST_CLUSTER = 200
+_CLUSTERED_CHOICES = 10_000
+"""A larger cluster is a place, not a person. The sample has at most so many choices from the others."""
 
 _LAGS = (1, 2, 3)
 _LEAST_FORWARD = 0.4
@@ -51,40 +57,105 @@ class Feedback:
     """The columns that follow ``earlier`` choices, and those that hold ``later`` ones.
 
     Attributes:
-        begun: Those of ``earlier`` that differ between people at their first choice, and so remember unseen choices.
+        begun: Those of ``earlier`` whose first values foretell a person's later choices, and so remember unseen ones.
+        time: Which of the ``possible_times`` the columns follow.
     """
 
     earlier: tuple[str, ...] = ()
     later: tuple[str, ...] = ()
     begun: tuple[str, ...] = ()
-
-    def require_no_later(self) -> None:
-        if self.later:
-            raise IdentificationError(
-                f"Column {listing(self.later)} is computed from the choice that it explains or from the person's later "
-                "ones, so its coefficient and the tastes would be wrong. Build it from earlier choices alone, or leave "
-                "it out. If it is built so already, number the choices by time: a person's are in order of their ids."
-            )
+    time: str = field(default="(ids)", compare=False)
 
 
 _FOUND: WeakKeyDictionary[ChoiceData, dict[tuple[tuple[str, ...], ...], Feedback]] = WeakKeyDictionary()
 
 
 def feedback(model: DemandModel, data: object) -> Feedback:
-    """For the columns that the model uses. Market shares have none."""
-    if not isinstance(data, ChoiceData) or data.n_people == len(data):
-        return Feedback()
+    """For the columns that the model uses. Without a panel, clusters stand in for people. Market shares have none."""
     spec = model.specification
-    known = _FOUND.setdefault(data, {})
     key = (spec.columns, spec.consumer_columns)
+    if not isinstance(data, ChoiceData) or not any(key) or not (_is_panel(data) or data.n_clusters):
+        return Feedback()
+    known = _FOUND.setdefault(data, {})
     if key not in known:
-        known[key] = _search(_Sample.of(data.batch(model)), *key) if any(key) else Feedback()
+        found = [replace(_search(sample, *key), time=time) for time, sample in _samples(data, data.batch(model))]
+        # In a wrong order of time, a column that follows earlier choices seems not to, or to have begun before.
+        known[key] = max(found, key=lambda each: (len(each.earlier), -len(each.begun)), default=Feedback())
     return known[key]
 
 
 def needs_whole_histories(model: DemandModel, data: object) -> tuple[str, ...]:
     """The columns that rule out pairs and blocks. Without random tastes, a history is only a sum of its choices."""
-    return feedback(model, data).earlier if model.rank or model.specification.random else ()
+    return feedback(model, data).earlier if _has_tastes(model) and _is_panel(data) else ()
+
+
+def require_no_later(model: DemandModel, data: object) -> None:
+    if _is_panel(data) and (later := feedback(model, data).later):
+        raise IdentificationError(
+            f"Column {listing(later)} is computed from the choice that it explains or from the person's later ones, so "
+            "its coefficient and the tastes would be wrong. Build it from earlier choices alone, or leave it out. If "
+            "it is built so already, sort the rows by time."
+        )
+
+
+def unseen_histories(model: DemandModel, data: object) -> dict[str, str]:
+    """The columns that follow choices which the model does not take for the same person's, and what is wrong."""
+    found = feedback(model, data)
+    if _is_panel(data):
+        return {
+            name: f"Column {name!r} follows earlier choices, some from before the data begins. The model does not know "
+            "that those came from the same tastes, so it takes taste for habit, most of all in short histories. Keep "
+            "each person's first choices in the data, with the column at zero. If you have, sort the rows by time."
+            for name in found.begun
+            if _has_tastes(model)
+        }
+    return {
+        name: f"Column {name!r} is computed from the choices in its cluster, which the model takes for different "
+        "people's. If they are one person's, it takes taste for habit: give panel= in place of cluster=."
+        for name in (*found.later, *(found.earlier if _has_tastes(model) else ()))
+    }
+
+
+def require_histories(model: DemandModel, data: object) -> None:
+    """For a new fit."""
+    require_no_later(model, data)
+    if isinstance(data, ChoiceData):
+        for name, problem in unseen_histories(model, data).items():
+            data.product_columns.as_given.doubt(name, problem, "you accept that risk")
+
+
+def _is_panel(data: object) -> bool:
+    return isinstance(data, ChoiceData) and data.n_people < len(data)
+
+
+def _has_tastes(model: DemandModel) -> bool:
+    return bool(model.rank or model.specification.random)
+
+
+def _samples(data: ChoiceData, whole: ChoiceBatch) -> Iterator[tuple[str, "_Sample"]]:
+    """The same people, once in each order that their choices may have had."""
+    batch = whole if whole.first.all() else whole.rows(whole.first)
+    size = float(batch.set_sizes.double().mean())
+    popular = batch.chosen.bincount(minlength=batch.n_options).argsort(descending=True, stable=True)
+    popular = popular[: max(round(_OPTIONS * batch.n_options / size), 1)]
+    if not _is_panel(data):
+        batch = batch.replace(person=data.person_clusters())
+    lengths = batch.person.bincount()
+    people = torch.randperm(len(lengths), generator=torch.Generator().manual_seed(0))
+    people = people[lengths[people] > 1]
+    if not _is_panel(data):
+        people = people[lengths[people] <= _LONGEST_CLUSTER]
+        people = people[lengths[people].cumsum(0) <= _CLUSTERED_CHOICES]
+    if not len(people):
+        return
+    within_budget = int((lengths[people].cumsum(0) * min(size, _OPTIONS) <= _ENTRIES).sum())
+    choices = np.flatnonzero(torch.isin(batch.person, people[: max(within_budget, _PEOPLE)]))
+    seen = set()
+    for name, time in possible_times(data, choices).items():
+        rows = choices[np.lexsort((time, batch.person.numpy()[choices]))]
+        if rows.tobytes() not in seen:
+            seen.add(rows.tobytes())
+            yield name, _Sample.of(batch.rows(torch.from_numpy(rows)), popular)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,16 +179,7 @@ class _Sample:
     lengths: Codes
 
     @classmethod
-    def of(cls, whole: ChoiceBatch) -> "_Sample":
-        batch = whole if whole.first.all() else whole.rows(whole.first)
-        size = float(batch.set_sizes.double().mean())
-        popular = batch.chosen.bincount(minlength=batch.n_options).argsort(descending=True, stable=True)
-        popular = popular[: max(round(_OPTIONS * batch.n_options / size), 1)]
-        lengths = batch.person.bincount()
-        people = torch.randperm(len(lengths), generator=torch.Generator().manual_seed(0))
-        people = people[lengths[people] > 1]
-        within_budget = int((lengths[people].cumsum(0) * min(size, _OPTIONS) <= _ENTRIES).sum())
-        batch = batch.people(people[: max(within_budget, _PEOPLE)])
+    def of(cls, batch: ChoiceBatch, popular: torch.Tensor) -> "_Sample":
         if batch.shared is None:
             sets = _with_only(batch.choice_sets, popular)
         else:
@@ -152,11 +214,12 @@ def _with_only(sets: ChoiceSets, options: torch.Tensor) -> ChoiceSets:
 def _search(sample: _Sample, variables: tuple[str, ...], demographics: tuple[str, ...]) -> Feedback:
     values = np.column_stack([sample.variables, sample.demographics])
     by_option = [_by_option(sample, column) for column in sample.demographics.T]
-    arrows = _arrows(sample, np.column_stack([sample.variables, *by_option]))
+    directed = np.column_stack([sample.variables, *by_option])
+    arrows = _arrows(sample, directed)
     unexplained = _unexplained_part(sample)
     first = sample.turn == 0
     earlier, later, begun = [], [], []
-    for name, column, arrow in zip((*variables, *demographics), values.T, arrows, strict=True):
+    for name, column, signed, arrow in zip((*variables, *demographics), values.T, directed.T, arrows, strict=True):
         if _is_fixed(column, sample.option):
             continue
         means = _means(column, sample.run)
@@ -164,10 +227,19 @@ def _search(sample: _Sample, variables: tuple[str, ...], demographics: tuple[str
             later.append(name)
         elif arrow > 0:
             earlier.append(name)
-            begun += [] if _is_fixed(column[first], sample.option[first]) else [name]
+            if not _is_fixed(column[first], sample.option[first]) and _starts_with_tastes(sample, signed):
+                begun.append(name)
         elif _is_function_of_counts(sample, means) or _is_closer_than_noise(sample, means, unexplained):
             later.append(name)
     return Feedback(tuple(earlier), tuple(later), tuple(begun))
+
+
+def _starts_with_tastes(sample: _Sample, column: Values) -> bool:
+    """Whether its values at the first choice foretell the later choices. A price with a coupon differs by chance."""
+    first = np.flatnonzero(sample.turn == 0)
+    later = np.bincount(sample.run, _demeaned(sample.chosen, sample.option) * (sample.turn > 0))[sample.run[first]]
+    scores = np.bincount(sample.person[first], _demeaned(column[first], sample.option[first]) * later)
+    return bool(abs(scores.sum()) > _CERTAIN * np.linalg.norm(scores - scores.mean()))
 
 
 def _arrows(sample: _Sample, values: Values) -> NDArray[np.int64]:

@@ -8,13 +8,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchproxy import __version__
 from torchproxy.data.choices.data import ChoiceData
 from torchproxy.data.markets.data import MarketData
 from torchproxy.errors import InputError, listing
+from torchproxy.estimation.choices.feedback import Feedback, feedback
 from torchproxy.estimation.choices.subclasses import require_standard
+from torchproxy.estimation.choices.times import possible_times
 from torchproxy.estimation.estimates import Estimates
 from torchproxy.estimation.markets.settings import GMM
 from torchproxy.estimation.storage.archive import ENCODER, saved_files, write_archive
@@ -41,6 +44,11 @@ def stored_data(model: DemandModel, data: ChoiceData | MarketData, gmm: GMM | No
     """Only the columns that the fit uses."""
     own_columns = [] if gmm is None else [*gmm.expected.values(), *(model.cost_columns or ())]
     saved = data.export([*model.columns, *own_columns], model.consumer_columns, model.label_columns)
+    if isinstance(data, ChoiceData) and (time := feedback(model, data).time) != Feedback.time:
+        # Codes and a save's own shelves tell no time, so its rows must.
+        times = possible_times(data, np.arange(len(data)))[time]
+        rows = np.argsort(times[data.row_choices] if saved["offers"] is None else times, kind="stable")
+        saved["table"] = saved["table"].iloc[rows].reset_index(drop=True)
     return without_own_ids(saved) if isinstance(data, ChoiceData) and not keep_ids else saved
 
 
