@@ -79,7 +79,7 @@ def parser() -> argparse.ArgumentParser:
     output(ask)
     correct = saved(command("correct", "correct new counterfactuals for a saved fit"))
     example = "as in a config, such as 'diversion: {removed: [a], to: [b]}'; repeatable; default: second_choice"
-    correct.add_argument("--counterfactual", action="append", metavar="YAML", help=example)
+    correct.add_argument("--counterfactual", action="append", metavar="ENTRY", help=example)
     correct.add_argument("--observed", type=Path, metavar="FILE", help="a table of second choices")
     for column in ("first", "second"):
         correct.add_argument(f"--{column}", default=column, metavar="COLUMN", help=f"its {column} choices")

@@ -262,7 +262,8 @@ def _one_proxy(maps: dict[str, pd.DataFrame]) -> Figure:
     axes.set_yticks(range(len(final)), list(map(_text, final.index)), fontsize=8)
     part = f"{len(final)} of {len(whole):,} products" if len(final) < len(whole) else ""
     axes.set(title=part, xlabel=_text(final.name), ylim=(-1, len(final)))
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    if len(maps) > 1:
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

@@ -114,7 +114,13 @@ class Marginal:
         elif not ((sensitivity > 0) | (system.kernel.weights[:, None] == 0)).all():
             problem = f"the coefficient on {name!r} is not negative for everyone"
         if problem is not None:
-            advice = "" if at_mean else " With mean_coefficient=True the mean coefficient is used instead."
+            advice = " With mean_coefficient=True the mean coefficient is used instead."
+            if not (self.mean() < 0).all():
+                problem = f"the mean coefficient on {name!r} is not negative"
+                advice = (
+                    " If it is only imprecise, a ratio of coefficients has an unbounded interval: correct each "
+                    "tp.Parameter, and call of_attribute.transform(lambda value, price: -value / price, of_price)."
+                )
             raise IdentificationError(f"Utility cannot be put in money: {problem}.{advice}")
         return 1 / torch.where(sensitivity > 0, sensitivity, 1.0)  # Agents that only pad a market may have none.
 
