@@ -153,3 +153,39 @@ def test_a_predicted_share_is_the_same_however_the_interaction_is_written():
         fits = (tp.fit_at(model, data, None, values) for model in models)
         by_term, by_pair = (tp.predict_entry(fit, pd.DataFrame(index=["new"]), variables=variables) for fit in fits)
         pd.testing.assert_frame_equal(by_term, by_pair)
+
+
+def by_product(table):
+    return table["product_id"].map({"a": 1.0, "b": 2.5, "c": 0.4})
+
+
+IN_STEP = {
+    "unit price": (lambda t: (t["price"] / by_product(t)).round(2), "each product"),
+    "log unit price": (lambda t: np.log(t["price"] / by_product(t)), "each product"),
+    "discount": (lambda t: 1 - t["price"] / (30 + 9 * by_product(t)), "each product"),
+    "over income": (lambda t: t["price"] / t["income"], "each choice"),
+    "promotion": (lambda t: t["price"] * (t["size"] > t["size"].median()), "price:flag"),
+}
+
+
+@pytest.mark.parametrize("levels", [False, True], ids=["any price", "few prices"])
+@pytest.mark.parametrize(("compute", "message"), IN_STEP.values(), ids=IN_STEP)
+def test_the_price_times_a_column_that_the_table_lacks_is_refused(table, compute, message, levels):
+    if levels:
+        table = table.assign(price=np.random.default_rng(0).choice([5.0, 10, 15, 25], len(table)))
+    narrow = table[["choice_id", "product_id", "choice", "price"]].assign(own=compute(table))
+    model = tp.MixedLogit(PRODUCTS, ["price", "own"])
+    with pytest.raises(tp.InputError, match=rf"{message}.*as_given=\['own'\]"):
+        model.for_data(tp.ChoiceData.from_long(narrow, outside_option=True))
+    confirmed = tp.ChoiceData.from_long(narrow, outside_option=True, as_given=["own"])
+    assert not model.for_data(confirmed).specification.terms.computed
+
+
+def test_columns_that_the_price_follows_stay_fixed(table):
+    random = np.random.default_rng(0)
+    promotion = random.integers(2, size=len(table))
+    tier = random.integers(1, 4, len(table))
+    for price, own in ((10 - promotion * by_product(table), promotion), (2 + tier * table["income"], tier)):
+        narrow = table[["choice_id", "product_id", "choice"]].assign(price=price, own=own)
+        model = tp.MixedLogit(PRODUCTS, ["price", "own"]).for_data(tp.ChoiceData.from_long(narrow, outside_option=True))
+        assert not model.specification.terms.computed

@@ -1,7 +1,9 @@
 """Find the columns that the user computed from others. Taken as they stand, they would not follow a change in those."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,8 @@ from torchproxy.errors import InputError
 Array = NDArray[np.float64]
 
 _ROWS = 500
+_ROWS_IN_SETS = 10_000
+_NOT_ZERO = "not zero"
 _OTHER_COLUMNS = 100
 _MOST_LEVELS = 5
 _FEWEST_VALUES = 5
@@ -51,6 +55,7 @@ def ready_made(names: Iterable[str], columns: Columns) -> dict[str, Term]:
     prices = list(filter(is_price, sample.values))
     found: dict[str, Term] = {}
     inputs: set[str] = set()
+    unexplained = []
     for name in reversed(sample.values):  # A computed column is usually added after those that it is computed from.
         if name not in names or is_price(name) or name in inputs or columns.as_given.has(name):
             continue
@@ -58,13 +63,25 @@ def ready_made(names: Iterable[str], columns: Columns) -> dict[str, Term]:
         if (term := sample.term(name, sources, found)) is not None:
             found[name] = term
             inputs |= {each.column for each in term.inputs}
-        elif any(sample.is_function(name, price) for price in prices):
-            columns.as_given.doubt(
-                name,
-                f"Column {name!r} is a function of the price. As a column it would not follow a change in the price, "
-                "so elasticities, markups and surplus would be wrong. Write it as a term, such as 'I(price ** 1.5)'.",
-                "it should stay fixed",
-            )
+        else:
+            unexplained.append(name)
+    for name, price in itertools.product(unexplained, prices):
+        where = sample.where_linear(name, price) if price in (*names, *inputs) else None
+        if where == _NOT_ZERO:
+            problem, remedy = "is the price times a flag", f"Add the flag as a column, and write '{price}:flag'"
+        elif where is not None:
+            problem = f"moves in step with the price within each {where}"
+            remedy = f"Add what else it is computed from as a column, and write a term such as 'I({price} / size)'"
+        elif sample.is_function(name, price):
+            problem, remedy = "is a function of the price", "Write it as a term, such as 'I(price ** 1.5)'"
+        else:
+            continue
+        columns.as_given.doubt(
+            name,
+            f"Column {name!r} {problem}. As a column it would not follow a change in the price, so elasticities, "
+            f"markups and surplus would be wrong. {remedy}.",
+            "it should stay fixed",
+        )
     return found
 
 
@@ -83,6 +100,7 @@ class _Sample:
 
     def __init__(self, columns: Columns, names: list[str]) -> None:
         rows = np.flatnonzero(columns.used)
+        self._all = columns
         self._columns = columns.take(np.sort(np.random.default_rng(0).choice(rows, min(len(rows), _ROWS), False)))
         spelt = {columns.table.position(name): name for name in names}
         self.values: dict[str, Array] = {}
@@ -158,6 +176,35 @@ class _Sample:
                     return " + ".join(Input(column, level).name for level in levels[marked].tolist())
         return None
 
+    @cached_property
+    def _whole_sets(self) -> Columns:
+        assert self._all.sets is not None
+        sets = np.unique(self._all.sets[self._all.used])
+        kept = sets[:: 1 + int(self._all.used.sum()) // _ROWS_IN_SETS]
+        return self._all.take(np.flatnonzero(self._all.used & np.isin(self._all.sets, kept)))
+
+    @cached_property
+    def _groupings(self) -> dict[str, NDArray[np.int64]]:
+        found = {}
+        for column in filter(self._whole_sets.has, [PRODUCT, *self._texts]):
+            with contextlib.suppress(InputError):
+                found["product" if column == PRODUCT else f"value of {column!r}"] = self._whole_sets.labels(column)[0]
+        return found | {"choice or market": pd.factorize(self._whole_sets.sets)[0]}
+
+    def where_linear(self, column: str, source: str) -> str | None:
+        """The groups of rows that each have their own line in the source or its log, as a unit price has by product."""
+        if self._all.sets is None or misfits(self.values[column], self.values[source][None])[0] < COARSE_ROUNDING:
+            return None
+        with contextlib.suppress(InputError):  # Reading the data for the model names any bad value.
+            x, y = map(self._whole_sets.numbers, (source, column))
+            if _is_linear_within(x, y, (y != 0) * 1, origin=True):
+                return _NOT_ZERO
+            shapes = [(x, True), (x, False), *([(np.log(x), False)] if x.min() > 0 else [])]
+            for where, groups in self._groupings.items():
+                if any(_is_linear_within(shape, y, groups, origin) for shape, origin in shapes):
+                    return where
+        return None
+
     def is_function(self, column: str, source: str) -> bool:
         """Whether what is not zero lies on one curve in the source. The source in other units does not count."""
         points = pd.DataFrame({"x": self.values[source], "y": self.values[column]})
@@ -167,6 +214,28 @@ class _Sample:
             return False
         x, y = points.to_numpy().T
         return bool(np.std(y[1::2] - np.interp(x[1::2], x[::2], y[::2])) < COARSE_ROUNDING * y.std())
+
+
+def _is_linear_within(x: Array, y: Array, groups: NDArray[np.int64], origin: bool) -> bool:
+    """Whether each group's points lie on a line, through the ``origin`` or not, and too many do for chance."""
+
+    def centred(values: Array) -> Array:
+        return values - np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+
+    across, up = (x, y) if origin else (centred(x), centred(y))
+    slopes = np.bincount(groups, across * up) / np.bincount(groups, across**2).clip(min=np.finfo(float).tiny)
+    errors, spreads = (up - slopes[groups] * across) ** 2, centred(y) ** 2
+    if errors.sum() >= COARSE_ROUNDING**2 * spreads.sum():
+        return False
+    rows = pd.DataFrame({"x": x, "y": y, "error": errors, "spread": spreads})
+    counts = rows[["x", "y"]].groupby(groups).nunique()
+    spare = counts.min(axis=1) - (1 if origin else 2)  # Any two points lie on a line.
+    lines = rows.groupby(groups).sum().assign(spare=spare)[spare > 0].drop_duplicates()
+    values = rows[np.isin(groups, lines.index)].nunique()
+    if lines["spare"].sum() < 2 or values["y"] < min(values["x"], _MANY_VALUES):  # A coarser y is no result of x.
+        return False
+    limit = COARSE_ROUNDING if lines["spare"].sum() >= _MANY_VALUES else _ROUNDING
+    return bool((lines["error"] / lines["spread"]).median() < limit**2)
 
 
 def misfits(values: Array, shapes: Array) -> Array:
