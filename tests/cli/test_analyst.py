@@ -110,11 +110,12 @@ def test_a_draft_of_shares_finds_a_market_in_two_columns_and_a_cost(here):
     assert config.model.variables == ["price"]
 
 
-def test_weights_that_a_config_ignores_get_a_warning(here, table, capsys):
-    table.to_csv("choices.csv", index=False)
+def test_weights_that_a_config_ignores_are_refused(here, table, capsys):
+    bought = table["choice"].eq(1) & table["product_id"].eq("a")
+    table.assign(weight=1 + bought.groupby(table["choice_id"]).transform("sum")).to_csv("choices.csv", index=False)
     (here / "config.yaml").write_text("data: {choices: choices.csv}\nmodel: {variables: [price]}")
-    assert main(["check", "config.yaml"]) == 0
-    assert "'weight' looks like sampling weights, and is not used. Give it as data.weight," in capsys.readouterr().err
+    assert main(["check", "config.yaml"]) == 2
+    assert re.search(r"looks like sampling weights.*data\.weight.*data\.as_given", capsys.readouterr().err, re.S)
 
 
 @pytest.mark.parametrize(

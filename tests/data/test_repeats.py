@@ -114,3 +114,63 @@ def test_an_older_save_opens_with_the_doubt_as_a_caution():
     saved = tp.ChoiceData.from_long(table, as_given=["product_id"]).export(["price"], [])
     (caution,) = tp.ChoiceData.restore(saved | {"as_given": ()}).cautions
     assert "'A', 'a', which differ only in letter case" in caution
+
+
+@pytest.mark.parametrize("varying_prices", [False, True])
+@pytest.mark.parametrize("blocks", [30, 150])
+def test_blocks_that_decide_what_is_offered_are_not_people(blocks, varying_prices):
+    random = np.random.default_rng(1)
+    block = random.integers(blocks, size=SIZE)
+    offered = random.permuted(np.tile([True, True, True, False, False], (blocks, 1)), axis=1)[block]
+    price = None if varying_prices else random.integers(1, 4, (8, PRODUCTS))[block % 8]
+    table = drawn(np.where(offered, 0, -99), price, block=block).assign(offered=offered.ravel())
+    assert tp.ChoiceData.from_long(table, available="offered").n_people == SIZE
+
+
+def test_blocks_of_several_tasks_are_not_people_and_their_respondents_are():
+    random = np.random.default_rng(1)
+    block = WHO % 50
+    price = random.uniform(1, 4, (50, 2, PRODUCTS))[block, np.arange(SIZE) % 2]
+    assert tp.ChoiceData.from_long(drawn(price=price, block=block)).n_people == SIZE
+    with pytest.raises(tp.InputError, match="panel='v7'"):
+        tp.ChoiceData.from_long(drawn(tastes(), price, block=block, v7=WHO))
+
+
+def test_a_few_large_groups_are_not_people():
+    assert tp.ChoiceData.from_long(drawn(tastes()[WHO % 25 * TASKS], segment=WHO % 25)).n_people == SIZE
+
+
+@pytest.mark.parametrize("name", ["id", "pid", "cust", "indiv", "v7"])
+def test_people_with_two_choices_are_found(name):
+    who = np.arange(SIZE) // 2
+    shift = np.random.default_rng(1).normal(0, 1.5 * (name == "v7"), (SIZE, PRODUCTS))[who]
+    with pytest.raises(tp.InputError, match=f"panel='{name}'"):
+        tp.ChoiceData.from_long(drawn(shift, **{name: who}))
+
+
+@pytest.mark.parametrize("read", [as_long, as_wide, as_purchases, as_ranks])
+@pytest.mark.parametrize("name", ["weight", "PERWT", "hh_wgt", "Projection Factor"])
+def test_unused_weights_that_change_the_shares_are_refused(read, name):
+    table = drawn(tastes(), who=WHO, **{name: np.exp(tastes()[:, 0] / 3)})
+    with pytest.raises(tp.InputError, match=rf"weight='{name}'.*as_given=\['{name}'\]"):
+        read(table, panel="who")
+    assert len(read(table, panel="who", weight=name)) == SIZE
+    assert len(read(table, panel="who", as_given=[name])) == SIZE
+
+
+def test_a_weight_that_is_unrelated_to_the_choices_passes():
+    for weight in np.random.default_rng(2).lognormal(size=(20, PEOPLE)):
+        assert len(tp.ChoiceData.from_long(drawn(tastes(), who=WHO, weight=weight[WHO]), panel="who")) == SIZE
+
+
+def test_the_weight_of_what_was_bought_passes():
+    bought = np.random.default_rng(0).integers(10, size=SIZE)
+    assert len(tp.ChoiceData.from_purchases(pd.DataFrame({"product_id": bought, "weight": 1 + bought / 4}))) == SIZE
+
+
+def test_purchases_are_judged_against_their_offers():
+    random = np.random.default_rng(1)
+    offered = random.permuted(np.tile([True, True, True, False, False], (PEOPLE, 1)), axis=1)[WHO]
+    table = drawn(np.where(offered, 0, -99), np.ones((SIZE, PRODUCTS)), block=WHO)[offered.ravel()]
+    offers = table[["block", "product_id"]].drop_duplicates()
+    assert as_purchases(table, offers=offers, on="block").n_people == SIZE

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchproxy.data.choices.batch import ChoiceBatch
+from torchproxy.data.choices.evidence import Evidence
 from torchproxy.data.choices.exports import Export
 from torchproxy.data.choices.frequencies import repeated
 from torchproxy.data.choices.long import Situations, read_long
@@ -21,6 +22,7 @@ from torchproxy.data.choices.repeats import refuse_unnamed_people
 from torchproxy.data.choices.sales import Sales
 from torchproxy.data.choices.stored import stored_tables
 from torchproxy.data.choices.tensors import choice_batch, choice_columns, is_shared, is_sparse, option_positions
+from torchproxy.data.choices.weights import refuse_unused_weights
 from torchproxy.data.choices.wide import wide_to_long
 from torchproxy.data.doubts import AsGiven, AsSaved
 from torchproxy.data.ids import check_near_twins, id_index, id_label, locate, positions
@@ -120,6 +122,7 @@ class ChoiceData:
         optional: dict[str, Any],
         as_given: AsGiven,
         frequency: str | None = None,
+        log: PurchaseLog | None = None,
     ) -> "ChoiceData":
         may_hide_people = optional["panel"] is None
         optional = optional | {"panel": optional["panel"] or None}
@@ -135,15 +138,20 @@ class ChoiceData:
         check_near_twins(found.markets or (), key_name(market or []), as_given)
         unnamed = [role for role in ("weight", "cluster") if optional[role] is None]
         check_unused(read, found.row_situation, columns, unnamed, as_given)
+        if log is not None:
+            log = log.as_read(found)
+            read, found = log.cover(found)
+        evidence = Evidence(read, read_ranking(read, rank, found)[0] if rank else found, [*columns, *as_given])
         if may_hide_people:
-            first = read_ranking(read, rank, found)[0] if rank else found
-            refuse_unnamed_people(read, first, [*columns, *as_given])
+            refuse_unnamed_people(evidence)
+        if optional["weight"] is None:
+            refuse_unused_weights(evidence, as_given, are_purchases=log is not None)
         if frequency is not None:
             read = repeated(read, found, frequency, [key for key in dict.fromkeys([id, optional["panel"]]) if key])
             found = read_long(read, id, product, None if rank else choice, outside_option, market=market, **optional)
         if rank:
             found, later = read_ranking(read, rank, found)
-        return cls(read, found, later, names, _as_given=as_given)
+        return cls(read, found, later, names, _log=log, _as_given=as_given)
 
     def _weighted(self) -> "ChoiceData":
         """Without the people whose weight is zero."""
@@ -253,15 +261,11 @@ class ChoiceData:
         panel = panel if frequency is None else False  # Each counted purchase is another person's.
         optional = {"available": available, "panel": panel, "cluster": cluster, "weight": weight}
         data = cls._read(
-            log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional, confirmed
+            log.table(), id or PURCHASE, product, CHOSEN, outside_option, market, None, optional, confirmed, log=log
         )
-        log = log.as_read(data._situations)
         set_columns = [export.dates[-1] if name == PERIOD else name for name in on]
         names = {**data.column_names, "id": set_columns or ([] if offers is None else id or "choice_id")}
-        table, situations = log.cover(data._situations)
-        return replace(
-            data, _table=table, _situations=situations, column_names=names, _log=log, sales=sales
-        )._weighted()
+        return replace(data, column_names=names, sales=sales)._weighted()
 
     def __len__(self) -> int:
         return len(self.ids)
