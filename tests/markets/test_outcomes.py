@@ -126,3 +126,30 @@ def test_an_import_keeps_the_given_covariance_of_micro_moments(table, pyblp):
     results = problem.solve([[0.0]], [[0.2]], micro_moments=moments, micro_sample_covariances=[[0.03]], method="1s")
     fit = tp.from_pyblp(results, table, micro_moments=moments)
     assert fit.to_frame()["se"]["age:x"] == pytest.approx(results.pi_se[0, 0], rel=1e-4)
+
+
+@pytest.mark.parametrize("effects", [["product"], ["product", "clustering_ids"]])
+def test_clusters_are_saved_as_numbers_unless_the_model_needs_their_names(table, effects, tmp_path):
+    data = tp.MarketData.from_long(table.assign(clustering_ids="town" + (table["market_ids"] % 20).astype(str)))
+    fit = tp.fit(tp.BLP(data.products, ["prices", "x"], effects=effects), data)
+    fit.save(tmp_path / "fit")
+    assert ("town" in (tmp_path / "fit" / "fit.json").read_text()) == ("clustering_ids" in effects)
+    assert_allclose(
+        *(tp.correct(each, tp.Elasticities()).to_frame()["se"] for each in (fit, tp.load(tmp_path / "fit")))
+    )
+
+
+def test_product_dummies_in_an_import_get_advice_that_works(table):
+    pyblp = pytest.importorskip("pyblp")
+    wider = table.assign(e=np.sin(table["product_ids"]))
+
+    def imported(linear):
+        problem = pyblp.Problem(
+            (linear, pyblp.Formulation("0 + e")), wider, integration=pyblp.Integration("product", 5)
+        )
+        results = problem.solve(0.5, method="1s", optimization=pyblp.Optimization("return"))
+        return tp.from_pyblp(results, wider, proxies=["e"])
+
+    with pytest.raises(tp.InputError, match=r"absorb='C\(product_ids\)'.*in place of any product dummies"):
+        imported(pyblp.Formulation("0 + prices + C(product_ids)"))
+    assert imported(pyblp.Formulation("0 + prices", absorb="C(product_ids)")).model.has_product_effects

@@ -151,7 +151,9 @@ def _model_and_data(
     _refuse_ready_made_prices(draft)
     if parameters.proxies and not draft.has_product_effects and not set(parameters.proxies) <= set(results.beta_labels):
         raise InputError(
-            f"Put the proxies {listing(parameters.proxies)} in X1 too, or use absorb='C(product_ids)', not dummies."
+            f"The proxies {listing(parameters.proxies)} need absorbed product effects or a place in X1. Solve again "
+            "with absorb='C(product_ids)' in X1's formulation, in place of any product dummies. For a model without "
+            "product effects, add the proxies to X1."
         )
     batch = data.batch(draft)
     absorb = Absorber.of(batch, draft.absorbed)

@@ -334,7 +334,7 @@ class MarketData:
             arguments[role] = column and f"({role})"
             if column is not None:
                 codes, labels = panel.table.ids(column)
-                table[f"({role})"] = labels[codes]
+                table[f"({role})"] = labels[codes] if role == "firm" else codes  # Clusters may be people or places.
         if (given := self._agents) is not None:
             names = ["weights", *numbered(given.table.columns, "nodes"), *demographics]
             agents = pd.DataFrame(given.reader.stored(names) | {"(market)": self.ids[given.market]})
