@@ -30,7 +30,7 @@ def refuse_unused_weights(choices: Evidence, as_given: AsGiven, are_purchases: b
             _OF_THE_PRODUCT * weight.var()
         ):
             continue
-        if any(_chance_of_change(weight, found.person, trait) < _CHANCE for trait in choices.traits):
+        if any(_chance_of_change(weight, found.cluster, trait) < _CHANCE for trait in choices.traits):
             problem = f"Column {column!r} looks like sampling weights, and is not used, though it changes the shares."
             as_given.doubt(column, f"{problem} Give it as weight={column!r}.", "it is something else")
 
@@ -46,17 +46,21 @@ def _weights(choices: Evidence, column: str) -> NDArray[np.float64] | None:
     return weight if 0 <= weight.min() < weight.max() and is_constant(weight, choices.found.person) else None
 
 
-def _chance_of_change(weight: NDArray[np.float64], person: Codes, trait: Codes) -> float:
-    """The p-value of the change that weighting makes to the shares of a trait, with people as the units."""
-    counts = csr_array((np.ones(len(trait)), (person, pd.factorize(trait)[0])))
-    if counts.shape[1] < 2:
+def _chance_of_change(weight: NDArray[np.float64], cluster: Codes, trait: Codes) -> float:
+    """The p-value of the change that weighting makes to the shares of a trait."""
+    levels = pd.factorize(trait)[0]
+    shares = np.bincount(levels) / len(levels)
+    if len(shares) < 2:
         return 1.0
-    sizes = counts.sum(1)
-    shares = counts.sum(0) / len(trait)
-    excess = np.bincount(person, weight) / sizes - weight.mean()
-    # The people's own squares allow for an uneven spread, and their mean for a share with few buyers.
-    squares = np.stack([excess**2, np.full(len(excess), np.mean(excess**2))])
-    variances = squares @ counts.power(2) - 2 * shares * ((squares * sizes) @ counts)
-    variances += np.outer(squares @ sizes**2, shares**2)
+
+    def variances(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        sums = csr_array((values, (cluster, levels)))
+        totals = sums.sum(1)
+        return sums.power(2).sum(0) - 2 * shares * (totals @ sums) + shares**2 * (totals @ totals)
+
+    excess = weight - weight.mean()
+    typical = (np.bincount(cluster, excess)[cluster] / np.bincount(cluster)[cluster]).std()
+    # The first allows for an uneven spread of the weights, and the second for a share with few buyers.
+    variance = np.maximum(variances(excess), variances(np.full(len(excess), typical)))
     with np.errstate(all="ignore"):
-        return float(chdtrc(len(shares) - 1, ((excess @ counts) ** 2 * (1 - shares) / variances.max(0)).sum()))
+        return float(chdtrc(len(shares) - 1, (np.bincount(levels, excess) ** 2 * (1 - shares) / variance).sum()))
