@@ -13,7 +13,6 @@ from torchproxy.cli.job import Job
 from torchproxy.cli.output import Request, deliver, results_folder, saved_shop
 from torchproxy.cli.resume import discard, kept_fit, naming_kept_fits
 from torchproxy.cli.size import job_size
-from torchproxy.cli.wording import tell
 from torchproxy.cli.yaml_file import parse_yaml
 from torchproxy.data.choices.second_choices import read_second_choices, second_choice_matrix
 from torchproxy.data.io.reader import File
@@ -89,8 +88,6 @@ def check(config: Path) -> int:
     job = Job(read_config(config))
     job.check()
     verb = "run" if job.config.compare is None else "compare"
-    for caution in job.cautions():
-        tell("Warning", caution)
     print(f"{job_size(job)}\nNo problem found in {config} or its files. Next: torchproxy {verb} {config} --out results")
     return 0
 
