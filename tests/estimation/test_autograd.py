@@ -140,7 +140,7 @@ def test_that_penalty_does_not_pass_the_effects_of_dear_products_to_the_price_co
     ],
 )
 def test_what_the_data_cannot_determine_is_named(table, column, message):
-    data = tp.ChoiceData.from_long(table.assign(other=column))
+    data = tp.ChoiceData.from_long(table.assign(other=column), as_given=["other"])
     with pytest.raises(tp.IdentificationError, match=message):
         tp.fit(tp.MixedLogit(PRODUCTS, ["price", "other"]), data, effect_penalty=1)
 

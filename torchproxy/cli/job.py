@@ -1,7 +1,7 @@
 """Carry out a config with the five verbs."""
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,8 +24,7 @@ from torchproxy.data.choices.second_choices import read_second_choices, second_c
 from torchproxy.data.ids import id_index
 from torchproxy.data.io.reader import read_table
 from torchproxy.data.markets.data import MarketData
-from torchproxy.data.roles import role_columns, unused_caution
-from torchproxy.errors import IdentificationError, InputError, NumericalError, caution, listing, require_one_of, warn
+from torchproxy.errors import IdentificationError, InputError, NumericalError, listing, require_one_of, warn
 from torchproxy.estimation.fit import fit, keeps_cautions, problem
 from torchproxy.estimation.given import assign
 from torchproxy.estimation.markets.instruments import differentiation_instruments
@@ -80,8 +79,6 @@ class Job:
 
     @keeps_cautions
     def fit(self, section: Proxies | None, rank: int | None = None) -> Fit:
-        for text in self.cautions():
-            caution(text)
         model = self.model(self.rank(section) if rank is None else rank)
         start = self.config.model.start
         if section is None or not section.tuned:
@@ -142,18 +139,6 @@ class Job:
     def solver(self, section: Proxies) -> str:
         model = self.model(self.rank(section))
         return solver(model, self.data, section.tuning or Tuning(), self.gmm, has_text=bool(section.sources))
-
-    def cautions(self) -> Iterator[str]:
-        """On a column whose name only hints at sampling weights. Reading the data has refused the plain cases."""
-        section = self.config.data
-        if isinstance(section, Shares) or section.weight is not None:
-            return
-        assert isinstance(self.data, ChoiceData)
-        model = self.model(self.rank(self.config.proxies))
-        taken = [*section.as_given, *model.columns, *model.consumer_columns]
-        for role, column in role_columns(self.data.product_columns.table, self.data.row_choices, taken, loose=True):
-            if role == "weight":
-                yield unused_caution(role, column)
 
     def require_savable(self) -> None:
         """So that no fit is made that could not be kept."""
