@@ -44,9 +44,10 @@ def refuse_unnamed_people(choices: Evidence) -> None:
     for column in sorted(choices.columns, key=lambda column: not PERSONAL.search(header_key(column))):
         if (sign := _sign_of_people(choices, column)) is not None:
             raise InputError(
-                f"Column {column!r} may name people who choose more than once: {sign}. If it does, the standard errors "
-                f"are too small without panel={column!r}. If it names places or groups that were sampled, give "
-                f"cluster={column!r}. If the choices were sampled one by one, give panel=False."
+                f"Column {column!r} may name people who choose more than once: {sign}. If their choices count as "
+                f"independent, the standard errors are too small. Give panel={column!r} for people, or "
+                f"cluster={column!r} for places or groups that were sampled. If the choices were sampled one by one, "
+                "give panel=False."
             )
 
 
