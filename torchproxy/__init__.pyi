@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from .correction.correct import correct as correct
+from .correction.lm2 import lm2 as lm2
 from .counterfactuals.base import Labelled as Labelled
 from .counterfactuals.demand import Demand as Demand
 from .counterfactuals.elasticities import Elasticities as Elasticities
@@ -53,7 +54,6 @@ from .evaluation.score import score as score
 from .evaluation.substitutes import substitutes as substitutes
 from .inference.choices.proxy_error import proxy_error_bound as proxy_error_bound
 from .inference.lm1 import lm1 as lm1
-from .correction.lm2 import lm2 as lm2
 from .inference.markets.point import optimal_instruments as optimal_instruments
 from .inference.naive import naive as naive
 from .inference.result import Result as Result

@@ -15,7 +15,6 @@ from torchproxy.errors import NumericalError, held_warnings
 from torchproxy.estimation.fit import estimate
 from torchproxy.estimation.result import Fit
 from torchproxy.inference.centre import Centre, Recentring, composite_of
-from torchproxy.inference.choices.estimator import ChoiceEstimator
 from torchproxy.inference.estimator import DebiasedEstimator
 from torchproxy.inference.integration import accurately
 from torchproxy.inference.markets.point import MarketPoint, optimal_instruments
@@ -95,8 +94,7 @@ def _by_newton(fit: Fit, model: DemandModel, estimator: DebiasedEstimator) -> Mo
     proxies = proxy_tensor(fit.proxies)
     every_change = torch.eye(len(proxies), dtype=torch.float64)
     problem = FreeLoadings(with_room(model, proxies), data, fit.proxies, every_change, USUAL_STEPS, slopes=True)
-    if isinstance(estimator, ChoiceEstimator):
-        problem.design_effect = estimator.design_effect
+    problem.design_effect = estimator.design_effect
     frozen = problem.frozen()
     kept = frozen.solve(0.0, frozen.position_of(model), near=fit.converged)
     moved = learn_prior(problem, kept.loss, max(len(fit.starts), 1)).solved if model.rank else None

@@ -151,6 +151,11 @@ class DebiasedEstimator(ABC):
     @abstractmethod
     def lm1(self) -> float: ...
 
+    @property
+    @abstractmethod
+    def design_effect(self) -> float:
+        """What weights and clusters do to the score's variance, in the mean over its directions."""
+
     @cached_property
     def score_test(self) -> tuple[float, float]:
         """A cheap chi-squared statistic for the whole step, and its degrees of freedom."""

@@ -99,9 +99,8 @@ class ChoiceEstimator(DebiasedEstimator):
         """``[size, draws]``: errors that ``score`` might have, from a multiplier bootstrap."""
         return self.coarsest._steps[:, 2:]
 
-    @cached_property
+    @property
     def design_effect(self) -> float:
-        """What weights and clusters do to the score's variance, in the mean over its directions."""
         return weight_effect(self.demands.system.batch) * self._cluster_effect
 
     @cached_property

@@ -178,6 +178,14 @@ class MarketEstimator(WhitenedEstimator):
         rows = torch.cat([self._units.covariance_factor(self._by_row()) @ self._slopes[:size], self._slopes[size:]])
         return statistic / float(rows.square().sum() / self.size)
 
+    @property
+    def design_effect(self) -> float:
+        if self._units.batch.clusters is None:
+            return 1.0
+        scores = self._by_row() @ self._slopes[: self._by_market.shape[1]]
+        by_market = scores.sum(1) if self._units.market_clusters is not None else scores[self._units.batch.offered]
+        return float(self._units.covariance_factor(scores).square().sum() / (by_market.var(0).sum() * len(by_market)))
+
     def _by_row(self) -> Tensor:
         """``[N, J, L]`` whitened moments, inflated for their variance."""
         return self._point.by_row(self._weighted.unflatten(0, self._point.errors.shape))
