@@ -85,7 +85,8 @@ if __name__ == "__main__":
 
     options = arguments(__doc__, STUDIES)
     rows = run(replication, STUDIES, options, options.out / "recentring")
-    table = rows.groupby(["study", "target", "level"], sort=False).apply(summary)
+    rows = rows.astype({key: pd.CategoricalDtype(rows[key].unique()) for key in ("study", "target")})
+    table = rows.groupby(["study", "target", "level"]).apply(summary)
     costs = rows.groupby(["study", "level"], sort=False)[["re-centred", "fit seconds", "default seconds"]].mean()
     print(costs.assign(fits=costs["default seconds"] / costs["fit seconds"]).round(2))
     show_tables(table)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import torchproxy as tp
 from tests.economies import PRODUCTS, PROXIES, simulate
 from torchproxy.inference import integration
+from torchproxy.inference.methods import estimator_of
 
 MARKETS, SIZES = 80, np.linspace(-1, 1, 7)
 ASKED = tp.Diversion([0], [1])
@@ -58,6 +59,13 @@ def test_random_nodes_give_the_accurate_correction(table, accurate, nodes):
     assert abs(found["corrected"] - accurate["corrected"]) < 0.5 * accurate["se"]
     assert found["se"] == pytest.approx(accurate["se"], rel=0.15)
     assert found["naive"] == tp.naive(fit, ASKED).to_frame()["naive"].item()
+
+
+def test_a_fixed_order_is_not_raised_for_every_taste():
+    drawn = tp.datasets.simulate_cereal(n_markets=50)
+    model = tp.BLP(**drawn.model.arguments() | {"integration": tp.Integration(order=4)})
+    fit = tp.fit_at(model, drawn.data, drawn.proxies, drawn.parameters)
+    assert len(estimator_of(fit)._point.system.rule) < 6**4
 
 
 def test_given_nodes_are_used_on_request(table, accurate):

@@ -48,13 +48,13 @@ def _with_a_rule(fit: Fit) -> Fit | None:
     tastes = len(model.specification.random) + model.rank
     if not tastes:
         return None
-    if not isinstance(data, MarketData) or (batch := data.batch(model)).nodes is None:
-        return _by_default_rule(fit) if model.integration.fixed and _is_coarse(fit) else None
+    if not isinstance(data, MarketData) or data.consumer_columns is None or (batch := data.batch(model)).nodes is None:
+        return by_default_rule(fit) if model.integration.fixed and _is_coarse(fit) else None
     assert fit.gmm is not None
     if fit.gmm.correction_nodes == "given":
         return None
     if look_normal(batch, tastes):
-        return _with_normal_tastes(_by_default_rule(fit), without_nodes(data, model.consumer_columns), tastes)
+        return _with_normal_tastes(by_default_rule(fit), without_nodes(data, model.consumer_columns), tastes)
     if same_in_every_market(batch, tastes):
         return None
     raise InputError(
@@ -87,7 +87,7 @@ def _is_coarse(fit: Fit) -> bool:
     return len(given.nodes(composite, USUAL_LEVEL)) < min(len(coarsest), _ENOUGH_NODES)
 
 
-def _by_default_rule(fit: Fit) -> Fit:
+def by_default_rule(fit: Fit) -> Fit:
     model = fit.model
     model.integration = replace(model.integration, order=None, draws=None)
     model.level = _FIRST_LEVEL

@@ -28,6 +28,7 @@ from torchproxy.inference.bias import BiasCorrection, Blocks, Clustered, stored
 from torchproxy.inference.curvature import probability_curvature
 from torchproxy.inference.estimator import VarianceScore, WhitenedEstimator
 from torchproxy.inference.identified import whiten
+from torchproxy.inference.integration import by_default_rule
 from torchproxy.inference.markets.demands import MarketDemands
 from torchproxy.inference.markets.point import MarketPoint
 from torchproxy.inference.markets.units import Units
@@ -116,8 +117,11 @@ class MarketEstimator(WhitenedEstimator):
 
     def refined(self) -> "MarketEstimator | None":
         rule = self._finer.rule
-        if rule is None or len(rule) > self._point.model.integration.max_nodes or self._point.level >= FINEST_LEVEL:
+        integration = self._point.model.integration
+        if rule is None or len(rule) > integration.max_nodes or self._point.level >= FINEST_LEVEL:
             return None
+        if integration.order is not None:  # Raising it would add points for every taste, and few need them.
+            return MarketEstimator(by_default_rule(self._fit))
         return MarketEstimator(self._fit, self._finer_level)
 
     def weights(self, gradient: Tensor, deviations: Tensor) -> Tensor:
