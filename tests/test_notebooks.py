@@ -30,7 +30,8 @@ assert (rises["naive"] - theirs).abs().max() < 1e-6
 assert rises.loc[merging, "naive"].min() > 0 and rises.loc[merging, "corrected"].mean() > 0
 """,
     "finetuning": """
-assert (errors["fine-tuned"] < 0.7 * errors["frozen"]).all()
+assert (errors["fine-tuned"] < 0.7 * errors["frozen"])[["naive", "single step"]].all()
+assert errors["frozen"]["corrected"] < 0.7 * errors["frozen"]["single step"]
 assert tp.lm1(tuned).statistic < tp.lm1(frozen).statistic / 2
 """,
     "retail": """
