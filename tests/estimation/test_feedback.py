@@ -118,7 +118,7 @@ def test_ordinary_prices_raise_no_alarm(seed):
         "following the stores' tastes": (level + by_week[store] / 2, 2 * level),
         "a random walk": (random.normal(size=CHOSEN.shape).cumsum(1), 0.0),
         "promotions in turn": (-3.0 * ((np.arange(WEEKS)[:, None] + store[:, None, None]) % 6 == range(6)), 0.0),
-        "a strong home brand": (-5.0 * (store[:, None, None] == np.arange(PRODUCTS)), 0.0),
+        "a strong home brand": (-5.0 * (store[:, None, None] == np.arange(PRODUCTS)) + 0.3 * by_week[0], 0.0),
     }
     for name, (prices, shift) in designs.items():
         price, chosen, offered = draw(prices=prices, shift=shift, seed=seed)
