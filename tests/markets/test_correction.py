@@ -48,7 +48,7 @@ def test_the_correction_and_lm1_match_the_papers_formulas_with_product_dummies(d
 @pytest.mark.heavy
 def test_lm2_matches_the_appendix(drawn):
     fit = fitted(drawn, expected_prices="pooled")
-    found = tp.lm2(fit)
+    found = tp.lm2(fit, recentre=False)
     assert found.statistic == pytest.approx(MarketPaper(drawn, fit, False).lm2_at(found.direction.to_numpy()), rel=2e-3)
 
 

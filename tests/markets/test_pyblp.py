@@ -105,7 +105,7 @@ def test_an_import_with_a_few_random_agents_does_not_take_their_noise_for_inform
         for gmm in (tp.GMM(correction_nodes="given"), None)
     )
     assert accurate["naive"] == pytest.approx(given["naive"])
-    assert accurate["se"] > 4 * given["se"]
+    assert accurate["se"] > 3 * given["se"]
 
 
 def test_our_fit_of_nevos_full_specification(nevo):

@@ -134,7 +134,7 @@ def test_the_correction_is_the_papers_formula_with_stacked_moments(table, log_co
     market = np.tile(table["market_ids"], 2)[order]
     moments = pd.DataFrame(instruments * here[:-1][order, None]).groupby(market).sum().to_numpy()
     weights = np.linalg.solve((instruments.T @ slopes[:-1][order]).T, slopes[-1])
-    row = tp.correct(fit, asked).to_frame().iloc[0]
+    row = tp.correct(fit, asked, recentre=False).to_frame().iloc[0]
     offering = table.query("product_ids == 0")["market_ids"]
     by_market = [tp.naive(fit, replace(asked, market=own)).to_frame()["naive"].item() for own in offering]
     deviations = np.bincount(offering, (np.array(by_market) - here[-1]) / len(offering), len(moments))
