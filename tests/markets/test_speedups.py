@@ -20,7 +20,11 @@ def drawn():
 
 
 @pytest.mark.parametrize("size", ["fixed", "varying"])
-def test_a_rule_gives_what_its_nodes_give_as_agents(drawn, size):
+@pytest.mark.filterwarnings("ignore:A finer integration rule")
+def test_a_rule_gives_what_its_nodes_give_as_agents(drawn, size, monkeypatch):
+    """The correction is kept on these few nodes, so that only the kernel differs."""
+    monkeypatch.setattr("torchproxy.inference.integration._with_a_rule", lambda fit: None)
+    monkeypatch.setattr("torchproxy.inference.markets.estimator.MarketEstimator.refined", lambda self: None)
     table = drawn.products.assign(size=lambda rows: rows["product_ids"].map(drawn.attributes["e2"]))
     table["size"] += (size == "varying") * 0.3 * table["demand_instruments1"]
     people = drawn.agents.groupby(["market_ids", "income"], as_index=False)["weights"].sum()
@@ -43,7 +47,9 @@ def test_a_rule_gives_what_its_nodes_give_as_agents(drawn, size):
     assert_allclose(ruled.mean_utilities, listed.mean_utilities, atol=1e-10)
     assert_allclose(ruled.covariance, listed.covariance, rtol=1e-7)
     for asked in ASKED:
-        own, other = (tp.correct(fit, asked).to_frame()[["naive", "corrected", "se"]] for fit in (ruled, listed))
+        own, other = (
+            tp.correct(fit, asked, recentre=False).to_frame()[["naive", "corrected", "se"]] for fit in (ruled, listed)
+        )
         assert_allclose(own, other, atol=1e-8)
 
 

@@ -116,7 +116,8 @@ def test_the_gradient_and_the_hessian_equal_finite_differences_and_autograd(surv
 @pytest.mark.parametrize("log_costs", [False, True])
 def test_the_correction_is_the_papers_formula_with_stacked_moments(table, log_costs):
     """Slopes are finite differences of mean utilities and costs, with the products' means removed by pandas."""
-    fit = tp.fit(model(log_costs=log_costs), read(table), ATTRIBUTE, starts=1)
+    accurate = tp.Integration(order=41)  # So that the correction keeps the rule of the differences below.
+    fit = tp.fit(model(log_costs=log_costs, integration=accurate), read(table), ATTRIBUTE, starts=1)
     names = ["price", *range(6), "rho", "cost.z0", "cost.z1"]
     start = pd.concat([fit.parameters, fit.parameters["sd.e"] * ATTRIBUTE["e"]])[names].astype(float)
     asked = tp.Diversion([0], [2])
