@@ -225,6 +225,18 @@ def test_a_fit_to_market_shares_pickles():
     assert pickle.loads(pickle.dumps(fit)).parameters.equals(fit.parameters)
 
 
+def test_a_pickled_result_of_market_shares_holds_no_clusters_id():
+    drawn = tp.datasets.simulate_markets(80)
+    table = drawn.products.assign(clustering_ids=lambda rows: "dealer-" + (rows["market_ids"] // 2).astype(str))
+    data = tp.MarketData.from_long(table, agents=drawn.agents)
+    result = tp.correct(tp.fit(drawn.model, data, drawn.attributes[["e1"]], starts=1), tp.Shares())
+    pickled = pickle.dumps(result)
+    assert b"dealer-" not in pickled
+    copy = pickle.loads(pickled)
+    assert copy.to_frame().equals(result.to_frame())
+    assert_allclose(tp.correct(copy.fit, tp.Shares()).to_frame()["se"], result.to_frame()["se"], rtol=1e-6)
+
+
 def test_the_shared_work_does_not_keep_a_fit_alive():
     data = tp.ChoiceData.from_long(simulate(300, tasks=3), panel="person")
     fit = tp.fit_at(model(integration=tp.Integration(order=2)), data, pd.DataFrame(POOR))

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from torchproxy.data.choices.data import ChoiceData
 from torchproxy.errors import InputError, held_warnings
 from torchproxy.estimation.result import Fit
 from torchproxy.estimation.storage.saving import stored_data
@@ -21,15 +20,13 @@ def portable(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _coded(fit: Fit) -> Fit:
-    if not isinstance(fit.data, ChoiceData):
-        return fit
     if fit not in _CODED:
         try:
-            saved = stored_data(fit.model, fit.data, None, keep_ids=False)
+            saved = stored_data(fit.model, fit.data, fit.gmm, keep_ids=False)
         except InputError as error:
             raise InputError(
                 "A pickled result holds no person's id, and this model needs them. Use to_frame()."
             ) from error
         with held_warnings():  # They were given when the data was read.
-            _CODED[fit] = replace(fit, data=ChoiceData.restore(saved))
+            _CODED[fit] = replace(fit, data=type(fit.data).restore(saved))
     return _CODED[fit]
